@@ -17,7 +17,7 @@ from jaxtyping import Array, PyTree
 from ._adaptive import first_row_after_start
 from ._control import Controller, State, Trajectory
 from ._lanes import Lanes, anywhere, choose, count_lanes, largest, spread, take
-from ._schedule import Result, Task, read_rows
+from ._schedule import Result, Task, read_rows, split
 from ._step import Segment
 from ._tape import Tape
 
@@ -41,11 +41,17 @@ def with_adjoint(
 
     @solve.def_bwd
     def _(succeeded: Array, cotangent: Result, perturbed: Task, task: Task) -> Task:
-        def backward(inputs: tuple[Task, Rows]) -> Task:
-            return _pull_back(controller, perturbed, *inputs)
+        wanted = jax.tree.leaves(perturbed)
 
-        gradient = fold(backward)((task, (cotangent.ys, cotangent.log_ys)))
-        return jax.tree.map(lambda x: jnp.where(succeeded, x, 0), gradient)
+        def backward(inputs: tuple[Task, Rows]) -> list[Array]:
+            return _pull_back(controller, wanted, *inputs)
+
+        def like(inputs: tuple[Task, Rows]) -> list[Array]:
+            return jax.tree.leaves(split(inputs[0], wanted)[0])
+
+        leaves = fold(backward, like)((task, (cotangent.ys, cotangent.log_ys)))
+        structure = jax.tree.structure(split(task, wanted)[0])
+        return structure.unflatten(jnp.where(succeeded, x, 0) for x in leaves)
 
     return solve
 
@@ -63,9 +69,11 @@ class _Carry(NamedTuple):
     saves: Array | None
 
 
-def _pull_back(controller: Controller, perturbed: Task, task: Task, rows: Rows) -> Task:
+def _pull_back(
+    controller: Controller, wanted: list[bool], task: Task, rows: Rows
+) -> list[Array]:
     lanes = count_lanes((task, rows))
-    inputs, fixed = eqx.partition(task, perturbed)
+    inputs, fixed = split(task, wanted)
     # Each lane gets its own cotangent, so that a failed one can be left out.
     inputs = spread(inputs, lanes)
     fixed = fixed._replace(refusal=spread(task.refusal, lanes))
@@ -142,7 +150,7 @@ def _pull_back(controller: Controller, perturbed: Task, task: Task, rows: Rows) 
             lambda t: t.schedule.saves, total, replace_fn=carry.saves.__add__
         )
     # This run takes more steps than the solve did, so it can fail on its own.
-    return jax.tree.map(lambda x: jnp.where(carry.sound, x, jnp.nan), total)
+    return [jnp.where(carry.sound, x, jnp.nan) for x in jax.tree.leaves(total)]
 
 
 def _undo(

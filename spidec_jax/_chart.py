@@ -13,7 +13,8 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ._exp import bounded_exp
-from ._lanes import Mask, Vector, once
+from ._lanes import Mask, Vector
+from ._once import once
 from ._precision import limits_of
 
 

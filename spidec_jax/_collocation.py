@@ -8,9 +8,10 @@ from jax import lax
 from jaxtyping import Array
 
 from ._chart import Chart, chart_rate
-from ._lanes import Lanes, Mask, Stages, Vector, largest, once
+from ._lanes import Lanes, Mask, Stages, Vector, largest
 from ._model import Model
 from ._newton_system import Local, NewtonSystem
+from ._once import once
 from ._quadrature import Quadrature
 from ._step import Rates, Times
 from ._switching import Opening

@@ -8,7 +8,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
-from ._lanes import Lanes, Vector, apart, choose, count_lanes, largest, once, take
+from ._lanes import Lanes, Vector, apart, choose, count_lanes, largest, take
+from ._once import once
 from ._precision import limits_of
 from ._schedule import Position, Task, arrive, begin, step_times
 from ._spectrum import Mode, fastest_rate

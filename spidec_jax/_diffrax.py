@@ -13,13 +13,13 @@ from jax import lax
 from jaxtyping import Array, PyTree
 
 from ._chart import Point
+from ._fold import fold_vmap
 from ._lanes import (
     Lanes,
     add_lane,
     choose,
     count_lanes,
     drop_lane,
-    fold_vmap,
     guard_derivative,
     largest,
     spread,

@@ -8,8 +8,9 @@ from jax import lax
 from jaxtyping import Array
 
 from ._chart import Chart, chart_rate
-from ._lanes import Lanes, Mask, Vector, once
+from ._lanes import Lanes, Mask, Vector
 from ._model import Model
+from ._once import once
 from ._quadrature import Quadrature
 from ._step import History, Outcome, Rates, Times, Tolerance
 from ._switching import Flooding, Opening, flooded

@@ -13,7 +13,8 @@ from jax import lax
 from jaxtyping import Array
 
 from ._adaptive import Progress
-from ._lanes import Lanes, Vector, anywhere, choose, count_lanes, largest, once
+from ._lanes import Lanes, Vector, anywhere, choose, count_lanes, largest
+from ._once import once
 from ._precision import limits_of
 from ._schedule import Position, Result, Task, arrive, begin, read_rows, step_times
 from ._status import Status, flag

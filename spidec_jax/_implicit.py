@@ -10,11 +10,12 @@ from jax import lax
 
 from ._chart import Chart
 from ._collocation import Equations
-from ._lanes import Lanes, Stages, Vector, anywhere, largest, once
+from ._lanes import Lanes, Stages, Vector, anywhere, largest
 from ._mix import mix
 from ._model import Model
 from ._newton import FLOODING, iterate
 from ._newton_system import Dense, NewtonSystem
+from ._once import once
 from ._precision import limits_of
 from ._quadrature import Quadrature
 from ._step import History, Outcome, Rates, Times, Tolerance

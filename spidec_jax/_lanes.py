@@ -8,13 +8,15 @@ times slower. `fold_vmap` turns a mapped axis into lanes instead.
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Bool, Float, PyTree, Shaped
 
 T = TypeVar("T")
@@ -51,18 +53,6 @@ def choose(condition: Array, if_true: T, if_false: T) -> T:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
-def once(x: Array) -> Array:
-    """`x`, computed here and not again inside each of its users.
-
-    XLA copies any chain of cheap operations into all its consumers, and on the CPU
-    it does so across an `optimization_barrier` too. It does not copy a division, and
-    dividing by ones that it cannot yet see through costs nothing in the end.
-    """
-    if jnp.issubdtype(x.dtype, jnp.inexact):
-        return x / lax.optimization_barrier(jnp.ones_like(x))
-    return once(x.astype(jnp.float32)).astype(x.dtype)
-
-
 def apart(compute: Callable[[], T], like: T | None = None) -> T:
     """`compute()`, fused and scheduled with nothing around it.
 
@@ -94,17 +84,29 @@ def stack(rows: list[Array]) -> Array:
     return stacked
 
 
-@jax.custom_jvp
-def unstack(x: Array) -> list[Array]:
-    return list(x)
+def unstack(x: Vector) -> list[Lanes]:
+    """`list(x)`, whose transpose is a selection too, and not a padding."""
+    return [_row_p.bind(x, index=index, size=len(x)) for index in range(len(x))]
 
 
-@unstack.defjvp
-def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[list[Array], list[Array]]:
-    # In this form the transpose is a selection too, and not a padding.
-    (x,), (tangent,) = primals, tangents
-    index = lax.broadcasted_iota(jnp.int32, (len(x), 1), 0)
-    return unstack(x), [jnp.where(index == i, tangent, 0).sum(0) for i in range(len(x))]
+def _row(x: Array, *, index: int, size: int) -> Array:
+    return lax.index_in_dim(x, index, x.ndim - 2, keepdims=False)
+
+
+def _place_row(row: Array, _: object, *, index: int, size: int) -> list[Array]:
+    here = lax.broadcasted_iota(jnp.int32, (size, 1), 0) == index
+    return [jnp.where(here, row[..., None, :], 0)]
+
+
+_row_p = Primitive("spidec_row")
+_row_p.def_impl(_row)
+_row_p.def_abstract_eval(lambda x, **_: x.update(shape=(*x.shape[:-2], x.shape[-1])))
+ad.deflinear2(_row_p, _place_row)
+batching.primitive_batchers[_row_p] = lambda xs, axes, **where: (
+    _row_p.bind(jnp.moveaxis(xs[0], axes[0], 0), **where),
+    0,
+)
+mlir.register_lowering(_row_p, mlir.lower_fun(_row, multiple_results=False))
 
 
 def take(table: Shaped[Array, "rows *rest"], index: Array) -> Shaped[Array, "*rest"]:
@@ -120,39 +122,6 @@ def anywhere(mask: Array) -> Bool[Array, ""]:
 
 
 anywhere.def_vmap(lambda size, batched, mask: (anywhere(mask), False))
-
-
-def fold_vmap(fn: Callable[[T], U]) -> Callable[[T], U]:
-    """Make `jax.vmap` hand `fn` more lanes. Derivatives are mapped the plain way."""
-
-    def call(inputs: T) -> U:
-        leaves, structure = jax.tree.flatten(inputs)
-
-        @custom_vmap
-        def run(leaves: list[Array]) -> U:
-            return spread(fn(structure.unflatten(leaves)), count_lanes(leaves))
-
-        @run.def_vmap
-        def _(size: int, batched: list[Any], leaves: list[Array]) -> tuple[U, Any]:
-            lanes = count_lanes(leaves)
-
-            def fold(x: Array, mapped: bool) -> Array:
-                if not mapped and x.shape[-1] == 1:
-                    return x
-                x = jnp.moveaxis(x, 0, -2) if mapped else x[..., None, :]
-                shape = x.shape[:-2]
-                x = jnp.broadcast_to(x, (*shape, size, lanes))
-                return x.reshape(*shape, size * lanes)
-
-            def unfold(x: Array) -> Array:
-                return jnp.moveaxis(x.reshape(*x.shape[:-1], size, lanes), -2, 0)
-
-            out = run(jax.tree.map(fold, leaves, batched[0]))
-            return jax.tree.map(unfold, out), jax.tree.map(lambda _: True, out)
-
-        return run(leaves)
-
-    return differentiated_as(call, fn)
 
 
 def differentiated_as(

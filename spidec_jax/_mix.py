@@ -16,7 +16,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
-from ._lanes import once
+from ._once import once
 
 _MOST_TERMS = 16
 

@@ -87,6 +87,10 @@ class Model(eqx.Module):
     conserve: Float[Array, "totals size lanes"] | None
     per_capita: bool = eqx.field(static=True)
 
+    @property
+    def has_effects(self) -> bool:
+        return any(x and x.jaxpr.effects for x in (self.field, self.preconditioner))
+
     def __call__(self, t: Lanes, y: Vector) -> Vector:
         """f, or g for a per-capita model."""
         size = len(y)

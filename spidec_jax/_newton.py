@@ -9,8 +9,9 @@ from jaxtyping import Array, Bool
 
 from ._chart import Chart
 from ._collocation import Equations, Linearisation
-from ._lanes import Lanes, Mask, Stages, anywhere, choose, largest, once
+from ._lanes import Lanes, Mask, Stages, anywhere, choose, largest
 from ._newton_system import NewtonSystem
+from ._once import once
 from ._precision import limits_of
 from ._quadrature import Quadrature
 from ._step import Tolerance

@@ -14,9 +14,10 @@ import lineax as lx
 import numpy as np
 from jaxtyping import Array
 
-from ._lanes import Stages, Vector, once
+from ._lanes import Stages, Vector
 from ._linalg import apply, invert
 from ._mix import mix
+from ._once import once
 from ._precision import limits_of
 from ._quadrature import Quadrature
 

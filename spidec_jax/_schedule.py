@@ -5,6 +5,7 @@ Counting from the start keeps small steps resolvable when ts[0] is, say, 1900.
 
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -58,6 +59,11 @@ class Task(NamedTuple):
     atol: Vector | None
 
 
+def split(task: Task, wanted: list[bool]) -> tuple[Task, Task]:
+    """The leaves in which a derivative is `wanted`, and the others."""
+    return eqx.partition(task, jax.tree.structure(task).unflatten(wanted))
+
+
 class Position(NamedTuple):
     t: Lanes
     point: Point
@@ -73,6 +79,13 @@ class Result(NamedTuple):
     attempts: Int[Array, " lanes"]
     accepted: Int[Array, " lanes"]
     worst_error: Lanes
+
+    @staticmethod
+    def blank(task: Task) -> "Result":
+        """Zeros of the right shapes and types."""
+        rows = jnp.zeros((len(task.schedule.saves), *task.y0.shape), task.y0.dtype)
+        t, trouble = rows[0, 0], rows[0].astype(jnp.int32)
+        return Result(rows, rows, t, trouble, trouble[0], trouble[0], t)
 
 
 def make_schedule(

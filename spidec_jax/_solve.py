@@ -1,6 +1,7 @@
 """`solve`: one initial value problem, from the user's inputs to a `Solution`."""
 
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, Literal, NamedTuple
 
@@ -16,11 +17,10 @@ from ._adjoint import with_adjoint
 from ._control import Controller
 from ._diffrax import AbstractSPIDeC
 from ._fixed import MAX_FIXED_STEPS, Grid
+from ._fold import fold_vmap
 from ._lanes import (
     add_lane,
-    differentiated_as,
     drop_lane,
-    fold_vmap,
     guard_derivative,
     largest,
 )
@@ -37,6 +37,7 @@ from ._options import (
 from ._precision import limits_of
 from ._progress import Bar
 from ._schedule import Result, Task, make_schedule
+from ._sensitivity import with_sensitivities
 from ._solution import Solution, announce
 from ._solvers import SPIDeC, check_solver
 from ._status import Report, Status
@@ -220,7 +221,12 @@ _compiled = eqx.filter_jit(solve_one)
 
 def _integrate(scheme: Scheme, settings: Settings, task: Task) -> Result:
     progress = Bar(100, "%").follow if settings.progress else None
-    fold = fold_vmap if scheme.folds(len(task.y0)) else lambda fn: fn
+
+    def fold(fn: Callable, like: Callable | None = None) -> Callable:
+        if not scheme.folds(len(task.y0)):
+            return fn
+        return fold_vmap(fn, None if progress or task.model.has_effects else like)
+
     if settings.grid is not None:
         run = functools.partial(_fixed.run, scheme, settings.grid)
         return guard_derivative(
@@ -231,13 +237,15 @@ def _integrate(scheme: Scheme, settings: Settings, task: Task) -> Result:
     controller = Controller(
         scheme, settings.max_steps, depends_on_time(task.model, task.y0)
     )
-    run = fold(functools.partial(_adaptive.run, controller, progress))
-    if settings.autodiff == "reverse":
-        return with_adjoint(replace(controller, derivative="reverse"), run, fold)(task)
-    forward = replace(controller, derivative="forward")
-    return differentiated_as(run, functools.partial(_adaptive.run, forward, progress))(
-        task
+    run, carrying = (
+        functools.partial(_adaptive.run, replace(controller, derivative=mode), progress)
+        for mode in (None, "forward")
     )
+    run = fold(run, Result.blank)
+    if settings.autodiff == "forward":
+        return with_sensitivities(run, carrying, fold)(task)
+    adjoint = with_adjoint(replace(controller, derivative="reverse"), run, fold)
+    return with_sensitivities(run, carrying, fold, adjoint)(task)
 
 
 def _solution(result: Result, ts: Array, task: Task, layout: Layout) -> Solution:

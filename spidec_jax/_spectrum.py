@@ -10,8 +10,9 @@ from typing import Literal
 import jax
 import jax.numpy as jnp
 
-from ._lanes import Lanes, Vector, largest, once
+from ._lanes import Lanes, Vector, largest
 from ._model import Model
+from ._once import once
 from ._switching import Opening
 
 Mode = Literal["forward", "reverse"]

@@ -10,10 +10,11 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ._chart import Chart, Point, clip
 from ._conservation import Weights, leaks, restore_totals
-from ._lanes import UNROLLED, Lanes, Mask, Stages, Vector, once
+from ._lanes import UNROLLED, Lanes, Mask, Stages, Vector
 from ._linalg import apply
 from ._mix import mix
 from ._model import Model
+from ._once import once
 from ._precision import limits_of
 from ._quadrature import Quadrature
 from ._status import Status, flag

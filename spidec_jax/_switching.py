@@ -11,8 +11,9 @@ from jax import lax
 from jaxtyping import Array
 
 from ._chart import Chart, Point, chart_rate
-from ._lanes import Lanes, Mask, Stages, Vector, anywhere, largest, once
+from ._lanes import Lanes, Mask, Stages, Vector, anywhere, largest
 from ._model import Model
+from ._once import once
 from ._precision import limits_of
 from ._troughs import chart_around
 

@@ -1,0 +1,78 @@
+"""Compiling a small solve into one CPU function.
+
+XLA's CPU runtime charges for every kernel it starts, and on a small state that is most
+of the time. By JAX 0.12, XLA merges a small loop's kernels itself. JAX 0.10, the last
+for Python 3.11, does so only for a call marked as below, and then fails on operations
+that need the runtime. So the mark goes only on programs made of those listed here.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import TypeVar
+
+import jax
+from jax import lax
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import Jaxpr, JaxprEqn, subjaxprs
+from jaxtyping import Array
+
+U = TypeVar("U")
+
+_MOST_ELEMENTS = 4095
+"""XLA hands larger reductions to a library, which needs the runtime."""
+_SCATTERS = {"scatter", "scatter-add"}
+_REDUCTIONS = {"reduce_and", "reduce_max", "reduce_min", "reduce_or", "reduce_sum"}
+_SELF_CONTAINED = set(
+    """
+    abs add add_any and atan2 bitcast_convert_type broadcast_in_dim cbrt ceil clamp
+    closed_call complex concatenate cond conj convert_element_type copy cos
+    custom_jvp_call custom_linear_solve custom_vmap_call div dynamic_slice
+    dynamic_update_slice empty2 eq erf exp exp2 expm1 floor gather ge gt imag
+    integer_pow iota is_finite jit le le_to log log1p logistic lt lt_to max min mul ne
+    neg not optimization_barrier or pad pow real rem remat2 reshape rev round rsqrt scan
+    select_n shift_left shift_right_logical sign sin slice spidec_mix spidec_once
+    spidec_row split sqrt square squeeze stack stop_gradient sub tan tanh tile transpose
+    unstack while xor
+    """.split()
+)
+
+
+def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
+    """All operations, those inside calls and loops too."""
+    yield from jaxpr.eqns
+    for inner in subjaxprs(jaxpr):
+        yield from equations(inner)
+
+
+def needs_marking() -> bool:
+    # With several devices, XLA may add communication to the call.
+    one_cpu = jax.default_backend() == "cpu" and jax.device_count() == 1
+    return one_cpu and jax.__version_info__ < (0, 11)
+
+
+def in_one_kernel(fn: Callable[[list[Array]], U], inputs: list[Array]) -> U:
+    """`fn(inputs)`. It must not be mapped or differentiated afterwards."""
+    # XLA aborts on an input that the call does not use, so it returns them all. The
+    # mark lands on whatever made an output: the barriers keep that the call itself.
+    call = jax.jit(lambda inputs: lax.optimization_barrier((fn(inputs), inputs)))
+    if not all(map(_is_self_contained, equations(call.trace(inputs).jaxpr.jaxpr))):
+        return call(inputs)[0]
+
+    def marked(inputs: list[Array]) -> tuple[U, list[Array]]:
+        outputs = set_xla_metadata(
+            call(inputs), xla_cpu_small_call=True, inlineable=False
+        )
+        return lax.optimization_barrier(outputs)
+
+    return lax.platform_dependent(inputs, cpu=marked, default=call)[0]
+
+
+def _is_self_contained(equation: JaxprEqn) -> bool:
+    name = equation.primitive.name
+    shapes = [getattr(x.aval, "shape", ()) for x in equation.invars]
+    if name in _SCATTERS:  # At one index, it becomes a plain update.
+        return math.prod(shapes[1][:-1]) == 1
+    if name in _REDUCTIONS:
+        return math.prod(shapes[0]) <= _MOST_ELEMENTS
+
+    return name in _SELF_CONTAINED
