@@ -169,7 +169,7 @@ class Controller:
         attempts = state.attempts + state.running.astype(jnp.int32)
         return State(
             trajectory,
-            self._next_size(state, h, wanted, ratio, kept),
+            self._next_size(state, h, wanted, ratio, kept, sluggish),
             jnp.where(
                 kept,
                 jnp.maximum(state.longest, h),
@@ -228,16 +228,18 @@ class Controller:
         return once(jnp.maximum(h, _resolution(state.t))), mode
 
     def _next_size(
-        self, state: State, h: Lanes, wanted: Lanes, ratio: Lanes, kept: Array
+        self, state: State, h: Lanes, wanted: Lanes, ratio: Lanes, kept: Array, sluggish: Array
     ) -> Lanes:
-        exponent, last_h = -1 / self.scheme.error_order, state.trajectory.last_h
-        factor = _SAFETY * _power(ratio, exponent)
-        last_h = lax.stop_gradient(last_h)
+        order, last_h = self.scheme.error_order, lax.stop_gradient(state.trajectory.last_h)
+        factor = _SAFETY * _power(ratio, -1 / order)
+        fall = jnp.maximum(state.last_ratio, 0.01) / ratio
         # Gustafsson's predictive rule: an error that is growing will go on growing.
-        trend = (
-            h / last_h * _power(ratio / jnp.maximum(state.last_ratio, 0.01), exponent)
-        )
-        factor *= jnp.where(kept & (last_h > 0), jnp.minimum(trend, 1), 1)
+        trend = jnp.minimum(h / last_h * _power(fall, 1 / order), 1)
+        if not self.scheme.is_stiff:
+            # At the limit of stability that rule oscillates, and his PI rule does not.
+            damping = _power(factor, -0.7) * _power(fall, 0.4 / order)
+            trend = jnp.where(sluggish, damping, trend)
+        factor *= jnp.where(kept & (last_h > 0), trend, 1)
         # A step that continues an accepted one is seldom far too long.
         least = jnp.where(last_h > 0, 0.3, jnp.full_like(h, 0.1))
         proposal = h * jnp.clip(factor, least, _MAX_GROWTH)

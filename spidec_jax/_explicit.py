@@ -77,16 +77,17 @@ class Sweeps:
             )
             return _Iterate(rates, linear, linear, old.rates.through(weights))
 
-        count, linear = self.num_sweeps, chart.linear
-        if history is not None and self.tuned:
+        if history is None or tolerance is None or not self.tuned:
+            count, linear, bend = self.num_sweeps, chart.linear, 0
+        else:
             # The old polynomial is worth all but the last few sweeps. It is in the old
             # chart, so a component that has just stopped filling changes a sweep late.
-            count = max(self.order - rule.predictor_degree, min(count, 2))
-            linear |= opening.chart.linear
+            count = max(self.order - rule.predictor_degree, min(self.num_sweeps, 2))
+            linear = chart.linear | opening.chart.linear
+            bend = history.bend(rule, _noise(opening, tolerance))
+            bend = jnp.where(linear == opening.chart.linear, bend, 0)
         first = once(h * opening.rate(model, linear))
-        rest = jnp.broadcast_to(first, (rule.size, *first.shape))
-        if history is not None and self.tuned:
-            rest += jnp.where(linear == opening.chart.linear, history.bend(rule), 0)
+        rest = jnp.broadcast_to(first + bend, (rule.size, *first.shape))
         predictor = _Iterate(Rates(first, rest), linear, chart.linear, first)
 
         last = lax.fori_loop(0, max(count, 1), sweep, predictor)
@@ -110,3 +111,13 @@ class Sweeps:
         return (0.2 if self.rule.family == "lobatto" else 0.5) / (
             2 * self.rule.size + 1
         )
+
+
+def _noise(opening: Opening, tolerance: Tolerance) -> Vector:
+    """Terms this small are not worth predicting.
+
+    Where stability limits the step they are all error, and extrapolating them would
+    halve the longest stable step.
+    """
+    start, zero = lax.stop_gradient(opening.chart.point), jnp.zeros_like(opening.y)
+    return once(4 * tolerance.allowed(start, zero, start.shallow, zero))

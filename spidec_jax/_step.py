@@ -48,8 +48,11 @@ class History(NamedTuple):
     stretch: Lanes
     """This step's size over the previous one's; zero if there is none to use."""
 
-    def bend(self, rule: Quadrature) -> Stages:
-        """How far the old rate polynomial moves from its end value, at the nodes."""
+    def bend(self, rule: Quadrature, noise: Vector | None = None) -> Stages:
+        """How far the old rate polynomial moves from its end value, at the nodes.
+
+        Terms below `noise` are left out of the value, but not of its derivative.
+        """
         if rule.predictor_degree == 0:
             return jnp.zeros_like(self.rates.rest)
         taylor = self.rates.through(rule.taylor[1:])
@@ -58,7 +61,10 @@ class History(NamedTuple):
         power = self.stretch
         for least in degrees:
             power = power * jnp.where(degree >= least, self.stretch, 1)
-        return mix(rule.grid[1:, None] ** np.array(degrees), once(taylor * power))
+        terms = taylor * power
+        if noise is not None:
+            terms -= lax.stop_gradient(jnp.where(jnp.abs(terms) < noise, terms, 0))
+        return mix(rule.grid[1:, None] ** np.array(degrees), once(terms))
 
 
 class Tolerance(NamedTuple):
