@@ -1,5 +1,6 @@
 """One attempt of an adaptive solve: pick a size, step, and judge the result."""
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -215,7 +216,9 @@ class Controller:
         mode = state.fastest_mode
         if self.derivative is not None and mode is not None:
             rate, mode = fastest_rate(task.model, opening, mode, self.derivative)
-            reach = 4 * _power(task.rtol, 1 / (self.scheme.order + 1))
+            reach = 4 * jnp.exp(_rough_log(task.rtol) / (self.scheme.order + 1)).astype(
+                h.dtype
+            )
             reach = jnp.where(state.trajectory.last_h == 0, first_reach, reach)
             limit = jnp.minimum(reach, 1) / rate
             if self.scheme.is_stiff:
@@ -228,18 +231,24 @@ class Controller:
         return once(jnp.maximum(h, _resolution(state.t))), mode
 
     def _next_size(
-        self, state: State, h: Lanes, wanted: Lanes, ratio: Lanes, kept: Array, sluggish: Array
+        self,
+        state: State,
+        h: Lanes,
+        wanted: Lanes,
+        ratio: Lanes,
+        kept: Array,
+        sluggish: Array,
     ) -> Lanes:
-        order, last_h = self.scheme.error_order, lax.stop_gradient(state.trajectory.last_h)
-        factor = _SAFETY * _power(ratio, -1 / order)
-        fall = jnp.maximum(state.last_ratio, 0.01) / ratio
+        last_h = lax.stop_gradient(state.trajectory.last_h)
+        order, continues = self.scheme.error_order, kept & (last_h > 0)
+        room = math.log(_SAFETY) - _rough_log(ratio) / order
+        fall = _rough_log(jnp.maximum(state.last_ratio, 0.01) / ratio) / order
         # Gustafsson's predictive rule: an error that is growing will go on growing.
-        trend = jnp.minimum(h / last_h * _power(fall, 1 / order), 1)
+        change = room + jnp.minimum(_rough_log(h / last_h) + fall, 0)
         if not self.scheme.is_stiff:
             # At the limit of stability that rule oscillates, and his PI rule does not.
-            damping = _power(factor, -0.7) * _power(fall, 0.4 / order)
-            trend = jnp.where(sluggish, damping, trend)
-        factor *= jnp.where(kept & (last_h > 0), trend, 1)
+            change = jnp.where(sluggish, 0.3 * room + 0.4 * fall, change)
+        factor = jnp.exp(jnp.where(continues, change, room)).astype(h.dtype)
         # A step that continues an accepted one is seldom far too long.
         least = jnp.where(last_h > 0, 0.3, jnp.full_like(h, 0.1))
         proposal = h * jnp.clip(factor, least, _MAX_GROWTH)
@@ -286,10 +295,9 @@ class Controller:
         return jnp.where((step.trouble > 0) | jnp.isnan(ratios), jnp.inf, ratios)
 
 
-def _power(x: Lanes, exponent: float) -> Lanes:
+def _rough_log(x: Lanes) -> Lanes:
     # XLA vectorises the logarithm in float32 only, and a few digits will do.
-    single = jnp.clip(x, 1e-30, 1e30).astype(jnp.float32)
-    return jnp.exp(jnp.log(single) * exponent).astype(x.dtype)
+    return jnp.log(jnp.clip(x, 1e-30, 1e30).astype(jnp.float32))
 
 
 def _resolution(t: Lanes) -> Lanes:

@@ -12,7 +12,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jax import lax
+from jaxtyping import Array, Float, PyTree
 
 from ._kernel import equations
 from ._lanes import largest
@@ -21,10 +22,10 @@ from ._schedule import Result, Task, split
 Solve = Callable[[Task], Result]
 Jacobian = Float[Array, "inputs saves size lanes"]
 
-MOST_INPUTS = 8
+_MOST_INPUTS = 12
 _AGAINST_TANGENTS = {"custom_lin", "sqrt", "cbrt", "pow", "acos", "asin", "acosh"}
-"""A rule for reverse mode only; or an infinite slope, which makes NaN of a zero
-tangent, where reverse mode may never need it."""
+"""A rule for reverse mode only; or a slope that can be infinite. That makes NaN of a
+zero tangent, where reverse mode may never need it."""
 
 
 def with_sensitivities(
@@ -37,11 +38,12 @@ def with_sensitivities(
         return run(task)
 
     @solve.def_jvp
-    def _(primals: tuple[Task], tangents: tuple[Task]) -> tuple[Result, Result]:
+    def _(primals: tuple[Task], tangents: tuple[Task]) -> tuple[Result, PyTree]:
         (task,), (tangent,) = primals, tangents
-        changes = [x.reshape(-1, x.shape[-1]) for x in jax.tree.leaves(tangent)]
-        count = sum(map(len, changes))
-        if not 0 < count <= MOST_INPUTS or (adjoint and not _suits_tangents(task)):
+        count = sum(_sizes(tangent))
+        real = not any(map(jnp.iscomplexobj, jax.tree.leaves(tangent)))
+        few = real and 0 < count <= _MOST_INPUTS
+        if not few or (adjoint and not _suits_tangents(task)):
             return eqx.filter_jvp(adjoint or carrying, primals, tangents)
 
         def like(task: Task) -> tuple[Result, tuple[Jacobian, Jacobian]]:
@@ -54,19 +56,25 @@ def with_sensitivities(
         )
         compute = fold(functools.partial(_jacobians, carrying, wanted), like)
         result, jacobians = compute(task)
-        change = jnp.concatenate(changes)[:, None, None]
+        inputs = split(task, wanted)[0]
+        changes = jax.tree.leaves(
+            jax.tree.map(lambda x, d: d / _unit(x), inputs, tangent)
+        )
+        change = jnp.concatenate(
+            [x.reshape(-1, 1, 1, 1) for x in changes], dtype=task.y0.dtype
+        )
         ys, log_ys = ((jacobian * change).sum(axis=0) for jacobian in jacobians)
-        return result, Result(ys, log_ys, *[None] * 5)  # pyright: ignore[reportArgumentType]
+        return result, Result(*[None] * len(result))._replace(ys=ys, log_ys=log_ys)  # pyright: ignore[reportArgumentType]
 
     return solve
 
 
 def _suits_tangents(task: Task) -> bool:
+    def rate(task: Task) -> Array:
+        return task.model(task.schedule.origin, task.y0)
+
     def push(task: Task) -> Array:
-        tangent = eqx.filter(task, eqx.is_inexact_array)
-        return eqx.filter_jvp(
-            lambda x: x.model(x.schedule.origin, x.y0), (task,), (tangent,)
-        )[1]
+        return eqx.filter_jvp(rate, (task,), (eqx.filter(task, eqx.is_inexact_array),))
 
     used = {x.primitive.name for x in equations(jax.make_jaxpr(push)(task).jaxpr)}
     return not used & _AGAINST_TANGENTS
@@ -75,25 +83,34 @@ def _suits_tangents(task: Task) -> bool:
 def _jacobians(
     run: Solve, wanted: list[bool], task: Task
 ) -> tuple[Result, tuple[Jacobian, Jacobian]]:
-    """The result, and the derivatives of its `ys` and `log_ys`: zero if it failed."""
+    """The result, and how `ys` and `log_ys` change with a unit of each input."""
     inputs, fixed = split(task, wanted)
     leaves, structure = jax.tree.flatten(inputs)
-    ends = np.cumsum([math.prod(x.shape[:-1]) for x in leaves])
 
     def rows(leaves: list[Array]) -> tuple[tuple[Array, Array], Result]:
         result = run(eqx.combine(structure.unflatten(leaves), fixed))
         return (result.ys, result.log_ys), result
 
     def along(direction: Array) -> tuple[Result, tuple[Array, Array]]:
-        parts = jnp.split(direction, ends[:-1])
+        parts = jnp.split(direction, np.cumsum(_sizes(leaves))[:-1])
         tangents = [
-            jnp.broadcast_to(part.reshape(*x.shape[:-1], 1), x.shape).astype(x.dtype)
+            jnp.where(part.reshape(*x.shape[:-1], 1), _unit(x), 0)
             for part, x in zip(parts, leaves, strict=True)
         ]
         _, slopes, result = jax.jvp(rows, (leaves,), (tangents,), has_aux=True)
         return result, slopes
 
-    basis = jnp.eye(ends[-1], dtype=task.y0.dtype)
+    basis = jnp.eye(sum(_sizes(leaves)), dtype=bool)
     result, jacobians = jax.vmap(along, out_axes=(None, 0))(basis)
     succeeded = largest(result.trouble) == 0
     return result, jax.tree.map(lambda x: jnp.where(succeeded, x, 0), jacobians)
+
+
+def _unit(x: Array) -> Array:
+    """Tangents midway between 1 and the input stay in range however it is scaled."""
+    size = jnp.abs(lax.stop_gradient(x))
+    return jnp.where((size > 0) & jnp.isfinite(size), jnp.sqrt(size), 1)
+
+
+def _sizes(inputs: PyTree) -> list[int]:
+    return [math.prod(x.shape[:-1]) for x in jax.tree.leaves(inputs)]

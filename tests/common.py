@@ -46,6 +46,27 @@ def through_diffrax(f, y0, ts, args=None, *, solver, rtol, atol=1e-300, **option
     )
 
 
+def with_many_inputs(f, anchor):
+    """`f`, with a gradient in `anchor` that has to go back over the steps."""
+    ballast = jnp.zeros(100, jnp.result_type(anchor)) * jnp.sum(anchor)
+    return lambda t, y, args: f(t, y, args) + ballast[0]
+
+
+def as_it_is(f, anchor):
+    return f
+
+
+both_gradients = pytest.mark.parametrize(
+    "wrap", [as_it_is, with_many_inputs], ids=["tangents", "adjoint"]
+)
+
+
+def every_gradient(dt):
+    cases = [(as_it_is, {}), (with_many_inputs, {}), (as_it_is, {"dt": dt})]
+    names = ["tangents", "adjoint", "fixed"]
+    return pytest.mark.parametrize(("wrap", "options"), cases, ids=names)
+
+
 def relative_error(values, exact):
     values, exact = np.asarray(values), np.asarray(exact)
     return np.max(np.abs(values - exact) / np.where(exact == 0, 1e-300, np.abs(exact)))

@@ -49,7 +49,7 @@ def check(rank):
     assert len(devices) == 2
 
     def run(r, y0):
-        f = lambda t, y, r: r * y * (1 - y)  # noqa: E731
+        f = lambda t, y, r: jax.numpy.mean(r) * y * (1 - y)  # noqa: E731
         return sp.solve_batch(f, y0, [0, 1], r, devices=devices, rtol=1e-9).ys[:, -1]
 
     exact = 1 / (1 + (1 / y0 - 1) * np.exp(-2))
@@ -57,8 +57,9 @@ def check(rank):
         process_allgather(run(2.0, y0), tiled=True), exact, rtol=1e-8
     )
     if rank is None:
-        gradient = jax.grad(lambda r: run(r, y0).sum())(2.0)
-        np.testing.assert_allclose(gradient, (exact * (1 - exact)).sum(), rtol=1e-7)
+        for count in (1, 100):  # By tangents, and by going back over the steps.
+            gradient = jax.grad(lambda r: run(r, y0).sum())(np.full(count, 2.0)).sum()
+            np.testing.assert_allclose(gradient, (exact * (1 - exact)).sum(), rtol=1e-7)
         compiled = jax.jit(run).lower(2.0, np.ones(8)).compile()
         assert not compiled.output_shardings.is_fully_replicated
         assert not re.search(

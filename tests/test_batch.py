@@ -14,7 +14,7 @@ import pytest
 import spidec_jax as sp
 from spidec_jax import problems
 
-from .common import both_solvers
+from .common import both_solvers, every_gradient
 
 SEIR, TS = problems.seir(), np.linspace(0, 60, 7)
 RATES = SEIR.args * np.random.default_rng(0).uniform(0.5, 2, (7, len(SEIR.args)))
@@ -66,10 +66,11 @@ def test_large_states_and_mapped_parameters_in_a_dict():
     )
 
 
-@pytest.mark.parametrize("options", [{}, {"dt": 0.02}])
-def test_failed_members_leave_the_others_values_and_gradient_alone(options):
+@every_gradient(dt=0.02)
+def test_failed_members_leave_the_others_values_and_gradient_alone(wrap, options):
     def loss(k, y0):
-        sol = sp.solve_batch(lambda t, y, k: k * y**2, y0, [0, 0.5, 1], k, **options)
+        f = wrap(lambda t, y, k: k * y**2, k)
+        sol = sp.solve_batch(f, y0, [0, 0.5, 1], k, **options)
         return jnp.where(sol.success[:, None], sol.ys, 0).sum(), sol
 
     y0 = np.array([0.1, np.nan, -1.0, 5.0, 0.3])

@@ -8,7 +8,7 @@ import pytest
 import spidec_jax as sp
 from spidec_jax import problems
 
-from .common import both_solvers, relative_error, scipy_solution
+from .common import both_solvers, every_gradient, relative_error, scipy_solution
 
 
 @pytest.fixture(autouse=True)
@@ -65,10 +65,19 @@ def test_a_long_chain_from_zeros_at_a_late_start():
     assert relative_error(sol.ys[-1], problem.exact(5.0)) < 1e-4
 
 
-@pytest.mark.parametrize("options", [{}, {"dt": 1.0}])
-def test_gradients_stay_finite_on_a_decay_to_e_minus_200(options):
+def test_gradient_in_a_tiny_rate_of_huge_amounts():
+    def end(log_k):
+        k = jnp.exp(log_k)
+        return sp.solve(lambda t, y, k: -k * y * y, 1e21, [0, 1], k).ys[-1] / 1e21
+
+    assert jax.grad(end)(np.log(1e-21)) == pytest.approx(-0.25, rel=1e-3)
+
+
+@every_gradient(dt=1.0)
+def test_gradients_stay_finite_on_a_decay_to_e_minus_200(wrap, options):
     def loss(y0, k):
-        sol = sp.solve(lambda t, y, k: -k * y * (1 + y), y0, [0, 50, 100], k, **options)
+        f = wrap(lambda t, y, k: -k * y * (1 + y), k)
+        sol = sp.solve(f, y0, [0, 50, 100], k, **options)
         return sol.log_ys[-1] + sol.ys[1:].sum()
 
     np.testing.assert_allclose(

@@ -9,15 +9,22 @@ import pytest
 import spidec_jax as sp
 from spidec_jax import problems
 
-from .common import RATES, absorption, absorption_exact, both_solvers, differences
+from .common import (
+    RATES,
+    absorption,
+    absorption_exact,
+    both_gradients,
+    both_solvers,
+    differences,
+)
 
 TS = np.linspace(0, 10, 6)
 LV = problems.lotka_volterra()
 X = np.concatenate([LV.y0, LV.args])
 
 
-def loss(x, ts=TS, **options):
-    sol = sp.solve(LV.f, x[:2], ts, x[2:], **options)
+def loss(x, ts=TS, f=LV.f, **options):
+    sol = sp.solve(f, x[:2], ts, x[2:], **options)
     return (sol.ys**2).sum() + sol.log_ys.sum()
 
 
@@ -26,19 +33,20 @@ def expected():
     return differences(lambda x: loss(x, rtol=1e-13), X)
 
 
-def test_reverse_mode_with_rejected_steps_and_replayed_checkpoints(expected):
-    gradient = jax.jit(jax.grad(lambda x, rtol: loss(x, rtol=rtol)))
+@both_gradients
+def test_reverse_mode_with_rejected_steps_and_replayed_checkpoints(wrap, expected):
+    gradient = jax.jit(jax.grad(lambda x, rtol: loss(x, f=wrap(LV.f, x), rtol=rtol)))
     assert sp.solve(LV.f, LV.y0, TS, LV.args, rtol=1e-6).stats["num_rejected_steps"] > 0
     np.testing.assert_allclose(gradient(X, 1e-6), expected, rtol=1e-4)
     np.testing.assert_allclose(gradient(X, 1e-12), expected, rtol=1e-7)
 
 
 @pytest.mark.quick
-def test_reverse_mode_over_thousands_of_steps():
+@both_gradients
+def test_reverse_mode_over_thousands_of_steps(wrap):
     def end(k):
-        sol = sp.solve(
-            lambda t, y, k: k * jnp.cos(t) * y, 1.0, [0, 2000], k, rtol=1e-10
-        )
+        f = wrap(lambda t, y, k: k * jnp.cos(t) * y, k)
+        sol = sp.solve(f, 1.0, [0, 2000], k, rtol=1e-10)
         return sol.log_ys[-1], sol.stats["num_steps"]
 
     slope, steps = jax.grad(end, has_aux=True)(2.0)
@@ -61,9 +69,10 @@ def test_other_modes(derive, options, expected):
     np.testing.assert_allclose(derive(loss)(X, **options), expected, rtol=1e-6)
 
 
-def test_second_derivatives_by_hessian_and_by_forward_mode():
+@both_gradients
+def test_second_derivatives_by_hessian_and_by_forward_mode(wrap):
     def end(r, **options):
-        f = lambda t, y, r: r * y * (1 - y)  # noqa: E731
+        f = wrap(lambda t, y, r: r * y * (1 - y), r)
         return sp.solve(f, 0.5, [0, 2], r, rtol=1e-9, **options).ys[-1]
 
     exact = float(jax.hessian(lambda r: jax.nn.sigmoid(2 * r))(0.7))
@@ -73,7 +82,10 @@ def test_second_derivatives_by_hessian_and_by_forward_mode():
 
 
 @both_solvers
-def test_gradient_in_empty_starts_doses_and_times(solver):
+@pytest.mark.parametrize(
+    "positions", [range(5), (0, 3, 4)], ids=["adjoint", "tangents"]
+)
+def test_gradient_in_empty_starts_doses_and_times(solver, positions):
     def ours(y0, k, amounts, times, ts):
         doses = (times, amounts)
         return sp.solve(
@@ -93,8 +105,8 @@ def test_gradient_in_empty_starts_doses_and_times(solver):
         np.array([3.0, 5.5]),
         TS,
     ]
-    gradients = jax.grad(ours, range(5))(*inputs)
-    for position, gradient in enumerate(gradients):
+    gradients = jax.grad(ours, positions)(*inputs)
+    for position, gradient in zip(positions, gradients, strict=True):
         for index in np.ndindex(gradient.shape):
             moved = [x.copy() for x in inputs]
             moved[position][index] += 1e-7
@@ -114,6 +126,29 @@ def test_derivatives_at_an_equilibrium_follow_the_linearised_model(solver):
 
     exact = jax.scipy.linalg.expm(10 * jnp.array([[0, -3.0], [1.5, 0]]))
     np.testing.assert_allclose(jax.jacfwd(end)(jnp.array([3.0, 1.5])), exact, atol=1e-3)
+
+
+def test_gradient_of_an_infinite_slope_at_an_empty_start_is_finite():
+    def end(k):
+        return sp.solve(
+            lambda t, y, k: k * jnp.array([1, y[0] ** 0.5]), [0, 0], [0, 1], k
+        ).ys[-1, 1]
+
+    # y1 = 2/3 k^1.5
+    assert jax.grad(end)(4.0) == pytest.approx(2.0, rel=1e-4)
+
+
+def test_gradient_of_a_model_with_a_rule_for_reverse_mode_only():
+    @jax.custom_vjp
+    def square(y):
+        return y * y
+
+    square.defvjp(lambda y: (y * y, y), lambda y, cotangent: (2 * y * cotangent,))
+
+    def end(k):
+        return sp.solve(lambda t, y, k: -k * square(y), 1.0, [0, 1], k).ys[-1]
+
+    assert jax.grad(end)(1.0) == pytest.approx(-0.25, rel=1e-5)
 
 
 def test_gradient_reaches_a_network_that_f_closes_over():

@@ -12,7 +12,7 @@ import pytest
 
 import spidec_jax as sp
 
-from .common import both_classes
+from .common import both_classes, with_many_inputs
 
 
 def exchange(t, y, k):
@@ -20,9 +20,13 @@ def exchange(t, y, k):
     return flow - jnp.roll(flow, -1)
 
 
-def adaptive(y0, k, solver):
+def adaptive(y0, k, solver, f=exchange):
     doses = ([0.5], np.ones((1, y0.shape[1])))
-    return sp.solve_batch(exchange, y0, [0, 0.3, 1], k, solver=solver, doses=doses).ys
+    return sp.solve_batch(f, y0, [0, 0.3, 1], k, solver=solver, doses=doses).ys
+
+
+def adjoint(y0, k, solver):
+    return adaptive(y0, k, solver, with_many_inputs(exchange, k))
 
 
 def fixed(y0, k, solver):
@@ -48,6 +52,7 @@ def in_diffrax(y0, k, solver):
     ("run", "derive", "size"),
     [
         (adaptive, jax.value_and_grad, 3),
+        (adjoint, jax.value_and_grad, 3),
         (fixed, jax.value_and_grad, 40),
         (in_diffrax, jax.jacfwd, 3),
     ],
@@ -57,6 +62,7 @@ def test_batched_derivatives_lower_for_cuda_and_tpu(Solver, run, derive, size):
         solver, y0 = Solver(conserve="sum"), jnp.ones((4, size))
         program = jax.jit(derive(lambda k: run(y0, k, solver).sum()))
         text = jax.export.export(program, platforms=["cuda", "tpu"])(1.0).mlir_module()
+    assert "xla_cpu" not in text
     assert "callback" not in "".join(re.findall("custom_call @.*", text))
     assert not re.search(r"[<x]f64>", text)
     products = re.findall("stablehlo.dot_general.*", text)

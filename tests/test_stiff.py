@@ -9,7 +9,13 @@ import pytest
 import spidec_jax as sp
 from spidec_jax import problems
 
-from .common import differences, relative_error, scipy_solution, through_diffrax
+from .common import (
+    both_gradients,
+    differences,
+    relative_error,
+    scipy_solution,
+    through_diffrax,
+)
 
 SOLVER = sp.ImplicitSPIDeC()
 
@@ -78,20 +84,22 @@ def test_day_and_night_needs_no_jump_times():
         assert sol.ys[np.sin(ts) < -0.01].max() < 1e-15
 
 
+@both_gradients
 @pytest.mark.parametrize(("name", "t1"), [("rober", 1e4), ("hires", 50.0)])
-def test_gradients_in_the_rates_single_and_batched(name, t1):
+def test_gradients_in_the_rates_single_and_batched(name, t1, wrap):
     problem = getattr(problems, name)()
 
     def loss(rates, rtol=1e-8):
-        ts = [0, t1 / 10, t1]
+        ts, f = [0, t1 / 10, t1], wrap(problem.f, rates)
         return (
-            sp.solve(problem.f, problem.y0, ts, rates, solver=SOLVER, rtol=rtol)
+            sp.solve(f, problem.y0, ts, rates, solver=SOLVER, rtol=rtol)
             .log_ys[1:]
             .sum()
         )
 
     batch = np.stack([problem.args, 1.3 * problem.args])
-    expected = np.array([differences(lambda k: loss(k, 1e-11), k, 1e-5) for k in batch])
+    precise = jax.jit(lambda rates: loss(rates, 1e-11))
+    expected = np.array([differences(precise, k, 1e-5) for k in batch])
     derive = (
         jax.vmap(jax.grad(loss))
         if name == "rober"

@@ -1,0 +1,90 @@
+"""A small solve becomes one CPU function where XLA allows it, and works where not."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+
+import spidec_jax as sp
+from spidec_jax._exp import bounded_exp
+
+from .common import both_solvers, relative_error, scipy_solution
+
+OLD_JAX = jax.__version_info__ < (0, 11)
+Y0, TS = np.array([0.5, 1.0, 2.0]), np.array([0, 0.4, 1])
+RNG = np.random.default_rng(0)
+SQUARE, WIDE, CUBE = (RNG.normal(size=s) / s[0] for s in [(3, 3), (400, 3), (2, 3, 3)])
+
+
+def elementary(t, y):
+    smooth = [jnp.sin, jnp.cos, jnp.tanh, jnp.cbrt, jnp.sqrt, jnp.log, jnp.log1p]
+    smooth += [jnp.expm1, jnp.exp2, jnp.square, lax.erf, lax.logistic, lax.rsqrt]
+    total = sum(fn(y) for fn in smooth) + jnp.tan(y / 9) + jnp.arctan2(y, 2) + y**y / 9
+    steps = jnp.floor(y / 99) + jnp.ceil(y / 99) + jnp.round(y / 99) + jnp.sign(y)
+    return -0.05 * (total + steps + jnp.abs(y) % 99 + lax.clamp(0.0, y, 99.0))
+
+
+def indexing(t, y):
+    moved = jnp.tile(y, 2)[::-1][np.array([4, 0, 2])].at[1].set(t).at[2].add(y.sum())
+    return -jnp.pad(moved[1:], (0, 1)) - jnp.interp(t, TS[::2], Y0[1:])
+
+
+def products(t, y):
+    return SQUARE @ y - jnp.einsum("bij,j,bi->i", CUBE, y, CUBE[:, 0]) - y @ y
+
+
+MERGED = [elementary, indexing, products]
+NOT_MERGED = [
+    lambda t, y: -jnp.sort(y + 9 * Y0) / 20,
+    lambda t, y: -y.at[np.array([0, 0, 2])].add(y),
+    lambda t, y: -jnp.tanh(WIDE @ y) @ WIDE,
+    lambda t, y: -jnp.mean(y[:, None] * np.linspace(0, 1, 2000), axis=1),
+    lambda t, y: -jnp.linalg.solve(np.eye(3) + SQUARE / 2, y),
+]
+
+
+def compiled(fn, *inputs):
+    """With the code generator that users get, and whether it made one kernel."""
+    options = {"xla_cpu_use_fusion_emitters": True} if OLD_JAX else None
+    lowered = jax.jit(fn).lower(*inputs)
+    return lowered.compile(options), "xla_cpu_small_call" in lowered.as_text()
+
+
+@pytest.mark.parametrize("growth", MERGED + NOT_MERGED)
+def test_any_model_compiles_and_agrees_with_scipy(growth):
+    def f(t, y, args):
+        return y * growth(t, y)
+
+    run, merged = compiled(lambda y0: sp.solve(f, y0, TS, rtol=1e-10).ys, Y0)
+    assert relative_error(run(Y0), scipy_solution(f, Y0, TS)) < 1e-8
+    assert merged == (OLD_JAX and growth in MERGED)
+
+
+@both_solvers
+def test_inputs_that_the_solve_never_reads_do_no_harm(solver):
+    def end(k, unused):
+        def f(t, y, args):
+            return (-k * y, unused * y)[0]
+
+        return sp.solve(f, 1.0, [0, 1], solver=solver, rtol=1e-9).ys[-1]
+
+    run, merged = compiled(jax.grad(end, (0, 1)), 2.0, 3.0)
+    np.testing.assert_allclose(run(2.0, 3.0), [-np.exp(-2), 0], rtol=1e-7)
+    assert merged == OLD_JAX
+
+
+def test_a_model_may_print(capsys):
+    def f(t, y, args):
+        jax.debug.print("called")
+        return -y
+
+    assert sp.solve(f, 1.0, [0, 1]).ys[-1] == pytest.approx(np.exp(-1))
+    jax.effects_barrier()
+    assert "called" in capsys.readouterr().out
+
+
+def test_own_exponential_is_within_an_ulp_or_two_of_numpys():
+    x = RNG.uniform(-700, 700, 100_000)
+    assert relative_error(jax.jit(bounded_exp)(x), np.exp(x)) < 4.5e-16
+    assert bounded_exp(jnp.zeros(())) == 1
