@@ -18,7 +18,7 @@ SECTIONS = {
     "single": nonstiff.single,
     "gradient": nonstiff.gradient,
     "stiff": stiff.stiff,
-    "fitting": lambda toy, out: fitting.main(toy),
+    "fitting": fitting.fitting,
 }
 
 

@@ -1,7 +1,7 @@
 """Ours against the peer's best setting: the contenders, the table and the plot."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +14,9 @@ from scipy.integrate import solve_ivp
 
 from spidec_jax.problems import Problem
 
-from .measure import Curve, milliseconds, print_table
+from .measure import Curve, in_turns, milliseconds, print_table
+
+_TOO_SLOW_TO_REPEAT = 2.0
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,33 @@ class Contest:
 
     def speedup(self, error: float) -> float:
         return self.best_peer(error).time_at(error) / self.ours.time_at(error)
+
+    def retimed(self) -> "Contest":
+        """Time again, in turns, ours and each peer that comes near winning a row."""
+        close = [
+            peer
+            for peer in self.peers
+            if any(
+                peer.time_at(error) < 1.5 * self.best_peer(error).time_at(error)
+                for error in self.errors
+            )
+        ]
+        points = [
+            (curve, index)
+            for curve in [self.ours, *close]
+            for index in np.flatnonzero(curve.seconds < _TOO_SLOW_TO_REPEAT)
+        ]
+        seconds = {
+            curve.name: curve.seconds.copy() for curve in [self.ours, *self.peers]
+        }
+        times = in_turns([curve.calls[index] for curve, index in points], rounds=5)
+        for (curve, index), time in zip(points, times, strict=True):
+            seconds[curve.name][index] = time
+        ours, *peers = (
+            replace(curve, seconds=seconds[curve.name])
+            for curve in [self.ours, *self.peers]
+        )
+        return replace(self, ours=ours, peers=peers)
 
 
 def diffrax_solve(
@@ -76,6 +105,9 @@ def scipy_solve(
     f, jacobian = jax.jit(problem.f), jax.jit(jax.jacfwd(problem.f, 1))
     options = {} if method == "DOP853" else {"jac": lambda *x: np.asarray(jacobian(*x))}
 
+    for compiled in (f, jacobian):  # So that no timed run has to compile.
+        compiled(np.float64(ts[0]), problem.y0, jax.device_put(problem.args))
+
     def run(tolerance: float, y0: np.ndarray, args: np.ndarray) -> np.ndarray:
         solution = solve_ivp(
             lambda *x: np.asarray(f(*x)),
@@ -98,7 +130,7 @@ def scipy_solve(
 
 
 def report(contests: Sequence[Contest], figure: Path) -> None:
-    rows = []
+    contests, rows = [contest.retimed() for contest in contests], []
     for contest in contests:
         for error in contest.errors:
             ours, peer = contest.ours, contest.best_peer(error)

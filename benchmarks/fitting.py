@@ -1,15 +1,13 @@
 """Time `fit` on the hare and lynx records, against SciPy at the same accuracy.
 
-    python -m benchmarks.fitting [--toy]
-
 SciPy runs `least_squares` on log parameters over `solve_ivp`, at the loosest `rtol`
 whose estimates are within `ACCURACY` of a tight reference. `fit` uses its defaults.
 """
 
-import argparse
-import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -17,6 +15,8 @@ from scipy.integrate import solve_ivp
 from scipy.optimize import least_squares
 
 import spidec_jax as sp
+
+from .measure import best_time, in_turns, print_table
 
 ACCURACY = 1e-5
 # From here both sides reach the optimum. SciPy has no way out of a local minimum.
@@ -52,15 +52,6 @@ def fit_scipy(ts, observed, method: str, rtol: float, tolerance: float) -> np.nd
     return np.exp(least_squares(residuals, x0, ftol=tolerance, xtol=tolerance).x)
 
 
-def timed(run: Callable[[], np.ndarray], repeats: int) -> tuple[float, np.ndarray]:
-    seconds = []
-    for _ in range(repeats):
-        began = time.perf_counter()
-        estimates = run()
-        seconds.append(time.perf_counter() - began)
-    return min(seconds), estimates
-
-
 @contextmanager
 def compilations() -> Iterator[list[float]]:
     durations = []
@@ -76,46 +67,37 @@ def compilations() -> Iterator[list[float]]:
         jax.monitoring.unregister_event_duration_listener(listen)
 
 
-def main(toy: bool) -> None:
-    jax.config.update("jax_enable_x64", True)
+def fitting(toy: bool, out: Path) -> None:
+    """The first fit, a second one on other data, and many starts."""
     records = sp.problems.hare_and_lynx()
-    ts, repeats = records.ts, 1 if toy else 7
+    ts, starts = records.ts, 2 if toy else 32
     jitter = np.random.default_rng(0).lognormal(0, 0.05, records.observed.shape)
     other = records.observed * jitter
-
-    with compilations() as first_compiled:
-        first, _ = timed(lambda: fit_ours(ts, records.observed), 1)
+    first = best_time(lambda: fit_ours(ts, records.observed), budget=1e-9)[0]
     with compilations() as compiled:
-        second, estimates = timed(lambda: fit_ours(ts, other), repeats)
+        fit_ours(ts, other)
     reference = fit_scipy(ts, other, "DOP853", 1e-10 if toy else 1e-12, 1e-13)
 
-    def error(estimates: np.ndarray) -> float:
-        return np.abs(estimates / reference - 1).max()
+    def error(run: Callable[[], np.ndarray]) -> float:
+        return np.abs(run() / reference - 1).max()
 
-    print("| fit | time (s) | error of the estimates | compilations | time / ours |")
-    print("|---|---|---|---|---|")
-    print(f"| `fit`, first call | {first:.1f} | | {len(first_compiled)} | |")
-    print(
-        f"| `fit`, other data | {second:.3f} | {error(estimates):.0e} "
-        f"| {len(compiled)} | 1 |"
-    )
+    runs = {
+        f"`fit`, other data, {len(compiled)} compilations": partial(fit_ours, ts, other)
+    }
+    runs[f"`fit`, `starts={starts}`"] = partial(fit_ours, ts, other, starts=starts)
     for method in ["DOP853"] if toy else ["RK45", "DOP853", "LSODA"]:
         # The loosest tolerance that is accurate enough is the fastest.
         for rtol in [1e-8] if toy else 10.0 ** -np.arange(5, 13):
-            setting = ts, other, method, rtol, 1e-10
-            if error(fit_scipy(*setting)) <= ACCURACY:
+            run = partial(fit_scipy, ts, other, method, rtol, 1e-10)
+            if error(run) <= ACCURACY:
                 break
-        seconds, estimates = timed(lambda s=setting: fit_scipy(*s), repeats)
-        print(
-            f"| SciPy, {method} at rtol {rtol:.0e} | {seconds:.3f} "
-            f"| {error(estimates):.0e} | | {seconds / second:.1f} |"
-        )
-    starts = 2 if toy else 32
-    seconds, estimates = timed(lambda: fit_ours(ts, other, starts=starts), 1)
-    print(f"| `fit`, `starts={starts}` | {seconds:.3f} | {error(estimates):.0e} | | |")
-
-
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description="Time `fit` against SciPy.")
-    parser.add_argument("--toy", action="store_true", help="a quick run")
-    main(parser.parse_args().toy)
+        runs[f"SciPy, {method} at rtol {rtol:.0e}"] = run
+    times = in_turns(list(runs.values()), rounds=1 if toy else 7)
+    rows = [
+        [name, f"{time:.3f}", f"{error(run):.0e}", f"{time / times[0]:.1f}"]
+        for (name, run), time in zip(runs.items(), times, strict=True)
+    ]
+    print_table(
+        ["fit", "time, s", "error of the estimates", "time over ours"],
+        [["`fit`, first call", f"{first:.1f}", "", ""], *rows],
+    )

@@ -4,7 +4,7 @@ import functools
 import sys
 import time
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -16,6 +16,8 @@ class Curve:
     name: str
     errors: np.ndarray
     seconds: np.ndarray
+    calls: Sequence[Callable[[], Any]]
+    """The run behind each point."""
     compile_seconds: float = 0.0
     temp_bytes: int = 0
 
@@ -35,7 +37,7 @@ def best_of(peers: Sequence[Curve], errors: Sequence[float]) -> float:
     return min((peer.time_at(min(errors)) for peer in peers), default=np.inf)
 
 
-def best_time(call: Callable[[], Any], budget: float = 0.25) -> tuple[float, Any]:
+def best_time(call: Callable[[], Any], budget: float = 0.1) -> tuple[float, Any]:
     """The shortest of as many runs as fit the budget."""
     times: list[float] = []
     result = None
@@ -44,6 +46,12 @@ def best_time(call: Callable[[], Any], budget: float = 0.25) -> tuple[float, Any
         result = jax.block_until_ready(call())
         times.append(time.perf_counter() - start)
     return min(times), result
+
+
+def in_turns(calls: Sequence[Callable[[], Any]], rounds: int) -> np.ndarray:
+    """Each call's median time. Taking turns, all meet the same load on the machine."""
+    times = [[best_time(call, 0.02)[0] for call in calls] for _ in range(rounds)]
+    return np.median(times, axis=0)
 
 
 def sweep(
@@ -57,10 +65,11 @@ def sweep(
     points = []
 
     def measure(decade: int) -> tuple[float, float]:
-        seconds, result = best_time(lambda: run(10.0**-decade))
+        call = functools.partial(run, 10.0**-decade)
+        seconds, result = best_time(call)
         error = error_of(result)
         if np.isfinite(error):
-            points.append((error, seconds))
+            points.append((error, seconds, call))
         return error, seconds
 
     first = round(-np.log10(max(errors)))
@@ -74,8 +83,9 @@ def sweep(
         if not error < max(errors):
             break
         error, _ = measure(decade)
-    points.sort()
-    return Curve(name, *np.reshape(points, (-1, 2)).T)
+    points.sort(key=lambda point: point[0])
+    numbers = np.reshape([point[:2] for point in points], (-1, 2)).T
+    return Curve(name, *numbers, [point[2] for point in points])
 
 
 def compiled_sweep(
@@ -98,7 +108,7 @@ def compiled_sweep(
     print(f"measured {name}", file=sys.stderr)
     memory = program.memory_analysis()
     temp_bytes = memory.temp_size_in_bytes if memory else 0
-    return Curve(name, curve.errors, curve.seconds, compile_seconds, temp_bytes)
+    return replace(curve, compile_seconds=compile_seconds, temp_bytes=temp_bytes)
 
 
 def relative_error(values: Any, exact: np.ndarray) -> float:

@@ -1,5 +1,6 @@
 """Large states, large batches and long runs."""
 
+import functools
 import resource
 from pathlib import Path
 from typing import Any
@@ -12,7 +13,7 @@ import numpy as np
 import spidec_jax as sp
 from spidec_jax import problems
 
-from .measure import best_time, milliseconds, print_table, relative_error
+from .measure import best_time, in_turns, milliseconds, print_table, relative_error
 
 
 def scale(toy: bool, out: Path) -> None:
@@ -78,26 +79,26 @@ def _sweep_overhead(toy: bool) -> list[str]:
     )
     y0 = jnp.asarray(problem.y0)
     jax.block_until_ready((ours(y0), bare(y0)))
-    step, calls = (
-        best_time(lambda fn=fn: fn(y0), 2.0 - 1.9 * toy)[0] / steps
-        for fn in (ours, bare)
-    )
+    step, calls = in_turns([lambda: ours(y0), lambda: bare(y0)], rounds=25) / steps
     text = f"{milliseconds(step)} ms a step, {step / calls:.2f} times its 21 bare calls"
     return [f"GR(5) on MOMOS, {y0.size:,} unknowns", text]
 
 
 def _members(toy: bool) -> list[list[str]]:
-    problem, rows = problems.lotka_volterra(), []
-    for members in [1000] if toy else [10**4, 10**6]:
+    problem, sizes = problems.lotka_volterra(), [1000] if toy else [10**4, 10**6]
+    calls, memories = [], []
+    for members in sizes:
         noise = np.random.default_rng(0).standard_normal((members, 2))
         starts = jnp.asarray(np.exp(0.1 * noise))
         run = jax.jit(lambda y: sp.solve_batch(problem.f, y, [0, 10], problem.args).ys)
         program = run.lower(starts).compile()
-        seconds = best_time(lambda program=program, starts=starts: program(starts))[0]
-        memory = program.memory_analysis().temp_size_in_bytes / 1e6
-        text = f"{seconds / members * 1e6:.1f} µs a member; {memory:.0f} MB"
-        rows.append([f"{members:,} Lotka–Volterra solves", text])
-    return rows
+        calls.append(functools.partial(program, starts))
+        memories.append(program.memory_analysis().temp_size_in_bytes / 1e6)
+    each = in_turns(calls, rounds=3) / sizes * 1e6
+    return [
+        [f"{size:,} Lotka–Volterra solves", f"{time:.1f} µs a member; {memory:.2g} MB"]
+        for size, time, memory in zip(sizes, each, memories, strict=True)
+    ]
 
 
 def _reverse_memory(toy: bool) -> list[list[str]]:

@@ -16,7 +16,7 @@ from .report import Options, new_figure, save, scientific, table
 
 PROBLEM = problems.contractive()
 LOG_STARTS = np.log(np.array([PROBLEM.y0, [1.6, 1.1]]))
-# The predictor alone does not contract at this step size.
+# The paper's choice: far past where the predictor's bound promises contraction.
 LARGE_STEP = 2.0
 
 
