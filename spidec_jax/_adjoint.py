@@ -17,7 +17,7 @@ from jaxtyping import Array, PyTree
 from ._adaptive import first_row_after_start
 from ._control import Controller, State, Trajectory
 from ._lanes import Lanes, anywhere, choose, count_lanes, largest, spread, take
-from ._schedule import Result, Task, read_rows, split
+from ._schedule import Task, read_rows, split
 from ._step import Segment
 from ._tape import Tape
 
@@ -25,35 +25,6 @@ Rows = tuple[Array | None, Array | None]
 """Cotangents of `ys` and `log_ys`."""
 Dense = tuple[Segment, Lanes, Lanes]
 """A step's interpolant, and the times at its ends."""
-
-
-def with_adjoint(
-    controller: Controller, run: Callable[[Task], Result], fold: Callable
-) -> Callable[[Task], Result]:
-    @eqx.filter_custom_vjp
-    def solve(task: Task) -> Result:
-        return run(task)
-
-    @solve.def_fwd
-    def _(perturbed: Task, task: Task) -> tuple[Result, Array]:
-        result = run(task)
-        return result, largest(result.trouble) == 0
-
-    @solve.def_bwd
-    def _(succeeded: Array, cotangent: Result, perturbed: Task, task: Task) -> Task:
-        wanted = jax.tree.leaves(perturbed)
-
-        def backward(inputs: tuple[Task, Rows]) -> list[Array]:
-            return _pull_back(controller, wanted, *inputs)
-
-        def like(inputs: tuple[Task, Rows]) -> list[Array]:
-            return jax.tree.leaves(split(inputs[0], wanted)[0])
-
-        leaves = fold(backward, like)((task, (cotangent.ys, cotangent.log_ys)))
-        structure = jax.tree.structure(split(task, wanted)[0])
-        return structure.unflatten(jnp.where(succeeded, x, 0) for x in leaves)
-
-    return solve
 
 
 class _Carry(NamedTuple):
@@ -69,9 +40,10 @@ class _Carry(NamedTuple):
     saves: Array | None
 
 
-def _pull_back(
+def pull_back(
     controller: Controller, wanted: list[bool], task: Task, rows: Rows
 ) -> list[Array]:
+    """The cotangents of the leaves of `task` that are `wanted`."""
     lanes = count_lanes((task, rows))
     inputs, fixed = split(task, wanted)
     # Each lane gets its own cotangent, so that a failed one can be left out.

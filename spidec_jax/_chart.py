@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ._exp import bounded_exp
-from ._lanes import Mask, Vector
+from ._lanes import LARGE, Mask, Vector, anywhere
 from ._once import once
 from ._precision import limits_of
 
@@ -94,11 +94,22 @@ def _displace(
     y: Vector, increment: Array, lift: Vector, linear: Mask, signed: Mask | None
 ) -> Array:
     limits = limits_of(increment)
-    # A lifted component may not rise to where it would matter, until it truly does.
-    true, lifted = increment - lift, clip(increment, None, limits.gap / 2)
-    rise = jnp.where(lifted > true, lifted, true)
-    factor = bounded_exp(clip(rise, -limits.max_exponent, limits.max_exponent))
-    return once(jnp.where(linear, _add(y, increment, signed), in_range(y * factor)))
+
+    def grown(rise: Array) -> Array:
+        bound = limits.max_exponent
+        return in_range(y * bounded_exp(clip(rise, -bound, bound)))
+
+    def in_any_chart() -> Array:
+        # A lifted component may not rise to where it would matter, until it truly does.
+        true, lifted = increment - lift, clip(increment, None, limits.gap / 2)
+        rise = jnp.where(lifted > true, lifted, true)
+        return jnp.where(linear, _add(y, increment, signed), grown(rise))
+
+    if y.shape[-2] <= LARGE:
+        return once(in_any_chart())
+    # On a large state it pays to ask first, and to leave the masks unread.
+    special = anywhere(linear | (lift > 0))
+    return lax.cond(special, in_any_chart, lambda: grown(increment))
 
 
 @_displace.defjvp

@@ -52,15 +52,18 @@ def needs_marking() -> bool:
 
 def in_one_kernel(fn: Callable[[list[Array]], U], inputs: list[Array]) -> U:
     """`fn(inputs)`. It must not be mapped or differentiated afterwards."""
-    # XLA aborts on an input that the call does not use, so it returns them all. The
-    # mark lands on whatever made an output: the barriers keep that the call itself.
+    # XLA aborts on an input that the call does not use. So the call returns them all,
+    # and the barriers keep XLA from dropping one or from folding it in as a constant.
+    # They also make the call itself the source of each output, where the mark lands.
     call = jax.jit(lambda inputs: lax.optimization_barrier((fn(inputs), inputs)))
     if not all(map(_is_self_contained, equations(call.trace(inputs).jaxpr.jaxpr))):
         return call(inputs)[0]
 
     def marked(inputs: list[Array]) -> tuple[U, list[Array]]:
         outputs = set_xla_metadata(
-            call(inputs), xla_cpu_small_call=True, inlineable=False
+            call(lax.optimization_barrier(inputs)),
+            xla_cpu_small_call=True,
+            inlineable=False,
         )
         return lax.optimization_barrier(outputs)
 

@@ -3,7 +3,7 @@
 Every array inside the solver ends in a *lane* axis: one lane for each member of a
 batch, or a single lane that all members share. `jax.vmap` alone would put the batch
 first and leave XLA to vectorise over two or three components, which is several
-times slower. `fold_vmap` turns a mapped axis into lanes instead.
+times slower. `_fold` turns a mapped axis into lanes instead.
 """
 
 import functools

@@ -4,9 +4,9 @@ That is quicker to compile and to run than going back over the steps. The Jacobi
 gives serves forward and reverse mode alike.
 """
 
-import functools
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -19,57 +19,70 @@ from ._kernel import equations
 from ._lanes import largest
 from ._schedule import Result, Task, split
 
-Solve = Callable[[Task], Result]
-Jacobian = Float[Array, "inputs saves size lanes"]
-
 _MOST_INPUTS = 12
 _AGAINST_TANGENTS = {"custom_lin", "sqrt", "cbrt", "pow", "acos", "asin", "acosh"}
 """A rule for reverse mode only; or a slope that can be infinite. That makes NaN of a
 zero tangent, where reverse mode may never need it."""
 
 
-def with_sensitivities(
-    run: Solve, carrying: Solve, fold: Callable, adjoint: Solve | None = None
-) -> Solve:
-    """`run`, differentiated as `carrying`; or as `adjoint`, where that is better."""
+class Jacobian(NamedTuple):
+    """How the rows change with a `_unit` of each input; zero if the solve failed."""
 
-    @eqx.filter_custom_jvp
-    def solve(task: Task) -> Result:
-        return run(task)
+    ys: Float[Array, "inputs saves size lanes"]
+    log_ys: Float[Array, "inputs saves size lanes"]
 
-    @solve.def_jvp
-    def _(primals: tuple[Task], tangents: tuple[Task]) -> tuple[Result, PyTree]:
-        (task,), (tangent,) = primals, tangents
-        count = sum(_sizes(tangent))
-        real = not any(map(jnp.iscomplexobj, jax.tree.leaves(tangent)))
-        few = real and 0 < count <= _MOST_INPUTS
-        if not few or (adjoint and not _suits_tangents(task)):
-            return eqx.filter_jvp(adjoint or carrying, primals, tangents)
+    @staticmethod
+    def blank(wanted: list[bool], task: Task) -> tuple[Result, "Jacobian"]:
+        result, count = Result.blank(task), sum(_sizes(split(task, wanted)[0]))
+        slopes = jnp.broadcast_to(result.ys, (count, *result.ys.shape))
+        return result, Jacobian(slopes, slopes)
 
-        def like(task: Task) -> tuple[Result, tuple[Jacobian, Jacobian]]:
-            blank = Result.blank(task)
-            jacobian = jnp.broadcast_to(blank.ys, (count, *blank.ys.shape))
-            return blank, (jacobian, jacobian)
+    @staticmethod
+    def of(
+        run: Callable[[Task], Result], wanted: list[bool], task: Task
+    ) -> tuple[Result, "Jacobian"]:
+        inputs, fixed = split(task, wanted)
 
-        wanted = jax.tree.leaves(
-            jax.tree.map(lambda _, x: x is not None, task, tangent)
+        def rows(inputs: Task) -> tuple[Jacobian, Result]:
+            result = run(eqx.combine(inputs, fixed))
+            return Jacobian(result.ys, result.log_ys), result
+
+        def along(direction: Array) -> tuple[Result, Jacobian]:
+            tangent = jax.tree.map(
+                jnp.multiply, _unflatten(direction, inputs), jax.tree.map(_unit, inputs)
+            )
+            _, slopes, result = jax.jvp(rows, (inputs,), (tangent,), has_aux=True)
+            return result, slopes
+
+        result, jacobian = jax.vmap(along, out_axes=(None, 0))(
+            jnp.eye(sum(_sizes(inputs)))
         )
-        compute = fold(functools.partial(_jacobians, carrying, wanted), like)
-        result, jacobians = compute(task)
-        inputs = split(task, wanted)[0]
-        changes = jax.tree.leaves(
-            jax.tree.map(lambda x, d: d / _unit(x), inputs, tangent)
+        succeeded = largest(result.trouble) == 0
+        return result, jax.tree.map(lambda x: jnp.where(succeeded, x, 0), jacobian)
+
+    def push(self, inputs: Task, tangent: Task) -> tuple[Array, ...]:
+        """The tangents of `ys` and `log_ys`, for one lane."""
+        parts = jax.tree.map(lambda x, dx: (dx / _unit(x)).ravel(), inputs, tangent)
+        change = jnp.concatenate(jax.tree.leaves(parts), dtype=self.ys.dtype)
+        return tuple((slopes * change[:, None, None, None]).sum(0) for slopes in self)
+
+    def pull(self, inputs: Task, cotangents: tuple[Array | None, ...]) -> Task:
+        """The cotangent of `inputs`, for one lane. None stands for zero."""
+        total = jnp.zeros(len(self.ys), self.ys.dtype)
+        for slopes, cotangent in zip(self, cotangents, strict=True):
+            if cotangent is not None:
+                total += (slopes * cotangent).sum((1, 2, 3))
+        return jax.tree.map(
+            lambda x, dx: dx / _unit(x), inputs, _unflatten(total, inputs)
         )
-        change = jnp.concatenate(
-            [x.reshape(-1, 1, 1, 1) for x in changes], dtype=task.y0.dtype
-        )
-        ys, log_ys = ((jacobian * change).sum(axis=0) for jacobian in jacobians)
-        return result, Result(*[None] * len(result))._replace(ys=ys, log_ys=log_ys)  # pyright: ignore[reportArgumentType]
-
-    return solve
 
 
-def _suits_tangents(task: Task) -> bool:
+def are_few(inputs: Task) -> bool:
+    real = not any(map(jnp.iscomplexobj, jax.tree.leaves(inputs)))
+    return real and 0 < sum(_sizes(inputs)) <= _MOST_INPUTS
+
+
+def suits_tangents(task: Task) -> bool:
     def rate(task: Task) -> Array:
         return task.model(task.schedule.origin, task.y0)
 
@@ -80,32 +93,6 @@ def _suits_tangents(task: Task) -> bool:
     return not used & _AGAINST_TANGENTS
 
 
-def _jacobians(
-    run: Solve, wanted: list[bool], task: Task
-) -> tuple[Result, tuple[Jacobian, Jacobian]]:
-    """The result, and how `ys` and `log_ys` change with a unit of each input."""
-    inputs, fixed = split(task, wanted)
-    leaves, structure = jax.tree.flatten(inputs)
-
-    def rows(leaves: list[Array]) -> tuple[tuple[Array, Array], Result]:
-        result = run(eqx.combine(structure.unflatten(leaves), fixed))
-        return (result.ys, result.log_ys), result
-
-    def along(direction: Array) -> tuple[Result, tuple[Array, Array]]:
-        parts = jnp.split(direction, np.cumsum(_sizes(leaves))[:-1])
-        tangents = [
-            jnp.where(part.reshape(*x.shape[:-1], 1), _unit(x), 0)
-            for part, x in zip(parts, leaves, strict=True)
-        ]
-        _, slopes, result = jax.jvp(rows, (leaves,), (tangents,), has_aux=True)
-        return result, slopes
-
-    basis = jnp.eye(sum(_sizes(leaves)), dtype=bool)
-    result, jacobians = jax.vmap(along, out_axes=(None, 0))(basis)
-    succeeded = largest(result.trouble) == 0
-    return result, jax.tree.map(lambda x: jnp.where(succeeded, x, 0), jacobians)
-
-
 def _unit(x: Array) -> Array:
     """Tangents midway between 1 and the input stay in range however it is scaled."""
     size = jnp.abs(lax.stop_gradient(x))
@@ -114,3 +101,13 @@ def _unit(x: Array) -> Array:
 
 def _sizes(inputs: PyTree) -> list[int]:
     return [math.prod(x.shape[:-1]) for x in jax.tree.leaves(inputs)]
+
+
+def _unflatten(flat: Array, like: Task) -> Task:
+    """One number for each input, as a tree with one lane."""
+    leaves, structure = jax.tree.flatten(like)
+    parts = jnp.split(flat, np.cumsum(_sizes(like))[:-1])
+    return structure.unflatten(
+        part.reshape(*x.shape[:-1], 1).astype(x.dtype)
+        for part, x in zip(parts, leaves, strict=True)
+    )

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
 import equinox as eqx
@@ -12,9 +12,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from . import _adaptive, _fixed
-from ._adjoint import with_adjoint
+from . import _fixed
 from ._control import Controller
+from ._derivatives import AdaptiveSolve
 from ._diffrax import AbstractSPIDeC
 from ._fixed import MAX_FIXED_STEPS, Grid
 from ._fold import fold_vmap
@@ -37,7 +37,6 @@ from ._options import (
 from ._precision import limits_of
 from ._progress import Bar
 from ._schedule import Result, Task, make_schedule
-from ._sensitivity import with_sensitivities
 from ._solution import Solution, announce
 from ._solvers import SPIDeC, check_solver
 from ._status import Report, Status
@@ -237,15 +236,10 @@ def _integrate(scheme: Scheme, settings: Settings, task: Task) -> Result:
     controller = Controller(
         scheme, settings.max_steps, depends_on_time(task.model, task.y0)
     )
-    run, carrying = (
-        functools.partial(_adaptive.run, replace(controller, derivative=mode), progress)
-        for mode in (None, "forward")
-    )
-    run = fold(run, Result.blank)
+    adaptive = AdaptiveSolve(controller, progress, fold)
     if settings.autodiff == "forward":
-        return with_sensitivities(run, carrying, fold)(task)
-    adjoint = with_adjoint(replace(controller, derivative="reverse"), run, fold)
-    return with_sensitivities(run, carrying, fold, adjoint)(task)
+        return adaptive.for_forward_mode(task)
+    return adaptive.for_reverse_mode(task)
 
 
 def _solution(result: Result, ts: Array, task: Task, layout: Layout) -> Solution:

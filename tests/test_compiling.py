@@ -88,3 +88,15 @@ def test_own_exponential_is_within_an_ulp_or_two_of_numpys():
     x = RNG.uniform(-700, 700, 100_000)
     assert relative_error(jax.jit(bounded_exp)(x), np.exp(x)) < 4.5e-16
     assert bounded_exp(jnp.zeros(())) == 1
+
+
+@pytest.mark.parametrize("options", [{}, {"dt": 0.1}])
+def test_inputs_that_are_all_constants_do_no_harm(options):
+    def twice():
+        def end(y0):
+            return sp.solve(lambda t, y, k: -k * y, y0, [0, 1], 2.0, **options).ys[-1]
+
+        return end(1.0) + lax.map(end, jnp.ones(2)).sum() + jax.jacrev(end)(1.0)
+
+    run, merged = compiled(twice)
+    assert run() == pytest.approx(4 * np.exp(-2)) and merged == OLD_JAX
