@@ -38,7 +38,7 @@ class Equations(NamedTuple):
         chart = self.chart
         lifted = chart.lifted & ~chart.linear
         lead = largest(jnp.moveaxis(jnp.where(lifted, increment, -jnp.inf), -2, 0))
-        lead = lead[..., None, :]
+        lead = once(lead)[..., None, :]
         held = jnp.where(lifted, jnp.where(lead < chart.lift, lead, chart.lift), 0)
         return chart._replace(lift=jnp.zeros_like(chart.lift)).visible(increment - held)
 

@@ -17,8 +17,8 @@ from ._products import without_products
 T = TypeVar("T")
 U = TypeVar("U")
 
-_FEW_LANES = 16
-"""Up to here, starting the kernels costs more than their work."""
+_FEW_LANES = 1024
+"""Up to here one kernel is faster than many; beyond, the many can share out cores."""
 
 
 def fold_vmap(

@@ -74,6 +74,23 @@ def test_inputs_that_the_solve_never_reads_do_no_harm(solver):
     assert merged == OLD_JAX
 
 
+@both_solvers
+@pytest.mark.parametrize("members", [3, 1000])
+def test_a_batch_in_one_kernel_keeps_its_members_apart(solver, members):
+    def ends(rates):
+        def end(r):
+            return sp.solve(
+                lambda t, y, r: r * y * (1 - y), 0.5, [0, 1], r, solver=solver
+            ).ys[-1]
+
+        return jax.vmap(end)(rates)
+
+    rates = np.linspace(0.1, 5, members)
+    run, merged = compiled(ends, rates)
+    assert relative_error(run(rates), 1 / (1 + np.exp(-rates))) < 1e-6
+    assert merged == OLD_JAX
+
+
 def test_a_model_may_print(capsys):
     def f(t, y, args):
         jax.debug.print("called")
