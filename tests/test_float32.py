@@ -65,6 +65,13 @@ def test_a_long_chain_from_zeros_at_a_late_start():
     assert relative_error(sol.ys[-1], problem.exact(5.0)) < 1e-4
 
 
+def test_rounding_does_not_build_up_over_many_short_steps():
+    decay = lambda t, y, k: -k * y  # noqa: E731
+    for k in (0.01, 0.03):
+        sol = sp.solve(decay, 1.3, [0, 100], k, dt=1e-3, solver=sp.SPIDeC(order=2))
+        assert relative_error(sol.ys[-1], 1.3 * np.exp(-100 * k)) < 1e-4
+
+
 def test_gradient_in_a_tiny_rate_of_huge_amounts():
     def end(log_k):
         k = jnp.exp(log_k)
