@@ -9,9 +9,9 @@ from typing import Any, TypeVar
 
 import jax
 from jax.core import ShapedArray
-from jax.extend.core import Primitive
-from jax.interpreters import mlir
 from jaxtyping import Array
+
+from ._primitive import define
 
 U = TypeVar("U")
 
@@ -32,8 +32,6 @@ def _call(
     return jax.tree.leaves(fn(list(inputs)))
 
 
-_deferred_p = Primitive("spidec_deferred")
-_deferred_p.multiple_results = True
-_deferred_p.def_impl(_call)
-_deferred_p.def_abstract_eval(lambda *inputs, fn, types: types)
-mlir.register_lowering(_deferred_p, mlir.lower_fun(_call, multiple_results=True))
+_deferred_p = define(
+    "spidec_deferred", _call, lambda *inputs, fn, types: types, multiple_results=True
+)

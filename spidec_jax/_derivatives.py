@@ -51,7 +51,7 @@ class AdaptiveSolve:
         @solve.def_fwd
         def _(perturbed: Task, task: Task) -> tuple[Result, Jacobian | Array]:
             wanted = jax.tree.leaves(perturbed)
-            if are_few(split(task, wanted)[0]) and suits_tangents(task):
+            if are_few(split(task, wanted)[0]) and suits_tangents(wanted, task):
                 return self._jacobian(wanted, task)
             result = self._plain(task)
             return result, largest(result.trouble) == 0

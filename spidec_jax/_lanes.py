@@ -15,9 +15,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad, batching
 from jaxtyping import Array, Bool, Float, PyTree, Shaped
+
+from ._primitive import define
 
 T = TypeVar("T")
 U = TypeVar("U")
@@ -98,15 +99,14 @@ def _place_row(row: Array, _: object, *, index: int, size: int) -> list[Array]:
     return [jnp.where(here, row[..., None, :], 0)]
 
 
-_row_p = Primitive("spidec_row")
-_row_p.def_impl(_row)
-_row_p.def_abstract_eval(lambda x, **_: x.update(shape=(*x.shape[:-2], x.shape[-1])))
+_row_p = define(
+    "spidec_row", _row, lambda x, **_: x.update(shape=(*x.shape[:-2], x.shape[-1]))
+)
 ad.deflinear2(_row_p, _place_row)
 batching.primitive_batchers[_row_p] = lambda xs, axes, **where: (
     _row_p.bind(jnp.moveaxis(xs[0], axes[0], 0), **where),
     0,
 )
-mlir.register_lowering(_row_p, mlir.lower_fun(_row, multiple_results=False))
 
 
 def take(table: Shaped[Array, "rows *rest"], index: Array) -> Shaped[Array, "*rest"]:

@@ -12,11 +12,11 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad, batching
 from jaxtyping import Array
 
 from ._once import once
+from ._primitive import define
 
 _MOST_TERMS = 16
 
@@ -51,13 +51,12 @@ def _batch(arguments: Any, axes: Any, *, entries: Entries) -> tuple[Array, int]:
     return _mix_p.bind(jnp.moveaxis(arguments[0], axes[0], 1), entries=entries), 1
 
 
-_mix_p = Primitive("spidec_mix")
-_mix_p.def_impl(_multiply_add)
-_mix_p.def_abstract_eval(
+_mix_p = define(
+    "spidec_mix",
+    _multiply_add,
     lambda rows, entries: rows.update(
         shape=(len(entries), *rows.shape[1:]), weak_type=False
-    )
+    ),
 )
 ad.deflinear2(_mix_p, _transpose)
 batching.primitive_batchers[_mix_p] = _batch
-mlir.register_lowering(_mix_p, mlir.lower_fun(_multiply_add, multiple_results=False))

@@ -7,9 +7,10 @@ that stay hidden until the fusions are made, and that LLVM then folds away.
 
 import jax.numpy as jnp
 from jax import lax
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad, batching
 from jaxtyping import Array
+
+from ._primitive import define
 
 
 def once(x: Array) -> Array:
@@ -24,9 +25,6 @@ def _divide_by_ones(x: Array) -> Array:
     return (inexact / ones).astype(x.dtype)
 
 
-_once_p = Primitive("spidec_once")
-_once_p.def_impl(lambda x: x)
-_once_p.def_abstract_eval(lambda x: x)
+_once_p = define("spidec_once", _divide_by_ones, lambda x: x)
 ad.deflinear2(_once_p, lambda cotangent, _: [once(cotangent)])
 batching.defvectorized(_once_p)
-mlir.register_lowering(_once_p, mlir.lower_fun(_divide_by_ones, multiple_results=False))

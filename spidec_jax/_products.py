@@ -5,8 +5,10 @@ small model it is several times slower than its own arithmetic.
 """
 
 import math
+from typing import cast
 
 import jax
+from jax.core import ShapedArray
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
 from jaxtyping import Array
 
@@ -25,7 +27,7 @@ def _rewritten(equation: JaxprEqn) -> JaxprEqn:
         return equation.replace(params=params | {"jaxpr": inner})
     if name != "dot_general":
         return equation
-    a, b, out = (x.aval for x in (*equation.invars, *equation.outvars))
+    a, b, out = (cast(ShapedArray, x.aval) for x in equation.invars + equation.outvars)
     summed, shared = params["dimension_numbers"]
     terms = math.prod(a.shape[axis] for axis in summed[0])
     if not 0 < terms * out.size <= _MOST_MULTIPLICATIONS:

@@ -82,14 +82,15 @@ def are_few(inputs: Task) -> bool:
     return real and 0 < sum(_sizes(inputs)) <= _MOST_INPUTS
 
 
-def suits_tangents(task: Task) -> bool:
-    def rate(task: Task) -> Array:
-        return task.model(task.schedule.origin, task.y0)
+def suits_tangents(wanted: list[bool], task: Task) -> bool:
+    inputs, fixed = split(task, wanted)
 
-    def push(task: Task) -> Array:
-        return eqx.filter_jvp(rate, (task,), (eqx.filter(task, eqx.is_inexact_array),))
+    def rate(inputs: Task, y: Array) -> Array:
+        task = eqx.combine(inputs, fixed)
+        return task.model(task.schedule.origin, y)
 
-    used = {x.primitive.name for x in equations(jax.make_jaxpr(push)(task).jaxpr)}
+    push = jax.make_jaxpr(lambda *primals: jax.jvp(rate, primals, primals))
+    used = {x.primitive.name for x in equations(push(inputs, task.y0).jaxpr)}
     return not used & _AGAINST_TANGENTS
 
 

@@ -103,3 +103,16 @@ def test_a_pulse_is_not_stepped_over_during_exact_decay():
 
     sol = sp.solve(f, 1.0, [0, 100])
     assert sol.ys[-1] == pytest.approx((1 - np.exp(-1)) * np.exp(-29), rel=1e-4)
+
+
+def test_steps_at_an_equilibrium_reach_the_stability_limit_of_order_four():
+    sol = sp.solve(lambda t, y, args: 100 * (2 - y), 1.0, [0, 10])
+    assert relative_error(sol.ys[-1], 2.0) < 1e-6
+    # At 100 h = 2.78 there would be 360.
+    assert sol.stats["num_steps"] < 400
+
+
+def test_a_large_state_with_and_without_empty_components():
+    for y0 in (np.linspace(0, 1, 600), np.linspace(0.5, 1, 600)):
+        sol = sp.solve(lambda t, y, args: 2 - y, y0, [0, 1], rtol=1e-9)
+        assert relative_error(sol.ys[-1], 2 + (y0 - 2) / np.e) < 1e-9

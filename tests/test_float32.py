@@ -103,3 +103,14 @@ def test_a_float32_state_stays_float32_when_float64_is_on():
         assert (
             sol.ys.dtype == jnp.float32 and relative_error(sol.ys[-1], 1 / np.e) < 1e-6
         )
+
+
+def test_float64_may_be_turned_on_inside_a_compiled_function():
+    @jax.jit
+    def error(y0):
+        with jax.enable_x64(True):
+            logistic = lambda t, y, args: y * (1 - y)  # noqa: E731
+            sol = sp.solve(logistic, y0.astype(float), [0, 1], rtol=1e-12, throw=False)
+            return (sol.ys[-1] - 1 / (1 + np.exp(-1))).astype("float32")
+
+    assert abs(error(0.5)) < 1e-11

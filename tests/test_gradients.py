@@ -151,6 +151,14 @@ def test_gradient_of_a_model_with_a_rule_for_reverse_mode_only():
     assert jax.grad(end)(1.0) == pytest.approx(-0.25, rel=1e-5)
 
 
+def test_gradient_of_a_model_that_reads_its_forcing_from_the_host():
+    def f(t, y, k):
+        return k * y * jax.pure_callback(np.cos, t, t, vmap_method="expand_dims")
+
+    slope = jax.grad(lambda k: sp.solve(f, 1.0, [0, 1], k).log_ys[-1])(2.0)
+    assert slope == pytest.approx(np.sin(1), rel=1e-6)
+
+
 def test_gradient_reaches_a_network_that_f_closes_over():
     def end(net):
         model = sp.PerCapita(lambda t, y, args: net(y))
