@@ -77,5 +77,4 @@ def _is_self_contained(equation: JaxprEqn) -> bool:
         return math.prod(shapes[1][:-1]) == 1
     if name in _REDUCTIONS:
         return math.prod(shapes[0]) <= _MOST_ELEMENTS
-
     return name in _SELF_CONTAINED
