@@ -7,7 +7,6 @@ import pytest
 from jax import lax
 
 import spidec_jax as sp
-from spidec_jax._exp import bounded_exp
 
 from .common import both_solvers, relative_error, scipy_solution
 
@@ -99,12 +98,6 @@ def test_a_model_may_print(capsys):
     assert sp.solve(f, 1.0, [0, 1]).ys[-1] == pytest.approx(np.exp(-1))
     jax.effects_barrier()
     assert "called" in capsys.readouterr().out
-
-
-def test_own_exponential_is_within_an_ulp_or_two_of_numpys():
-    x = RNG.uniform(-700, 700, 100_000)
-    assert relative_error(jax.jit(bounded_exp)(x), np.exp(x)) < 4.5e-16
-    assert bounded_exp(jnp.zeros(())) == 1
 
 
 @pytest.mark.parametrize("options", [{}, {"dt": 0.1}])

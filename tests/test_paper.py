@@ -69,7 +69,7 @@ def growing_mode(case):
                 [p.k1, -p.k2 - p.diffusion_v * k2],
             ]
         )
-        return rates.max(), vectors[:, rates.argmax()]
+        return rates.real.max(), vectors[:, rates.real.argmax()].real
 
     waves, _, k2 = case.modes
     i, j = max(np.ndindex(k2.shape), key=lambda index: dominant(k2[index])[0])
