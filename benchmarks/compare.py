@@ -105,9 +105,6 @@ def scipy_solve(
     f, jacobian = jax.jit(problem.f), jax.jit(jax.jacfwd(problem.f, 1))
     options = {} if method == "DOP853" else {"jac": lambda *x: np.asarray(jacobian(*x))}
 
-    for compiled in (f, jacobian):  # So that no timed run has to compile.
-        compiled(np.float64(ts[0]), problem.y0, jax.device_put(problem.args))
-
     def run(tolerance: float, y0: np.ndarray, args: np.ndarray) -> np.ndarray:
         solution = solve_ivp(
             lambda *x: np.asarray(f(*x)),
