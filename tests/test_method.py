@@ -66,10 +66,10 @@ def forced_logistic_exact(t):
         (sp.SPIDeC.radau(1), 1, 256),
         (sp.SPIDeC.radau(4), 4, 128),
         (sp.SPIDeC.lobatto(3), 3, 128),
-        (sp.SPIDeC(nodes="radau", num_nodes=3, num_sweeps=4), 5, 128),
+        (sp.SPIDeC(nodes="radau", num_nodes=3, num_sweeps=4), 5, 64),
         (sp.SPIDeC(nodes="radau", num_nodes=2, num_sweeps=8), 3, 128),
         (sp.SPIDeC(nodes="lobatto", num_nodes=3, num_sweeps=8), 4, 128),
-        (sp.SPIDeC(nodes="lobatto", num_nodes=4, num_sweeps=5), 6, 64),
+        (sp.SPIDeC(nodes="lobatto", num_nodes=4, num_sweeps=5), 6, 32),
         (sp.ImplicitSPIDeC(2), 3, 64),
         (sp.ImplicitSPIDeC(3), 5, 32),
         (sp.ImplicitSPIDeC(4), 7, 16),
@@ -85,8 +85,10 @@ def test_order_of_convergence(solver, order, steps):
             )
         return abs(y / forced_logistic_exact(1.0) - 1)
 
+    coarse, fine = error(steps), error(2 * steps)
     assert solver.order(None) == order
-    assert np.log2(error(steps) / error(2 * steps)) == pytest.approx(order, abs=0.3)
+    assert fine > 1e-14, "Rounding would blur the order: take fewer steps."
+    assert np.log2(coarse / fine) == pytest.approx(order, abs=0.3)
 
 
 @pytest.mark.parametrize(
