@@ -69,7 +69,9 @@ def solve_batch(
         platform = devices[0].platform if devices else jax.default_backend()
         cpu = platform == "cpu"
         budget = _CPU_CHUNK_COMPONENTS if cpu else _ACCELERATOR_CHUNK_COMPONENTS
-        chunk_size = max(budget // layout.size, 64 if layout.size <= 32 else 1)
+        least = 64 if layout.size <= 32 else 1
+        # A power of two fills whole vectors.
+        chunk_size = max(budget >> (layout.size - 1).bit_length(), least)
     plan = whole_number(chunk_size, "chunk_size", 1, 2**31 - 1), devices, bool(progress)
 
     def run(args: Any) -> Solution:

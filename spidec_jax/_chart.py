@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from ._exp import bounded_exp
+from ._exp import bounded_exp, times_exp
 from ._lanes import LARGE, Mask, Vector, anywhere
 from ._once import once
 from ._precision import limits_of
@@ -49,7 +49,7 @@ class Point(NamedTuple):
 
     def moved(self, increment: Array, signed: Mask | None) -> "Point":
         exponent = self.exponent + jnp.where(self.linear, 0, increment)
-        y = _rounded_once(_times_exp(self.scale, exponent), self.scale, exponent)
+        y = _times_exp(self.scale, exponent)
         deep = (y < limits_of(y).deep) & ~self.linear
         scale = jnp.where(deep, self.scale, y)
         added = _add(self.shallow, increment, signed)
@@ -150,22 +150,8 @@ def in_range(y: Array) -> Array:
 
 
 def _times_exp(scale: Array, exponent: Array) -> Array:
-    # In two halves, because exp(exponent) may be out of range when the product is not.
-    bound = limits_of(scale).max_exponent
-    half = lax.exp(clip(0.5 * exponent, -bound, bound))
-    return scale * half * half
-
-
-def _rounded_once(y: Array, scale: Array, exponent: Array) -> Array:
-    """y = scale * exp(exponent) again, as a sum if the exponent is small.
-
-    A factor near 1 is rounded the same way step after step, and that error adds up.
-    """
-    value, scale, x = lax.stop_gradient((y, scale, exponent))
-    growth = x * (1 / 6)
-    for degree in range(5, 0, -1):
-        growth = (1 + growth) * (x * (1 / degree))
-    return y + jnp.where(jnp.abs(x) < 2**-7, (scale + scale * growth) - value, 0)
+    bound = 2 * limits_of(scale).max_exponent
+    return times_exp(scale, clip(exponent, -bound, bound))
 
 
 @jax.custom_jvp

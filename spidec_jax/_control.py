@@ -75,8 +75,7 @@ class Controller:
     def start(self, task: Task) -> State:
         position, trouble = begin(task, count_lanes(task))
         zero, y = jnp.zeros_like(position.t), position.point.scale
-        rest = jnp.zeros((self.scheme.rule.size, *y.shape), y.dtype)
-        trajectory = Trajectory(position, Rates(jnp.zeros_like(y), rest), zero)
+        trajectory = Trajectory(position, Rates.zero(self.scheme.rule, y), zero)
         h, count = zero + task.schedule.end / 100, position.passed * 0
         running = (largest(trouble) == 0) & (task.schedule.end > 0)
         mode = None if self.derivative is None else jnp.zeros_like(y)

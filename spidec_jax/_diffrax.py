@@ -14,6 +14,7 @@ from jaxtyping import Array, PyTree
 
 from ._chart import Point
 from ._fold import fold_vmap
+from ._kernel import in_one_kernel
 from ._lanes import (
     Lanes,
     add_lane,
@@ -66,7 +67,10 @@ def single_step(
     def is_sound(step: Step) -> Array:
         return largest(step.trouble) == 0
 
-    primal = fold_vmap(run) if scheme.folds(len(point.scale)) else run
+    primal = run
+    if scheme.folds(len(point.scale)):
+        like = None if model.has_effects else lambda x: Step.blank(scheme.rule, x[1])
+        primal = fold_vmap(run, in_one_kernel, like)
     return guard_derivative(primal, run, is_sound)((model, point, t0, t1, h))
 
 

@@ -1,42 +1,75 @@
-"""The exponential that the sweeps spend most of their time in."""
+"""The exponential that the steps spend most of their time in.
 
+XLA's float64 version divides, and guards a range that the callers have already
+clipped. This one is multiply-adds and bit shifts.
+"""
+
+import functools
 import math
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array
 from numpy.polynomial import Chebyshev, Polynomial
 
-_LN2_HIGH, _LN2_LOW = 0.6931471803691238, 1.9082149292705877e-10
-_ROUNDER = 1.5 * 2**52 + 1023
-"""Adding this rounds to a whole number, and leaves it biased in the low bits."""
+from ._once import once
 
-
-def _economised_series() -> list[float]:
-    """Twelve coefficients that give exp(r) to 2e-17 for |r| up to log(2) / 2."""
-    tail = Polynomial([1 / math.factorial(k) for k in range(2, 18)])
-    short = tail.convert(domain=[-0.35, 0.35], kind=Chebyshev).truncate(10)
-    return [1.0, 1.0, *short.convert(kind=Polynomial).coef.tolist()]
-
-
-_SERIES = _economised_series()
+_LN2_HIGH, _LN2_LOW = 2839 / 4096, 3.1946184945309417e-05
+"""The first is short, so that its whole multiples are exact in float32 too."""
 
 
 def bounded_exp(x: Array) -> Array:
-    """exp(x) to about an ulp, for x within `Limits.max_exponent`.
-
-    XLA's float64 version divides, and guards a range that the callers have already
-    clipped. This one is multiply-adds alone.
-    """
+    """exp(x) to about an ulp, for x within `Limits.max_exponent`."""
     if x.dtype != jnp.float64:
         return lax.exp(x)
-    shifted = lax.stop_gradient(x) * math.log2(math.e) + _ROUNDER
-    whole = shifted - lax.optimization_barrier(jnp.float64(_ROUNDER))
-    rest = x - whole * _LN2_HIGH - whole * _LN2_LOW
+    power, growth = _reduced(x, factors=1)
+    return (1 + growth) * _two_to_the(power, x.dtype)
+
+
+def times_exp(scale: Array, x: Array) -> Array:
+    """scale * exp(x), for x within twice `Limits.max_exponent`."""
+    # In two halves, because exp(x) may be out of range when the product is not.
+    power, growth = _reduced(x, factors=2)
+    half = lax.shift_right_logical(power, jnp.ones_like(power))
+    scale = scale * _two_to_the(half, x.dtype)
+    # Not 1 + growth, which is rounded the same way step after step: that error adds up.
+    return once((scale + scale * growth) * _two_to_the(power - half, x.dtype))
+
+
+def _reduced(x: Array, factors: int) -> tuple[Array, Array]:
+    """k and g of exp(x) = 2**k (1 + g). The low bits of k are biased for `factors`."""
+    info = np.finfo(x.dtype)
+    # Adding this rounds to a whole number, and leaves it in the low bits.
+    rounder = np.array(1.5 * 2**info.nmant + factors * (info.maxexp - 1), x.dtype)
+    shifted = lax.stop_gradient(x) * math.log2(math.e) + rounder
+    whole = shifted - lax.optimization_barrier(rounder)
+    growth = _small_expm1(x - whole * _LN2_HIGH - whole * _LN2_LOW)
+    return lax.bitcast_convert_type(shifted, f"int{info.bits}"), growth
+
+
+def _two_to_the(biased: Array, dtype: np.dtype) -> Array:
+    return lax.bitcast_convert_type(biased << np.finfo(dtype).nmant, dtype)
+
+
+@jax.custom_jvp
+def _small_expm1(x: Array) -> Array:
+    """exp(x) - 1, for |x| up to log(2) / 2."""
     # Even and odd terms apart make two short chains of dependent operations.
-    square, (even, odd) = rest * rest, _SERIES[-2:]
-    for degree in range(8, 0, -2):
-        even, odd = even * square + _SERIES[degree], odd * square + _SERIES[degree + 1]
-    series = 1 + (rest + square * (even + rest * odd))
-    bits = lax.bitcast_convert_type(shifted, jnp.int64) << 52
-    return series * lax.bitcast_convert_type(bits, jnp.float64)
+    series = _economised_series(10 if x.dtype == jnp.float64 else 6)
+    square, (even, odd) = x * x, series[-2:]
+    for degree in range(len(series) - 4, -1, -2):
+        even, odd = even * square + series[degree], odd * square + series[degree + 1]
+    return x + square * (even + x * odd)
+
+
+_small_expm1.defjvps(lambda dx, value, _: (1 + value) * dx)
+
+
+@functools.cache
+def _economised_series(terms: int) -> list[float]:
+    """Coefficients of (exp(x) - 1 - x) / x**2 in that range."""
+    taylor = Polynomial([1 / math.factorial(k) for k in range(2, 18)])
+    short = taylor.convert(domain=[-0.35, 0.35], kind=Chebyshev).truncate(terms)
+    return short.convert(kind=Polynomial).coef.tolist()

@@ -1,31 +1,35 @@
 """Turning the axis of a `jax.vmap` into lanes; see `_lanes`."""
 
+import functools
+import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array
 
 from ._deferred import deferred
-from ._kernel import in_one_kernel, needs_marking
+from ._kernel import Merge, needs_marking
 from ._lanes import count_lanes, differentiated_as, spread
-from ._model import Traced
-from ._products import without_products
 
 T = TypeVar("T")
 U = TypeVar("U")
 
-_FEW_LANES = 1024
-"""Up to here one kernel is faster than many; beyond, the many can share out cores."""
+_BLOCK = 128
+"""Lanes whose stages stay in a CPU's nearest cache."""
+_VECTOR = 16
+"""Lanes that one round of a compiled loop takes."""
 
 
 def fold_vmap(
-    fn: Callable[[T], U], like: Callable[[T], U] | None = None
+    fn: Callable[[T], U], merge: Merge | None, like: Callable[[T], U] | None = None
 ) -> Callable[[T], U]:
     """Make `jax.vmap` hand `fn` more lanes. Derivatives are mapped the plain way.
 
+    Where kernels need merging, `merge` does it, and `fn` gets the lanes in blocks.
     `like` cheaply gives values of the result's type, so that `fn` need be traced only
     once. Leave it out if `fn` has side effects.
     """
@@ -37,11 +41,9 @@ def fold_vmap(
             return lambda x: spread(fn(structure.unflatten(x)), count_lanes(x))
 
         def compute(leaves: list[Array]) -> U:
-            lanes = count_lanes(leaves)
-            if lanes > _FEW_LANES or not needs_marking():
+            if merge is None or not needs_marking():
                 return on_leaves(fn)(leaves)
-            small = fn if lanes > 1 else lambda x: fn(_without_products(x))
-            return in_one_kernel(on_leaves(small), leaves)
+            return _in_blocks(functools.partial(merge, on_leaves(fn)), leaves)
 
         @custom_vmap
         def run(leaves: list[Array]) -> U:
@@ -72,11 +74,28 @@ def fold_vmap(
     return differentiated_as(call, fn)
 
 
-def _without_products(inputs: T) -> T:
-    def is_traced(x: Any) -> bool:
-        return isinstance(x, Traced)
+def _in_blocks(fn: Callable[[list[Array]], U], leaves: list[Array]) -> U:
+    lanes = count_lanes(leaves)
+    if lanes <= _BLOCK:
+        return fn(leaves)
+    blocks = math.ceil(lanes / _BLOCK)
+    width = math.ceil(lanes / (blocks * _VECTOR)) * _VECTOR
 
-    def rewrite(x: Any) -> Any:
-        return Traced(without_products(x.jaxpr), x.constants) if is_traced(x) else x
+    def cut(x: Array) -> Array | None:
+        if x.shape[-1] == 1:
+            return None
+        spare = jnp.repeat(x[..., -1:], blocks * width - lanes, axis=-1)
+        x = jnp.concatenate([x, spare], axis=-1).reshape(*x.shape[:-1], blocks, width)
+        return jnp.moveaxis(x, -2, 0)
 
-    return jax.tree.map(rewrite, inputs, is_leaf=is_traced)
+    def run(parts: list[Array | None]) -> U:
+        out = fn(
+            [x if part is None else part for x, part in zip(leaves, parts, strict=True)]
+        )
+        # Lanes first is how `vmap` returns them, so they are moved only once.
+        return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), out)
+
+    def join(x: Array) -> Array:
+        return jnp.moveaxis(x.reshape(blocks * width, *x.shape[2:])[:lanes], 0, -1)
+
+    return jax.tree.map(join, lax.map(run, list(map(cut, leaves))))

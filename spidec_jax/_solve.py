@@ -18,12 +18,8 @@ from ._derivatives import AdaptiveSolve
 from ._diffrax import AbstractSPIDeC
 from ._fixed import MAX_FIXED_STEPS, Grid
 from ._fold import fold_vmap
-from ._lanes import (
-    add_lane,
-    drop_lane,
-    guard_derivative,
-    largest,
-)
+from ._kernel import with_loops_in_kernels
+from ._lanes import add_lane, drop_lane, guard_derivative, largest
 from ._layout import Layout, as_array, as_state, is_number_list
 from ._model import VectorField, depends_on_time
 from ._options import (
@@ -224,7 +220,9 @@ def _integrate(scheme: Scheme, settings: Settings, task: Task) -> Result:
     def fold(fn: Callable, like: Callable | None = None) -> Callable:
         if not scheme.folds(len(task.y0)):
             return fn
-        return fold_vmap(fn, None if progress or task.model.has_effects else like)
+        if progress or task.model.has_effects:
+            return fold_vmap(fn, None)
+        return fold_vmap(fn, with_loops_in_kernels, like)
 
     if settings.grid is not None:
         run = functools.partial(_fixed.run, scheme, settings.grid)

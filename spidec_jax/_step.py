@@ -33,6 +33,12 @@ class Rates(NamedTuple):
     first: Vector
     rest: Stages
 
+    @staticmethod
+    def zero(rule: Quadrature, like: Vector) -> "Rates":
+        return Rates(
+            jnp.zeros_like(like), jnp.zeros((rule.size, *like.shape), like.dtype)
+        )
+
     def through(self, matrix: np.ndarray) -> Array:
         """Apply one of the quadrature's matrices."""
         later = mix(matrix[..., 1:], self.rest)
@@ -160,7 +166,7 @@ class Segment(NamedTuple):
         (b0, b1), _ = lax.scan(
             clenshaw, (zero, zero), self.series, reverse=True, unroll=2 * UNROLLED
         )
-        point = self.start.moved(tau * (b0 - x * b1), self.signed)
+        point = self.start.moved(once(tau * (b0 - x * b1)), self.signed)
         return restore_totals(point, self.conserve)
 
 
@@ -173,6 +179,12 @@ class Step(NamedTuple):
     dormant_rate: Vector
     """h df/dy of components that are empty and unfed: their derivatives move so."""
     trouble: Trouble
+
+    @staticmethod
+    def blank(rule: Quadrature, point: Point) -> "Step":
+        """Values of the right shapes and types."""
+        y = point.scale
+        return Step(point, point, Rates.zero(rule, y), y, y, y, y.astype(jnp.int32))
 
 
 def node_times(rule: Quadrature, t0: Lanes, t1: Lanes) -> Times:
