@@ -2,6 +2,8 @@
 
 from collections.abc import Callable
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
@@ -28,6 +30,8 @@ def run(controller: Controller, progress: Progress | None, task: Task) -> Result
     # A row for each lane and time keeps each write contiguous.
     blank = jnp.ones((lanes, len(schedule.saves), size), start.t.dtype)
     rows = (blank, blank) if len(schedule.saves) > 2 else None
+    if controller.derivative == "forward":
+        start, rows = _with_tangents(task, start, rows)
 
     def body(carry: tuple) -> tuple:
         old, rows, saved = carry
@@ -56,6 +60,24 @@ def run(controller: Controller, progress: Progress | None, task: Task) -> Result
         state.accepted,
         state.worst_ratio * task.rtol,
     )
+
+
+def _with_tangents(task: Task, start: State, rows: Rows | None) -> tuple:
+    """The same values, but as if they depended on the inputs already.
+
+    JAX would trace the whole loop again to find that they come to.
+    """
+    inputs = eqx.filter((task.model, task.y0, task.schedule), eqx.is_inexact_array)
+    trace = sum(x.ravel()[:1].sum().real for x in jax.tree.leaves(inputs))
+
+    def depend(x: Array) -> Array:
+        return jnp.where(False, jnp.asarray(trace, x.dtype), x)
+
+    def moving(state: State) -> tuple:
+        point = state.trajectory.position.point
+        return point.scale, point.exponent, *state.trajectory.rates
+
+    return eqx.tree_at(moving, start, replace_fn=depend), jax.tree.map(depend, rows)
 
 
 def _save(

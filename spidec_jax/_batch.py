@@ -13,12 +13,15 @@ from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, PyTree
 
+from ._fold import BLOCK, even_parts
+from ._kernel import needs_marking
 from ._layout import Layout, as_array, as_state, is_number_list
 from ._model import VectorField
 from ._options import whole_number, with_traced_floats
 from ._progress import Bar
 from ._solution import Solution, announce
 from ._solve import Settings, Shared, prepare, solve_one
+from ._step import Scheme
 
 _CPU_CHUNK_COMPONENTS = 1024
 """Members times components in a chunk whose stages stay in a CPU's cache."""
@@ -66,12 +69,7 @@ def solve_batch(
     settings, shared = prepare(layout, ts, **options)
     devices = _as_devices(devices)
     if chunk_size is None:
-        platform = devices[0].platform if devices else jax.default_backend()
-        cpu = platform == "cpu"
-        budget = _CPU_CHUNK_COMPONENTS if cpu else _ACCELERATOR_CHUNK_COMPONENTS
-        least = 64 if layout.size <= 32 else 1
-        # A power of two fills whole vectors.
-        chunk_size = max(budget >> (layout.size - 1).bit_length(), least)
+        chunk_size = _chunk_size(layout.size, devices, shared.solver._scheme)
     plan = whole_number(chunk_size, "chunk_size", 1, 2**31 - 1), devices, bool(progress)
 
     def run(args: Any) -> Solution:
@@ -79,6 +77,14 @@ def solve_batch(
 
     solution = with_traced_floats(run, inputs[1])
     return announce(solution, throw=throw, fixed=settings.grid is not None)
+
+
+def _chunk_size(size: int, devices: tuple | None, scheme: Scheme) -> int:
+    if needs_marking() and scheme.folds(size):
+        return BLOCK
+    cpu = (devices[0].platform if devices else jax.default_backend()) == "cpu"
+    budget = _CPU_CHUNK_COMPONENTS if cpu else _ACCELERATOR_CHUNK_COMPONENTS
+    return max(budget // size, 64 if size <= 32 else 1)
 
 
 def _is_none(x: Any) -> bool:
@@ -166,8 +172,7 @@ def _solve_chunks(
     common = jax.tree.map(lambda x, axis: x if axis is None else None, inputs, axes)
     members = len(jax.tree.leaves(mapped)[0])
     shards = len(devices) if devices else 1
-    chunks = math.ceil(members / (shards * chunk_size))
-    size = math.ceil(members / (shards * chunks))
+    chunks, size = even_parts(math.ceil(members / shards), chunk_size)
     padded = shards * chunks * size
     bar = Bar(math.ceil(members / jax.process_count()), " solves") if progress else None
 

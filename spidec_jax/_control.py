@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
+from ._kernel import needs_marking
 from ._lanes import Lanes, Vector, apart, choose, count_lanes, largest, take
 from ._once import once
 from ._precision import limits_of
@@ -131,7 +132,7 @@ class Controller:
         saves = task.schedule.saves
         task = task._replace(schedule=task.schedule._replace(saves=saves[-1:]))
         next_save = take(saves, saved)
-        if len(saves) <= 2 and self.derivative != "reverse":
+        if needs_marking() or (len(saves) <= 2 and self.derivative != "reverse"):
             return self._attempt(task, state, next_save)
         # Away from the saved rows and the tape, which are the loop's large buffers.
         return apart(lambda: self._attempt(task, state, next_save), state)

@@ -18,7 +18,7 @@ from ._lanes import count_lanes, differentiated_as, spread
 T = TypeVar("T")
 U = TypeVar("U")
 
-_BLOCK = 128
+BLOCK = 128
 """Lanes whose stages stay in a CPU's nearest cache."""
 _VECTOR = 16
 """Lanes that one round of a compiled loop takes."""
@@ -74,12 +74,19 @@ def fold_vmap(
     return differentiated_as(call, fn)
 
 
+def even_parts(total: int, most: int) -> tuple[int, int]:
+    """The count and the size of the fewest equal parts that cover `total`."""
+    count = math.ceil(total / most)
+    size = math.ceil(total / count)
+    whole_vectors = min(math.ceil(size / _VECTOR) * _VECTOR, most)
+    return count, whole_vectors if size > 4 * _VECTOR else size
+
+
 def _in_blocks(fn: Callable[[list[Array]], U], leaves: list[Array]) -> U:
     lanes = count_lanes(leaves)
-    if lanes <= _BLOCK:
+    if lanes <= BLOCK:
         return fn(leaves)
-    blocks = math.ceil(lanes / _BLOCK)
-    width = math.ceil(lanes / (blocks * _VECTOR)) * _VECTOR
+    blocks, width = even_parts(lanes, BLOCK)
 
     def cut(x: Array) -> Array | None:
         if x.shape[-1] == 1:
