@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from ._exp import bounded_exp, times_exp
-from ._lanes import LARGE, Mask, Vector, anywhere
+from ._exp import SMALL, bounded_exp, small_exp, times_exp
+from ._lanes import LARGE, Mask, Vector, anywhere, largest
 from ._once import once
 from ._precision import limits_of
 
@@ -95,21 +95,19 @@ def _displace(
 ) -> Array:
     limits = limits_of(increment)
 
-    def grown(rise: Array) -> Array:
-        bound = limits.max_exponent
-        return in_range(y * bounded_exp(clip(rise, -bound, bound)))
-
-    def in_any_chart() -> Array:
+    def in_general() -> Array:
         # A lifted component may not rise to where it would matter, until it truly does.
         true, lifted = increment - lift, clip(increment, None, limits.gap / 2)
-        rise = jnp.where(lifted > true, lifted, true)
-        return jnp.where(linear, _add(y, increment, signed), grown(rise))
+        rise, bound = jnp.where(lifted > true, lifted, true), limits.max_exponent
+        grown = in_range(y * bounded_exp(clip(rise, -bound, bound)))
+        return jnp.where(linear, _add(y, increment, signed), grown)
 
     if y.shape[-2] <= LARGE:
-        return once(in_any_chart())
-    # On a large state it pays to ask first, and to leave the masks unread.
-    special = anywhere(linear | (lift > 0))
-    return lax.cond(special, in_any_chart, lambda: grown(increment))
+        return once(in_general())
+    # A large state mostly creeps, all in log y, and then half the work gives the same.
+    far = largest(jnp.abs(increment).reshape(-1, *increment.shape[-2:]) > SMALL)
+    special = anywhere(far | linear | (lift > 0))
+    return lax.cond(special, in_general, lambda: y * small_exp(increment))
 
 
 @_displace.defjvp

@@ -16,6 +16,7 @@ from numpy.polynomial import Chebyshev, Polynomial
 
 from ._once import once
 
+SMALL = 0.34
 _LN2_HIGH, _LN2_LOW = 2839 / 4096, 3.1946184945309417e-05
 """The first is short, so that its whole multiples are exact in float32 too."""
 
@@ -26,6 +27,11 @@ def bounded_exp(x: Array) -> Array:
         return lax.exp(x)
     power, growth = _reduced(x, factors=1)
     return (1 + growth) * _two_to_the(power, x.dtype)
+
+
+def small_exp(x: Array) -> Array:
+    """`bounded_exp`, for |x| up to `SMALL`."""
+    return 1 + _small_expm1(x) if x.dtype == jnp.float64 else lax.exp(x)
 
 
 def times_exp(scale: Array, x: Array) -> Array:
