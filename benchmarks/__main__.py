@@ -1,4 +1,4 @@
-"""The benchmark suite: `python -m benchmarks [sections] [--toy] [--out DIR]`."""
+"""The benchmark suite: `python -m benchmarks [sections] [options]`."""
 
 import argparse
 import os
@@ -31,17 +31,23 @@ def main() -> None:
     parser.add_argument(
         "--out", type=Path, default=Path("build/benchmarks"), help="for plots"
     )
+    parser.add_argument(
+        "--blocking",
+        action="store_true",
+        help="run every contender in the calling thread (CPU only)",
+    )
     options = parser.parse_args()
     if unknown := set(options.sections) - set(SECTIONS):
         parser.error(f"no section {min(unknown)!r}; choose from {', '.join(SECTIONS)}")
     jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_cpu_enable_async_dispatch", not options.blocking)
     options.out.mkdir(parents=True, exist_ok=True)
     print(
         f"Device: {jax.devices()[0].device_kind} "
         f"({platform.machine()}, {os.cpu_count()} cores); "
         f"Python {platform.python_version()}, JAX {version('jax')}, "
         f"Diffrax {version('diffrax')}; "
-        f"XLA_FLAGS={os.environ.get('XLA_FLAGS', '')!r}\n"
+        f"XLA_FLAGS={os.environ.get('XLA_FLAGS', '')!r}; blocking={options.blocking}\n"
     )
     for name in options.sections or SECTIONS:
         print(f"## {name}\n", flush=True)

@@ -123,6 +123,7 @@ def scipy_solve(
             else np.full((len(ts) - 1, len(y0)), np.nan)
         )
 
+    run(1e-3, problem.y0, problem.args)  # Compiles the model.
     return run
 
 

@@ -269,8 +269,7 @@ class Controller:
         if task.model.signed is not None:
             share = jnp.where(task.model.signed, jnp.maximum(share, 1e-3), share)
         horizon = jnp.minimum(state.longest, next_save - state.t)
-        # Capped, or the last steps before a pole could be any amount wrong.
-        jitter = jnp.minimum(limits_of(h).eps * clock / h, 1e-3)
+        jitter = jnp.minimum(limits_of(h).eps * clock / h, 1)
         tolerance = Tolerance(
             task.rtol,
             task.atol + task.rtol * share * state.peak,
@@ -291,7 +290,9 @@ class Controller:
             & (step.increment < 0)
             & jnp.isinf(tolerance.max_log_error)
         )
-        ratios = jnp.where(gone & (step.start.shallow <= tolerance.atol), 0.5, ratios)
+        gone &= step.start.shallow <= tolerance.atol
+        # A smaller ratio stands, or the step could never grow again.
+        ratios = jnp.where(gone & ~(ratios < 0.5), 0.5, ratios)
         return jnp.where((step.trouble > 0) | jnp.isnan(ratios), jnp.inf, ratios)
 
 

@@ -12,7 +12,6 @@ from jaxtyping import Array, PyTree
 from . import _adaptive
 from ._adjoint import Rows, pull_back
 from ._control import Controller
-from ._lanes import largest
 from ._schedule import Result, Task, split
 from ._sensitivity import Jacobian, are_few, suits_tangents
 
@@ -34,10 +33,15 @@ class AdaptiveSolve:
             (task,), (tangent,) = primals, tangents
             perturbed = jax.tree.map(lambda _, x: x is not None, task, tangent)
             wanted = jax.tree.leaves(perturbed)
-            if not are_few(tangent):
-                return eqx.filter_jvp(self._for_tangents, primals, tangents)
-            result, jacobian = self._jacobian(wanted, task)
-            ys, log_ys = jacobian.push(split(task, wanted)[0], tangent)
+            if are_few(tangent):
+                result, jacobian = self._jacobian(wanted, task)
+                ys, log_ys = jacobian.push(split(task, wanted)[0], tangent)
+            else:
+                result, slopes = eqx.filter_jvp(self._for_tangents, primals, tangents)
+                ys, log_ys = jax.tree.map(
+                    lambda x: jnp.where(result.succeeded, x, 0),
+                    (slopes.ys, slopes.log_ys),
+                )
             constant = jax.tree.map(lambda _: None, result)
             return result, constant._replace(ys=ys, log_ys=log_ys)
 
@@ -54,7 +58,7 @@ class AdaptiveSolve:
             if are_few(split(task, wanted)[0]) and suits_tangents(wanted, task):
                 return self._jacobian(wanted, task)
             result = self._plain(task)
-            return result, largest(result.trouble) == 0
+            return result, result.succeeded
 
         @solve.def_bwd
         def _(

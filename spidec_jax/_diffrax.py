@@ -21,13 +21,13 @@ from ._lanes import (
     choose,
     count_lanes,
     drop_lane,
-    guard_derivative,
     largest,
     spread,
 )
 from ._layout import Layout
 from ._model import Model, PerCapita, VectorField, trace_model
 from ._precision import limits_of
+from ._rules import guard_derivative
 from ._status import Status
 from ._step import (
     MAX_LOG_ERROR,

@@ -13,7 +13,8 @@ from jaxtyping import Array
 
 from ._deferred import deferred
 from ._kernel import Merge, needs_marking
-from ._lanes import count_lanes, differentiated_as, spread
+from ._lanes import count_lanes, spread
+from ._rules import differentiated_as
 
 T = TypeVar("T")
 U = TypeVar("U")

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax.core import eval_jaxpr
 from jaxtyping import Array, Float, PyTree
 
+from ._components import stack, unstack
 from ._lanes import (
     LARGE,
     UNROLLED,
@@ -19,8 +20,6 @@ from ._lanes import (
     add_lane,
     apart,
     drop_lane,
-    stack,
-    unstack,
 )
 from ._layout import Layout, is_number_list
 

@@ -28,6 +28,8 @@ REDUCTIONS = {
 }
 SCATTERS = {"scatter", "scatter-add"}
 _MOST_TERMS = 32
+_MOST_PRODUCTS = 8
+"""Terms of a matrix product that are written out. More are slower than a library."""
 
 
 def rewritten(value: Any) -> Any:
@@ -70,17 +72,13 @@ def _plain_form(equation: JaxprEqn, inputs: list[ShapedArray]) -> Callable | Non
         return _scatter if several and not batched else None
     if name in REDUCTIONS:
         terms = math.prod(inputs[0].shape[axis] for axis in params["axes"])
-        return (
-            _reduce if terms <= _MOST_TERMS and inputs[0].size > MOST_REDUCED else None
-        )
+        short = 0 < terms <= _MOST_TERMS
+        return _reduce if short and inputs[0].size > MOST_REDUCED else None
     if name == "dot_general":
         terms = math.prod(inputs[0].shape[i] for i in params["dimension_numbers"][0][0])
         work = terms * _result(equation).size
-        return (
-            _product
-            if work and (terms <= _MOST_TERMS or work <= MOST_REDUCED)
-            else None
-        )
+        small = terms <= _MOST_PRODUCTS or work <= MOST_REDUCED
+        return _product if work and small else None
     return None
 
 
@@ -91,12 +89,17 @@ def _result(equation: JaxprEqn) -> ShapedArray:
 def _leading(x: Array, axes: Any) -> Array:
     """`x` with `axes` merged into its first."""
     x = jnp.moveaxis(x, axes, range(len(axes)))
-    return x.reshape(-1, *x.shape[len(axes) :])
+    return x.reshape(math.prod(x.shape[: len(axes)]), *x.shape[len(axes) :])
+
+
+def _once(x: Array) -> Array:
+    # `once` would round a large integer.
+    return x if jnp.issubdtype(x.dtype, jnp.integer) else once(x)
 
 
 def _reduce(equation: JaxprEqn, x: Array) -> Array:
     terms = _leading(x, equation.params["axes"])
-    return once(functools.reduce(REDUCTIONS[equation.primitive.name], terms))
+    return _once(functools.reduce(REDUCTIONS[equation.primitive.name], terms))
 
 
 def _product(equation: JaxprEqn, a: Array, b: Array) -> Array:
@@ -105,15 +108,15 @@ def _product(equation: JaxprEqn, a: Array, b: Array) -> Array:
     def arranged(x: Array, side: int) -> Array:
         """Axes: the terms, the shared ones, and the free ones of `a`, then of `b`."""
         free = [i for i in range(x.ndim) if i not in (*summed[side], *shared[side])]
-        x = once(x.astype(result.dtype)).transpose(*summed[side], *shared[side], *free)
+        x = _once(x.astype(result.dtype)).transpose(*summed[side], *shared[side], *free)
         x = _leading(x, range(len(summed[side])))
         start = x.ndim if side == 0 else 1 + len(shared[side])
         return jnp.expand_dims(x, range(start, start + result.ndim + 1 - x.ndim))
 
     a, b = arranged(a, 0), arranged(b, 1)
-    if len(a) > _MOST_TERMS:
-        return (a * b).sum(axis=0)
-    return once(functools.reduce(jnp.add, map(jnp.multiply, a, b)))
+    if len(a) > _MOST_PRODUCTS:
+        return (jnp.moveaxis(a, 0, -1) * jnp.moveaxis(b, 0, -1)).sum(axis=-1)
+    return _once(functools.reduce(jnp.add, map(jnp.multiply, a, b)))
 
 
 def _scatter(equation: JaxprEqn, table: Array, indices: Array, updates: Array) -> Array:
@@ -126,4 +129,5 @@ def _scatter(equation: JaxprEqn, table: Array, indices: Array, updates: Array) -
     def put(table: Array, entry: tuple[Array, Array]) -> tuple[Array, None]:
         return equation.primitive.bind(table, *entry, **params), None
 
-    return lax.scan(put, table, (indices.reshape(len(updates), -1), updates))[0]
+    indices = _leading(indices, range(indices.ndim - 1))
+    return lax.scan(put, table, (indices, updates))[0]

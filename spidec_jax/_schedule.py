@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from ._chart import Point
-from ._lanes import Lanes, Vector, add_lane, take
+from ._lanes import Lanes, Vector, add_lane, largest, take
 from ._model import Model
 from ._precision import limits_of
 from ._status import Status, flag
@@ -79,6 +79,10 @@ class Result(NamedTuple):
     attempts: Int[Array, " lanes"]
     accepted: Int[Array, " lanes"]
     worst_error: Lanes
+
+    @property
+    def succeeded(self) -> Bool[Array, " lanes"]:
+        return largest(self.trouble) == 0
 
     @staticmethod
     def blank(task: Task) -> "Result":

@@ -16,7 +16,6 @@ from jax import lax
 from jaxtyping import Array, Float, PyTree
 
 from ._kernel import equations
-from ._lanes import largest
 from ._schedule import Result, Task, split
 
 _MOST_INPUTS = 12
@@ -57,8 +56,8 @@ class Jacobian(NamedTuple):
         result, jacobian = jax.vmap(along, out_axes=(None, 0))(
             jnp.eye(sum(_sizes(inputs)))
         )
-        succeeded = largest(result.trouble) == 0
-        return result, jax.tree.map(lambda x: jnp.where(succeeded, x, 0), jacobian)
+        sound = result.succeeded
+        return result, jax.tree.map(lambda x: jnp.where(sound, x, 0), jacobian)
 
     def push(self, inputs: Task, tangent: Task) -> tuple[Array, ...]:
         """The tangents of `ys` and `log_ys`, for one lane."""

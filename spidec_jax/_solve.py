@@ -19,7 +19,7 @@ from ._diffrax import AbstractSPIDeC
 from ._fixed import MAX_FIXED_STEPS, Grid
 from ._fold import fold_vmap
 from ._kernel import with_loops_in_kernels
-from ._lanes import add_lane, drop_lane, guard_derivative, largest
+from ._lanes import add_lane, drop_lane
 from ._layout import Layout, as_array, as_state, is_number_list
 from ._model import VectorField, depends_on_time
 from ._options import (
@@ -32,6 +32,7 @@ from ._options import (
 )
 from ._precision import limits_of
 from ._progress import Bar
+from ._rules import guard_derivative
 from ._schedule import Result, Task, make_schedule
 from ._solution import Solution, announce
 from ._solvers import SPIDeC, check_solver
@@ -229,7 +230,7 @@ def _integrate(scheme: Scheme, settings: Settings, task: Task) -> Result:
         return guard_derivative(
             fold(functools.partial(run, progress)),
             functools.partial(run, None),
-            lambda result: largest(result.trouble) == 0,
+            lambda result: result.succeeded,
         )(task)
     controller = Controller(
         scheme, settings.max_steps, depends_on_time(task.model, task.y0)

@@ -100,7 +100,12 @@ class Tolerance(NamedTuple):
         log = self.rtol + jnp.minimum(self.atol / reach, self.max_log_error)
         log += 8 * limits.eps * (jnp.abs(start.exponent) + jnp.abs(increment))
         allowed = jnp.where(start.linear, linear, log)
-        return allowed if self.jitter is None else allowed + self.jitter * jnp.abs(rate)
+        if self.jitter is None:
+            return allowed
+        # Capped, or the last steps before a pole could be any amount wrong. The cap
+        # may not shrink with the step, because a stiff component's noise does not.
+        cap = 1e-3 * jnp.maximum(jnp.abs(rate), jnp.where(start.linear, size, 1))
+        return allowed + jnp.minimum(self.jitter * jnp.abs(rate), cap)
 
 
 class Outcome(NamedTuple):

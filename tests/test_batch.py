@@ -87,6 +87,22 @@ def test_failed_members_leave_the_others_values_and_gradient_alone(wrap, options
         assert cause in message
 
 
+@pytest.mark.parametrize("inputs", [1, 20])
+def test_a_failed_member_has_no_forward_derivative(inputs):
+    def ends(k):
+        def f(t, y, k):
+            return k.sum() * y**2
+
+        y0 = np.array([0.5, 5.0])
+        return sp.solve_batch(
+            f, y0, [0, 0.1, 1], k, in_axes=(0, None), autodiff="forward"
+        ).ys
+
+    slopes = jax.jvp(ends, (np.ones(inputs) / inputs,), (np.eye(inputs)[0],))[1]
+    assert slopes[0, -1] == pytest.approx(1, rel=1e-5)
+    assert (slopes[1] == 0).all()
+
+
 @pytest.mark.parametrize(
     ("change", "message"),
     [

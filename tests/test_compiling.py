@@ -30,13 +30,17 @@ def indexing(t, y):
 
 
 def products(t, y):
-    return SQUARE @ y - jnp.einsum("bij,j,bi->i", CUBE, y, CUBE[:, 0]) - y @ y
+    hidden = jnp.tanh(WIDE[:12] @ y) @ WIDE[:12]
+    return SQUARE @ y - jnp.einsum("bij,j,bi->i", CUBE, y, CUBE[:, 0]) - y @ y + hidden
 
 
-MERGED = [elementary, indexing, products]
+def scattering(t, y):
+    return -y.at[np.array([0, 0, 2])].add(y).at[np.array([1, 7])].set(t, mode="drop")
+
+
+MERGED = [elementary, indexing, products, scattering]
 NOT_MERGED = [
     lambda t, y: -jnp.sort(y + 9 * Y0) / 20,
-    lambda t, y: -y.at[np.array([0, 0, 2])].add(y),
     lambda t, y: -jnp.tanh(WIDE @ y) @ WIDE,
     lambda t, y: -jnp.mean(y[:, None] * np.linspace(0, 1, 2000), axis=1),
     lambda t, y: -jnp.linalg.solve(np.eye(3) + SQUARE / 2, y),
@@ -58,6 +62,21 @@ def test_any_model_compiles_and_agrees_with_scipy(growth):
     run, merged = compiled(lambda y0: sp.solve(f, y0, TS, rtol=1e-10).ys, Y0)
     assert relative_error(run(Y0), scipy_solution(f, Y0, TS)) < 1e-8
     assert merged == (OLD_JAX and growth in MERGED)
+
+
+def test_rewritten_operations_agree_with_scipy_in_uneven_blocks():
+    def f(t, y, args):
+        square = jnp.outer(y, jnp.tile(y, 4))
+        reduced = square.sum(axis=1) + square.max(axis=1) + jnp.all(square > 0, axis=1)
+        return y * (products(t, y) + scattering(t, y) - reduced / 9)
+
+    def solve(y0):
+        return sp.solve(f, y0, ts, rtol=1e-10).ys
+
+    ts, y0s = np.linspace(0, 1, 30), Y0 * np.linspace(0.5, 1.5, 301)[:, None]
+    ys = compiled(jax.vmap(solve), y0s)[0](y0s)
+    for member in (0, 111, 112, 300):
+        assert relative_error(ys[member], scipy_solution(f, y0s[member], ts)) < 1e-8
 
 
 @both_solvers

@@ -52,11 +52,14 @@ def test_stiff_problems(name):
 
 
 def test_a_stiff_component_is_not_held_to_more_than_time_resolves():
-    problem = problems.day_and_night()
-    sol = sp.solve(
-        problem.f, problem.y0, [0, 20], problem.args, solver=sp.ImplicitSPIDeC()
-    )
-    assert relative_error(sol.ys[-1], problem.reference) < 1e-5
+    problem, solver = problems.day_and_night(), sp.ImplicitSPIDeC()
+    # Rounding decides whether a step falls to the resolution of time, so vary it.
+    for rtol in np.geomspace(1e-6, 1e-4, 30):
+        sol = sp.solve(
+            problem.f, problem.y0, [0, 20], problem.args, solver=solver, rtol=rtol
+        )
+        assert relative_error(sol.ys[-1], problem.reference) < max(rtol, 1e-5)
+        assert sol.stats["num_steps"] < 5000
 
 
 def test_a_long_chain_from_zeros_at_a_late_start():

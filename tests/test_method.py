@@ -9,7 +9,7 @@ from qmat import genQCoeffs
 
 import spidec_jax as sp
 from spidec_jax import problems
-from spidec_jax._exp import bounded_exp
+from spidec_jax._exp import SMALL, bounded_exp, small_exp, times_exp
 from spidec_jax._linalg import invert
 from spidec_jax._quadrature import Quadrature
 
@@ -41,6 +41,17 @@ def test_exponential_equals_numpy():
     x = np.random.default_rng(0).uniform(-1, 1, (3, 5000)) * [[1e-3], [1], [700]]
     assert relative_error(jax.jit(bounded_exp)(x), np.exp(x)) < 5e-16
     assert bounded_exp(jnp.zeros(())) == 1
+    x = np.linspace(-SMALL, SMALL, 1001)
+    assert relative_error(jax.jit(small_exp)(x), np.exp(x)) < 3e-16
+
+
+@pytest.mark.parametrize(("dtype", "reach"), [(np.float32, 80), (np.float64, 700)])
+def test_scaled_exponential_reaches_past_the_range_of_its_factor(dtype, reach):
+    start, end = np.random.default_rng(0).uniform(-reach, reach, (2, 10_000))
+    scale, x = np.exp(start).astype(dtype), (end - start).astype(dtype)
+    half = np.exp(x.astype(float) / 2)
+    error = relative_error(jax.jit(times_exp)(scale, x), scale * half * half)
+    assert error < 4 * np.finfo(dtype).eps
 
 
 @pytest.mark.parametrize("size", [3, 70])
@@ -123,6 +134,22 @@ def test_step_equals_the_papers_equation(family):
     solver = sp.SPIDeC(nodes=family, num_nodes=4, num_sweeps=3)
     step = sp.spidec_step(problem.f, 0, y0, h, problem.args, solver=solver)
     np.testing.assert_allclose(step, ys[-1], rtol=1e-13)
+
+
+@pytest.mark.parametrize("dt", [0.01, 0.25])
+def test_a_large_state_takes_the_steps_of_its_parts(dt):
+    # Short steps of a large state use a shorter exponential.
+    def solve(y0):
+        return sp.solve(
+            lambda t, y, _: 3 * y * (1 - y),
+            y0,
+            [0, 1],
+            solver=sp.SPIDeC.radau(5),
+            dt=dt,
+        ).ys[-1]
+
+    y0 = np.geomspace(0.01, 1.5, 600)
+    np.testing.assert_allclose(solve(y0)[::60], solve(y0[::60]), rtol=1e-13)
 
 
 @pytest.mark.parametrize(
