@@ -103,7 +103,7 @@ def test_gradients_in_the_rates_single_and_batched(name, t1, wrap):
     derive = (
         jax.vmap(jax.grad(loss))
         if name == "rober"
-        else lambda ks: [*map(jax.grad(loss), ks)]
+        else lambda ks: [*map(jax.jit(jax.grad(loss)), ks)]
     )
     np.testing.assert_allclose(
         derive(batch) * batch, expected * batch, rtol=1e-5, atol=1e-6
