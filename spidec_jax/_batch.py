@@ -14,7 +14,7 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, PyTree
 
 from ._fold import BLOCK, even_parts
-from ._kernel import needs_marking
+from ._kernel import on_one_cpu
 from ._layout import Layout, as_array, as_state, is_number_list
 from ._model import VectorField
 from ._options import whole_number, with_traced_floats
@@ -80,7 +80,7 @@ def solve_batch(
 
 
 def _chunk_size(size: int, devices: tuple | None, scheme: Scheme) -> int:
-    if needs_marking() and scheme.folds(size):
+    if on_one_cpu() and scheme.folds(size):
         return BLOCK
     cpu = (devices[0].platform if devices else jax.default_backend()) == "cpu"
     budget = _CPU_CHUNK_COMPONENTS if cpu else _ACCELERATOR_CHUNK_COMPONENTS

@@ -12,7 +12,7 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import Array
 
 from ._deferred import deferred
-from ._kernel import Merge, needs_marking
+from ._kernel import Merge, needs_marking, on_one_cpu
 from ._lanes import count_lanes, spread
 from ._rules import differentiated_as
 
@@ -30,7 +30,7 @@ def fold_vmap(
 ) -> Callable[[T], U]:
     """Make `jax.vmap` hand `fn` more lanes. Derivatives are mapped the plain way.
 
-    Where kernels need merging, `merge` does it, and `fn` gets the lanes in blocks.
+    Given `merge`, a CPU runs the lanes in blocks, and merges kernels if it needs to.
     `like` cheaply gives values of the result's type, so that `fn` need be traced only
     once. Leave it out if `fn` has side effects.
     """
@@ -42,9 +42,12 @@ def fold_vmap(
             return lambda x: spread(fn(structure.unflatten(x)), count_lanes(x))
 
         def compute(leaves: list[Array]) -> U:
-            if merge is None or not needs_marking():
-                return on_leaves(fn)(leaves)
-            return _in_blocks(functools.partial(merge, on_leaves(fn)), leaves)
+            whole = on_leaves(fn)
+            if merge is None or not on_one_cpu():
+                return whole(leaves)
+            return _in_blocks(
+                functools.partial(merge, whole) if needs_marking() else whole, leaves
+            )
 
         @custom_vmap
         def run(leaves: list[Array]) -> U:

@@ -46,10 +46,13 @@ def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
         yield from equations(inner)
 
 
+def on_one_cpu() -> bool:
+    return jax.default_backend() == "cpu" and jax.device_count() == 1
+
+
 def needs_marking() -> bool:
     # With several devices, XLA may add communication to the call.
-    one_cpu = jax.default_backend() == "cpu" and jax.device_count() == 1
-    return one_cpu and jax.__version_info__ < (0, 11)
+    return on_one_cpu() and jax.__version_info__ < (0, 11)
 
 
 def in_one_kernel(fn: Callable[[list[Array]], U], inputs: list[Array]) -> U:

@@ -115,7 +115,8 @@ def _product(equation: JaxprEqn, a: Array, b: Array) -> Array:
 
     a, b = arranged(a, 0), arranged(b, 1)
     if len(a) > _MOST_PRODUCTS:
-        return (jnp.moveaxis(a, 0, -1) * jnp.moveaxis(b, 0, -1)).sum(axis=-1)
+        terms = jnp.moveaxis(a, 0, -1) * jnp.moveaxis(b, 0, -1)
+        return terms.sum(axis=-1, dtype=result.dtype)
     return _once(functools.reduce(jnp.add, map(jnp.multiply, a, b)))
 
 

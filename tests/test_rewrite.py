@@ -1,0 +1,71 @@
+"""Rewritten operations give what the originals give."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.extend.core import jaxpr_as_fun
+
+from spidec_jax._kernel import needs_marking
+from spidec_jax._rewrite import rewritten
+
+pytestmark = pytest.mark.skipif(not needs_marking(), reason="nothing is rewritten")
+every_type = pytest.mark.parametrize("dtype", [float, complex, np.int32, bool])
+
+
+def random(dtype, *shapes):
+    rng = np.random.default_rng(0)
+    unit = 1 + 2j if dtype is complex else 1
+    return [(unit * rng.integers(-2, 3, shape)).astype(dtype) for shape in shapes]
+
+
+def check(fn, *inputs):
+    program = jax.make_jaxpr(fn)(*inputs)
+    plain = rewritten(program)
+    assert plain is not program
+    results = [jax.jit(run)(*inputs) for run in (jaxpr_as_fun(plain), fn)]
+    for new, old in zip(*results, strict=True):
+        np.testing.assert_array_equal(new, old, strict=True)
+
+
+@every_type
+@pytest.mark.parametrize("terms", [1, 3, 12])
+def test_products(dtype, terms):
+    sizes = {"i": 2, "j": 5, "b": 3, "c": 4, "k": terms, "l": 2}
+    forms = ["k,k", "ik,k", "ki,jk", "ibk,kjb", "klib,bjlk", "cbk,bkc", "ikj,ck"]
+    for form in forms:
+        a, b = form.split(",")
+        summed, shared = ([x for x in a if x in b and x in s] for s in ("kl", "bc"))
+        numbers = [
+            ([a.index(x) for x in axes], [b.index(x) for x in axes])
+            for axes in (summed, shared)
+        ]
+        inputs = random(dtype, [sizes[x] for x in a], [sizes[x] for x in b])
+        check(lambda x, y, n=numbers: [jax.lax.dot_general(x, y, n)], *inputs)
+
+
+@every_type
+def test_reductions(dtype):
+    def reduce(x):
+        axes = [0, 2, (2, 0)]
+        return [fn(x, a) for fn in (jnp.sum, jnp.max, jnp.min, jnp.any) for a in axes]
+
+    check(reduce, *random(dtype, (3, 400, 4)))
+
+
+@pytest.mark.parametrize("mode", ["drop", "clip"])
+def test_scatters_with_repeated_and_stray_indices(mode):
+    def scatter(x, rows, columns):
+        distinct = np.array([4, 9, 0])
+        return [
+            x.at[rows].add(x[:4].reshape(2, 2, 6), mode=mode),
+            x.at[:, columns].add(x[:, 1:3], mode=mode),
+            x.at[rows, columns].add(x[:2, :2], mode=mode),
+            x.at[distinct[1:], 1:4].set(x[:2, :3], mode=mode),
+            jax.ops.segment_sum(x[:3], distinct, 5, mode=mode),
+            jax.vmap(lambda row: row.at[columns].add(row[:2], mode=mode))(x),
+        ]
+
+    check(
+        scatter, *random(float, (5, 6)), np.array([[1, 1], [7, -2]]), np.array([5, 5])
+    )
