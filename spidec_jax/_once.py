@@ -1,10 +1,12 @@
 """A fusion barrier that costs nothing at run time, as a JAX primitive.
 
-XLA copies any chain of cheap operations into all its consumers, and on the CPU it does
-so across an `optimization_barrier` too. It does not copy a division. So divide by ones
-that stay hidden until the fusions are made, and that LLVM then folds away.
+XLA copies any chain of cheap operations into all its consumers. Before JAX 0.11.1, on
+the CPU, it does so across an `optimization_barrier` too. It does not copy a division.
+So there we divide by ones that stay hidden until the fusions are made, and that LLVM
+then folds away.
 """
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.interpreters import ad, batching
@@ -25,6 +27,9 @@ def _divide_by_ones(x: Array) -> Array:
     return (inexact / ones).astype(x.dtype)
 
 
-_once_p = define("spidec_once", _divide_by_ones, lambda x: x)
+_barrier = (
+    lax.optimization_barrier if jax.__version_info__ >= (0, 11, 1) else _divide_by_ones
+)
+_once_p = define("spidec_once", _barrier, lambda x: x)
 ad.deflinear2(_once_p, lambda cotangent, _: [once(cotangent)])
 batching.defvectorized(_once_p)
