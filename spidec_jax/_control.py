@@ -270,11 +270,13 @@ class Controller:
             share = jnp.where(task.model.signed, jnp.maximum(share, 1e-3), share)
         horizon = jnp.minimum(state.longest, next_save - state.t)
         jitter = jnp.minimum(limits_of(h).eps * clock / h, 1)
+        scale = largest(state.peak + horizon * jnp.abs(opening.value))
         tolerance = Tolerance(
             task.rtol,
             task.atol + task.rtol * share * state.peak,
             jnp.where(coarse, jnp.inf, jnp.full_like(h, MAX_LOG_ERROR)),
             horizon / h - 1,
+            jnp.where(scale > 0, scale, jnp.inf),
             jitter if self.time_dependent else None,
         )
         return lax.stop_gradient(tolerance)
@@ -285,11 +287,7 @@ class Controller:
         )
         ratios = step.error / allowed
         # A component may collapse by any factor once it is within its tolerance.
-        gone = (
-            ~step.start.linear
-            & (step.increment < 0)
-            & jnp.isinf(tolerance.max_log_error)
-        )
+        gone = ~step.start.linear & (step.increment < 0) & tolerance.coarse
         gone &= step.start.shallow <= tolerance.atol
         # A smaller ratio stands, or the step could never grow again.
         ratios = jnp.where(gone & ~(ratios < 0.5), 0.5, ratios)

@@ -130,10 +130,12 @@ def _target(equations: Equations, tolerance: Tolerance | None) -> Tolerance:
     zero, eps = jnp.zeros_like(equations.h), limits_of(equations.h).eps
     if tolerance is None:
         slack = equations.opening.slack[None]
-        return Tolerance(zero + 20 * eps, slack, zero, zero + 1e3)
+        return Tolerance(zero + 20 * eps, slack, zero, zero + 1e3, zero + jnp.inf)
     share = jnp.maximum(_SHARE, 10 * eps / tolerance.rtol)
-    rtol, atol, max_log_error, lookahead, _ = tolerance
-    return Tolerance(share * rtol, share * atol, share * max_log_error, lookahead)
+    rtol, atol, max_log_error, lookahead, scale, _ = tolerance
+    return Tolerance(
+        share * rtol, share * atol, share * max_log_error, lookahead, scale
+    )
 
 
 def _keep_sign(chart: Chart, increments: Stages) -> Stages:

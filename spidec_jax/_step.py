@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ._chart import Chart, Point, clip
 from ._conservation import Weights, leaks, restore_totals
-from ._lanes import UNROLLED, Lanes, Mask, Stages, Vector
+from ._lanes import UNROLLED, Lanes, Mask, Stages, Vector, choose, largest
 from ._linalg import apply
 from ._mix import mix
 from ._model import Model
@@ -79,8 +79,15 @@ class Tolerance(NamedTuple):
     max_log_error: Lanes
     lookahead: Lanes
     """Steps of this size that will pass before the state is next looked at."""
+    scale: Lanes
+    """The most that looking ahead may expect of a component."""
     jitter: Lanes | None = None
     """The share of the step that rounding makes uncertain in the time that f sees."""
+
+    @property
+    def coarse(self) -> Array:
+        """The step is about as short as time can resolve."""
+        return jnp.isinf(self.max_log_error)
 
     def allowed(
         self, start: Point, increment: Vector, end: Vector, rate: Vector
@@ -92,7 +99,9 @@ class Tolerance(NamedTuple):
         # Leaving zero as a high power of t, a component has the same relative error
         # however small the step. Measure it against what it is about to hold.
         surging = jnp.abs(rate) > 2.5 * size
-        size = jnp.maximum(size, jnp.where(surging, jnp.abs(rate) * self.lookahead, 0))
+        # Capped, or an iteration that diverges would raise its own tolerance.
+        expected = jnp.minimum(jnp.abs(rate) * self.lookahead, self.scale)
+        size = jnp.maximum(size, jnp.where(surging, expected, 0))
         capped = ~start.absolute & (self.max_log_error * size < self.atol)
         atol = jnp.where(capped, self.max_log_error * size, self.atol)
         linear = self.rtol * size + atol + limits.floor
@@ -209,9 +218,10 @@ def take_step(
 ) -> Step:
     cold = None if history is None else history.stretch == 0
     chart, dormant_rate = choose_chart(model, opening, h, scheme.flooding, cold)
-    chart, rates, increment, error, converged = scheme(
-        model, opening, chart, times, h, history, tolerance
-    )
+    outcome = scheme(model, opening, chart, times, h, history, tolerance)
+    if tolerance is not None:
+        outcome = _past_extinction(outcome, model, opening, h, tolerance)
+    chart, rates, increment, error, converged = outcome
     start = chart.point._replace(absolute=chart.point.absolute & chart.linear)
     increment = once(increment)
     end = start.moved(increment, model.signed)
@@ -246,6 +256,24 @@ def take_step(
     )
     trouble = once(jnp.maximum(trouble, flag(*fatal)))
     return Step(start, end, rates, increment, error, dormant_rate, trouble)
+
+
+def _past_extinction(
+    outcome: Outcome, model: Model, opening: Opening, h: Lanes, tolerance: Tolerance
+) -> Outcome:
+    """Euler's step, where a component runs out sooner than time can resolve.
+
+    A scheme has no fixed point to find there. The whole change counts as the error.
+    """
+    fading = (h * opening.per_capita_rate < -1e-3) & (opening.y <= tolerance.atol)
+    astray = ~outcome.chart.linear & ~((outcome.increment < 1) & (outcome.error < 1))
+    stuck = once(tolerance.coarse & largest(fading & (astray | ~outcome.converged)))
+    change = h * opening.rate(model, outcome.chart.linear)
+    euler = (Rates(change, change), change, jnp.abs(change))
+    rates, increment, error = choose(
+        stuck, euler, (outcome.rates, outcome.increment, outcome.error)
+    )
+    return Outcome(outcome.chart, rates, increment, error, outcome.converged | stuck)
 
 
 def point_at(model: Model, y: Vector) -> Point:

@@ -116,6 +116,20 @@ def test_a_component_may_run_out_in_finite_time(solver):
 
 
 @both_solvers
+def test_running_out_hands_everything_on_from_any_start(solver):
+    def f(t, y, power):
+        return [-(y[0] ** power), y[0] ** power - 30 * y[1], 30 * y[1]]
+
+    # Rounding decides where in its last step the component runs out.
+    y0 = np.linspace(0.5, 2, 100)[:, None] * [1, 0, 0]
+    for power in (0.25, 0.5, 0.75):
+        sol = sp.solve_batch(
+            f, y0, [0, 9], power, in_axes=(0, None), solver=solver, throw=True
+        )
+        np.testing.assert_allclose(sol.ys[:, -1], y0[:, ::-1], rtol=1e-5, atol=1e-20)
+
+
+@both_solvers
 def test_troughs_keep_their_relative_accuracy(solver):
     sir, hill = problems.sir_with_births(), problems.hill_switch()
     sol = sp.solve(sir.f, sir.y0, [0, 7000, 15000], sir.args, solver=solver, rtol=1e-8)
