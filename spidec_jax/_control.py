@@ -270,13 +270,13 @@ class Controller:
             share = jnp.where(task.model.signed, jnp.maximum(share, 1e-3), share)
         horizon = jnp.minimum(state.longest, next_save - state.t)
         jitter = jnp.minimum(limits_of(h).eps * clock / h, 1)
-        scale = largest(state.peak + horizon * jnp.abs(opening.value))
+        scale = largest(state.peak)
         tolerance = Tolerance(
             task.rtol,
             task.atol + task.rtol * share * state.peak,
             jnp.where(coarse, jnp.inf, jnp.full_like(h, MAX_LOG_ERROR)),
             horizon / h - 1,
-            jnp.where(scale > 0, scale, jnp.inf),
+            jnp.where(scale > limits_of(h).negligible, scale, jnp.inf),
             jitter if self.time_dependent else None,
         )
         return lax.stop_gradient(tolerance)

@@ -61,6 +61,14 @@ def test_no_failure_is_a_success_through_diffrax(solver):
         assert sol.result != diffrax.RESULTS.successful, (y0, case)
 
 
+def test_the_implicit_solver_never_steps_over_a_pole():
+    # Rounding decides how the last steps before it go, so vary the start.
+    solver, case = sp.ImplicitSPIDeC(), np.array(3)
+    for y in np.linspace(0.7, 1.3, 200):
+        sol = sp.solve(troubled, np.array([1, y]), TS, case, solver=solver, throw=False)
+        assert "blows up" in sol.message
+
+
 def test_failure_raises_under_jit_vmap_and_grad():
     def end(y0):
         return sp.solve(lambda t, y, args: y**2, y0, [0, 2]).ys[-1]
