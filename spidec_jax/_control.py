@@ -17,6 +17,7 @@ from ._schedule import Position, Task, arrive, begin, step_times
 from ._spectrum import Mode, fastest_rate
 from ._status import Status, flag
 from ._step import (
+    ABRUPT,
     MAX_LOG_ERROR,
     History,
     Rates,
@@ -310,10 +311,10 @@ def _diagnose(
     y = opening.y
     growth = h * opening.per_capita_rate
     # A small component that is filling rises this fast too, and harmlessly.
-    runaway = (growth > 1e-3) & (~opening.chart.filling | (y > 1e3))
-    runaway |= (h * opening.value * jnp.sign(y) > 1e-3 * jnp.abs(y)) & (y < 0)
+    runaway = (growth > ABRUPT) & (~opening.chart.filling | (y > 1e3))
+    runaway |= (h * opening.value * jnp.sign(y) > ABRUPT * jnp.abs(y)) & (y < 0)
     runaway &= jnp.abs(y) >= largest(jnp.abs(y)) * 1e-6
-    vanishing = (growth < -1e-3) & (y < 1e-6 * peak) & ~opening.chart.lifted
+    vanishing = (growth < -ABRUPT) & (y < 1e-6 * peak) & ~opening.chart.lifted
     found = flag(
         (ratios > 1, Status.STALLED),
         (runaway, Status.BLOW_UP),

@@ -132,9 +132,11 @@ def _target(equations: Equations, tolerance: Tolerance | None) -> Tolerance:
         slack = equations.opening.slack[None]
         return Tolerance(zero + 20 * eps, slack, zero, zero + 1e3, zero + jnp.inf)
     share = jnp.maximum(_SHARE, 10 * eps / tolerance.rtol)
-    rtol, atol, max_log_error, lookahead, scale, _ = tolerance
-    return Tolerance(
-        share * rtol, share * atol, share * max_log_error, lookahead, scale
+    return tolerance._replace(
+        rtol=share * tolerance.rtol,
+        atol=share * tolerance.atol,
+        max_log_error=share * tolerance.max_log_error,
+        jitter=None,
     )
 
 

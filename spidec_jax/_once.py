@@ -21,10 +21,10 @@ def once(x: Array) -> Array:
 
 
 def _divide_by_ones(x: Array) -> Array:
-    inexact = x if jnp.issubdtype(x.dtype, jnp.inexact) else x.astype(jnp.float32)
+    number = x.astype(jnp.float32) if x.dtype == bool else x
     # Tied to x, the ones cannot be moved out of a loop, and become a real array there.
-    inexact, ones = lax.optimization_barrier((inexact, jnp.ones_like(inexact)))
-    return (inexact / ones).astype(x.dtype)
+    number, ones = lax.optimization_barrier((number, jnp.ones_like(number)))
+    return lax.div(number, ones).astype(x.dtype)
 
 
 _barrier = (

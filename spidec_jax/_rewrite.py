@@ -92,14 +92,9 @@ def _leading(x: Array, axes: Any) -> Array:
     return x.reshape(math.prod(x.shape[: len(axes)]), *x.shape[len(axes) :])
 
 
-def _once(x: Array) -> Array:
-    # `once` would round a large integer.
-    return x if jnp.issubdtype(x.dtype, jnp.integer) else once(x)
-
-
 def _reduce(equation: JaxprEqn, x: Array) -> Array:
     terms = _leading(x, equation.params["axes"])
-    return _once(functools.reduce(REDUCTIONS[equation.primitive.name], terms))
+    return once(functools.reduce(REDUCTIONS[equation.primitive.name], terms))
 
 
 def _product(equation: JaxprEqn, a: Array, b: Array) -> Array:
@@ -108,7 +103,7 @@ def _product(equation: JaxprEqn, a: Array, b: Array) -> Array:
     def arranged(x: Array, side: int) -> Array:
         """Axes: the terms, the shared ones, and the free ones of `a`, then of `b`."""
         free = [i for i in range(x.ndim) if i not in (*summed[side], *shared[side])]
-        x = _once(x.astype(result.dtype)).transpose(*summed[side], *shared[side], *free)
+        x = once(x.astype(result.dtype)).transpose(*summed[side], *shared[side], *free)
         x = _leading(x, range(len(summed[side])))
         start = x.ndim if side == 0 else 1 + len(shared[side])
         return jnp.expand_dims(x, range(start, start + result.ndim + 1 - x.ndim))
@@ -117,7 +112,7 @@ def _product(equation: JaxprEqn, a: Array, b: Array) -> Array:
     if len(a) > _MOST_PRODUCTS:
         terms = jnp.moveaxis(a, 0, -1) * jnp.moveaxis(b, 0, -1)
         return terms.sum(axis=-1, dtype=result.dtype)
-    return _once(functools.reduce(jnp.add, map(jnp.multiply, a, b)))
+    return once(functools.reduce(jnp.add, map(jnp.multiply, a, b)))
 
 
 def _scatter(equation: JaxprEqn, table: Array, indices: Array, updates: Array) -> Array:

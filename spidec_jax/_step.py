@@ -25,6 +25,8 @@ Trouble = Int[Array, "size lanes"]
 
 MAX_LOG_ERROR = 0.01
 """Even far below atol, log y stays this accurate: the component may come back."""
+ABRUPT = 1e-3
+"""A change of log y this large, in a step as short as time allows, is a singularity."""
 
 
 class Rates(NamedTuple):
@@ -265,7 +267,7 @@ def _past_extinction(
 
     A scheme has no fixed point to find there. The whole change counts as the error.
     """
-    fading = (h * opening.per_capita_rate < -1e-3) & (opening.y <= tolerance.atol)
+    fading = (h * opening.per_capita_rate < -ABRUPT) & (opening.y <= tolerance.atol)
     astray = ~outcome.chart.linear & ~((outcome.increment < 1) & (outcome.error < 1))
     stuck = once(tolerance.coarse & largest(fading & (astray | ~outcome.converged)))
     change = h * opening.rate(model, outcome.chart.linear)
