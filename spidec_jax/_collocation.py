@@ -15,6 +15,7 @@ from ._once import once
 from ._quadrature import Quadrature
 from ._step import Rates, Times
 from ._switching import Opening
+from ._troughs import visible_from_afar
 
 
 class Equations(NamedTuple):
@@ -30,17 +31,7 @@ class Equations(NamedTuple):
         return self._replace(chart=self.chart.with_linear(linear))
 
     def visible(self, increment: Array) -> Array:
-        """As `Chart.visible`, for steps that may span any number of e-folds.
-
-        Only the ratios of lifted components matter, so the one that rises most is
-        held in place. Otherwise they would leave the range in which f sees them.
-        """
-        chart = self.chart
-        lifted = chart.lifted & ~chart.linear
-        lead = largest(jnp.moveaxis(jnp.where(lifted, increment, -jnp.inf), -2, 0))
-        lead = once(lead)[..., None, :]
-        held = jnp.where(lifted, jnp.where(lead < chart.lift, lead, chart.lift), 0)
-        return chart._replace(lift=jnp.zeros_like(chart.lift)).visible(increment - held)
+        return visible_from_afar(self.chart, increment)
 
     def rate_from(self, value: Array, y: Array) -> Array:
         return self.h * chart_rate(value, y, self.chart.linear, self.model.per_capita)

@@ -141,7 +141,9 @@ class Controller:
     def _attempt(self, task: Task, state: State, next_save: Lanes) -> State:
         position, schedule = state.trajectory.position, task.schedule
         opening = self.open(task, position)
-        wanted, fastest_mode = self._size(*lax.stop_gradient((task, state, opening)))
+        wanted, fastest_mode = self._size(
+            *lax.stop_gradient((task, state, opening, next_save))
+        )
         stop = schedule.next_stop(position.passed)
         t1 = once(
             jnp.where(position.t + 1.05 * wanted >= stop, stop, position.t + wanted)
@@ -202,14 +204,21 @@ class Controller:
         return jnp.maximum(state.trouble, out_of_steps)
 
     def _size(
-        self, task: Task, state: State, opening: Opening
+        self, task: Task, state: State, opening: Opening, next_save: Lanes
     ) -> tuple[Lanes, Vector | None]:
         assert task.rtol is not None
         # With no history, go by the fastest decline. Fast *rises* are no guide: they
         # are mostly inflow into a nearly empty compartment.
-        decline = largest(-task.schedule.direction * opening.per_capita_rate)
+        growth = task.schedule.direction * opening.per_capita_rate
+        decline = largest(-growth)
         first_reach = jnp.sqrt(jnp.sqrt(task.rtol))
         cautious = jnp.where(decline > 0, first_reach / decline, jnp.inf)
+        # A step is accurate relative to its end. Early in it, what has just begun to
+        # fill is smaller by any factor, so no saved point may lie there.
+        filling = largest((opening.y == 0) | (growth * state.h > 1))
+        due = next_save - state.t
+        early = filling & (due > _resolution(state.t))
+        cautious = jnp.where(early, jnp.minimum(cautious, due), cautious)
         cold = (state.trajectory.last_h == 0) & (cautious < state.h)
         h = jnp.where(cold, jnp.maximum(cautious, 1e-12 * state.h), state.h)
         if self.time_dependent:

@@ -38,7 +38,7 @@ def chart_around(point: Point, signed: Mask | None) -> Chart:
         )
         depth = top - lax.stop_gradient(log_y)
         placed = _narrow_gaps(depth, deep)
-        moves = deep & ((placed < depth - 0.01) | (point.exponent != 0))
+        moves = deep & ((placed < depth * (1 - 8 * limits.eps)) | (point.exponent != 0))
         # Not log_y + lift: at great depths that sum is all rounding.
         y = jnp.exp(top - placed + (log_y - lax.stop_gradient(log_y)))
         y = jnp.where(moves, y, point.scale)
@@ -49,6 +49,27 @@ def chart_around(point: Point, signed: Mask | None) -> Chart:
         anywhere(deep), lifted, lambda: (point.scale, jnp.zeros_like(point.scale))
     )
     return Chart(point, y, lift, signed)
+
+
+def visible_from_afar(chart: Chart, increment: Array) -> Array:
+    """As `Chart.visible`, for steps that may span any number of e-folds.
+
+    Groups that decay at different rates would meet, or leave the range in which f
+    sees them. So they are lifted afresh, from where `increment` takes them.
+    """
+    start, move = lax.stop_gradient((chart, increment))
+    lifted = start.lifted & ~start.linear
+
+    def relift() -> Array:
+        top = math.log(limits_of(move).negligible)
+        depth = top - jnp.log(start.y) + start.lift - move
+        depth = jnp.moveaxis(jnp.where(start.linear, 0, depth), -2, 0)
+        deep = jnp.broadcast_to(largest(lifted), depth.shape[1:])
+        lift = jnp.moveaxis(depth - _narrow_gaps(depth, deep), 0, -2)
+        return jnp.where(largest(lifted), lift - start.lift, 0)
+
+    shift = lax.cond(anywhere(lifted), relift, lambda: jnp.zeros_like(move))
+    return chart._replace(lift=jnp.zeros_like(chart.lift)).visible(increment + shift)
 
 
 def _narrow_gaps(depth: Vector, deep: Array) -> Vector:
