@@ -43,10 +43,10 @@ def iterate(
     tolerance: Tolerance | None,
 ) -> tuple[Iterate, Linearisation]:
     model, h = equations.model, equations.h
-    adaptive = tolerance is not None
+    adaptive, eps = tolerance is not None, limits_of(h).eps
     # An adaptive step can shrink instead of insisting. Without a tolerance, go on to
     # rounding, and accept a floor of noise some way above it.
-    max_count, noise = (10, 1.0) if adaptive else (80, limits_of(h).eps ** -0.25)
+    max_count, noise = (10, 1.0) if adaptive else (80, eps**-0.25)
     target = _target(equations, tolerance)
     guess = _keep_sign(equations.chart, guess)
 
@@ -88,7 +88,10 @@ def iterate(
         increments = _keep_sign(now.chart, proposed)
 
         end = now.chart.point.moved(increments[-1], model.signed).shallow
-        allowed = target.allowed(now.chart.point, increments[-1], end, slopes.rest[-1])
+        # However deep a component, f needs its ratios to the others.
+        start = now.chart.point
+        start = start._replace(exponent=jnp.maximum(start.exponent, -(eps**-0.5)))
+        allowed = target.allowed(start, increments[-1], end, slopes.rest[-1])
         norm = once(largest(largest(jnp.abs(increments - old.increments)) / allowed))
         contraction = norm / old.last_norm
         to_come = jnp.maximum(contraction / (1 - contraction), 0.1)

@@ -19,6 +19,7 @@ from ._precision import limits_of
 from ._quadrature import Quadrature
 from ._status import Status, flag
 from ._switching import Flooding, Opening, choose_chart
+from ._troughs import with_exact_ratios
 
 Times = Float[Array, "nodes lanes"]
 Trouble = Int[Array, "size lanes"]
@@ -227,6 +228,8 @@ def take_step(
     start = chart.point._replace(absolute=chart.point.absolute & chart.linear)
     increment = once(increment)
     end = start.moved(increment, model.signed)
+    if scheme.is_stiff:  # Explicit steps cannot take coupled components so deep.
+        end = with_exact_ratios(start, increment, end)
     end = end._replace(scale=once(end.scale))
 
     slack = opening.slack

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from ._chart import Chart, Point, in_range
+from ._chart import Chart, Point, clip, in_range
 from ._lanes import Lanes, Mask, Vector, anywhere, largest
 from ._precision import limits_of
 
@@ -32,17 +32,10 @@ def chart_around(point: Point, signed: Mask | None) -> Chart:
     deep = largest(~point.linear & (point.shallow < limits.deep))
 
     def lifted() -> tuple[Vector, Vector]:
-        top, log_y = (
-            math.log(limits.negligible),
-            jnp.where(point.linear, 0, point.log_y),
-        )
-        depth = top - lax.stop_gradient(log_y)
-        placed = _narrow_gaps(depth, deep)
-        moves = deep & ((placed < depth * (1 - 8 * limits.eps)) | (point.exponent != 0))
-        # Not log_y + lift: at great depths that sum is all rounding.
-        y = jnp.exp(top - placed + (log_y - lax.stop_gradient(log_y)))
-        y = jnp.where(moves, y, point.scale)
-        lift = jnp.where(moves, jnp.maximum(depth - placed, 0), 0)
+        log_y = jnp.where(point.linear, 0, point.log_y)
+        placed, lift = _place(lax.stop_gradient(point), jnp.zeros_like(log_y), deep)
+        y = jnp.exp(placed + (log_y - lax.stop_gradient(log_y)))
+        y = jnp.where((lift > 0) | (point.exponent != 0), y, point.scale)
         return jnp.where(point.linear, point.scale, in_range(y)), lift
 
     y, lift = lax.cond(
@@ -60,19 +53,52 @@ def visible_from_afar(chart: Chart, increment: Array) -> Array:
     start, move = lax.stop_gradient((chart, increment))
     lifted = start.lifted & ~start.linear
 
-    def relift() -> Array:
-        top = math.log(limits_of(move).negligible)
-        depth = top - jnp.log(start.y) + start.lift - move
-        depth = jnp.moveaxis(jnp.where(start.linear, 0, depth), -2, 0)
-        deep = jnp.broadcast_to(largest(lifted), depth.shape[1:])
-        lift = jnp.moveaxis(depth - _narrow_gaps(depth, deep), 0, -2)
-        return jnp.where(largest(lifted), lift - start.lift, 0)
+    def relifted() -> Array:
+        placed, lift = _place(start.point, move, largest(lifted))
+        return jnp.where(lifted | (lift > 0), placed - jnp.log(start.y), move)
 
-    shift = lax.cond(anywhere(lifted), relift, lambda: jnp.zeros_like(move))
-    return chart._replace(lift=jnp.zeros_like(chart.lift)).visible(increment + shift)
+    seen = lax.cond(anywhere(lifted), relifted, lambda: move)
+    chart = chart._replace(lift=jnp.zeros_like(chart.lift))
+    return chart.visible(seen + (increment - move))
 
 
-def _narrow_gaps(depth: Vector, deep: Array) -> Vector:
+def with_exact_ratios(start: Point, increment: Vector, end: Point) -> Point:
+    """`end`, with the digits that a large exponent has no room for in its scale."""
+    deep = end.exponent != 0
+
+    def split() -> tuple[Vector, Vector]:
+        log_scale = jnp.log(jnp.where(deep, start.scale, 1))
+        exponent, rest = _sum_and_rest(start.exponent, increment, log_scale)
+        scale = jnp.where(deep, jnp.exp(lax.stop_gradient(rest)), end.scale)
+        return scale, jnp.where(deep, exponent, 0)
+
+    scale, exponent = lax.cond(anywhere(deep), split, lambda: end[:2])
+    return end._replace(scale=scale, exponent=exponent)
+
+
+def _sum_and_rest(large: Array, middle: Array, small: Array) -> tuple[Array, Array]:
+    """The rounded sum, and what rounding took from it."""
+    total, most = large + middle + small, limits_of(large).gap / 2
+    return total, clip(large - total + middle + small, -most, most)
+
+
+def _place(point: Point, increment: Array, deep: Array) -> tuple[Array, Array]:
+    """The log y that f is to see after `increment`, and how far that is lifted."""
+    limits = limits_of(increment)
+    top, bottom = math.log(limits.negligible), math.log(limits.floor)
+    log_scale = jnp.log(jnp.where(point.linear, 1, point.scale))
+    increment = jnp.where(point.linear, 0, increment)
+    height, rest = _sum_and_rest(point.exponent, increment, log_scale - top)
+    depth = jnp.moveaxis(-height, -2, 0)
+    narrowed = _narrow_gaps(depth, jnp.broadcast_to(deep, depth.shape[1:]))
+    depth, narrowed = -height, jnp.moveaxis(narrowed, 0, -2)
+    lift = depth - jnp.minimum(narrowed, top - bottom)
+    lift = jnp.where(deep & (lift > 8 * limits.eps * depth), lift, 0)
+    # Not log y + lift: at great depths that sum is all rounding.
+    return jnp.maximum(top - narrowed + rest, bottom), lift
+
+
+def _narrow_gaps(depth: Array, deep: Array) -> Array:
     limits = limits_of(depth)
     bottom = math.log(limits.negligible / limits.floor)
 
@@ -91,4 +117,4 @@ def _narrow_gaps(depth: Vector, deep: Array) -> Vector:
     end = lax.while_loop(lambda walk: walk.more.any(), descend, start)
     # Lift no further than it takes to bring the deepest component into range.
     spare = jnp.maximum(math.log(limits.negligible / limits.deep) - end.level, 0)
-    return jnp.minimum(jnp.minimum(end.placed + spare, depth), bottom)
+    return jnp.minimum(end.placed + spare, depth)
