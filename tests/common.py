@@ -89,4 +89,20 @@ def absorption_exact(t, y0, k=(1.0, 0.1)):
     return np.stack([y0[0] * fast, y0[1] * slow + y0[0] * absorbed], axis=-1)
 
 
+def binding(t, y, k):
+    """S ⇌ C → Y, and Y decays. Every component ends far below any float."""
+    bound, converted = k[0] * y[0] - k[1] * y[1], k[2] * y[1]
+    return [-bound, bound - converted, converted - k[3] * y[2]]
+
+
+def binding_log_exact(t, k):
+    """log y from (1, 0, 0), once only the slowest mode of each component is left."""
+    rates, modes = np.linalg.eig(np.array(binding(0, np.eye(3), k)))
+    weights = modes * np.linalg.inv(modes)[:, 0]
+    logs = t * rates + np.log(np.maximum(np.abs(weights), 1e-300))
+    return np.where(np.abs(weights) > 1e-12, logs, -np.inf).max(axis=1)
+
+
+# Y decays more slowly than its source in the first, and follows it in the second.
+BINDING_RATES = np.array([[2500.0, 540, 310, 133], [960, 1000, 50, 500]])
 RATES = np.array([1.0, 0.1])

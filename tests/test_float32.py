@@ -8,7 +8,15 @@ import pytest
 import spidec_jax as sp
 from spidec_jax import problems
 
-from .common import both_solvers, every_gradient, relative_error, scipy_solution
+from .common import (
+    BINDING_RATES,
+    binding,
+    binding_log_exact,
+    both_solvers,
+    every_gradient,
+    relative_error,
+    scipy_solution,
+)
 
 
 @pytest.fixture(autouse=True)
@@ -49,6 +57,13 @@ def test_stiff_problems(name):
         problem.f, problem.y0, [0, problem.t1], problem.args, solver=sp.ImplicitSPIDeC()
     )
     assert relative_error(sol.ys[-1], problem.reference) < 1e-2
+
+
+def test_coupled_decay_by_more_e_folds_than_float32_has_digits_for():
+    for k in BINDING_RATES:
+        sol = sp.solve(binding, [1, 0, 0], [0, 1e4], k, solver=sp.ImplicitSPIDeC())
+        assert relative_error(sol.log_ys[-1], binding_log_exact(1e4, k)) < 1e-4
+        assert sol.stats["num_steps"] < 300
 
 
 def test_a_stiff_component_is_not_held_to_more_than_time_resolves():

@@ -53,6 +53,10 @@ def test_reductions(dtype):
     check(reduce, *random(dtype, (3, 400, 4)))
 
 
+def test_integers_too_large_for_a_float_stay_exact():
+    check(lambda x: [x.sum(), x @ (x % 2)], np.array([2**60 + 1, 2, 4]))
+
+
 @pytest.mark.parametrize("mode", ["drop", "clip"])
 def test_scatters_with_repeated_and_stray_indices(mode):
     def scatter(x, rows, columns):

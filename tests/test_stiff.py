@@ -10,6 +10,9 @@ import spidec_jax as sp
 from spidec_jax import problems
 
 from .common import (
+    BINDING_RATES,
+    binding,
+    binding_log_exact,
     both_gradients,
     differences,
     relative_error,
@@ -60,6 +63,14 @@ def test_coupled_components_may_decay_by_millions_of_e_folds():
     exact = 1e4 * rates[slow] + np.log(weights)
     np.testing.assert_allclose(sol.log_ys[-1], exact, rtol=0, atol=1e-3)
     assert sol.stats["num_steps"] < 500
+
+
+def test_deep_groups_that_drift_apart_cost_few_steps():
+    for k in BINDING_RATES:
+        for t1 in (1e3, 1e5, 1e13):
+            sol = sp.solve(binding, [1, 0, 0], [0, t1], k, solver=SOLVER)
+            assert relative_error(sol.log_ys[-1], binding_log_exact(t1, k)) < 1e-6
+            assert sol.stats["num_steps"] < 300
 
 
 def test_a_source_that_rises_smoothly_from_underflow():

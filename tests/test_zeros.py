@@ -58,6 +58,17 @@ def test_adaptive_steps_meet_the_tolerance_from_exact_zeros(problem, solver):
     np.testing.assert_allclose(sol.ys, exact, rtol=1e-7, atol=1e-11)
 
 
+@both_solvers
+def test_points_saved_just_after_a_start_from_zeros(solver):
+    problem = problems.chain(12)
+    ts = np.concatenate([[0], np.geomspace(1e-6, 10, 40)])
+    for rtol in [1e-3, 1e-6]:
+        sol = sp.solve(
+            problem.f, problem.y0, ts, problem.args, solver=solver, rtol=rtol
+        )
+        assert relative_error(sol.ys, problem.exact(ts)) < 10 * rtol
+
+
 NEARLY_EMPTY = [0, 1e-300, 1e-12, 1e-4, 1e-2]
 
 
