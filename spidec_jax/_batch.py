@@ -75,7 +75,15 @@ def solve_batch(
     def run(args: Any) -> Solution:
         return _solve_chunks(f, (inputs[0], args), axes, settings, shared, *plan)
 
-    solution = with_traced_floats(run, inputs[1])
+    try:
+        solution = with_traced_floats(run, inputs[1])
+    except (IndexError, TypeError, ValueError) as error:
+        if in_axes == (0, None) and args is not None:
+            error.add_note(
+                "By default solve_batch takes the first axis of y0 for the members. "
+                "For one start and many parameters, pass in_axes=(None, 0)."
+            )
+        raise
     return announce(solution, throw=throw, fixed=settings.grid is not None)
 
 

@@ -3,6 +3,7 @@
 import itertools
 import math
 import numbers
+import reprlib
 from dataclasses import dataclass
 from typing import Any
 
@@ -30,7 +31,12 @@ def as_array(x: Any) -> Any:
     if isinstance(x, jax.Array):
         return x
     traced = any(isinstance(item, jax.Array) for item in jax.tree.leaves(x))
-    return jnp.asarray(x) if traced else np.asarray(x)
+    try:
+        return jnp.asarray(x) if traced else np.asarray(x)
+    except ValueError as error:
+        raise ValueError(
+            f"{reprlib.repr(x)} is not an array. Give its entries one shape."
+        ) from error
 
 
 def as_state(y: PyTree) -> PyTree:

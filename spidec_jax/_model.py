@@ -10,6 +10,7 @@ from jax.core import eval_jaxpr
 from jaxtyping import Array, Float, PyTree
 
 from ._components import stack, unstack
+from ._hints import call_with_hints
 from ._lanes import (
     LARGE,
     UNROLLED,
@@ -137,7 +138,7 @@ def trace_model(
     state = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
 
     def field(t: Array, y: Array) -> list[Array]:
-        value = f(t, layout.unflatten(y), args)
+        value = call_with_hints("f", f, t, layout.unflatten(y), args)
         return jax.tree.leaves(layout.checked(value, "The value of f"))
 
     def precondition(t: Array, y: Array, shift: Array, v: Array) -> Array:

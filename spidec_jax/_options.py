@@ -1,6 +1,7 @@
 """Checking and tidying what the user passes, before anything is compiled."""
 
 import numbers
+import warnings
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -10,11 +11,16 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array, PyTree
 
-from ._layout import as_array
+from ._layout import as_array, is_number_list
 from ._precision import limits_of
 from ._status import MESSAGES, Status, flag
 
 T = TypeVar("T")
+
+DOSES_FORM = (
+    "doses must be one pair, (times, amounts), such as ([0, 12], [[5, 0], [5, 0]]). "
+    "For a list of (time, amount) rows, pass tuple(map(list, zip(*rows)))."
+)
 
 
 def whole_number(value: Any, name: str, least: int, most: int) -> int:
@@ -49,6 +55,21 @@ def as_save_times(ts: Any) -> Any:
         if not ((steps >= 0).all() or (steps <= 0).all()):
             raise ValueError(MESSAGES[Status.BAD_TIMES])
     return ts
+
+
+def check_doses_are_not_rows(doses: tuple | list) -> None:
+    """Two `(time, amount)` rows also look like the pair `(times, amounts)`."""
+    times = doses[0]
+    if type(times) not in (list, tuple) or len(times) != 2:
+        return
+    if is_number_list(times[:1]) and not is_number_list(times):
+        raise ValueError(DOSES_FORM)
+    if type(doses) is list and is_number_list(doses):
+        warnings.warn(
+            f"doses is read as the times {times} and the amounts {doses[1]}, not as "
+            "(time, amount) rows. If that is meant, pass a tuple: (times, amounts).",
+            stacklevel=2,
+        )
 
 
 def as_step_size(dt: Any, ts: Any) -> float:

@@ -23,9 +23,11 @@ from ._lanes import add_lane, drop_lane
 from ._layout import Layout, as_array, as_state, is_number_list
 from ._model import VectorField, depends_on_time
 from ._options import (
+    DOSES_FORM,
     as_save_times,
     as_step_size,
     as_times,
+    check_doses_are_not_rows,
     tolerance_status,
     whole_number,
     with_traced_floats,
@@ -169,7 +171,8 @@ def _as_doses(doses: Any, layout: Layout) -> tuple[Array, PyTree] | None:
     if doses is None:
         return None
     if not isinstance(doses, tuple | list) or len(doses) != 2:
-        raise ValueError("doses must be a pair, (times, amounts).")
+        raise ValueError(DOSES_FORM)
+    check_doses_are_not_rows(doses)
     times, amounts = as_times(doses[0], "The times in doses"), doses[1]
     if len(times) == 0:
         return None

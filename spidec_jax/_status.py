@@ -43,7 +43,8 @@ MESSAGES = {
     Status.SUCCESS: "The solve reached its last time.",
     Status.TOO_MANY_STEPS: (
         "Too many steps: max_steps ran out at t = {time}. Raise max_steps or loosen "
-        "rtol. If a small component is only rounding noise, set atol above it."
+        "rtol. If a small component is only rounding noise, set atol above it. In "
+        "float32, try float64: jax.config.update('jax_enable_x64', True)."
     ),
     Status.TOO_STIFF: (
         "Too many steps: max_steps ran out at t = {time}, and the model looks stiff. "
@@ -51,8 +52,8 @@ MESSAGES = {
     ),
     Status.STALLED: (
         "The step size fell to the resolution of time at t = {time}, held back by "
-        "{name}. If f jumps there, list the time in jump_ts. If the model is stiff, "
-        "use ImplicitSPIDeC(). Otherwise loosen rtol, set atol, or use float64."
+        "{name}. If f jumps there, list the time in jump_ts. Otherwise loosen rtol, "
+        "set atol, or use float64. A stiff model also needs ImplicitSPIDeC()."
     ),
     Status.NEWTON_FAILED: (
         "Newton's iteration did not converge in the step from t = {time}. Use a "

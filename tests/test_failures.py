@@ -133,6 +133,12 @@ def test_a_single_step_fails_loudly():
     assert np.isnan(jax.jit(lambda y: sp.spidec_step(decay, 0, y, 0.1))(-1.0))
 
 
+def fills_a_numpy_array(t, y, args):
+    rates = np.zeros(2)
+    rates[0] = -y[0]
+    return rates
+
+
 @pytest.mark.parametrize(
     ("change", "message"),
     [
@@ -156,7 +162,16 @@ def test_a_single_step_fails_loudly():
         ({"dt": 0.1, "max_steps": 5}, "Too many steps"),
         ({"dt": 0.1, "rtol": 1e-3}, "one or the other"),
         ({"max_steps": 10**12}, "max_steps must be a whole number"),
+        ({"f": lambda t, y: -y}, "all three parameters"),
+        ({"f": lambda t, y, k: -k[0] * y}, "args=None"),
+        ({"f": lambda t, y, args: np.exp(y)}, "jax.numpy in place of numpy"),
+        ({"f": lambda t, y, args: y if t > 1 else -y}, "jnp.where in place of if"),
+        ({"f": fills_a_numpy_array}, "jax.numpy in place of numpy"),
+        ({"f": lambda t, y, k: k @ y, "args": np.ones(3)}, r"f64\[2\].*f64\[3\]"),
+        ({"ts": [0, [1, 2]]}, "entries one shape"),
         ({"doses": [1, 2, 3]}, "pair"),
+        ({"doses": [(0, [1, 0]), (0.5, [1, 0])]}, r"\(time, amount\) rows"),
+        ({"doses": ([0, 0.5], [[1, 0], [1]])}, "entries one shape"),
         ({"doses": ([0.5], [1, 2, 3])}, r"amounts in doses must have shape \(1, 2\)"),
         ({"solver": sp.SPIDeC}, "must be an instance"),
         ({"solver": diffrax.Tsit5()}, "diffeqsolve"),
@@ -168,6 +183,32 @@ def test_a_single_step_fails_loudly():
 def test_bad_input_is_refused(change, message):
     with pytest.raises((ValueError, TypeError), match=message):
         sp.solve(**{"f": decay, "y0": [1, 2], "ts": [0, 1]} | change)
+
+
+def test_a_batch_of_parameters_without_in_axes_is_told_so():
+    with pytest.raises(IndexError, match=r"in_axes=\(None, 0\)"):
+        sp.solve_batch(lambda t, y, k: -k * y[0], [1, 0], [0, 1], np.ones(5))
+
+
+def test_a_parameter_left_out_of_a_fit_is_named():
+    def observe(t, y, p):
+        return y / p["volume"]
+
+    data = sp.Experiment([1, 2], [2, 1], 3.0, observe=observe, constants={"n": 1.0})
+    with pytest.raises(KeyError, match="If 'k' is a parameter.*params"):
+        sp.fit(lambda t, y, p: -p["k"] * y, data, {"volume": 1.0})
+    with pytest.raises(KeyError, match="observe was called.*'volume'"):
+        sp.negative_log_likelihood(decay, data, {"k": 1.0})
+
+
+def test_two_doses_that_may_be_rows_warn_and_the_advice_works():
+    rows = [(0, 100), (12, 50)]
+    with pytest.warns(UserWarning, match=r"read as the times \(0, 100\)"):
+        sp.Experiment([1], [1], 0.0, t0=0, doses=rows)
+    with pytest.warns(UserWarning, match="pass a tuple"):
+        sp.solve(decay, 0.0, [0, 13], doses=rows)
+    sol = sp.solve(decay, 0.0, [0, 13], doses=tuple(map(list, zip(*rows, strict=True))))
+    assert sol.ys[-1] == pytest.approx(100 * np.exp(-13) + 50 / np.e, rel=1e-6)
 
 
 def test_fixed_steps_need_concrete_times():

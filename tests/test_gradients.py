@@ -117,6 +117,16 @@ def test_gradient_in_empty_starts_doses_and_times(solver, positions):
             )
 
 
+def test_gradient_in_the_time_of_a_jump():
+    def level(stop):
+        def infusion(t, y, args):
+            return jnp.where(t < stop, 1, 0) - y
+
+        return sp.solve(infusion, 0.0, [0, 3], jump_ts=[stop]).ys[-1]
+
+    assert jax.grad(level)(1.0) == pytest.approx(np.exp(-2), rel=1e-5)
+
+
 @both_solvers
 def test_derivatives_at_an_equilibrium_follow_the_linearised_model(solver):
     def end(y0):

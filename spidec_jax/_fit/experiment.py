@@ -6,6 +6,7 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
+from .._options import DOSES_FORM, check_doses_are_not_rows
 from .table import Table, read_numbers, read_table
 
 
@@ -106,8 +107,11 @@ def locate(experiments: Sequence[Experiment], values: np.ndarray) -> str:
 
 
 def _read_doses(doses: Any, t0: float) -> tuple[tuple[float, ...], Any]:
-    if not isinstance(doses, tuple | list) or len(doses) != 2 or callable(doses[0]):
-        raise TypeError("`doses` must be a pair `(times, amounts)`, with known times.")
+    if not isinstance(doses, tuple | list) or len(doses) != 2:
+        raise TypeError(DOSES_FORM)
+    if callable(doses[0]):
+        raise TypeError("The times of `doses` must be known. Give them as numbers.")
+    check_doses_are_not_rows(doses)
     times = np.atleast_1d(read_numbers(doses[0], "doses[0]"))
     if times.ndim != 1 or not np.isfinite(times).all():
         raise ValueError("The times of `doses` must be a list of finite numbers.")

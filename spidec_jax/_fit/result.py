@@ -79,8 +79,9 @@ class FitResult(eqx.Module):
     def predict(self, ts: Any, experiment: int = 0) -> np.ndarray:
         """What the fitted model would measure at the times `ts`, in any order.
 
-        The result is shaped like that experiment's `observed`, with one row for each
-        time. `experiment` is a position in the list given to `fit`.
+        The result is an array with one row for each time. Its columns are those of
+        that experiment's `observed`, in the same order, also where they have names.
+        `experiment` is a position in the list given to `fit`.
         """
         mean, _ = self._linearize(ts, experiment)
         return np.exp(mean) if self._objective.noise.log else mean

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._hints import call_with_hints
 from .._layout import as_array, as_state, is_number_list
 from .._solve import solve
 from .experiment import Experiment
@@ -80,9 +81,11 @@ class Observe(eqx.Module):
             # The solver's own logarithm stays accurate where y underflows.
             return jax.vmap(self._as_row)(log_ys if self.log else ys), None
         observe, params = self.observe, self.known | free
-        rows = jax.vmap(lambda t, y: self._as_row(observe(t, y, params)))(
-            jnp.asarray(ts), ys
-        )
+
+        def row(t: Array, y: Any) -> Array:
+            return self._as_row(call_with_hints("observe", observe, t, y, params))
+
+        rows = jax.vmap(row)(jnp.asarray(ts), ys)
         return _log(rows) if self.log else rows, None
 
     def _as_row(self, output: Any) -> Float[Array, " columns"]:
@@ -273,7 +276,8 @@ def _trace_numbers(f: Callable, set_up: SetUp, known: dict[str, Any]) -> dict[st
         values = np.ones(len(set_up.layout.labels))
         (free, y0, _), _ = eqx.filter_eval_shape(set_up, values, None)
         with contextlib.suppress(TypeError, IndexError):
-            eqx.filter_eval_shape(f, np.zeros(()), y0, known | free | arrays)
+            params = known | free | arrays
+            eqx.filter_eval_shape(call_with_hints, "f", f, np.zeros(()), y0, params)
             return known | arrays
     return known
 

@@ -1,0 +1,53 @@
+"""Advice added to the errors that a user's own function raises."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+
+
+def call_with_hints(name: str, fn: Callable, t: Any, y: Any, args: Any) -> Any:
+    """`fn(t, y, args)`. An error keeps its type, and gains a note on its cure."""
+    try:
+        return fn(t, y, args)
+    except Exception as error:
+        error.add_note(_hint(error, name, fn, y, args))
+        raise
+
+
+def _hint(error: Exception, name: str, fn: Callable, y: Any, args: Any) -> str:
+    if not _takes_three(fn):
+        return f"Write {name}(t, y, args) with all three parameters, used or not."
+    if any(isinstance(x, jax.errors.JAXTypeError) for x in (error, error.__cause__)):
+        return (
+            f"JAX traces {name}, so its values are not plain numbers. Use jax.numpy in "
+            "place of numpy and math, and jnp.where in place of if."
+        )
+    if args is None and "NoneType" in str(error):
+        return (
+            f"{name} got args=None. Pass its parameters, as in solve(f, y0, ts, args)."
+        )
+    given = f"{name} was called with y = {_outline(y)} and args = {_outline(args)}."
+    if isinstance(error, KeyError) and isinstance(args, Mapping):
+        return (
+            f"{given} If {error} is a parameter, add it to args; in a fit, to params "
+            "or to the experiment's constants."
+        )
+    return given
+
+
+def _takes_three(fn: Callable) -> bool:
+    try:
+        inspect.signature(fn).bind(None, None, None)
+    except TypeError:
+        return False
+    except ValueError:  # A built-in that does not say.
+        pass
+    return True
+
+
+def _outline(tree: Any) -> str:
+    """Such as `{'k': f32[2]}`."""
+    return eqx.tree_pformat(tree, width=10_000)[:200]
