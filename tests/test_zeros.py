@@ -58,17 +58,6 @@ def test_adaptive_steps_meet_the_tolerance_from_exact_zeros(problem, solver):
     np.testing.assert_allclose(sol.ys, exact, rtol=1e-7, atol=1e-11)
 
 
-@both_solvers
-def test_points_saved_just_after_a_start_from_zeros(solver):
-    problem = problems.chain(12)
-    ts = np.concatenate([[0], np.geomspace(1e-6, 10, 40)])
-    for rtol in [1e-3, 1e-6]:
-        sol = sp.solve(
-            problem.f, problem.y0, ts, problem.args, solver=solver, rtol=rtol
-        )
-        assert relative_error(sol.ys, problem.exact(ts)) < 10 * rtol
-
-
 NEARLY_EMPTY = [0, 1e-300, 1e-12, 1e-4, 1e-2]
 
 
@@ -191,7 +180,8 @@ def random_network(seed, species=6, reactions=10):
 
 @both_solvers
 def test_random_networks_agree_with_scipy_and_never_see_a_negative_value(solver):
-    ts, seen = np.linspace(0, 5, 11), []
+    # The early times catch components that have only begun to fill.
+    ts, seen = np.r_[0, 1e-6, 1e-4, 1e-2, np.linspace(0.5, 5, 10)], []
 
     def watched(t, y, network):
         jax.debug.callback(lambda y: seen.append(np.nanmin(y, initial=0)), y)
@@ -200,9 +190,9 @@ def test_random_networks_agree_with_scipy_and_never_see_a_negative_value(solver)
     for seed in range(12):
         y0, network = random_network(seed)
         sol = sp.solve(watched, y0, ts, network, solver=solver, rtol=1e-7)
-        exact = scipy_solution(mass_action, y0, ts, network)
+        exact = scipy_solution(mass_action, y0, ts, network, atol=1e-50)
         np.testing.assert_allclose(
-            sol.ys, exact, rtol=2e-6, atol=1e-25, err_msg=str(seed)
+            sol.ys, exact, rtol=2e-6, atol=1e-40, err_msg=str(seed)
         )
         assert sol.ys.min() >= 0
     assert min(seen) == 0
