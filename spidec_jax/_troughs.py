@@ -24,6 +24,10 @@ class _Descent(NamedTuple):
     level: Lanes
     """Where `reached` lies once the gaps above it are narrowed."""
     placed: Vector
+    group: Mask
+    """The components passed since the last gap that was narrowed."""
+    anchor: Array
+    """For each component, the index of the deepest in its group."""
     more: Array
 
 
@@ -33,7 +37,7 @@ def chart_around(point: Point, signed: Mask | None) -> Chart:
 
     def lifted() -> tuple[Vector, Vector]:
         log_y = jnp.where(point.linear, 0, point.log_y)
-        placed, lift = _place(lax.stop_gradient(point), jnp.zeros_like(log_y), deep)
+        placed, lift, _ = _place(lax.stop_gradient(point), jnp.zeros_like(log_y), deep)
         y = jnp.exp(placed + (log_y - lax.stop_gradient(log_y)))
         y = jnp.where((lift > 0) | (point.exponent != 0), y, point.scale)
         return jnp.where(point.linear, point.scale, in_range(y)), lift
@@ -54,12 +58,15 @@ def visible_from_afar(chart: Chart, increment: Array) -> Array:
     lifted = start.lifted & ~start.linear
 
     def relifted() -> Array:
-        placed, lift = _place(start.point, move, largest(lifted))
-        return jnp.where(lifted | (lift > 0), placed - jnp.log(start.y), move)
+        placed, lift, anchor = _place(start.point, move, largest(lifted))
+        held, change = lift > 0, increment - move
+        # Newton must know that a group which moves as one is seen in the same place.
+        shared = jnp.take_along_axis(change, anchor, -2, mode="promise_in_bounds")
+        seen = placed - jnp.log(start.y) + (change - jnp.where(held, shared, 0))
+        return jnp.where(lifted | held, seen, increment)
 
-    seen = lax.cond(anywhere(lifted), relifted, lambda: move)
-    chart = chart._replace(lift=jnp.zeros_like(chart.lift))
-    return chart.visible(seen + (increment - move))
+    seen = lax.cond(anywhere(lifted), relifted, lambda: increment)
+    return chart._replace(lift=jnp.zeros_like(chart.lift)).visible(seen)
 
 
 def with_exact_ratios(start: Point, increment: Vector, end: Point) -> Point:
@@ -82,24 +89,24 @@ def _sum_and_rest(large: Array, middle: Array, small: Array) -> tuple[Array, Arr
     return total, clip(large - total + middle + small, -most, most)
 
 
-def _place(point: Point, increment: Array, deep: Array) -> tuple[Array, Array]:
-    """The log y that f is to see after `increment`, and how far that is lifted."""
+def _place(point: Point, increment: Array, deep: Array) -> tuple[Array, Array, Array]:
+    """The log y that f is to see after `increment`, its lift, and its anchor."""
     limits = limits_of(increment)
     top, bottom = math.log(limits.negligible), math.log(limits.floor)
     log_scale = jnp.log(jnp.where(point.linear, 1, point.scale))
-    increment = jnp.where(point.linear, 0, increment)
-    height, rest = _sum_and_rest(point.exponent, increment, log_scale - top)
-    depth = jnp.moveaxis(-height, -2, 0)
-    narrowed = _narrow_gaps(depth, jnp.broadcast_to(deep, depth.shape[1:]))
-    depth, narrowed = -height, jnp.moveaxis(narrowed, 0, -2)
+    moves = (jnp.where(point.linear, 0, x) for x in (point.exponent, increment))
+    height, rest = _sum_and_rest(*moves, log_scale - top)
+    depth = -height
+    walked = _narrow_gaps(jnp.moveaxis(depth, -2, 0), deep)
+    narrowed, anchor = (jnp.moveaxis(x, 0, -2) for x in walked)
     lift = depth - jnp.minimum(narrowed, top - bottom)
     lift = jnp.where(deep & (lift > 8 * limits.eps * depth), lift, 0)
     # Not log y + lift: at great depths that sum is all rounding.
-    return jnp.maximum(top - narrowed + rest, bottom), lift
+    return jnp.maximum(top - narrowed + rest, bottom), lift, anchor
 
 
-def _narrow_gaps(depth: Array, deep: Array) -> Array:
-    limits = limits_of(depth)
+def _narrow_gaps(depth: Array, deep: Array) -> tuple[Array, Array]:
+    limits, index = limits_of(depth), lax.broadcasted_iota("int32", depth.shape, 0)
     bottom = math.log(limits.negligible / limits.floor)
 
     def descend(old: _Descent) -> _Descent:
@@ -110,11 +117,16 @@ def _narrow_gaps(depth: Array, deep: Array) -> Array:
         passed = below & (depth <= jnp.maximum(nearest, old.reached + limits.gap))
         level = largest(jnp.where(passed, placed, old.level))
         reached = largest(jnp.where(passed, depth, old.reached))
-        return _Descent(reached, level, placed, largest(below) & (level < bottom))
+        group = passed | (old.group & (nearest <= old.reached + limits.gap))
+        deepest = largest(jnp.where(passed & (depth == reached), index, 0))
+        anchor = jnp.where(group, deepest, old.anchor)
+        more = largest(below) & (level < bottom)
+        return _Descent(reached, level, placed, group, anchor, more)
 
     zero = jnp.zeros_like(depth[0])
-    start = _Descent(zero, zero, depth, deep)
+    more = jnp.broadcast_to(deep, zero.shape)
+    start = _Descent(zero, zero, depth, index < 0, index, more)
     end = lax.while_loop(lambda walk: walk.more.any(), descend, start)
     # Lift no further than it takes to bring the deepest component into range.
     spare = jnp.maximum(math.log(limits.negligible / limits.deep) - end.level, 0)
-    return jnp.minimum(end.placed + spare, depth)
+    return jnp.minimum(end.placed + spare, depth), end.anchor

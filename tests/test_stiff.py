@@ -73,13 +73,29 @@ def test_deep_groups_that_drift_apart_cost_few_steps():
             assert sol.stats["num_steps"] < 300
 
 
-def test_a_source_that_rises_smoothly_from_underflow():
-    def dawn(t, y, args):
-        sun = jnp.maximum(jnp.sin(2 * jnp.pi * t / 86400), 1e-3)
-        return 1e12 * jnp.exp(-7.6 / sun) - 6 * y
+def dawn(t, y, args):
+    sources, matrix = args
+    sun = jnp.maximum(jnp.sin(2 * jnp.pi * t / 86400), 1e-3)
+    return sources * jnp.exp(-jnp.array([7.6, 3, 5]) / sun) + matrix @ y
 
-    sol = sp.solve(dawn, 0.0, [0, 108000], solver=SOLVER, max_steps=5000)
-    assert sol.ys[-1] == pytest.approx(1e12 * np.exp(-7.6) / 6, rel=1e-6)
+
+@pytest.mark.parametrize(
+    ("y0", "sources", "links"),
+    [
+        ([0, 0, 0], [1e12, 0, 0], [0, 0]),
+        ([0, 1, 1], [1e12, 0, 0], [0, 0]),
+        ([0, 0, 0], [1e12, 1e9, 0], [0, 0]),
+        ([0, 0, 0], [1e12, 0, 0], [3, 10]),
+    ],
+    ids=["alone", "among others", "two sources", "chain"],
+)
+def test_a_source_that_rises_smoothly_from_underflow(y0, sources, links):
+    sources, matrix = np.array(sources), np.diag(links, -1) - np.diag([6.0, 20, 9])
+    sol = sp.solve(
+        dawn, y0, [0, 108000], (sources, matrix), solver=SOLVER, max_steps=8000
+    )
+    at_noon = -np.linalg.solve(matrix, sources * np.exp([-7.6, -3, -5]))
+    assert relative_error(sol.ys[-1], at_noon) < 1e-6
 
 
 def test_day_and_night_needs_no_jump_times():
