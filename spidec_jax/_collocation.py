@@ -61,14 +61,16 @@ class Linearisation(NamedTuple):
     """
 
     at: Vector
+    y: Vector
+    """What f sees at `at`."""
     steep: Mask
     prepared: Array | None
 
     @staticmethod
     def of(
-        system: NewtonSystem, equations: Equations, at: Vector, steep: Mask
+        system: NewtonSystem, equations: Equations, at: Vector, y: Vector, steep: Mask
     ) -> "Linearisation":
-        bare = Linearisation(at, steep, None)
+        bare = Linearisation(at, y, steep, None)
         return bare._replace(prepared=system.prepare(bare._local(equations)))
 
     def solve(
@@ -86,14 +88,11 @@ class Linearisation(NamedTuple):
 
     def scale(self, equations: Equations, ys: Stages) -> Stages:
         """Each node's y over the middle one's, for the components modelled in y."""
-        chart = equations.chart
-        return once(
-            jnp.where(chart.linear | self.steep, 1, ys / equations.visible(self.at))
-        )
+        return once(jnp.where(equations.chart.linear | self.steep, 1, ys / self.y))
 
     def _local(self, equations: Equations) -> Local:
         t, chart = equations.times[len(equations.times) // 2], equations.chart
-        y, user = equations.visible(self.at), equations.model.preconditioner
+        y, user = self.y, equations.model.preconditioner
 
         def rate(increment: Vector) -> Vector:
             value = equations.rate(t, increment)

@@ -63,9 +63,8 @@ class Collocation:
         guess = self._guess(frozen, history)
         root, linearisation = iterate(rule, self.system, frozen, guess, tolerance)
         equations, frozen = (e.in_chart(root.linear) for e in (equations, frozen))
-        scale = linearisation.scale(frozen, frozen.visible(root.increments))
         solve, solve_transposed = (
-            functools.partial(method, self.system, frozen, scale)
+            functools.partial(method, self.system, frozen, root.scale)
             for method in (linearisation.solve, linearisation.solve_transposed)
         )
 

@@ -28,6 +28,8 @@ class Iterate(NamedTuple):
     increments: Stages
     blocked: Stages
     """The part of the last update that would have made a component negative."""
+    scale: Stages
+    """`Linearisation.scale` before the last update."""
     linear: Mask
     stale: Bool[Array, " lanes"]
     last_norm: Lanes
@@ -50,27 +52,31 @@ def iterate(
     target = _target(equations, tolerance)
     guess = _keep_sign(equations.chart, guess)
 
-    def linearise(now: Equations, increments: Stages, steep: Mask) -> Linearisation:
+    def linearise(
+        now: Equations, increments: Stages, ys: Stages, steep: Mask
+    ) -> Linearisation:
+        middle = rule.size // 2
         steep |= (largest(jnp.abs(increments)) > _STEEP) | now.chart.lifted
-        return Linearisation.of(system, now, increments[rule.size // 2], steep)
+        return Linearisation.of(system, now, increments[middle], ys[middle], steep)
 
     def update(carry: tuple[Array, Iterate, Linearisation]) -> tuple:
         count, old, frozen = carry
         now = equations.in_chart(old.linear)
+        ys = now.visible(old.increments)
         frozen = lax.cond(
             anywhere(old.stale & old.running),
             lambda: choose(
                 old.stale & old.running,
-                linearise(now, old.increments, frozen.steep),
+                linearise(now, old.increments, ys, frozen.steep),
                 frozen,
             ),
             lambda: frozen,
         )
-        ys = now.visible(old.increments)
         values = once(model.at_nodes(now.times, ys))
         slopes = now.slopes(rule, old.increments)
         defect = now.rate_from(values, ys) - slopes.rest
-        step = once(frozen.solve(system, now, frozen.scale(now, ys), defect))
+        scale = frozen.scale(now, ys)
+        step = once(frozen.solve(system, now, scale, defect))
 
         # A stiff component's h f / y is huge at the least error, so judge a flood by
         # the rise that Newton asks for; unless its model is in log y, and asks for 1.
@@ -109,6 +115,7 @@ def iterate(
         new = Iterate(
             jnp.where(restart, jnp.where(flood | old.linear, 0, guess), increments),
             proposed - increments,
+            scale,
             old.linear | flood,
             restart | (slow & ((count == 1) | (not adaptive))),
             jnp.where(restart, jnp.inf, norm),
@@ -118,10 +125,10 @@ def iterate(
         return count + 1, choose(old.running, new, old), frozen
 
     linear, yes = equations.chart.linear, jnp.ones(h.shape, bool)
-    blank = jax.eval_shape(linearise, equations, guess, linear)
+    blank = jax.eval_shape(linearise, equations, guess, guess, linear)
     blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), blank)
-    far = jnp.full_like(h, jnp.inf)
-    start = Iterate(guess, jnp.zeros_like(guess), linear, yes, far, yes, ~yes)
+    far, zero = jnp.full_like(h, jnp.inf), jnp.zeros_like(guess)
+    start = Iterate(guess, zero, zero, linear, yes, far, yes, ~yes)
     return lax.while_loop(
         lambda carry: anywhere(carry[1].running) & (carry[0] < max_count),
         update,
