@@ -94,8 +94,9 @@ def _place(point: Point, increment: Array, deep: Array) -> tuple[Array, Array, A
     limits = limits_of(increment)
     top, bottom = math.log(limits.negligible), math.log(limits.floor)
     log_scale = jnp.log(jnp.where(point.linear, 1, point.scale))
-    moves = (jnp.where(point.linear, 0, x) for x in (point.exponent, increment))
-    height, rest = _sum_and_rest(*moves, log_scale - top)
+    exponent = jnp.where(point.linear, 0, point.exponent)
+    increment = jnp.where(point.linear, 0, increment)
+    height, rest = _sum_and_rest(exponent, increment, log_scale - top)
     depth = -height
     walked = _narrow_gaps(jnp.moveaxis(depth, -2, 0), deep)
     narrowed, anchor = (jnp.moveaxis(x, 0, -2) for x in walked)

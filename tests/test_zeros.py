@@ -189,10 +189,11 @@ def test_random_networks_agree_with_scipy_and_never_see_a_negative_value(solver)
 
     for seed in range(12):
         y0, network = random_network(seed)
-        sol = sp.solve(watched, y0, ts, network, solver=solver, rtol=1e-7)
         exact = scipy_solution(mass_action, y0, ts, network, atol=1e-50)
-        np.testing.assert_allclose(
-            sol.ys, exact, rtol=2e-6, atol=1e-40, err_msg=str(seed)
-        )
-        assert sol.ys.min() >= 0
+        for rtol in (1e-4, 1e-7):
+            sol = sp.solve(watched, y0, ts, network, solver=solver, rtol=rtol)
+            np.testing.assert_allclose(
+                sol.ys, exact, rtol=5 * rtol, atol=1e-40, err_msg=str(seed)
+            )
+            assert sol.ys.min() >= 0
     assert min(seen) == 0
