@@ -40,7 +40,9 @@ def rewritten(value: Any) -> Any:
     if isinstance(value, Jaxpr):
         equations = _each(_rewritten_equation, value.eqns)
         return value if equations is value.eqns else value.replace(eqns=list(equations))
-    return _each(rewritten, value) if type(value) is tuple else value
+    if not isinstance(value, tuple) or (new := _each(rewritten, value)) is value:
+        return value
+    return getattr(value, "_make", tuple)(new)  # A named tuple keeps its type.
 
 
 def replaced(equation: JaxprEqn, fn: Callable) -> JaxprEqn:
@@ -67,9 +69,7 @@ def _rewritten_equation(equation: JaxprEqn) -> JaxprEqn:
 def _plain_form(equation: JaxprEqn, inputs: list[ShapedArray]) -> Callable | None:
     name, params = equation.primitive.name, equation.params
     if name in SCATTERS:
-        several = math.prod(inputs[1].shape[:-1]) > 1
-        batched = params["dimension_numbers"].operand_batching_dims
-        return _scatter if several and not batched else None
+        return _scatter if math.prod(inputs[1].shape[:-1]) > 1 else None
     if name in REDUCTIONS:
         terms = math.prod(inputs[0].shape[axis] for axis in params["axes"])
         short = 0 < terms <= _MOST_TERMS
@@ -119,7 +119,18 @@ def _scatter(equation: JaxprEqn, table: Array, indices: Array, updates: Array) -
     numbers = equation.params["dimension_numbers"]
     window = numbers.update_window_dims
     updates = _leading(updates, [i for i in range(updates.ndim) if i not in window])
-    numbers = numbers._replace(update_window_dims=tuple(range(len(window))))
+    # A batch axis becomes one more coordinate of each index.
+    batch, shape = numbers.operand_batching_dims, (*indices.shape[:-1], 1)
+    members = [
+        lax.broadcasted_iota("int32", shape, axis)
+        for axis in numbers.scatter_indices_batching_dims
+    ]
+    indices = jnp.concatenate([indices, *members], axis=-1)
+    numbers = lax.ScatterDimensionNumbers(
+        update_window_dims=tuple(range(len(window))),
+        inserted_window_dims=tuple(sorted((*numbers.inserted_window_dims, *batch))),
+        scatter_dims_to_operand_dims=(*numbers.scatter_dims_to_operand_dims, *batch),
+    )
     params = equation.params | {"dimension_numbers": numbers}
 
     def put(table: Array, entry: tuple[Array, Array]) -> tuple[Array, None]:

@@ -38,7 +38,15 @@ def scattering(t, y):
     return -y.at[np.array([0, 0, 2])].add(y).at[np.array([1, 7])].set(t, mode="drop")
 
 
-MERGED = [elementary, indexing, products, scattering]
+def scattering_by_row(t, y):
+    def spread(row, index):
+        return row.at[index].add(y**2, mode="drop").at[index[0]].set(t)
+
+    index = np.array([[0, 2, 2], [1, 7, 0]], np.uint8)
+    return -jax.vmap(spread, (1, 0), 1)(jnp.outer(y, TS[1:]), index) @ Y0[1:] / 4
+
+
+MERGED = [elementary, indexing, products, scattering, scattering_by_row]
 NOT_MERGED = [
     lambda t, y: -jnp.sort(y + 9 * Y0) / 20,
     lambda t, y: -jnp.tanh(WIDE @ y) @ WIDE,
@@ -68,7 +76,8 @@ def test_rewritten_operations_agree_with_scipy_in_uneven_blocks():
     def f(t, y, args):
         square = jnp.outer(y, jnp.tile(y, 4))
         reduced = square.sum(axis=1) + square.max(axis=1) + jnp.all(square > 0, axis=1)
-        return y * (products(t, y) + scattering(t, y) - reduced / 9)
+        scattered = scattering(t, y) + scattering_by_row(t, y)
+        return y * (products(t, y) + scattered - reduced / 9)
 
     def solve(y0):
         return sp.solve(f, y0, ts, rtol=1e-10).ys

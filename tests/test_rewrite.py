@@ -53,6 +53,13 @@ def test_reductions(dtype):
     check(reduce, *random(dtype, (3, 400, 4)))
 
 
+def test_operations_inside_a_linear_solve():
+    def solve(a, b):
+        return [jax.lax.custom_linear_solve(lambda x: a @ x, b, lambda _, x: a.T @ x)]
+
+    check(solve, np.eye(3)[[1, 2, 0]], np.arange(3.0))
+
+
 def test_integers_too_large_for_a_float_stay_exact():
     check(lambda x: [x.sum(), x @ (x % 2)], np.array([2**60 + 1, 2, 4]))
 
@@ -68,6 +75,8 @@ def test_scatters_with_repeated_and_stray_indices(mode):
             x.at[distinct[1:], 1:4].set(x[:2, :3], mode=mode),
             jax.ops.segment_sum(x[:3], distinct, 5, mode=mode),
             jax.vmap(lambda row: row.at[columns].add(row[:2], mode=mode))(x),
+            jax.vmap(lambda row, i: row.at[i].add(row[:2], mode=mode))(x[:2], rows),
+            jax.vmap(lambda row, i: row.at[i].set(9, mode=mode), 1)(x[:, :2], rows),
         ]
 
     check(
