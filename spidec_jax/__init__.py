@@ -3,11 +3,11 @@
 from . import problems
 from ._batch import solve_batch
 from ._fit import Experiment, FitResult, fit, negative_log_likelihood
-from ._model import PerCapita
-from ._single import spidec_step
+from ._model.model import PerCapita
 from ._solution import Solution
 from ._solve import solve
 from ._solvers import ImplicitSPIDeC, SPIDeC
+from ._spidec_step import spidec_step
 
 __all__ = [
     "Experiment",

@@ -13,15 +13,15 @@ from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, PyTree
 
-from ._fold import BLOCK, even_parts
-from ._kernel import on_one_cpu
-from ._layout import Layout, as_array, as_state, is_number_list
-from ._model import VectorField
-from ._options import whole_number, with_traced_floats
-from ._progress import Bar
+from ._backend.fold import BLOCK, even_parts
+from ._backend.kernel import on_one_cpu
+from ._inputs.options import whole_number, with_traced_floats
+from ._loops.progress import Bar
+from ._model.layout import Layout, as_array, as_state, is_number_list
+from ._model.model import VectorField
 from ._solution import Solution, announce
 from ._solve import Settings, Shared, prepare, solve_one
-from ._step import Scheme
+from ._steps.step import Scheme
 
 _CPU_CHUNK_COMPONENTS = 1024
 """Members times components in a chunk whose stages stay in a CPU's cache."""

@@ -12,10 +12,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from ._chart import Point
-from ._fold import fold_vmap
-from ._kernel import in_one_kernel
-from ._lanes import (
+from ._backend.autodiff import guard_derivative
+from ._backend.fold import fold_vmap
+from ._backend.kernel import in_one_kernel
+from ._backend.lanes import (
     Lanes,
     add_lane,
     choose,
@@ -24,12 +24,13 @@ from ._lanes import (
     largest,
     spread,
 )
-from ._layout import Layout
-from ._model import Model, PerCapita, VectorField, trace_model
-from ._precision import limits_of
-from ._rules import guard_derivative
-from ._status import Status
-from ._step import (
+from ._charts.chart import Point
+from ._charts.switching import open_step
+from ._model.layout import Layout
+from ._model.model import Model, PerCapita, VectorField, trace_model
+from ._model.precision import limits_of
+from ._model.status import Status
+from ._steps.step import (
     MAX_LOG_ERROR,
     Scheme,
     Segment,
@@ -39,7 +40,6 @@ from ._step import (
     point_at,
     take_step,
 )
-from ._switching import open_step
 
 _DORMANT_E_FOLDS = 30.0
 

@@ -9,8 +9,8 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array, Bool, Float, PyTree
 
-from ._layout import Layout
-from ._status import Report
+from ._model.layout import Layout
+from ._model.status import Report
 
 _UNRESOLVED = 0.1
 

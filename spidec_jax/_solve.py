@@ -12,17 +12,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from . import _fixed
-from ._control import Controller
-from ._derivatives import AdaptiveSolve
+from ._backend.autodiff import guard_derivative
+from ._backend.fold import fold_vmap
+from ._backend.kernel import with_loops_in_kernels
+from ._backend.lanes import add_lane, drop_lane
+from ._derivatives.rule import AdaptiveSolve
 from ._diffrax import AbstractSPIDeC
-from ._fixed import MAX_FIXED_STEPS, Grid
-from ._fold import fold_vmap
-from ._kernel import with_loops_in_kernels
-from ._lanes import add_lane, drop_lane
-from ._layout import Layout, as_array, as_state, is_number_list
-from ._model import VectorField, depends_on_time
-from ._options import (
+from ._inputs.options import (
     DOSES_FORM,
     as_save_times,
     as_step_size,
@@ -32,14 +28,18 @@ from ._options import (
     whole_number,
     with_traced_floats,
 )
-from ._precision import limits_of
-from ._progress import Bar
-from ._rules import guard_derivative
-from ._schedule import Result, Task, make_schedule
+from ._loops import fixed as _fixed
+from ._loops.control import Controller
+from ._loops.fixed import MAX_FIXED_STEPS, Grid
+from ._loops.progress import Bar
+from ._loops.schedule import Result, Task, make_schedule
+from ._model.layout import Layout, as_array, as_state, is_number_list
+from ._model.model import VectorField, depends_on_time
+from ._model.precision import limits_of
+from ._model.status import Report, Status
 from ._solution import Solution, announce
 from ._solvers import SPIDeC, check_solver
-from ._status import Report, Status
-from ._step import Scheme
+from ._steps.step import Scheme
 
 _DEFAULT_MAX_STEPS = 100_000
 

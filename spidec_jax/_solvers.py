@@ -12,12 +12,12 @@ from jax.core import Tracer
 from jaxtyping import PyTree
 
 from ._diffrax import AbstractSPIDeC
-from ._explicit import Sweeps
-from ._implicit import Collocation
-from ._layout import as_array, as_state
-from ._newton_system import Dense, MatrixFree
-from ._options import whole_number
-from ._quadrature import Family, Quadrature
+from ._inputs.options import whole_number
+from ._model.layout import as_array, as_state
+from ._steps.explicit import Sweeps
+from ._steps.implicit import Collocation
+from ._steps.newton_system import Dense, MatrixFree
+from ._steps.quadrature import Family, Quadrature
 
 _MAX_NODES = 256
 _MAX_IMPLICIT_NODES = 16

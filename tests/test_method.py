@@ -9,9 +9,9 @@ from qmat import genQCoeffs
 
 import spidec_jax as sp
 from spidec_jax import problems
-from spidec_jax._exp import SMALL, bounded_exp, small_exp, times_exp
-from spidec_jax._linalg import invert
-from spidec_jax._quadrature import Quadrature
+from spidec_jax._backend.exp import SMALL, bounded_exp, small_exp, times_exp
+from spidec_jax._backend.linalg import invert
+from spidec_jax._steps.quadrature import Quadrature
 
 from .common import both_solvers, relative_error, scipy_solution
 

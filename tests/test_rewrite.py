@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from jax.extend.core import jaxpr_as_fun
 
-from spidec_jax._kernel import needs_marking
-from spidec_jax._rewrite import rewritten
+from spidec_jax._backend.kernel import needs_marking
+from spidec_jax._backend.single_kernel import rewritten
 
 pytestmark = pytest.mark.skipif(not needs_marking(), reason="nothing is rewritten")
 every_type = pytest.mark.parametrize("dtype", [float, complex, np.int32, bool])

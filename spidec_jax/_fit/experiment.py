@@ -6,7 +6,7 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from .._options import DOSES_FORM, check_doses_are_not_rows
+from .._inputs.options import DOSES_FORM, check_doses_are_not_rows
 from .table import Table, read_numbers, read_table
 
 

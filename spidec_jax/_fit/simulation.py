@@ -16,8 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._hints import call_with_hints
-from .._layout import as_array, as_state, is_number_list
+from .._model.hints import call_with_hints
+from .._model.layout import as_array, as_state, is_number_list
 from .._solve import solve
 from .experiment import Experiment
 from .parameters import Layout

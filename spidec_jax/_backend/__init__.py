@@ -1,0 +1,1 @@
+"""All that exists for a compiler, a device or a version of JAX."""

@@ -1,0 +1,81 @@
+"""The exponential that the steps spend most of their time in.
+
+XLA's float64 version divides, and guards a range that the callers have already
+clipped. This one is multiply-adds and bit shifts.
+"""
+
+import functools
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+from numpy.polynomial import Chebyshev, Polynomial
+
+from .fusion import once
+
+SMALL = 0.34
+_LN2_HIGH, _LN2_LOW = 2839 / 4096, 3.1946184945309417e-05
+"""The first is short, so that its whole multiples are exact in float32 too."""
+
+
+def bounded_exp(x: Array) -> Array:
+    """exp(x) to about an ulp, for x within `Limits.max_exponent`."""
+    if x.dtype != jnp.float64:
+        return lax.exp(x)
+    power, growth = _reduced(x, factors=1)
+    return (1 + growth) * _two_to_the(power, x.dtype)
+
+
+def small_exp(x: Array) -> Array:
+    """`bounded_exp`, for |x| up to `SMALL`."""
+    return 1 + _small_expm1(x) if x.dtype == jnp.float64 else lax.exp(x)
+
+
+def times_exp(scale: Array, x: Array) -> Array:
+    """scale * exp(x), for x within twice `Limits.max_exponent`."""
+    # In two halves, because exp(x) may be out of range when the product is not.
+    power, growth = _reduced(x, factors=2)
+    half = lax.shift_right_logical(power, jnp.ones_like(power))
+    scale = scale * _two_to_the(half, x.dtype)
+    # Not 1 + growth, which is rounded the same way step after step: that error adds up.
+    return once((scale + scale * growth) * _two_to_the(power - half, x.dtype))
+
+
+def _reduced(x: Array, factors: int) -> tuple[Array, Array]:
+    """k and g of exp(x) = 2**k (1 + g). The low bits of k are biased for `factors`."""
+    info = np.finfo(x.dtype)
+    # Adding this rounds to a whole number, and leaves it in the low bits.
+    rounder = np.array(1.5 * 2**info.nmant + factors * (info.maxexp - 1), x.dtype)
+    shifted = lax.stop_gradient(x) * math.log2(math.e) + rounder
+    whole = shifted - lax.optimization_barrier(rounder)
+    growth = _small_expm1(x - whole * _LN2_HIGH - whole * _LN2_LOW)
+    return lax.bitcast_convert_type(shifted, f"int{info.bits}"), growth
+
+
+def _two_to_the(biased: Array, dtype: np.dtype) -> Array:
+    return lax.bitcast_convert_type(biased << np.finfo(dtype).nmant, dtype)
+
+
+@jax.custom_jvp
+def _small_expm1(x: Array) -> Array:
+    """exp(x) - 1, for |x| up to log(2) / 2."""
+    # Even and odd terms apart make two short chains of dependent operations.
+    series = _economised_series(10 if x.dtype == jnp.float64 else 6)
+    square, (even, odd) = x * x, series[-2:]
+    for degree in range(len(series) - 4, -1, -2):
+        even, odd = even * square + series[degree], odd * square + series[degree + 1]
+    return x + square * (even + x * odd)
+
+
+_small_expm1.defjvps(lambda dx, value, _: (1 + value) * dx)
+
+
+@functools.cache
+def _economised_series(terms: int) -> list[float]:
+    """Coefficients of (exp(x) - 1 - x) / x**2 in that range."""
+    taylor = Polynomial([1 / math.factorial(k) for k in range(2, 18)])
+    short = taylor.convert(domain=[-0.35, 0.35], kind=Chebyshev).truncate(terms)
+    return short.convert(kind=Polynomial).coef.tolist()

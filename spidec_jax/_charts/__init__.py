@@ -1,0 +1,1 @@
+"""The coordinates that a component is stepped in."""

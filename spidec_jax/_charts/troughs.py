@@ -1,0 +1,133 @@
+"""Per-capita rates of components that are too small to hand to f.
+
+At such depths f is linear in them, so f / y depends only on their ratios. They are
+lifted into range with those ratios intact: only gaps so wide that the lower side
+has no effect on the upper one are narrowed.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from .._backend.lanes import Lanes, Mask, Vector, anywhere, largest
+from .._model.precision import limits_of
+from .chart import Chart, Point, clip, in_range
+
+
+class _Descent(NamedTuple):
+    """A walk down from `negligible`, with depths in e-folds below it."""
+
+    reached: Lanes
+    level: Lanes
+    """Where `reached` lies once the gaps above it are narrowed."""
+    placed: Vector
+    group: Mask
+    """The components passed since the last gap that was narrowed."""
+    anchor: Array
+    """For each component, the index of the deepest in its group."""
+    more: Array
+
+
+def chart_around(point: Point, signed: Mask | None) -> Chart:
+    limits = limits_of(point.scale)
+    deep = largest(~point.linear & (point.shallow < limits.deep))
+
+    def lifted() -> tuple[Vector, Vector]:
+        log_y = jnp.where(point.linear, 0, point.log_y)
+        placed, lift, _ = _place(lax.stop_gradient(point), jnp.zeros_like(log_y), deep)
+        y = jnp.exp(placed + (log_y - lax.stop_gradient(log_y)))
+        y = jnp.where((lift > 0) | (point.exponent != 0), y, point.scale)
+        return jnp.where(point.linear, point.scale, in_range(y)), lift
+
+    y, lift = lax.cond(
+        anywhere(deep), lifted, lambda: (point.scale, jnp.zeros_like(point.scale))
+    )
+    return Chart(point, y, lift, signed)
+
+
+def visible_from_afar(chart: Chart, increment: Array) -> Array:
+    """As `Chart.visible`, for steps that may span any number of e-folds.
+
+    Groups that decay at different rates would meet, or leave the range in which f
+    sees them. So they are lifted afresh, from where `increment` takes them.
+    """
+    start, move = lax.stop_gradient((chart, increment))
+    lifted = start.lifted & ~start.linear
+
+    def relifted() -> Array:
+        placed, lift, anchor = _place(start.point, move, largest(lifted))
+        held, change = lift > 0, increment - move
+        # Newton must know that a group which moves as one is seen in the same place.
+        shared = jnp.take_along_axis(change, anchor, -2, mode="promise_in_bounds")
+        seen = placed - jnp.log(start.y) + (change - jnp.where(held, shared, 0))
+        return jnp.where(lifted | held, seen, increment)
+
+    seen = lax.cond(anywhere(lifted), relifted, lambda: increment)
+    return chart._replace(lift=jnp.zeros_like(chart.lift)).visible(seen)
+
+
+def with_exact_ratios(start: Point, increment: Vector, end: Point) -> Point:
+    """`end`, with the digits that a large exponent has no room for in its scale."""
+    deep = end.exponent != 0
+
+    def split() -> tuple[Vector, Vector]:
+        log_scale = jnp.log(jnp.where(deep, start.scale, 1))
+        exponent, rest = _sum_and_rest(start.exponent, increment, log_scale)
+        scale = jnp.where(deep, jnp.exp(lax.stop_gradient(rest)), end.scale)
+        return scale, jnp.where(deep, exponent, 0)
+
+    scale, exponent = lax.cond(anywhere(deep), split, lambda: end[:2])
+    return end._replace(scale=scale, exponent=exponent)
+
+
+def _sum_and_rest(large: Array, middle: Array, small: Array) -> tuple[Array, Array]:
+    """The rounded sum, and what rounding took from it."""
+    total, most = large + middle + small, limits_of(large).gap / 2
+    return total, clip(large - total + middle + small, -most, most)
+
+
+def _place(point: Point, increment: Array, deep: Array) -> tuple[Array, Array, Array]:
+    """The log y that f is to see after `increment`, its lift, and its anchor."""
+    limits = limits_of(increment)
+    top, bottom = math.log(limits.negligible), math.log(limits.floor)
+    log_scale = jnp.log(jnp.where(point.linear, 1, point.scale))
+    exponent = jnp.where(point.linear, 0, point.exponent)
+    increment = jnp.where(point.linear, 0, increment)
+    height, rest = _sum_and_rest(exponent, increment, log_scale - top)
+    depth = -height
+    walked = _narrow_gaps(jnp.moveaxis(depth, -2, 0), deep)
+    narrowed, anchor = (jnp.moveaxis(x, 0, -2) for x in walked)
+    lift = depth - jnp.minimum(narrowed, top - bottom)
+    lift = jnp.where(deep & (lift > 8 * limits.eps * depth), lift, 0)
+    # Not log y + lift: at great depths that sum is all rounding.
+    return jnp.maximum(top - narrowed + rest, bottom), lift, anchor
+
+
+def _narrow_gaps(depth: Array, deep: Array) -> tuple[Array, Array]:
+    limits, index = limits_of(depth), lax.broadcasted_iota("int32", depth.shape, 0)
+    bottom = math.log(limits.negligible / limits.floor)
+
+    def descend(old: _Descent) -> _Descent:
+        below = old.more & (depth > old.reached)
+        nearest = -largest(jnp.where(below, -depth, -jnp.inf))
+        level = old.level + jnp.minimum(nearest - old.reached, limits.gap)
+        placed = jnp.where(below, level + (depth - nearest), old.placed)
+        passed = below & (depth <= jnp.maximum(nearest, old.reached + limits.gap))
+        level = largest(jnp.where(passed, placed, old.level))
+        reached = largest(jnp.where(passed, depth, old.reached))
+        group = passed | (old.group & (nearest <= old.reached + limits.gap))
+        deepest = largest(jnp.where(passed & (depth == reached), index, 0))
+        anchor = jnp.where(group, deepest, old.anchor)
+        more = largest(below) & (level < bottom)
+        return _Descent(reached, level, placed, group, anchor, more)
+
+    zero = jnp.zeros_like(depth[0])
+    more = jnp.broadcast_to(deep, zero.shape)
+    start = _Descent(zero, zero, depth, index < 0, index, more)
+    end = lax.while_loop(lambda walk: walk.more.any(), descend, start)
+    # Lift no further than it takes to bring the deepest component into range.
+    spare = jnp.maximum(math.log(limits.negligible / limits.deep) - end.level, 0)
+    return jnp.minimum(end.placed + spare, depth), end.anchor

@@ -1,0 +1,1 @@
+"""Derivatives of an adaptive solve: tangents and the adjoint."""

@@ -1,0 +1,1 @@
+"""Checking and tidying what the user passes, before anything is compiled."""

@@ -1,0 +1,104 @@
+"""Checking and tidying what the user passes, before anything is compiled."""
+
+import numbers
+import warnings
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.core import Tracer
+from jaxtyping import Array, PyTree
+
+from .._model.layout import as_array, is_number_list
+from .._model.precision import limits_of
+from .._model.status import MESSAGES, Status, flag
+
+T = TypeVar("T")
+
+DOSES_FORM = (
+    "doses must be one pair, (times, amounts), such as ([0, 12], [[5, 0], [5, 0]]). "
+    "For a list of (time, amount) rows, pass tuple(map(list, zip(*rows)))."
+)
+
+
+def whole_number(value: Any, name: str, least: int, most: int) -> int:
+    whole = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not (whole and least <= value <= most and value == int(value)):  # pyright: ignore
+        raise ValueError(
+            f"{name} must be a whole number from {least} to {most:,}, not {value!r}."
+        )
+    return int(value)  # pyright: ignore
+
+
+def as_times(times: Any, name: str) -> Any:
+    times = as_array(times)
+    if times.ndim > 1 or times.dtype.kind not in "iuf":
+        raise ValueError(
+            f"{name} must be a 1-D list of numbers, but has shape {times.shape} and "
+            f"dtype {times.dtype}."
+        )
+    times = times.reshape(-1)
+    return times.astype(float) if isinstance(times, np.ndarray) else times
+
+
+def as_save_times(ts: Any) -> Any:
+    if np.ndim(as_array(ts)) == 0 or len(ts) == 0:
+        raise ValueError(
+            "ts must list the start and the times to save, such as [0, 10]."
+        )
+    ts = as_times(ts, "ts")
+    if not isinstance(ts, Tracer):
+        values = np.asarray(ts, float)
+        steps = np.diff(values) if np.isfinite(values).all() else np.array([np.nan])
+        if not ((steps >= 0).all() or (steps <= 0).all()):
+            raise ValueError(MESSAGES[Status.BAD_TIMES])
+    return ts
+
+
+def check_doses_are_not_rows(doses: tuple | list) -> None:
+    """Two `(time, amount)` rows also look like the pair `(times, amounts)`."""
+    times = doses[0]
+    if type(times) not in (list, tuple) or len(times) != 2:
+        return
+    if is_number_list(times[:1]) and not is_number_list(times):
+        raise ValueError(DOSES_FORM)
+    if type(doses) is list and is_number_list(doses):
+        warnings.warn(
+            f"doses is read as the times {times} and the amounts {doses[1]}, not as "
+            "(time, amount) rows. If that is meant, pass a tuple: (times, amounts).",
+            stacklevel=2,
+        )
+
+
+def as_step_size(dt: Any, ts: Any) -> float:
+    if isinstance(dt, Tracer) or isinstance(ts, Tracer):
+        raise ValueError(
+            "With dt, the number of steps is fixed when compiling, so dt and ts must "
+            "be concrete: make them with NumPy, or outside jit. Or leave dt out."
+        )
+    usable = np.ndim(dt) == 0 and np.asarray(dt).dtype.kind in "iuf" and np.isfinite(dt)
+    if not usable or dt == 0 or (dt < 0 and not ts[-1] < ts[0]):
+        raise ValueError(f"dt must be a positive, finite number, not {dt!r}.")
+    return abs(float(dt))
+
+
+def tolerance_status(rtol: Array, atol: Array) -> Array:
+    usable = (rtol > 0) & (rtol < 1) & ((atol >= 0) & jnp.isfinite(atol)).all()
+    return flag(
+        (~usable, Status.BAD_TOLERANCE),
+        (rtol < limits_of(rtol).min_rtol, Status.TOLERANCE_TOO_TIGHT),
+    )
+
+
+def with_traced_floats(call: Callable[[PyTree], T], args: PyTree) -> T:
+    """`call(args)`, with Python floats traced so that new values do not recompile."""
+    if not any(isinstance(x, float) for x in jax.tree.leaves(args)):
+        return call(args)
+    try:
+        return call(
+            jax.tree.map(lambda x: jnp.asarray(x) if isinstance(x, float) else x, args)
+        )
+    except TypeError:  # JAX's errors for a tracer in `if` or in `math.exp` are these.
+        return call(args)

@@ -1,0 +1,1 @@
+"""The user's f and state."""

@@ -1,0 +1,159 @@
+"""How a solve can end, and what to tell the user."""
+
+import enum
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from .._backend.lanes import anywhere
+from .layout import Layout
+
+
+class Status(enum.IntEnum):
+    """Where several apply, the highest is reported."""
+
+    SUCCESS = 0
+    TOO_MANY_STEPS = enum.auto()
+    TOO_STIFF = enum.auto()
+    STALLED = enum.auto()
+    NEWTON_FAILED = enum.auto()
+    NOT_FINITE = enum.auto()
+    BLOW_UP = enum.auto()
+    # From here on, no smaller step can help.
+    UNDEFINED = enum.auto()
+    NOT_CONSERVED = enum.auto()
+    CROSSES_ZERO = enum.auto()
+    BAD_DOSE = enum.auto()
+    NEGATIVE_START = enum.auto()
+    NON_FINITE_START = enum.auto()
+    TOLERANCE_TOO_TIGHT = enum.auto()
+    BAD_TOLERANCE = enum.auto()
+    BAD_EVENT_TIMES = enum.auto()
+    BAD_TIMES = enum.auto()
+
+
+_SIGNED = "If it may be negative, mark it False in the solver's positive= mask."
+_NAN = "Check args for NaN, and f for 0/0, log(0) or the root of a negative number."
+MESSAGES = {
+    Status.SUCCESS: "The solve reached its last time.",
+    Status.TOO_MANY_STEPS: (
+        "Too many steps: max_steps ran out at t = {time}. Raise max_steps or loosen "
+        "rtol. If a small component is only rounding noise, set atol above it. In "
+        "float32, try float64: jax.config.update('jax_enable_x64', True)."
+    ),
+    Status.TOO_STIFF: (
+        "Too many steps: max_steps ran out at t = {time}, and the model looks stiff. "
+        "Pass solver=ImplicitSPIDeC(), or raise max_steps."
+    ),
+    Status.STALLED: (
+        "The step size fell to the resolution of time at t = {time}, held back by "
+        "{name}. If f jumps there, list the time in jump_ts. Otherwise loosen rtol, "
+        "set atol, or use float64. A stiff model also needs ImplicitSPIDeC()."
+    ),
+    Status.NEWTON_FAILED: (
+        "Newton's iteration did not converge in the step from t = {time}. Use a "
+        "smaller dt, or leave dt out for adaptive steps."
+    ),
+    Status.NOT_FINITE: (
+        "f returned NaN or infinity for {name} just after t = {time}. "
+        + _NAN
+        + " With fixed steps, dt may be too large."
+    ),
+    Status.UNDEFINED: "f returned NaN for {name} at t = {time}. " + _NAN,
+    Status.BLOW_UP: (
+        "The solution blows up: {name} grows without bound near t = {time}. Check "
+        "the model's signs and parameters, or stop earlier. With fixed steps, dt "
+        "may be too large."
+    ),
+    Status.NOT_CONSERVED: (
+        "The model does not conserve a total that holds {name}, as seen at "
+        "t = {time}. Correct or remove that row of conserve=."
+    ),
+    Status.CROSSES_ZERO: (
+        "The model drives {name} through zero to negative values near t = {time}: "
+        "f is negative where it is zero. Make its outflow vanish at zero. " + _SIGNED
+    ),
+    Status.BAD_DOSE: (
+        "The dose at t = {time} makes {name} negative or not finite. Check the "
+        "amounts in doses. " + _SIGNED
+    ),
+    Status.NEGATIVE_START: (
+        "The start y0 is negative in component {name}. Start it at zero or above. "
+        + _SIGNED
+    ),
+    Status.NON_FINITE_START: (
+        "The start y0 is not finite (NaN or infinity) in component {name}. Give it a "
+        "finite value."
+    ),
+    Status.TOLERANCE_TOO_TIGHT: (
+        "rtol is below what the state's precision can meet: the least is 5e-7 in "
+        "float32 and 1e-15 in float64. Loosen rtol, or turn on float64 with "
+        "jax.config.update('jax_enable_x64', True) and pass y0 as float64."
+    ),
+    Status.BAD_TOLERANCE: (
+        "Bad tolerance: rtol must be positive and below 1, and atol finite and not "
+        "negative. Leave them out for the defaults."
+    ),
+    Status.BAD_EVENT_TIMES: "jump_ts or the times in doses hold NaN. Remove it.",
+    Status.BAD_TIMES: (
+        "The times ts must be finite and sorted, either increasing or decreasing. "
+        "Sort them, and remove any NaN."
+    ),
+}
+
+
+def flag(*cases: tuple[Array, Status]) -> Array:
+    """The highest status whose condition holds."""
+    codes = (jnp.where(holds, np.int32(code), np.int32(0)) for holds, code in cases)
+    return functools.reduce(jnp.maximum, codes)
+
+
+class Report(NamedTuple):
+    status: Int[Array, "*batch"]
+    component: Int[Array, "*batch"]
+    time: Float[Array, "*batch"]
+
+    def messages(self, layout: Layout) -> np.ndarray:
+        status, component, time = map(np.asarray, self)
+        texts = np.full(status.shape, MESSAGES[Status.SUCCESS], dtype=object)
+        for member in map(tuple, np.argwhere(status)):
+            texts[member] = MESSAGES[Status(int(status[member]))].format(
+                name=layout.name(int(component[member])), time=f"{time[member]:.7g}"
+            )
+        return texts
+
+    def raise_failure(self, layout: Layout) -> None:
+        status = np.asarray(self.status)
+        if not status.any():
+            return
+        member = tuple(map(int, np.argwhere(status)[0]))
+        text = Report(*(np.asarray(x)[member] for x in self)).messages(layout).item()  # pyright: ignore[reportArgumentType]
+        if member:
+            where = ", ".join(map(str, member))
+            count = np.count_nonzero(status)
+            text = f"{count} of {status.size} solves failed. Member {where}: {text}"
+        bad_input = status[member] >= Status.BAD_DOSE
+        raise (ValueError if bad_input else RuntimeError)(text)
+
+    def checked_one(self, layout: Layout) -> Float[Array, ""]:
+        """1, or an error at run time. Results times this keep the check alive."""
+        one = np.ones((), self.time.dtype)
+
+        def on_host(report: Report) -> np.ndarray:
+            report.raise_failure(layout)
+            return np.ones(np.shape(report.status), one.dtype)
+
+        def fail(report: Report) -> Array:
+            shape = jax.ShapeDtypeStruct(report.status.shape, one.dtype)
+            ones = jax.pure_callback(
+                on_host, shape, report, vmap_method="broadcast_all"
+            )
+            return ones.min()
+
+        failed = anywhere(self.status != 0)
+        return lax.cond(failed, fail, lambda _: one, lax.stop_gradient(self))

@@ -1,0 +1,89 @@
+"""`spidec_step`: one step, as a pure function."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import PyTree
+
+from ._backend.lanes import Vector, add_lane, drop_lane
+from ._charts.chart import Point
+from ._diffrax import AbstractSPIDeC, single_step
+from ._inputs.options import with_traced_floats
+from ._model.layout import Layout, as_array, as_state
+from ._model.model import Model, VectorField
+from ._model.status import Report
+from ._solution import is_on_host
+from ._solvers import SPIDeC, check_solver
+from ._steps.step import point_at
+
+
+def spidec_step(
+    f: VectorField,
+    t: Any,
+    y: PyTree,
+    dt: Any,
+    args: Any = None,
+    *,
+    solver: AbstractSPIDeC = SPIDeC(),  # noqa: B008
+    log: bool = False,
+) -> PyTree:
+    """The state at `t + dt`, shaped like `y`, by one step from `y` at `t`.
+
+    With `log=True`, log y goes in and comes out, so a component may lie far below the
+    float range; signed components stay as they are. A step that fails raises, or gives
+    NaN under `jit` and `vmap`. Nothing checks that `dt` is small enough.
+
+    >>> import spidec_jax as sp
+    >>> decay = lambda t, y, args: -50 * y
+    >>> print(f"{sp.spidec_step(decay, 0, 0.0, 100, log=True):.0f}")
+    -5000
+    """
+    check_solver(solver)
+    y, t, dt = as_state(y), as_array(t), as_array(dt)
+    if t.ndim or dt.ndim:
+        raise ValueError("t and dt must be single numbers. For many, use jax.vmap.")
+    y1, report = with_traced_floats(
+        lambda args: _step(f, t, y, dt, args, solver, log), args
+    )
+    if is_on_host(report.status):
+        report.raise_failure(Layout.of(y))
+    return y1
+
+
+@eqx.filter_jit
+def _step(
+    f: VectorField,
+    t: Any,
+    y: PyTree,
+    dt: Any,
+    args: Any,
+    solver: AbstractSPIDeC,
+    log: bool,
+) -> tuple[PyTree, Report]:
+    layout = Layout.of(y)
+    model = solver._trace(f, args, layout)
+    flat = add_lane(layout.flatten(y, "y"))
+    point = _from_log(model, flat) if log else point_at(model, flat)
+    t, dt = (jnp.asarray(x, layout.dtype)[None] for x in (t, dt))
+    step = single_step(solver._scheme, model, point, t, t + dt, dt)
+    out = step.end.log_y if log else step.end.y
+    if log and model.signed is not None:
+        out = jnp.where(model.signed, step.end.y, out)
+    trouble = step.trouble
+    report = Report(trouble.max(), trouble.argmax(), jax.lax.stop_gradient(t[0]))
+    return layout.unflatten(
+        drop_lane(jnp.where(report.status > 0, jnp.nan, out))
+    ), report
+
+
+def _from_log(model: Model, log_y: Vector) -> Point:
+    signed = False if model.signed is None else model.signed
+    empty = (log_y == -jnp.inf) & ~jnp.asarray(signed)
+    # From 1, or from 0 in the linear chart, the logarithm is just an increment.
+    linear = empty | signed
+    zero = jnp.zeros_like(log_y)
+    origin = Point(jnp.where(linear, zero, 1), zero, linear, linear, None)
+    point = origin.moved(jnp.where(empty, 0, log_y), model.signed)
+    return point._replace(totals=point_at(model, point.shallow).totals)

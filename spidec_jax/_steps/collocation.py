@@ -1,0 +1,109 @@
+"""One step's collocation equations, and a linear model of them for Newton."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from .._backend.fusion import once
+from .._backend.lanes import Lanes, Mask, Stages, Vector, largest
+from .._charts.chart import Chart, chart_rate
+from .._charts.switching import Opening
+from .._charts.troughs import visible_from_afar
+from .._model.model import Model
+from .newton_system import Local, NewtonSystem
+from .quadrature import Quadrature
+from .step import Rates, Times
+
+
+class Equations(NamedTuple):
+    """The unknowns are the increments at the nodes."""
+
+    model: Model
+    opening: Opening
+    chart: Chart
+    times: Times
+    h: Lanes
+
+    def in_chart(self, linear: Mask) -> "Equations":
+        return self._replace(chart=self.chart.with_linear(linear))
+
+    def visible(self, increment: Array) -> Array:
+        return visible_from_afar(self.chart, increment)
+
+    def rate_from(self, value: Array, y: Array) -> Array:
+        return self.h * chart_rate(value, y, self.chart.linear, self.model.per_capita)
+
+    def rate(self, t: Lanes, increment: Vector) -> Vector:
+        y = self.visible(increment)
+        return self.rate_from(self.model(t, y), y)
+
+    def slopes(self, rule: Quadrature, increments: Stages) -> Rates:
+        """The rates of the polynomial that passes through `increments`."""
+        first = once(self.h * self.opening.rate(self.model, self.chart.linear))
+        return Rates(first, once(Rates(first, increments).through(rule.inverse)))
+
+    def defect(self, rule: Quadrature, increments: Stages) -> Stages:
+        """Zero at the solution."""
+        rates = jax.vmap(self.rate)(self.times, increments)
+        return rates - self.slopes(rule, increments).rest
+
+
+class Linearisation(NamedTuple):
+    """One Jacobian, taken at the middle node, that stands for all the nodes.
+
+    Kinetics have a nearly constant Jacobian in y, where conservation cancels its
+    large entries exactly; in log y it changes from node to node, and they do not
+    cancel. So the linear model is in y, scaled by the middle node. Only a `steep`
+    component, whose y no polynomial follows, is modelled in log y.
+    """
+
+    at: Vector
+    y: Vector
+    """What f sees at `at`."""
+    steep: Mask
+    prepared: Array | None
+
+    @staticmethod
+    def of(
+        system: NewtonSystem, equations: Equations, at: Vector, y: Vector, steep: Mask
+    ) -> "Linearisation":
+        bare = Linearisation(at, y, steep, None)
+        return bare._replace(prepared=system.prepare(bare._local(equations)))
+
+    def solve(
+        self, system: NewtonSystem, equations: Equations, scale: Stages, defect: Stages
+    ) -> Stages:
+        """The change of the increments that removes `defect`."""
+        local = self._local(equations)
+        return system.solve(local, self.prepared, once(scale * defect)) / scale
+
+    def solve_transposed(
+        self, system: NewtonSystem, equations: Equations, scale: Stages, x: Stages
+    ) -> Stages:
+        local = self._local(equations)
+        return system.solve_transposed(local, self.prepared, x / scale) * scale
+
+    def scale(self, equations: Equations, ys: Stages) -> Stages:
+        """Each node's y over the middle one's, for the components modelled in y."""
+        return once(jnp.where(equations.chart.linear | self.steep, 1, ys / self.y))
+
+    def _local(self, equations: Equations) -> Local:
+        t, chart = equations.times[len(equations.times) // 2], equations.chart
+        y, user = self.y, equations.model.preconditioner
+
+        def rate(increment: Vector) -> Vector:
+            value = equations.rate(t, increment)
+            change = jnp.where(chart.linear | self.steep, 0, increment)
+            return value + lax.stop_gradient(value) * change
+
+        def precondition(shift: float, v: Vector) -> Vector:
+            assert user is not None
+            dy = jnp.where(chart.linear, 1, y)
+            return user(t, y, shift * equations.h, v * dy)[0] / dy
+
+        size = largest(jnp.abs(y))
+        unit = jnp.where(chart.linear & (size > 0), size, 1)
+        return Local(rate, self.at, unit, None if user is None else precondition)
