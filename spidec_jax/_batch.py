@@ -2,7 +2,7 @@
 
 import inspect
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
@@ -10,22 +10,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, PyTree
 
-from ._backend.fold import BLOCK, even_parts
-from ._backend.kernel import on_one_cpu
-from ._inputs.options import whole_number, with_traced_floats
+from ._backend.blocks import in_chunks, in_default_chunks
+from ._backend.devices import check_devices, on_devices
+from ._backend.settings import compiled, runs_eagerly
+from ._inputs.options import whole_number
+from ._inputs.scalars import with_traced_numbers
 from ._loops.progress import Bar
 from ._model.layout import Layout, as_array, as_state, is_number_list
 from ._model.model import VectorField
 from ._solution import Solution, announce
-from ._solve import Settings, Shared, prepare, solve_one
-from ._steps.step import Scheme
-
-_CPU_CHUNK_COMPONENTS = 1024
-"""Members times components in a chunk whose stages stay in a CPU's cache."""
-_ACCELERATOR_CHUNK_COMPONENTS = 2**19
+from ._solve import StaticOptions, TracedOptions, prepare, solve_one
 
 
 def solve_batch(
@@ -66,17 +62,18 @@ def solve_batch(
         raise TypeError(f"solve_batch has no option {min(unknown)!r}. See help(solve).")
     inputs, axes = _batch_axes(as_state(y0), args, in_axes)
     layout = Layout.of(jax.tree.map(_one_member, inputs[0], axes[0], is_leaf=_is_none))
-    settings, shared = prepare(layout, ts, **options)
+    static, traced = prepare(layout, ts, **options)
     devices = _as_devices(devices)
-    if chunk_size is None:
-        chunk_size = _chunk_size(layout.size, devices, shared.solver._scheme)
-    plan = whole_number(chunk_size, "chunk_size", 1, 2**31 - 1), devices, bool(progress)
+    check_devices(devices, inputs)
+    if chunk_size is not None:
+        chunk_size = whole_number(chunk_size, "chunk_size", 1, 2**31 - 1)
+    plan = layout.size, chunk_size, devices, bool(progress)
 
     def run(args: Any) -> Solution:
-        return _solve_chunks(f, (inputs[0], args), axes, settings, shared, *plan)
+        return _solve_members(f, (inputs[0], args), axes, static, traced, *plan)
 
     try:
-        solution = with_traced_floats(run, inputs[1])
+        solution = with_traced_numbers(run, f, inputs[1])
     except (IndexError, TypeError, ValueError) as error:
         if in_axes == (0, None) and args is not None:
             error.add_note(
@@ -84,15 +81,7 @@ def solve_batch(
                 "For one start and many parameters, pass in_axes=(None, 0)."
             )
         raise
-    return announce(solution, throw=throw, fixed=settings.grid is not None)
-
-
-def _chunk_size(size: int, devices: tuple | None, scheme: Scheme) -> int:
-    if on_one_cpu() and scheme.folds(size):
-        return BLOCK
-    cpu = (devices[0].platform if devices else jax.default_backend()) == "cpu"
-    budget = _CPU_CHUNK_COMPONENTS if cpu else _ACCELERATOR_CHUNK_COMPONENTS
-    return max(budget // size, 64 if size <= 32 else 1)
+    return announce(solution, throw=throw, fixed=static.grid is not None)
 
 
 def _is_none(x: Any) -> bool:
@@ -100,7 +89,7 @@ def _is_none(x: Any) -> bool:
 
 
 def _one_member(x: Array, axis: int | None) -> jax.ShapeDtypeStruct:
-    shape = x.shape if axis is None else tuple(np.delete(x.shape, axis).tolist())
+    shape = x.shape if axis is None else x.shape[:axis] + x.shape[axis:][1:]
     return jax.ShapeDtypeStruct(shape, x.dtype)
 
 
@@ -163,14 +152,15 @@ def _as_devices(devices: Any) -> tuple | None:
     return chosen
 
 
-@eqx.filter_jit
-def _solve_chunks(
+@compiled
+def _solve_members(
     f: VectorField,
     inputs: tuple,
     axes: tuple,
-    settings: Settings,
-    shared: Shared,
-    chunk_size: int,
+    static: StaticOptions,
+    traced: TracedOptions,
+    size: int,
+    chunk_size: int | None,
     devices: tuple | None,
     progress: bool,
 ) -> Solution:
@@ -178,41 +168,28 @@ def _solve_chunks(
         lambda x, axis: None if axis is None else jnp.moveaxis(x, axis, 0), inputs, axes
     )
     common = jax.tree.map(lambda x, axis: x if axis is None else None, inputs, axes)
-    members = len(jax.tree.leaves(mapped)[0])
-    shards = len(devices) if devices else 1
-    chunks, size = even_parts(math.ceil(members / shards), chunk_size)
-    padded = shards * chunks * size
+    members = jax.tree.leaves(mapped)[0].shape[0]
     bar = Bar(math.ceil(members / jax.process_count()), " solves") if progress else None
 
-    def solve_member(member: PyTree) -> Solution:
-        y0, args = eqx.combine(member, common)
-        return solve_one(f, y0, args, settings, shared)
+    def solve_share(share: PyTree, common: PyTree) -> Solution:
+        @jax.jit  # So that f is traced once, whatever the sizes of the chunks.
+        def solve_member(member: PyTree) -> Solution:
+            y0, args = eqx.combine(member, common[0])
+            return solve_one(f, y0, args, static, common[1])
 
-    def solve_chunk(chunk: PyTree) -> Solution:
-        solution = jax.vmap(solve_member)(chunk)
-        if bar is not None:
-            # Counting the results makes the bar wait for them.
-            bar.add((solution.stats["num_steps"] >= 0).sum())
-        return solution
+        def solve_chunk(chunk: PyTree) -> Solution:
+            if runs_eagerly((chunk, common)):
+                solution = lax.map(solve_member, chunk)
+            else:
+                solution = jax.vmap(solve_member)(chunk)
+            if bar is not None:
+                # Counting the results makes the bar wait for them.
+                bar.add((solution.stats["num_steps"] >= 0).sum())
+            return solution
 
-    def solve_shard(shard: PyTree) -> Solution:
-        if chunks == 1:
-            return solve_chunk(shard)
-        stacked = jax.tree.map(lambda x: x.reshape(chunks, size, *x.shape[1:]), shard)
-        solution = lax.map(solve_chunk, stacked)
-        return jax.tree.map(lambda x: x.reshape(chunks * size, *x.shape[2:]), solution)
+        if chunk_size is not None:
+            return in_chunks(solve_chunk, share, chunk_size)
+        lanes_allowed = traced.solver._scheme.keeps_lanes_apart
+        return in_default_chunks(solve_chunk, share, size, lanes_allowed)
 
-    def pad(x: Array) -> Array:
-        return jnp.concatenate([x, jnp.repeat(x[-1:], padded - members, axis=0)])
-
-    solution = _on_devices(solve_shard, devices)(jax.tree.map(pad, mapped))
-    return jax.tree.map(lambda x: x[:members], solution)
-
-
-def _on_devices(fn: Callable, devices: tuple | None) -> Callable:
-    if devices is None:
-        return fn
-    mesh, split = Mesh(np.array(devices), ("members",)), PartitionSpec("members")
-    return jax.shard_map(
-        fn, mesh=mesh, in_specs=split, out_specs=split, check_vma=False
-    )
+    return on_devices(solve_share, mapped, (common, traced), devices)

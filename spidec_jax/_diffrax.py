@@ -1,7 +1,6 @@
 """Diffrax's solver contract, served by the same step as `solve`."""
 
 import abc
-import math
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
@@ -12,36 +11,28 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from ._backend.autodiff import guard_derivative
-from ._backend.fold import fold_vmap
-from ._backend.kernel import in_one_kernel
-from ._backend.lanes import (
-    Lanes,
-    add_lane,
-    choose,
-    count_lanes,
-    drop_lane,
-    largest,
-    spread,
-)
-from ._charts.chart import Point
-from ._charts.switching import open_step
+from ._backend.lanes import Lanes, Vector, add_lane, choose, drop_lane
+from ._backend.settings import solver_settings
+from ._charts.point import Point, point_at
 from ._model.layout import Layout
 from ._model.model import Model, PerCapita, VectorField, trace_model
 from ._model.precision import limits_of
 from ._model.status import Status
-from ._steps.step import (
-    MAX_LOG_ERROR,
-    Scheme,
-    Segment,
-    Step,
-    check_start,
-    node_times,
-    point_at,
-    take_step,
-)
+from ._steps.dense_output import DenseOutput
+from ._steps.isolated import isolated_step
+from ._steps.scheme import Scheme
+from ._steps.spectrum import mode_error
+from ._steps.step import Step
+from ._steps.tolerance import MAX_LOG_ERROR
 
 _DORMANT_E_FOLDS = 30.0
+"""By then a dormant component's derivative has died away or exploded."""
+_NOT_SMOOTH = 1e4
+"""So many e-folds in one step come from a slope that is all but infinite at zero."""
+_EMPTY_RTOL = 1e-5
+"""Stands in for rtol, which a solver is not told, when the whole state is zero."""
+_COARSE_ROUNDINGS = 100
+"""A step within so many roundings of t is as short as time can resolve."""
 
 
 class SolverState(NamedTuple):
@@ -50,44 +41,24 @@ class SolverState(NamedTuple):
     """E-folds for which dormant compartments have limited the steps."""
 
 
-def single_step(
-    scheme: Scheme, model: Model, point: Point, t0: Lanes, t1: Lanes, h: Lanes
-) -> Step:
-    """One step with no history. Under `vmap` it runs in lanes."""
-
-    def run(inputs: tuple[Model, Point, Lanes, Lanes, Lanes]) -> Step:
-        model = inputs[0]
-        point, t0, t1, h = spread(inputs[1:], count_lanes(inputs))
-        times = node_times(scheme.rule, t0, t1)
-        step = take_step(scheme, model, open_step(model, t0, point), times, h)
-        return step._replace(
-            trouble=jnp.maximum(step.trouble, check_start(model, point.scale))
-        )
-
-    def is_sound(step: Step) -> Array:
-        return largest(step.trouble) == 0
-
-    primal = run
-    if scheme.folds(len(point.scale)):
-        like = None if model.has_effects else lambda x: Step.blank(scheme.rule, x[1])
-        primal = fold_vmap(run, in_one_kernel, like)
-    return guard_derivative(primal, run, is_sound)((model, point, t0, t1, h))
-
-
 class Interpolation(diffrax.AbstractLocalInterpolation):
     t0: Any
     t1: Any
-    segment: Segment
+    dense: DenseOutput | None
+    """None for an empty state."""
     like: PyTree
     """A state, for its structure."""
 
+    @solver_settings()
     def evaluate(self, t0: Any, t1: Any = None, left: bool = True) -> PyTree:
+        if self.dense is None:
+            return self.like
         if t1 is not None:
             return jax.tree.map(jnp.subtract, self.evaluate(t1), self.evaluate(t0))
         layout = Layout.of(self.like)
         h = self.t1 - self.t0
         tau = jnp.asarray((t0 - self.t0) / jnp.where(h == 0, 1, h), layout.dtype)
-        return _restore(layout, self.segment.at(tau[None]).y, self.like)
+        return _restore(layout, self.dense.at(tau[None]).y, self.like)
 
 
 class AbstractSPIDeC(diffrax.AbstractAdaptiveSolver):
@@ -107,7 +78,7 @@ class AbstractSPIDeC(diffrax.AbstractAdaptiveSolver):
     def _preconditioner(self) -> Callable[..., PyTree] | None:
         return None
 
-    def _trace(self, f: VectorField, args: Any, layout: Layout) -> Model:
+    def _trace(self, f: VectorField, args: Any, layout: Layout, start: tuple) -> Model:
         if not callable(f):
             raise TypeError(
                 f"f must be a function f(t, y, args), not {type(f).__name__}."
@@ -116,6 +87,7 @@ class AbstractSPIDeC(diffrax.AbstractAdaptiveSolver):
             f.g if isinstance(f, PerCapita) else f,
             args,
             layout,
+            start,
             per_capita=isinstance(f, PerCapita),
             positive=self.positive,
             conserve=self.conserve,
@@ -131,11 +103,15 @@ class AbstractSPIDeC(diffrax.AbstractAdaptiveSolver):
     def func(self, terms: Any, t0: Any, y0: PyTree, args: Any) -> PyTree:
         return terms.vf(t0, y0, args)
 
-    def init(self, terms: Any, t0: Any, t1: Any, y0: PyTree, args: Any) -> SolverState:
+    def init(
+        self, terms: Any, t0: Any, t1: Any, y0: PyTree, args: Any
+    ) -> SolverState | None:
         layout = Layout.of(y0)
-        model = self._trace(_field_of(terms, t0, t1)[0], args, layout)
-        point = point_at(model, add_lane(layout.flatten(y0, "y0")))
-        return SolverState(point, jnp.zeros((), layout.dtype))
+        if not layout.size:
+            return None
+        model, y, _ = self._prepare(terms, t0, t1, y0, args)
+        with solver_settings():
+            return SolverState(point_at(model, y), jnp.zeros((), layout.dtype))
 
     def step(
         self,
@@ -144,47 +120,73 @@ class AbstractSPIDeC(diffrax.AbstractAdaptiveSolver):
         t1: Any,
         y0: PyTree,
         args: Any,
-        solver_state: SolverState,
+        solver_state: SolverState | None,
         made_jump: Any,
-    ) -> tuple[PyTree, PyTree, dict[str, Any], SolverState, diffrax.RESULTS]:
-        layout, scheme = Layout.of(y0), self._scheme
-        f, direction, h = _field_of(terms, t0, t1)
-        model = self._trace(f, args, layout)
-        y = add_lane(layout.flatten(y0, "y0"))
-        times = (
-            jnp.asarray(x, layout.dtype)[None]
-            for x in (direction * t0, direction * t1, h)
-        )
-        step = single_step(scheme, model, _resume(model, solver_state.point, y), *times)
+    ) -> tuple[PyTree, PyTree, dict[str, Any], SolverState | None, diffrax.RESULTS]:
+        if not Layout.of(y0).size:
+            return y0, y0, {"dense": None, "like": y0}, None, diffrax.RESULTS.successful
+        assert solver_state is not None, "Pass the solver_state that init returned."
+        model, y, times = self._prepare(terms, t0, t1, y0, args)
+        return _step(self._scheme, model, solver_state, y, times, y0)
 
-        # A failed step must leave finite values, or the next step size is NaN. A fatal
-        # one must show no error: Diffrax drops the result of a step that it rejects.
-        status = step.trouble.max()
-        fatal, failed = status >= Status.UNDEFINED, status > 0
-        end = choose(failed, step.start, step.end)
-        coarse = jnp.abs(t1 - t0) < 100 * limits_of(y).eps * jnp.abs(t1)
-        least, followed = _dormant_error(scheme, step, solver_state.followed)
-        error = jnp.where(fatal, 0, _error_in_y(step, coarse, least))
-        result = diffrax.RESULTS.where(
-            failed,
-            diffrax.RESULTS.where(
-                status == Status.NEWTON_FAILED,
-                diffrax.RESULTS.nonlinear_divergence,  # pyright: ignore
-                diffrax.RESULTS.nonfinite,  # pyright: ignore
-            ),
-            diffrax.RESULTS.successful,
-        )
-        segment = Segment.of(scheme.rule, model, step.start, step.rates)
-        series = jnp.where(failed, 0, segment.series)
-        dense = {"segment": segment._replace(series=series), "like": y0}
-        state = SolverState(end, lax.stop_gradient(followed))
-        return (
-            _restore(layout, end.y, y0),
-            _restore(layout, error, y0),
-            dense,
-            state,
-            result,
-        )
+    def _prepare(
+        self, terms: Any, t0: Any, t1: Any, y0: PyTree, args: Any
+    ) -> tuple[Model, Vector, list[Lanes]]:
+        """The model, the flat state, and the step's ends and size as f knows them."""
+        layout, (f, direction, h) = Layout.of(y0), _field_of(terms, t0, t1)
+        y = layout.flatten(y0, "y0")
+        times = [
+            jnp.asarray(x, layout.dtype) for x in (direction * t0, direction * t1, h)
+        ]
+        model = self._trace(f, args, layout, (times[0], y, times))
+        return model, add_lane(y), add_lane(times)
+
+
+@solver_settings()
+def _step(
+    scheme: Scheme,
+    model: Model,
+    solver_state: SolverState,
+    y: Vector,
+    times: list[Lanes],
+    y0: PyTree,
+) -> tuple[PyTree, PyTree, dict[str, Any], SolverState, diffrax.RESULTS]:
+    layout, (t0, t1, h) = Layout.of(y0), times
+    start = _resume(model, solver_state.point, y)
+    step, e_folds = isolated_step(scheme, model, start, t0, t1, h, watch_dormant=True)
+
+    # A failed step must leave finite values, or the next step size is NaN. A fatal
+    # one must show no error: Diffrax drops the result of a step that it rejects.
+    status = step.trouble.max()
+    fatal, failed = status >= Status.UNDEFINED, status > 0
+    end = choose(failed, step.start, step.end)
+    coarse = jnp.abs(t1 - t0) < _COARSE_ROUNDINGS * limits_of(y).eps * jnp.abs(t1)
+    # Diffrax does not tell a solver that it is being differentiated. So only dormant
+    # components, whose derivatives show in no error, limit every solve's steps.
+    follow = (e_folds[0] < _NOT_SMOOTH) & (solver_state.followed < _DORMANT_E_FOLDS)
+    e_folds = jnp.where(follow, e_folds[0], 0)
+    least, followed = mode_error(e_folds, scheme.order), solver_state.followed + e_folds
+    error = jnp.where(fatal, 0, _error_in_y(step, coarse, least))
+    result = diffrax.RESULTS.where(
+        failed,
+        diffrax.RESULTS.where(
+            status == Status.NEWTON_FAILED,
+            diffrax.RESULTS.nonlinear_divergence,  # pyright: ignore
+            diffrax.RESULTS.nonfinite,  # pyright: ignore
+        ),
+        diffrax.RESULTS.successful,
+    )
+    dense = DenseOutput.of(scheme.rule, model, step.start, step.rates)
+    series = jnp.where(failed, 0, dense.series)
+    info = {"dense": dense._replace(series=series), "like": y0}
+    state = SolverState(end, lax.stop_gradient(followed))
+    return (
+        _restore(layout, end.y, y0),
+        _restore(layout, error, y0),
+        info,
+        state,
+        result,
+    )
 
 
 def _error_in_y(step: Step, coarse: Array, least: Array) -> Array:
@@ -194,23 +196,11 @@ def _error_in_y(step: Step, coarse: Array, least: Array) -> Array:
     error = jnp.maximum(step.error * jnp.where(log, size, 1), least * size)
     error = jnp.where(log & coarse, jnp.minimum(error, size), error)
     # Errors that have no size in units of y can only be had by rejecting the step.
-    rounding = 8 * limits_of(size).eps * jnp.abs(step.increment)
+    rounding = limits_of(size).rounding * jnp.abs(step.increment)
     cap = MAX_LOG_ERROR * jnp.where(log, 1, size) + rounding + limits_of(size).floor
     unseen = ~step.start.absolute & (step.error > cap) & ~coarse
-    unseen |= (least > 1e-5) & (size.max() == 0)
+    unseen |= (least > _EMPTY_RTOL) & (size.max() == 0)
     return lax.stop_gradient(jnp.where(unseen | (step.trouble > 0), jnp.inf, error))
-
-
-def _dormant_error(scheme: Scheme, step: Step, followed: Array) -> tuple[Array, Array]:
-    """A relative error for empty, unfed compartments, and the e-folds followed.
-
-    They show no error at any step size, but their derivatives do. Those are followed
-    until they have died away or exploded, and not at all where f is not smooth.
-    """
-    rate = jnp.abs(step.dormant_rate).max()
-    rate = jnp.where((rate < 1e4) & (followed < _DORMANT_E_FOLDS), rate, 0)
-    order = scheme.order + 1
-    return rate**order / math.factorial(order), followed + rate
 
 
 def _resume(model: Model, carried: Point, y: Array) -> Point:

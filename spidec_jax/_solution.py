@@ -5,20 +5,24 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array, Bool, Float, PyTree
 
+from ._backend.settings import solver_settings
 from ._model.layout import Layout
 from ._model.status import Report
 
 _UNRESOLVED = 0.1
+"""A fixed step with a larger relative error leaves no digit to trust."""
 
 
 class Solution(eqx.Module):
     """The result of `solve` or `solve_batch`; a pytree.
 
-    After `solve_batch` or `vmap`, every array has the batch as its first axis.
+    After `solve_batch` or `vmap`, every array has the batch as its first axis. Printed,
+    it tells the outcome, and counts a batch's failures by cause.
 
     - `ts`: the save times, shape `(T,)`.
     - `ys`: the states, shaped like `y0` after a first axis of length `T`. Rows that
@@ -39,11 +43,22 @@ class Solution(eqx.Module):
 
     ts: Float[Array, "*batch times"]
     ys: PyTree
-    log_ys: PyTree
+    _log_abs_ys: PyTree
     success: Bool[Array, "*batch"]
     stats: dict[str, Array]
     _report: Report = eqx.field(repr=False)
     _layout: Layout = eqx.field(static=True, repr=False)
+    _signed: bool = eqx.field(static=True, repr=False)
+
+    @property
+    def log_ys(self) -> PyTree:
+        # Made on request, so that a good solve holds no NaN for jax_debug_nans to find.
+        if not self._signed:
+            return self._log_abs_ys
+        with solver_settings():
+            return jax.tree.map(
+                lambda y, log: jnp.where(y < 0, jnp.nan, log), self.ys, self._log_abs_ys
+            )
 
     @property
     def message(self) -> Any:
@@ -54,9 +69,51 @@ class Solution(eqx.Module):
             )
         return self._report.messages(self._layout).tolist()
 
+    def __repr__(self) -> str:
+        return _summary(self) if _is_readable(self) else super().__repr__()
 
-def is_on_host(x: Array) -> bool:
-    return not isinstance(x, Tracer) and x.is_fully_addressable
+
+def _is_readable(solution: Solution) -> bool:
+    """Not if it is traced, or if `jax.tree.map` has made other things of its arrays."""
+    each = [solution.success, *solution._report, *solution.stats.values()]
+    return (
+        all(eqx.is_array(x) and is_on_host(x) for x in (solution.ts, *each))
+        and {x.shape for x in each} == {solution.ts.shape[:-1]}
+        and (solution.success.dtype, solution._report.status.dtype.kind) == (bool, "i")
+        and solution.ts.ndim * solution.ts.size > 0
+    )
+
+
+def _summary(solution: Solution) -> str:
+    ts, report = np.asarray(solution.ts), jax.device_get(solution._report)
+    steps, failed = solution.stats["num_steps"], np.count_nonzero(report.status)
+    if not report.status.ndim:
+        outcome = f"failed at t = {report.time:g}" if failed else "success"
+        details = [solution.message]
+    else:
+        outcome = f"{report.status.size - failed:,} of {report.status.size:,} succeeded"
+        details = report.causes(solution._layout)
+    rows = {
+        "t": f"from {_extent(ts[..., 0], 'g')} to {_extent(ts[..., -1], 'g')}, "
+        f"saved at {ts.shape[-1]:,} time{'s' * (ts.shape[-1] != 1)}",
+        "ys": eqx.tree_pformat(solution.ys, width=10_000).replace("(numpy)", ""),
+        "steps": f"{_extent(steps, ',')}, of which "
+        f"{_extent(solution.stats['num_rejected_steps'], ',')} rejected",
+    }
+    lines = [*(f"{name}: {text}" for name, text in rows.items()), *details]
+    return "\n  ".join([f"Solution: {outcome}", *lines])
+
+
+def _extent(values: Any, spec: str) -> str:
+    """One number, or the range of a batch's."""
+    least, most = (
+        format(end(np.asarray(values)).item(), spec) for end in (np.min, np.max)
+    )
+    return least if least == most else f"[{least} .. {most}]"
+
+
+def is_on_host(x: Any) -> bool:
+    return not isinstance(x, Tracer) and getattr(x, "is_fully_addressable", True)
 
 
 def announce(solution: Solution, *, throw: bool, fixed: bool) -> Solution:
@@ -65,15 +122,7 @@ def announce(solution: Solution, *, throw: bool, fixed: bool) -> Solution:
     if throw and is_on_host(report.status):
         report.raise_failure(layout)
     elif throw:
-        one = report.checked_one(layout)
-        solution = eqx.tree_at(
-            lambda s: (s.ys, s.log_ys, s.success),
-            solution,
-            (
-                *jax.tree.map(one.__mul__, (solution.ys, solution.log_ys)),
-                solution.success & (one > 0),
-            ),
-        )
+        solution = _checked_when_run(solution)
     error = solution.stats["max_local_error"]
     if fixed and is_on_host(error):
         worst = np.max(error, where=np.asarray(solution.success), initial=0)
@@ -86,3 +135,14 @@ def announce(solution: Solution, *, throw: bool, fixed: bool) -> Solution:
                 stacklevel=3,
             )
     return solution
+
+
+@jax.jit
+def _checked_when_run(solution: Solution) -> Solution:
+    def results(solution: Solution) -> tuple:
+        return solution.ys, solution._log_abs_ys, solution.success
+
+    one = solution._report.checked_one(solution._layout)
+    *rows, success = results(solution)
+    rows = jax.tree.map(lambda x: one * x, rows)
+    return eqx.tree_at(results, solution, (*rows, success & (one > 0)))

@@ -1,11 +1,9 @@
 """`solve`: one initial value problem, from the user's inputs to a `Solution`."""
 
 import functools
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,9 +11,10 @@ from jax import lax
 from jaxtyping import Array, PyTree
 
 from ._backend.autodiff import guard_derivative
-from ._backend.fold import fold_vmap
-from ._backend.kernel import with_loops_in_kernels
+from ._backend.call import Execution, call
+from ._backend.devices import replicated
 from ._backend.lanes import add_lane, drop_lane
+from ._backend.settings import compiled, solver_settings
 from ._derivatives.rule import AdaptiveSolve
 from ._diffrax import AbstractSPIDeC
 from ._inputs.options import (
@@ -26,22 +25,24 @@ from ._inputs.options import (
     check_doses_are_not_rows,
     tolerance_status,
     whole_number,
-    with_traced_floats,
 )
-from ._loops import fixed as _fixed
+from ._inputs.scalars import with_traced_numbers
+from ._loops import fixed
 from ._loops.control import Controller
 from ._loops.fixed import MAX_FIXED_STEPS, Grid
+from ._loops.ivp import IVP, Result
 from ._loops.progress import Bar
-from ._loops.schedule import Result, Task, make_schedule
+from ._loops.schedule import make_schedule
 from ._model.layout import Layout, as_array, as_state, is_number_list
-from ._model.model import VectorField, depends_on_time
+from ._model.model import VectorField
 from ._model.precision import limits_of
 from ._model.status import Report, Status
 from ._solution import Solution, announce
 from ._solvers import SPIDeC, check_solver
-from ._steps.step import Scheme
+from ._steps.scheme import Scheme
 
 _DEFAULT_MAX_STEPS = 100_000
+"""A small model that is stuck fails within seconds."""
 
 
 def solve(
@@ -76,8 +77,8 @@ def solve(
     - `max_steps`: the most steps to attempt; by default 100,000 adaptive ones.
     - `throw`: raise if the solve fails. Otherwise see `success` and `message`.
     - `progress`: show a bar.
-    - `autodiff`: for adaptive steps, `"reverse"` serves `jax.grad` and `jax.hessian`,
-      and `"forward"` serves `jax.jvp` and `jax.jacfwd`. Fixed steps serve both.
+    - `autodiff`: a hint, never needed. If f has roots or fractional powers,
+      `"forward"` spares `jax.jacfwd` in a few inputs one solve.
 
     Returns a `Solution`, whose `ys` has time as its first axis.
 
@@ -89,7 +90,7 @@ def solve(
     (3, 2) 0.7593
     """
     y0 = as_state(y0)
-    settings, shared = prepare(
+    static, traced = prepare(
         Layout.of(y0),
         ts,
         solver,
@@ -102,23 +103,23 @@ def solve(
         progress,
         autodiff,
     )
-    solution = with_traced_floats(
-        lambda args: _compiled(f, y0, args, settings, shared), args
+    solution = with_traced_numbers(
+        lambda args: _compiled(f, y0, args, static, traced), f, args
     )
     return announce(solution, throw=throw, fixed=dt is not None)
 
 
 @dataclass(frozen=True)
-class Settings:
+class StaticOptions:
     """The options that shape the compiled program."""
 
     grid: Grid | None
     max_steps: int
     progress: bool
-    autodiff: str
+    forward: bool
 
 
-class Shared(NamedTuple):
+class TracedOptions(NamedTuple):
     """The options that are data."""
 
     solver: AbstractSPIDeC
@@ -141,7 +142,7 @@ def prepare(
     max_steps: int | None = None,
     progress: bool = False,
     autodiff: str = "reverse",
-) -> tuple[Settings, Shared]:
+) -> tuple[StaticOptions, TracedOptions]:
     check_solver(solver)
     ts = as_save_times(ts)
     if autodiff not in ("reverse", "forward"):
@@ -162,9 +163,13 @@ def prepare(
         raise ValueError(f"rtol must be one number, but has shape {rtol.shape}.")
     if jump_ts is not None:
         jump_ts = as_times(jump_ts, "jump_ts")
-    settings = Settings(grid, max_steps or _DEFAULT_MAX_STEPS, bool(progress), autodiff)
+    static = StaticOptions(
+        grid, max_steps or _DEFAULT_MAX_STEPS, bool(progress), autodiff == "forward"
+    )
     atol = None if atol is None else as_state(atol)
-    return settings, Shared(solver, ts, rtol, atol, jump_ts, _as_doses(doses, layout))
+    return static, TracedOptions(
+        solver, ts, rtol, atol, jump_ts, _as_doses(doses, layout)
+    )
 
 
 def _as_doses(doses: Any, layout: Layout) -> tuple[Array, PyTree] | None:
@@ -190,10 +195,11 @@ def _as_doses(doses: Any, layout: Layout) -> tuple[Array, PyTree] | None:
 
 
 def solve_one(
-    f: VectorField, y0: PyTree, args: Any, settings: Settings, shared: Shared
+    f: VectorField, y0: PyTree, args: Any, static: StaticOptions, traced: TracedOptions
 ) -> Solution:
+    y0, args, traced = replicated((y0, args, traced))
     layout = Layout.of(y0)
-    solver, ts, rtol, atol, jump_ts, doses = shared
+    solver, ts, rtol, atol, jump_ts, doses = traced
     ts = jnp.asarray(ts, layout.dtype)
     if jump_ts is not None:
         jump_ts = jnp.asarray(jump_ts, layout.dtype)
@@ -201,7 +207,7 @@ def solve_one(
         amounts = layout.flatten(doses[1], "The amounts in doses", (len(doses[0]),))
         doses = jnp.asarray(doses[0], layout.dtype), amounts
     schedule, refusal = make_schedule(ts, jump_ts, doses)
-    if settings.grid is None:
+    if static.grid is None:
         rtol = jnp.asarray(
             limits_of(ts).default_rtol if rtol is None else rtol, layout.dtype
         )
@@ -210,42 +216,43 @@ def solve_one(
     flat, refusal, rtol, atol = add_lane(
         (layout.flatten(y0, "y0"), refusal, *lax.stop_gradient((rtol, atol)))
     )
-    task = Task(solver._trace(f, args, layout), flat, schedule, refusal, rtol, atol)
-    result = drop_lane(_integrate(solver._scheme, settings, task))
-    return _solution(result, ts, task, layout)
+    model = solver._trace(f, args, layout, (ts[0], drop_lane(flat), traced))
+    ivp = IVP(model, flat, schedule, refusal, rtol, atol)
+    result = drop_lane(_integrate(solver._scheme, static, ivp))
+    return _solution(result, ts, ivp, layout)
 
 
-_compiled = eqx.filter_jit(solve_one)
+_compiled = compiled(solve_one)
 
 
-def _integrate(scheme: Scheme, settings: Settings, task: Task) -> Result:
-    progress = Bar(100, "%").follow if settings.progress else None
+@solver_settings()
+def _integrate(scheme: Scheme, static: StaticOptions, ivp: IVP) -> Result:
+    progress = Bar(100, "%").follow if static.progress else None
 
-    def fold(fn: Callable, like: Callable | None = None) -> Callable:
-        if not scheme.folds(len(task.y0)):
-            return fn
-        if progress or task.model.has_effects:
-            return fold_vmap(fn, None)
-        return fold_vmap(fn, with_loops_in_kernels, like)
-
-    if settings.grid is not None:
-        run = functools.partial(_fixed.run, scheme, settings.grid)
+    execution = Execution.of(
+        ivp.model,
+        len(ivp.y0),
+        lanes_allowed=scheme.keeps_lanes_apart,
+        is_loop=True,
+        reports=static.progress,
+    )
+    if static.grid is not None:
+        run = functools.partial(fixed.run, scheme, static.grid)
         return guard_derivative(
-            fold(functools.partial(run, progress)),
+            functools.partial(
+                call, execution, functools.partial(run, progress), Result.blank
+            ),
             functools.partial(run, None),
             lambda result: result.succeeded,
-        )(task)
-    controller = Controller(
-        scheme, settings.max_steps, depends_on_time(task.model, task.y0)
-    )
-    adaptive = AdaptiveSolve(controller, progress, fold)
-    if settings.autodiff == "forward":
-        return adaptive.for_forward_mode(task)
-    return adaptive.for_reverse_mode(task)
+        )(ivp)
+    time_dependent = ivp.model.field.may_read_first(ivp.schedule.origin, ivp.y0)
+    controller = Controller(scheme, static.max_steps, time_dependent)
+    return AdaptiveSolve(controller, progress, execution, static.forward)(ivp)
 
 
-def _solution(result: Result, ts: Array, task: Task, layout: Layout) -> Solution:
-    schedule, status = drop_lane(task.schedule), result.trouble.max()
+@solver_settings()
+def _solution(result: Result, ts: Array, ivp: IVP, layout: Layout) -> Solution:
+    schedule, status = drop_lane(ivp.schedule), result.trouble.max()
     t, worst_error = lax.stop_gradient((result.t, result.worst_error))
     # A bad dose has spoilt the state at its own time.
     reached = jnp.where(
@@ -265,4 +272,6 @@ def _solution(result: Result, ts: Array, task: Task, layout: Layout) -> Solution
         "max_local_error": worst_error,
     }
     report = Report(status, result.trouble.argmax(), time)
-    return Solution(ts, ys, log_ys, status == 0, stats, report, layout)
+    return Solution(
+        ts, ys, log_ys, status == 0, stats, report, layout, ivp.model.signed is not None
+    )

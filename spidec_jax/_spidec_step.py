@@ -2,21 +2,23 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
-from ._backend.lanes import Vector, add_lane, drop_lane
-from ._charts.chart import Point
-from ._diffrax import AbstractSPIDeC, single_step
-from ._inputs.options import with_traced_floats
+from ._backend.devices import replicated
+from ._backend.lanes import Lanes, Vector, add_lane, drop_lane
+from ._backend.settings import compiled, solver_settings
+from ._charts.point import Point, point_at
+from ._diffrax import AbstractSPIDeC
+from ._inputs.scalars import with_traced_numbers
 from ._model.layout import Layout, as_array, as_state
 from ._model.model import Model, VectorField
 from ._model.status import Report
 from ._solution import is_on_host
 from ._solvers import SPIDeC, check_solver
-from ._steps.step import point_at
+from ._steps.isolated import isolated_step
+from ._steps.scheme import Scheme
 
 
 def spidec_step(
@@ -44,15 +46,15 @@ def spidec_step(
     y, t, dt = as_state(y), as_array(t), as_array(dt)
     if t.ndim or dt.ndim:
         raise ValueError("t and dt must be single numbers. For many, use jax.vmap.")
-    y1, report = with_traced_floats(
-        lambda args: _step(f, t, y, dt, args, solver, log), args
+    y1, report = with_traced_numbers(
+        lambda args: _step(f, t, y, dt, args, solver, log), f, args
     )
     if is_on_host(report.status):
         report.raise_failure(Layout.of(y))
     return y1
 
 
-@eqx.filter_jit
+@compiled
 def _step(
     f: VectorField,
     t: Any,
@@ -63,19 +65,26 @@ def _step(
     log: bool,
 ) -> tuple[PyTree, Report]:
     layout = Layout.of(y)
-    model = solver._trace(f, args, layout)
-    flat = add_lane(layout.flatten(y, "y"))
-    point = _from_log(model, flat) if log else point_at(model, flat)
-    t, dt = (jnp.asarray(x, layout.dtype)[None] for x in (t, dt))
-    step = single_step(solver._scheme, model, point, t, t + dt, dt)
+    y, args = replicated((y, args))
+    flat = layout.flatten(y, "y")
+    t, dt = (jnp.asarray(x, layout.dtype) for x in (t, dt))
+    model = solver._trace(f, args, layout, (t, jnp.exp(flat) if log else flat, dt))
+    y1, report = _flat_step(solver._scheme, model, *add_lane((t, flat, dt)), log=log)
+    return layout.unflatten(y1), report
+
+
+@solver_settings()
+def _flat_step(
+    scheme: Scheme, model: Model, t: Lanes, y: Vector, dt: Lanes, log: bool
+) -> tuple[Array, Report]:
+    point = _from_log(model, y) if log else point_at(model, y)
+    step, _ = isolated_step(scheme, model, point, t, t + dt, dt)
     out = step.end.log_y if log else step.end.y
     if log and model.signed is not None:
         out = jnp.where(model.signed, step.end.y, out)
     trouble = step.trouble
     report = Report(trouble.max(), trouble.argmax(), jax.lax.stop_gradient(t[0]))
-    return layout.unflatten(
-        drop_lane(jnp.where(report.status > 0, jnp.nan, out))
-    ), report
+    return drop_lane(jnp.where(report.status > 0, jnp.nan, out)), report
 
 
 def _from_log(model: Model, log_y: Vector) -> Point:

@@ -79,6 +79,14 @@ def differences(fn, x, step=1e-6):
     return np.array([fn(x + dx) - fn(x - dx) for dx in moves]) / (2 * step * x)
 
 
+def logistic(t, y, k):
+    return k * y * (1 - y)
+
+
+def logistic_exact(k, y0=0.1, t=1):
+    return 1 / (1 + (1 / y0 - 1) * jnp.exp(-k * t))
+
+
 def absorption(t, y, k):
     return jnp.array([-k[0] * y[0], k[0] * y[0] - k[1] * y[1]])
 

@@ -94,9 +94,7 @@ def test_a_failed_member_has_no_forward_derivative(inputs):
             return k.sum() * y**2
 
         y0 = np.array([0.5, 5.0])
-        return sp.solve_batch(
-            f, y0, [0, 0.1, 1], k, in_axes=(0, None), autodiff="forward"
-        ).ys
+        return sp.solve_batch(f, y0, [0, 0.1, 1], k, in_axes=(0, None)).ys
 
     slopes = jax.jvp(ends, (np.ones(inputs) / inputs,), (np.eye(inputs)[0],))[1]
     assert slopes[0, -1] == pytest.approx(1, rel=1e-5)

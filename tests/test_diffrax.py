@@ -183,6 +183,41 @@ def test_derivative_at_an_empty_compartment():
     assert jax.jacfwd(end)(0.0) == pytest.approx(np.exp(8), rel=1e-5)
 
 
+@jax.custom_vjp
+def reverse_only(x):
+    return x
+
+
+reverse_only.defvjp(lambda x: (x, None), lambda _, cotangent: (cotangent,))
+
+
+@pytest.mark.parametrize(
+    ("solver", "wrap"), [(sp.SPIDeC.radau(5), lambda x: x), (sp.SPIDeC(), reverse_only)]
+)
+def test_derivative_in_the_seed_of_an_outbreak_that_never_starts(solver, wrap):
+    def seir(t, y, args):
+        infections = wrap(2 * y[0] * y[2])
+        return jnp.array([-infections, infections - y[1], y[1] - 0.5 * y[2]])
+
+    def infectious(y0):
+        return through_diffrax(
+            seir, y0, [0, 8.0], solver=solver, rtol=1e-8, atol=1e-12
+        ).ys[-1, 2]
+
+    exact = jax.scipy.linalg.expm(8 * jnp.array([[-1, 2], [1, -0.5]]))[1]
+    np.testing.assert_allclose(
+        jax.grad(infectious)(jnp.array([1.0, 0, 0]))[1:], exact, 1e-5
+    )
+
+
+def test_a_model_with_no_derivative_may_have_an_empty_compartment():
+    def f(t, y, args):
+        return jax.pure_callback(np.negative, y, y)
+
+    ys = through_diffrax(f, [1.0, 0.0], [0, 1.0], solver=sp.SPIDeC(), rtol=1e-8).ys
+    np.testing.assert_allclose(ys[-1], [np.exp(-1), 0])
+
+
 def test_backsolve_says_what_to_pass():
     with pytest.raises(ValueError, match=r"BacksolveAdjoint\(solver="):
         jax.grad(loss, has_aux=True)(X, adjoint=diffrax.BacksolveAdjoint())

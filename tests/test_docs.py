@@ -8,7 +8,9 @@ import re
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import matplotlib
+import numpy as np
 import pytest
 
 import spidec_jax
@@ -19,6 +21,7 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 MODULES = [
     importlib.import_module(module.name)
     for module in pkgutil.walk_packages(spidec_jax.__path__, "spidec_jax.")
+    if not module.name.endswith("single_kernel")  # Only for the oldest JAX.
 ]
 
 matplotlib.use("agg")
@@ -34,6 +37,30 @@ def test_page_runs(page, tmp_path, monkeypatch):
     code = "\n".join(BLOCK.findall(page.read_text()))
     with jax.enable_x64("jax_enable_x64" in code):
         exec(compile(code, page.name, "exec"), {})
+
+
+@pytest.mark.parametrize("sweeps", [0, 1, 4])
+def test_the_plain_scheme_of_the_method_page_equals_spidec_step(sweeps):
+    page = {}
+    exec(BLOCK.findall((ROOT / "docs/method.md").read_text())[0], page)
+    problem = spidec_jax.problems.lotka_volterra()
+
+    def forced(t, y, args):
+        return problem.f(t, y, args) + jnp.cos(t)
+
+    step = (forced, 0.2, problem.y0, 0.3, problem.args)
+    solver = spidec_jax.SPIDeC(nodes="radau", num_nodes=3, num_sweeps=sweeps)
+    np.testing.assert_allclose(
+        page["step"](*step, sweeps), spidec_jax.spidec_step(*step, solver=solver), 1e-14
+    )
+
+
+def test_the_files_that_the_code_page_names_exist():
+    names = re.findall(r"`([\w/]+\.py)`", (ROOT / "docs/code.md").read_text())
+    folders = ROOT, ROOT / "spidec_jax"
+    assert (
+        names and [n for n in names if not any((x / n).exists() for x in folders)] == []
+    )
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -31,7 +31,7 @@ def uniform_state_preconditioner(f: Callable, modes: Modes) -> Callable:
         uv -= args.beta * mean[0] * spread
         vv += args.diffusion_v * spread
         u, v = modes.amplitudes(rhs)
-        solved = jnp.stack([vv * u - uv * v, uu * v - vu * u]) / (uu * vv - uv * vu)
-        return modes.field(solved)
+        solved = jnp.stack([vv * u - uv * v, uu * v - vu * u])
+        return modes.field(solved / (uu * vv - uv * vu)[None])
 
     return precondition

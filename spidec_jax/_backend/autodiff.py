@@ -1,27 +1,20 @@
-"""Giving a function the derivative of another that has the same values."""
+"""Working with JAX's automatic differentiation."""
 
 import functools
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, PyTree
+
+from .settings import solver_settings
+from .traced import equations
+from .versions import without_constants
 
 T = TypeVar("T")
 U = TypeVar("U")
-
-
-def differentiated_as(
-    primal: Callable[[T], U], other: Callable[[T], U]
-) -> Callable[[T], U]:
-    @eqx.filter_custom_jvp
-    def run(inputs: T) -> U:
-        return primal(inputs)
-
-    run.def_jvp(functools.partial(eqx.filter_jvp, other))
-    return run
 
 
 def guard_derivative(
@@ -40,6 +33,7 @@ def guard_derivative(
         return primal(inputs)
 
     @run.def_jvp
+    @solver_settings()
     def _(primals: tuple[T], tangents: tuple[T]) -> tuple[U, U]:
         out = run(*primals)
         sound = is_sound(out)
@@ -47,3 +41,36 @@ def guard_derivative(
         return out, mask(eqx.filter_jvp(plain, primals, mask(tangents))[1])
 
     return run
+
+
+def forward_primitives(fn: Callable[..., Any], *inputs: PyTree) -> set[str] | None:
+    """The operations that carry tangents through `fn`; None if it has no such mode."""
+    try:
+        program = jax.make_jaxpr(lambda *x: jax.jvp(fn, x, x))(*inputs)
+    except Exception:  # Each operation with no derivative has its own error.
+        return None
+    names = {x.primitive.name for x in equations(without_constants(program))}
+    return None if "custom_lin" in names else names  # What a `custom_vjp` leaves.
+
+
+def jacobian_or_transpose(
+    fn: Callable[[Array], Array], x: Array
+) -> Callable[[Array], Array]:
+    """Products with one of them, by a mode that `fn` has. Zero if it has neither."""
+    if forward_primitives(fn, x) is not None:
+        return jax.linearize(fn, x)[1]
+    try:
+        pull_back = jax.vjp(fn, x)[1]
+        jax.eval_shape(pull_back, x)
+    except Exception:
+        return jnp.zeros_like
+    return lambda v: pull_back(v)[0]
+
+
+def as_if_dependent(carry: T, inputs: PyTree) -> T:
+    """`carry`, with tangents already. JAX would trace its loop again to add them."""
+    inexact = jax.tree.leaves(eqx.filter(inputs, eqx.is_inexact_array))
+    trace = sum(x.ravel()[:1].sum().real for x in inexact)
+    return jax.tree.map(
+        lambda x: jnp.where(False, jnp.asarray(trace, x.dtype), x), carry
+    )

@@ -1,16 +1,51 @@
-"""Splitting a small state into its components and back, in forms that XLA fuses."""
+"""Calling f on a flat state, in forms that XLA fuses and vectorises."""
+
+import functools
+from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import lax
-from jax.interpreters import ad, batching
+from jax.core import ShapedArray
+from jax.interpreters import ad
+from jax.sharding import PartitionSpec
 from jaxtyping import Array
 
-from .lanes import Lanes, Vector
-from .primitive import define
+from .fusion import apart
+from .lanes import LARGE, UNROLLED, Lanes, Stages, Vector
+from .primitive import define, map_along
+from .settings import solver_settings
+from .traced import Traced
 
 
-def stack(rows: list[Array]) -> Array:
-    """`jnp.stack` by selection, which XLA vectorises; for a few rows."""
+def evaluate(field: Traced, t: Lanes, y: Vector) -> Vector:
+    size = len(y)
+    if size > UNROLLED:
+        return _joined(lambda: field(t, y), y.shape)
+    # Small models are mostly written as a stack of scalar formulas. Handing them
+    # separate components lets XLA cancel that stack, which it cannot vectorise.
+    components = field.map(
+        lambda f, t, *y: [x for leaf in f(t, jnp.stack(y)) for x in leaf.ravel()],
+        t,
+        *(_row_p.bind(y, index=index, size=size) for index in range(size)),
+    )
+    return jnp.broadcast_to(_stack(components), y.shape)
+
+
+def evaluate_at_nodes(field: Traced, times: Array, ys: Stages) -> Stages:
+    if ys.shape[1] <= UNROLLED:
+        return field.each(functools.partial(evaluate, field), times, ys)
+    return _joined(lambda: field.each(field.__call__, times, ys), ys.shape)
+
+
+def _joined(compute: Callable[[], list[Array]], shape: tuple[int, ...]) -> Array:
+    # Fused with a loop over the flat state, a stencil no longer vectorises.
+    leaves = apart(compute) if shape[-2] > LARGE else compute()
+    parts = [leaf.reshape(*shape[:-2], -1, leaf.shape[-1]) for leaf in leaves]
+    return jnp.broadcast_to(jnp.concatenate(parts, axis=-2), shape)
+
+
+def _stack(rows: list[Array]) -> Array:
+    """`jnp.stack` by selection, which XLA vectorises."""
     index = lax.broadcasted_iota(jnp.int32, (len(rows), 1), 0)
     stacked = rows[0][None]
     for position, row in enumerate(rows[1:], 1):
@@ -18,25 +53,23 @@ def stack(rows: list[Array]) -> Array:
     return stacked
 
 
-def unstack(x: Vector) -> list[Lanes]:
-    """`list(x)`, whose transpose is a selection too, and not a padding."""
-    return [_row_p.bind(x, index=index, size=len(x)) for index in range(len(x))]
-
-
 def _row(x: Array, *, index: int, size: int) -> Array:
     return lax.index_in_dim(x, index, x.ndim - 2, keepdims=False)
 
 
+def _row_type(x: ShapedArray, **_: int) -> ShapedArray:
+    spec = x.sharding.spec
+    sharding = x.sharding.update(spec=PartitionSpec(*spec[:-2], *spec[-1:]))
+    return x.update(shape=(*x.shape[:-2], x.shape[-1]), sharding=sharding)
+
+
+@solver_settings()
 def _place_row(row: Array, _: object, *, index: int, size: int) -> list[Array]:
+    """The transpose as a selection too, and not a padding."""
     here = lax.broadcasted_iota(jnp.int32, (size, 1), 0) == index
     return [jnp.where(here, row[..., None, :], 0)]
 
 
-_row_p = define(
-    "spidec_row", _row, lambda x, **_: x.update(shape=(*x.shape[:-2], x.shape[-1]))
-)
+_row_p = define("spidec_row", _row, _row_type)
 ad.deflinear2(_row_p, _place_row)
-batching.primitive_batchers[_row_p] = lambda xs, axes, **where: (
-    _row_p.bind(jnp.moveaxis(xs[0], axes[0], 0), **where),
-    0,
-)
+map_along(_row_p, 0)

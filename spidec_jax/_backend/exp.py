@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array
 from numpy.polynomial import Chebyshev, Polynomial
 
-from .fusion import once
+from .fusion import materialize
 
 SMALL = 0.34
 _LN2_HIGH, _LN2_LOW = 2839 / 4096, 3.1946184945309417e-05
@@ -41,7 +41,12 @@ def times_exp(scale: Array, x: Array) -> Array:
     half = lax.shift_right_logical(power, jnp.ones_like(power))
     scale = scale * _two_to_the(half, x.dtype)
     # Not 1 + growth, which is rounded the same way step after step: that error adds up.
-    return once((scale + scale * growth) * _two_to_the(power - half, x.dtype))
+    return materialize((scale + scale * growth) * _two_to_the(power - half, x.dtype))
+
+
+def rough_log(x: Array) -> Array:
+    """A few digits of log(x), in float32: XLA vectorises the logarithm only there."""
+    return jnp.log(jnp.clip(x, 1e-30, 1e30).astype(jnp.float32))
 
 
 def _reduced(x: Array, factors: int) -> tuple[Array, Array]:

@@ -1,10 +1,8 @@
-"""A fusion barrier that costs nothing at run time, as a JAX primitive.
+"""Telling XLA what not to fuse."""
 
-XLA copies any chain of cheap operations into all its consumers. Before JAX 0.11.1, on
-the CPU, it does so across an `optimization_barrier` too. It does not copy a division.
-So there we divide by ones that stay hidden until the fusions are made, and that LLVM
-then folds away.
-"""
+import functools
+from collections.abc import Callable
+from typing import ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,23 +11,65 @@ from jax.interpreters import ad, batching
 from jaxtyping import Array
 
 from .primitive import define
+from .versions import BARRIER_STOPS_FUSION, MERGES_SMALL_LOOPS
+
+P = ParamSpec("P")
+T = TypeVar("T")
 
 
-def once(x: Array) -> Array:
-    """`x`, computed here and not again inside each of its users."""
-    return _once_p.bind(x)
+def materialize(x: Array) -> Array:
+    """`x`, computed here. XLA would copy a chain of cheap operations into each user."""
+    return _materialize_p.bind(x)
+
+
+def materialized(fn: Callable[P, T]) -> Callable[P, T]:
+    """`fn`, whose results are each computed once, however many read them."""
+
+    @functools.wraps(fn)
+    def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        return jax.tree.map(materialize, fn(*args, **kwargs))
+
+    return call
+
+
+def apart(compute: Callable[[], T], like: T | None = None) -> T:
+    """`compute()`; on a CPU, fused and scheduled with nothing around it.
+
+    `like`, a value of the result's type, saves tracing `compute` twice.
+    """
+
+    def never() -> T:
+        if like is not None:
+            return like
+        return jax.tree.map(jnp.zeros_like, jax.eval_shape(compute))
+
+    return lax.cond(_hide_on_cpu_p.bind(jnp.array(True)), compute, never)
+
+
+def away_from_large_buffers(compute: Callable[[], T], like: T) -> T:
+    """XLA's CPU runtime runs kernels several times faster if all buffers are small."""
+    # Otherwise the whole loop is one kernel already.
+    return apart(compute, like) if MERGES_SMALL_LOOPS else compute()
 
 
 def _divide_by_ones(x: Array) -> Array:
+    """XLA copies no division. The ones stay hidden until LLVM folds them away."""
     number = x.astype(jnp.float32) if x.dtype == bool else x
     # Tied to x, the ones cannot be moved out of a loop, and become a real array there.
     number, ones = lax.optimization_barrier((number, jnp.ones_like(number)))
     return lax.div(number, ones).astype(x.dtype)
 
 
-_barrier = (
-    lax.optimization_barrier if jax.__version_info__ >= (0, 11, 1) else _divide_by_ones
+_materialize_p = define(
+    "spidec_materialize",
+    lax.optimization_barrier,
+    lambda x: x,
+    on_cpu=None if BARRIER_STOPS_FUSION else _divide_by_ones,
 )
-_once_p = define("spidec_once", _barrier, lambda x: x)
-ad.deflinear2(_once_p, lambda cotangent, _: [once(cotangent)])
-batching.defvectorized(_once_p)
+ad.deflinear2(_materialize_p, lambda cotangent, _: [materialize(cotangent)])
+batching.defvectorized(_materialize_p)
+
+# Elsewhere the compiler sees the constant, and drops the branch.
+_hide_on_cpu_p = define(
+    "spidec_hide_on_cpu", lambda x: x, lambda x: x, on_cpu=lax.optimization_barrier
+)

@@ -3,18 +3,20 @@
 Every array inside the solver ends in a *lane* axis: one lane for each member of a
 batch, or a single lane that all members share. `jax.vmap` alone would put the batch
 first and leave XLA to vectorise over two or three components, which is several
-times slower. `_fold` turns a mapped axis into lanes instead.
+times slower. `call` turns a mapped axis into lanes instead.
 """
 
 import functools
 from collections.abc import Callable
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, Float, PyTree, Shaped
+
+from .fusion import apart
 
 T = TypeVar("T")
 
@@ -38,7 +40,8 @@ def drop_lane(tree: T) -> T:
 
 
 def count_lanes(tree: PyTree) -> int:
-    return max(x.shape[-1] for x in jax.tree.leaves(tree))
+    shapes = {x.shape[-1:] for x in jax.tree.leaves(tree)}
+    return cast(int, jnp.broadcast_shapes(*shapes)[0])
 
 
 def spread(tree: T, lanes: int) -> T:
@@ -49,26 +52,16 @@ def choose(condition: Array, if_true: T, if_false: T) -> T:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
-def apart(compute: Callable[[], T], like: T | None = None) -> T:
-    """`compute()`, fused and scheduled with nothing around it.
-
-    XLA's CPU runtime runs a block of kernels several times faster if all its buffers
-    are small. `like`, a value of the result's type, saves tracing `compute` twice.
-    """
-
-    def never() -> T:
-        if like is not None:
-            return like
-        return jax.tree.map(jnp.zeros_like, jax.eval_shape(compute))
-
-    return lax.cond(lax.optimization_barrier(jnp.array(True)), compute, never)
-
-
 def largest(x: Shaped[Array, "rows *rest"]) -> Shaped[Array, "*rest"]:
     """The maximum over the first axis: for masks, `any`."""
     if len(x) > UNROLLED:
         return apart(lambda: x).max(axis=0) if len(x) > LARGE else x.max(axis=0)
     return functools.reduce(lax.max, [x[row] for row in range(len(x))])
+
+
+def before_transposing(compute: Callable[[], T], like: T) -> T:
+    """`compute()`. Fused with a transpose of its result, it would not vectorise."""
+    return compute() if count_lanes(like) == 1 else apart(compute, like)
 
 
 def take(table: Shaped[Array, "rows *rest"], index: Array) -> Shaped[Array, "*rest"]:

@@ -4,10 +4,15 @@ import functools
 import operator
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Inexact
 
+from .fusion import materialize
+from .matmul import matmul
+
 _BLOCK = 32
+"""Up to this size, products are written out; past it, they go by blocks."""
 
 Square = Inexact[Array, "*stack size size lanes"]
 
@@ -19,6 +24,20 @@ def apply(matrix: Array, vector: Array) -> Array:
         return (matrix * vector[..., None, :, :]).sum(axis=-2)
     terms = (matrix[..., j, :] * vector[..., j : j + 1, :] for j in range(size))
     return functools.reduce(operator.add, terms)
+
+
+def apply_in_modes(
+    back: np.ndarray, matrices: Square, forth: np.ndarray, x: Array
+) -> Array:
+    """Re(back @ apply(matrices, forth @ x)). XLA vectorises only real arithmetic."""
+    real, imag = jnp.split(
+        materialize(matmul(np.vstack([np.real(forth), np.imag(forth)]), x)), 2
+    )
+    a, b = matrices.real, matrices.imag
+    real, imag = map(
+        materialize, (apply(a, real) - apply(b, imag), apply(a, imag) + apply(b, real))
+    )
+    return matmul(np.real(back), real) - matmul(np.imag(back), imag)
 
 
 def invert(matrix: Square) -> Square:

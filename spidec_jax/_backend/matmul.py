@@ -12,25 +12,26 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.interpreters import ad, batching
+from jax.interpreters import ad
 from jaxtyping import Array
 
-from .fusion import once
-from .primitive import define
+from .fusion import materialize
+from .primitive import define, map_along
 
 _MOST_TERMS = 16
+"""A larger matrix is quicker as a `dot`."""
 
 Entries = tuple[tuple[complex, ...], ...]
 
 
-def mix(matrix: np.ndarray, rows: Array) -> Array:
+def matmul(matrix: np.ndarray, rows: Array) -> Array:
     """`matrix @ rows` along the first axis of `rows`; `matrix` may be a vector."""
     if matrix.ndim == 1:
-        return mix(matrix[None], rows)[0]
+        return matmul(matrix[None], rows)[0]
     if max(matrix.shape) > _MOST_TERMS:
         matrix = matrix.astype(rows.dtype)
         return jnp.tensordot(matrix, rows, 1, precision=lax.Precision.HIGHEST)
-    return _mix_p.bind(rows, entries=tuple(map(tuple, matrix.tolist())))
+    return _matmul_p.bind(rows, entries=tuple(map(tuple, matrix.tolist())))
 
 
 def _multiply_add(rows: Array, *, entries: Entries) -> Array:
@@ -44,19 +45,19 @@ def _multiply_add(rows: Array, *, entries: Entries) -> Array:
 
 
 def _transpose(cotangent: Array, _: Any, *, entries: Entries) -> list[Array]:
-    return [_mix_p.bind(once(cotangent), entries=tuple(zip(*entries, strict=True)))]
+    return [
+        _matmul_p.bind(
+            materialize(cotangent), entries=tuple(zip(*entries, strict=True))
+        )
+    ]
 
 
-def _batch(arguments: Any, axes: Any, *, entries: Entries) -> tuple[Array, int]:
-    return _mix_p.bind(jnp.moveaxis(arguments[0], axes[0], 1), entries=entries), 1
-
-
-_mix_p = define(
-    "spidec_mix",
+_matmul_p = define(
+    "spidec_matmul",
     _multiply_add,
     lambda rows, entries: rows.update(
         shape=(len(entries), *rows.shape[1:]), weak_type=False
     ),
 )
-ad.deflinear2(_mix_p, _transpose)
-batching.primitive_batchers[_mix_p] = _batch
+ad.deflinear2(_matmul_p, _transpose)
+map_along(_matmul_p, 1)

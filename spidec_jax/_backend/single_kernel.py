@@ -1,6 +1,12 @@
-"""Rewriting small products, sums and scatters as plain arithmetic and loops.
+"""Compiling a small solve into one CPU function, on JAX 0.10 only.
 
-XLA hands those to libraries, so they cannot be part of a single kernel (see `_kernel`).
+XLA's CPU runtime charges for every kernel it starts, and on a small state that is most
+of the time. Later versions merge a small loop's kernels unasked. JAX 0.10, the last
+for Python 3.11, does so only for a call marked as below, and then fails on operations
+that need the runtime. So small products, sums and scatters are rewritten as arithmetic
+and loops, and the mark goes only on programs made of the operations listed here.
+
+Later versions never import this file. Delete it with the support for JAX 0.10.
 """
 
 import functools
@@ -11,25 +17,95 @@ from typing import Any, cast
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.core import ShapedArray
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
+from jax.core import ShapedArray, eval_jaxpr
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxpr_as_fun
 from jaxtyping import Array
 
-from .fusion import once
+from .fusion import materialize
+from .traced import equations
 
-MOST_REDUCED = 4095
+_SELF_CONTAINED = set(
+    """
+    abs add add_any and atan2 bitcast_convert_type broadcast_in_dim cbrt ceil clamp
+    closed_call complex concatenate cond conj convert_element_type copy cos
+    custom_jvp_call custom_linear_solve custom_vmap_call div dynamic_slice
+    dynamic_update_slice empty2 eq erf exp exp2 expm1 floor gather ge gt imag
+    integer_pow iota is_finite jit le le_to log log1p logistic lt lt_to max min mul ne
+    neg not optimization_barrier or pad pow real rem remat2 reshape rev round rsqrt scan
+    select_n shift_left shift_right_logical sign sin slice
+    spidec_hide_on_cpu spidec_materialize spidec_matmul
+    spidec_row split sqrt square squeeze stack stop_gradient sub tan tanh tile transpose
+    unstack while xor
+    """.split()
+)
+_MOST_REDUCED = 4095
 """XLA writes the loop of a reduction itself, up to this many elements."""
-REDUCTIONS = {
+_REDUCTIONS = {
     "reduce_and": lax.bitwise_and,
     "reduce_max": lax.max,
     "reduce_min": lax.min,
     "reduce_or": lax.bitwise_or,
     "reduce_sum": lax.add,
 }
-SCATTERS = {"scatter", "scatter-add"}
+_SCATTERS = {"scatter", "scatter-add"}
 _MOST_TERMS = 32
 _MOST_PRODUCTS = 8
 """Terms of a matrix product that are written out. More are slower than a library."""
+
+
+def in_one_kernel(
+    fn: Callable[..., list[Array]], only_loops: bool, *inputs: Array
+) -> list[Array]:
+    """`fn(*inputs)`. It must not be mapped or differentiated afterwards.
+
+    With `only_loops`, what follows a loop can still be fused with its users.
+    """
+
+    def mark(equation: JaxprEqn) -> JaxprEqn:
+        if equation.primitive.name not in ("while", "scan"):
+            return equation
+        types = [x.aval for x in equation.invars]
+        loop = functools.partial(equation.primitive.bind, **equation.params)
+        return _replaced(
+            equation, functools.partial(_marked, jax.make_jaxpr(loop)(*types))
+        )
+
+    program = jax.make_jaxpr(fn)(*inputs)
+    if not only_loops:
+        return _marked(program, *inputs)
+    jaxpr = program.jaxpr.replace(eqns=list(map(mark, program.eqns)))
+    return eval_jaxpr(jaxpr, program.consts, *inputs)
+
+
+def _marked(program: ClosedJaxpr, *inputs: Array) -> list[Array]:
+    plain = rewritten(program)
+    if not all(map(_is_self_contained, equations(plain.jaxpr))):
+        return jaxpr_as_fun(program)(*inputs)
+
+    # XLA aborts on an input that the call does not use. So the call returns them all,
+    # and the barriers keep XLA from dropping one or from folding it in as a constant.
+    # They also make the call itself the source of each output, where the mark lands.
+    @jax.jit
+    def call(*inputs: Array) -> tuple[list[Array], tuple[Array, ...]]:
+        return lax.optimization_barrier((jaxpr_as_fun(plain)(*inputs), inputs))
+
+    outputs = set_xla_metadata(
+        call(*lax.optimization_barrier(inputs)),
+        xla_cpu_small_call=True,
+        inlineable=False,
+    )
+    return lax.optimization_barrier(outputs)[0]
+
+
+def _is_self_contained(equation: JaxprEqn) -> bool:
+    name = equation.primitive.name
+    shapes = [getattr(x.aval, "shape", ()) for x in equation.invars]
+    if name in _SCATTERS:  # At one index, it becomes a plain update.
+        return math.prod(shapes[1][:-1]) == 1
+    if name in _REDUCTIONS:
+        return math.prod(shapes[0]) <= _MOST_REDUCED
+    return name in _SELF_CONTAINED
 
 
 def rewritten(value: Any) -> Any:
@@ -45,7 +121,7 @@ def rewritten(value: Any) -> Any:
     return getattr(value, "_make", tuple)(new)  # A named tuple keeps its type.
 
 
-def replaced(equation: JaxprEqn, fn: Callable) -> JaxprEqn:
+def _replaced(equation: JaxprEqn, fn: Callable) -> JaxprEqn:
     """A call of `fn` with the same inputs and outputs."""
     (call,) = jax.make_jaxpr(jax.jit(fn))(*(x.aval for x in equation.invars)).eqns
     return call.replace(invars=equation.invars, outvars=equation.outvars)
@@ -59,7 +135,7 @@ def _each(fn: Callable, items: Any) -> Any:
 def _rewritten_equation(equation: JaxprEqn) -> JaxprEqn:
     inputs = [cast(ShapedArray, x.aval) for x in equation.invars]
     if plain := _plain_form(equation, inputs):
-        return replaced(equation, functools.partial(plain, equation))
+        return _replaced(equation, functools.partial(plain, equation))
     old = tuple(equation.params.values())
     if (new := rewritten(old)) is old:
         return equation
@@ -68,16 +144,16 @@ def _rewritten_equation(equation: JaxprEqn) -> JaxprEqn:
 
 def _plain_form(equation: JaxprEqn, inputs: list[ShapedArray]) -> Callable | None:
     name, params = equation.primitive.name, equation.params
-    if name in SCATTERS:
+    if name in _SCATTERS:
         return _scatter if math.prod(inputs[1].shape[:-1]) > 1 else None
-    if name in REDUCTIONS:
+    if name in _REDUCTIONS:
         terms = math.prod(inputs[0].shape[axis] for axis in params["axes"])
         short = 0 < terms <= _MOST_TERMS
-        return _reduce if short and inputs[0].size > MOST_REDUCED else None
+        return _reduce if short and inputs[0].size > _MOST_REDUCED else None
     if name == "dot_general":
         terms = math.prod(inputs[0].shape[i] for i in params["dimension_numbers"][0][0])
         work = terms * _result(equation).size
-        small = terms <= _MOST_PRODUCTS or work <= MOST_REDUCED
+        small = terms <= _MOST_PRODUCTS or work <= _MOST_REDUCED
         return _product if work and small else None
     return None
 
@@ -94,7 +170,7 @@ def _leading(x: Array, axes: Any) -> Array:
 
 def _reduce(equation: JaxprEqn, x: Array) -> Array:
     terms = _leading(x, equation.params["axes"])
-    return once(functools.reduce(REDUCTIONS[equation.primitive.name], terms))
+    return materialize(functools.reduce(_REDUCTIONS[equation.primitive.name], terms))
 
 
 def _product(equation: JaxprEqn, a: Array, b: Array) -> Array:
@@ -103,7 +179,9 @@ def _product(equation: JaxprEqn, a: Array, b: Array) -> Array:
     def arranged(x: Array, side: int) -> Array:
         """Axes: the terms, the shared ones, and the free ones of `a`, then of `b`."""
         free = [i for i in range(x.ndim) if i not in (*summed[side], *shared[side])]
-        x = once(x.astype(result.dtype)).transpose(*summed[side], *shared[side], *free)
+        x = materialize(x.astype(result.dtype)).transpose(
+            *summed[side], *shared[side], *free
+        )
         x = _leading(x, range(len(summed[side])))
         start = x.ndim if side == 0 else 1 + len(shared[side])
         return jnp.expand_dims(x, range(start, start + result.ndim + 1 - x.ndim))
@@ -112,7 +190,7 @@ def _product(equation: JaxprEqn, a: Array, b: Array) -> Array:
     if len(a) > _MOST_PRODUCTS:
         terms = jnp.moveaxis(a, 0, -1) * jnp.moveaxis(b, 0, -1)
         return terms.sum(axis=-1, dtype=result.dtype)
-    return once(functools.reduce(jnp.add, map(jnp.multiply, a, b)))
+    return materialize(functools.reduce(jnp.add, map(jnp.multiply, a, b)))
 
 
 def _scatter(equation: JaxprEqn, table: Array, indices: Array, updates: Array) -> Array:

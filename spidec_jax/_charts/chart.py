@@ -2,7 +2,7 @@
 
 A step moves a component by an *increment*. In the log chart it multiplies y by
 exp(increment); in the linear chart it adds the increment. Signed components are
-always linear. Others are linear only while they are filling (see `_switching`).
+always linear. Others are linear only while they are filling (see `switching`).
 """
 
 from typing import NamedTuple
@@ -10,54 +10,15 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
-from .._backend.exp import SMALL, bounded_exp, small_exp, times_exp
-from .._backend.fusion import once
+from .._backend.exp import SMALL, bounded_exp, small_exp
+from .._backend.fusion import materialize
 from .._backend.lanes import LARGE, Mask, Vector, anywhere, largest
+from .._backend.settings import solver_settings
 from .._model.precision import limits_of
-
-
-class Point(NamedTuple):
-    """A state, y = scale * exp(exponent).
-
-    The exponent is zero unless y is too small for a float to carry. So ordinary
-    values are stored exactly, and no step takes a logarithm.
-    """
-
-    scale: Vector
-    exponent: Vector
-    linear: Mask
-    absolute: Mask
-    """Signed, or linear since it was exactly zero: there atol applies in full."""
-    totals: Float[Array, "totals lanes"] | None
-
-    @property
-    def y(self) -> Vector:
-        return _times_exp(self.scale, self.exponent)
-
-    @property
-    def shallow(self) -> Vector:
-        """y, with deep components read as zero."""
-        return jnp.where(self.exponent == 0, self.scale, 0)
-
-    @property
-    def log_y(self) -> Vector:
-        positive = self.scale > 0
-        log = jnp.log(jnp.where(positive, self.scale, 1)) + self.exponent
-        return jnp.where(positive, log, jnp.where(self.scale == 0, -jnp.inf, jnp.nan))
-
-    def moved(self, increment: Array, signed: Mask | None) -> "Point":
-        exponent = self.exponent + jnp.where(self.linear, 0, increment)
-        y = _times_exp(self.scale, exponent)
-        deep = (y < limits_of(y).deep) & ~self.linear
-        scale = jnp.where(deep, self.scale, y)
-        added = _add(self.shallow, increment, signed)
-        return self._replace(
-            scale=jnp.where(self.linear, added, scale),
-            absolute=self.linear & self.absolute,
-            exponent=jnp.where(deep, exponent, 0),
-        )
+from .point import Point, add_linear, clip, in_range
+from .troughs import lift_afresh, lift_into_range
 
 
 class Chart(NamedTuple):
@@ -65,9 +26,13 @@ class Chart(NamedTuple):
 
     point: Point
     y: Vector
-    """The point, with deep components lifted into range; see `_troughs`."""
+    """The point, with deep components lifted into range; see `troughs`."""
     lift: Vector
     signed: Mask | None
+
+    @staticmethod
+    def around(point: Point, signed: Mask | None) -> "Chart":
+        return Chart(point, *lift_into_range(point), signed)
 
     @property
     def linear(self) -> Mask:
@@ -84,12 +49,23 @@ class Chart(NamedTuple):
     def with_linear(self, linear: Mask) -> "Chart":
         return self._replace(point=self.point._replace(linear=linear))
 
-    def visible(self, increment: Array) -> Array:
-        """The state at `increment`, kept inside the range where f / y is sound."""
-        return _displace(self.y, increment, self.lift, self.linear, self.signed)
+    def stage_values(self, increment: Array, afresh: bool = False) -> Array:
+        """The state at `increment`, kept inside the range where f / y is sound.
+
+        The start's lift serves while coupled components move by a few e-folds, as in
+        any stable explicit step. A longer step has them lifted `afresh`. That would
+        make the sweeps a third slower to compile, and 3.5 times slower in a trough.
+        """
+        lift = self.lift
+        if afresh:
+            deep = self.lifted & ~self.linear
+            increment = lift_afresh(self.point, self.y, deep, increment)
+            lift = jnp.zeros_like(lift)
+        return _displace(self.y, increment, lift, self.linear, self.signed)
 
 
 @jax.custom_jvp
+@solver_settings()
 def _displace(
     y: Vector, increment: Array, lift: Vector, linear: Mask, signed: Mask | None
 ) -> Array:
@@ -100,10 +76,10 @@ def _displace(
         true, lifted = increment - lift, clip(increment, None, limits.gap / 2)
         rise, bound = jnp.where(lifted > true, lifted, true), limits.max_exponent
         grown = in_range(y * bounded_exp(clip(rise, -bound, bound)))
-        return jnp.where(linear, _add(y, increment, signed), grown)
+        return jnp.where(linear, add_linear(y, increment, signed), grown)
 
     if y.shape[-2] <= LARGE:
-        return once(in_general())
+        return materialize(in_general())
     # A large state mostly creeps, all in log y, and then half the work gives the same.
     far = largest(jnp.abs(increment).reshape(-1, *increment.shape[-2:]) > SMALL)
     special = anywhere(far | linear | (lift > 0))
@@ -111,6 +87,7 @@ def _displace(
 
 
 @_displace.defjvp
+@solver_settings()
 def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     # The clips are safety nets, so they get no derivative of their own. That spares
     # reverse mode a mask for each of them.
@@ -125,31 +102,6 @@ def chart_rate(value: Array, y: Array, linear: Mask, per_capita: bool) -> Array:
     if per_capita:
         return value * jnp.where(linear, y, 1)
     return value * _reciprocal(jnp.where(linear, 1, y))
-
-
-def clip(x: Array, low: float | None, high: float) -> Array:
-    """`jnp.clip` with a derivative of 1 on the bounds."""
-    x = jnp.where(x > high, high, x)
-    return x if low is None else jnp.where(x < low, low, x)
-
-
-def _add(y: Array, increment: Array, signed: Mask | None) -> Array:
-    """y + increment; an overshoot leaves a trace, since zero might be for good."""
-    total, limits = y + increment, limits_of(y)
-    trace = jnp.where(y > limits.deep, limits.eps * y, 0)
-    # Not `maximum`, whose derivative at an empty compartment is 1/2.
-    return jnp.where(
-        total < 0 if signed is None else (total < 0) & ~signed, trace, total
-    )
-
-
-def in_range(y: Array) -> Array:
-    return clip(y, limits_of(y).floor, limits_of(y).ceiling)
-
-
-def _times_exp(scale: Array, exponent: Array) -> Array:
-    bound = 2 * limits_of(scale).max_exponent
-    return times_exp(scale, clip(exponent, -bound, bound))
 
 
 @jax.custom_jvp

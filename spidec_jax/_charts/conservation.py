@@ -7,11 +7,22 @@ from jaxtyping import Array, Float
 from .._backend.lanes import Mask, Vector, largest
 from .._backend.linalg import apply, invert
 from .._model.precision import limits_of
-from .chart import Point, clip
+from .point import Point, clip
 
 Weights = Float[Array, "totals size lanes"]
 
 _NEWTON_STEPS = 6
+"""Converging quadratically, enough to take a drift of order one down to rounding."""
+_CORRECTION = -8.0, 1.0
+"""E-folds in one such step. Newton overshoots on exp upwards, not downwards."""
+_RIDGE = 2 / 3
+"""As a power of eps: above rounding, and too small to slow Newton down."""
+_SUM_ROUNDINGS = 100
+"""What summing many terms of f can leave in a total, in units of eps."""
+_IMBALANCE = 1e-4
+"""Flows into and out of a total that differ by this share are no rounding."""
+_ESTIMATE_MARGIN = 10
+"""How far the step's error estimate may fall short of its error."""
 
 
 def restore_totals(point: Point, weights: Weights | None) -> Point:
@@ -26,10 +37,10 @@ def restore_totals(point: Point, weights: Weights | None) -> Point:
         # Rows scaled to a unit diagonal keep derivatives in range for tiny totals,
         # and the ridge makes dependent or empty totals harmless.
         size = lax.stop_gradient((gram * identity).sum(axis=1)) + limits.deep
-        gram = gram / size[:, None] + limits.eps ** (2 / 3) * identity
+        gram = gram / size[:, None] + limits.eps**_RIDGE * identity
         multipliers = apply(invert(gram), (totals - apply(weights, y)) / size)
         exponent = apply(weights.swapaxes(0, 1), multipliers) * jnp.sign(y)
-        return y * jnp.exp(clip(exponent, -8.0, 1.0))
+        return y * jnp.exp(clip(exponent, *_CORRECTION))
 
     y = lax.fori_loop(0, _NEWTON_STEPS, correct, point.shallow)
     return point._replace(scale=jnp.where(point.exponent == 0, y, point.scale))
@@ -42,10 +53,10 @@ def leaks(weights: Weights, change: Vector, end: Point, error: Vector) -> Mask:
     can fool the first test, and a low error estimate the second, but not both.
     """
     y, size = end.shallow, jnp.abs(weights)
-    rounding = 100 * limits_of(y).eps * apply(size, jnp.abs(y))
-    in_model = jnp.abs(apply(weights, change)) > rounding + 1e-4 * apply(
+    rounding = _SUM_ROUNDINGS * limits_of(y).eps * apply(size, jnp.abs(y))
+    in_model = jnp.abs(apply(weights, change)) > rounding + _IMBALANCE * apply(
         size, jnp.abs(change)
     )
     drift = jnp.abs(apply(weights, y) - jnp.asarray(end.totals))
-    in_step = drift > rounding + 10 * apply(size, error)
+    in_step = drift > rounding + _ESTIMATE_MARGIN * apply(size, error)
     return largest((in_model & in_step)[:, None] & (weights != 0))

@@ -10,14 +10,17 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .._backend.fusion import once
+from .._backend.fusion import materialize, materialized
 from .._backend.lanes import Lanes, Mask, Stages, Vector, anywhere, largest
 from .._model.model import Model
 from .._model.precision import limits_of
-from .chart import Chart, Point, chart_rate
-from .troughs import chart_around
+from .chart import Chart, chart_rate
+from .point import Point
 
 _EXTREME = 100.0
+"""Past this h f / y, log y fails on any growth that is not purely self-driven."""
+_UNCHANGED = 1.5
+"""Within this factor, the probe has left a per-capita rate as it was."""
 
 
 class Flooding(NamedTuple):
@@ -27,8 +30,8 @@ class Flooding(NamedTuple):
     within_step: float
 
 
-class Opening(NamedTuple):
-    """The start of a step, before its size is known."""
+class FirstStage(NamedTuple):
+    """f at the start of a step, before its size is known."""
 
     t: Lanes
     chart: Chart
@@ -45,91 +48,99 @@ class Opening(NamedTuple):
     @property
     def slack(self) -> Lanes:
         """An amount that rounding in f could have moved."""
-        return 16 * limits_of(self.size).eps * self.size
+        return 2 * limits_of(self.size).rounding * self.size
+
+    @property
+    def dormant(self) -> Mask:
+        """Empty, and not fed."""
+        return self.chart.filling & (self.y == 0) & (self.value == 0)
 
     def rate(self, model: Model, linear: Mask) -> Vector:
         return chart_rate(self.value, self.y, linear, model.per_capita)
 
+    @materialized
+    def change(self, model: Model, linear: Mask, h: Lanes) -> Vector:
+        """Euler's increment."""
+        return h * self.rate(model, linear)
 
-def open_step(model: Model, t: Lanes, point: Point) -> Opening:
+
+def first_stage(model: Model, t: Lanes, point: Point) -> FirstStage:
     emptied = point.scale == 0  # As by a dose that withdraws everything.
     point = point._replace(
         linear=point.linear | emptied, absolute=point.absolute | emptied
     )
-    chart = chart_around(point, model.signed)
+    chart = Chart.around(point, model.signed)
     y = chart.y
-    value = once(model(t, y))
+    value = materialize(model(t, y))
     small = y < limits_of(y).floor
     rate = jnp.where(small, 0, chart_rate(value, y, small, model.per_capita))
-    rate, size = lax.stop_gradient((once(rate), largest(jnp.abs(y))))
-    return Opening(t, chart, value, rate, size)
+    rate, size = lax.stop_gradient((materialize(rate), largest(jnp.abs(y))))
+    return FirstStage(t, chart, value, rate, size)
 
 
 def choose_chart(
     model: Model,
-    opening: Opening,
+    stage0: FirstStage,
     h: Lanes,
     flooding: Flooding | None,
     cold: Array | None,
-) -> tuple[Chart, Vector]:
-    """The chart for a step of size `h`, and h df/dy of the dormant components.
+) -> Chart:
+    """The chart for a step of size `h`.
 
     Only a `cold` step, which does not continue an accurate one, can begin flooded.
     None stands for all lanes.
     """
-    chart, limits = opening.chart, limits_of(h)
-    model, opening, h = lax.stop_gradient((model, opening, h))
-    growth = h * opening.per_capita_rate
+    chart, limits = stage0.chart, limits_of(h)
+    model, stage0, h = lax.stop_gradient((model, stage0, h))
+    growth = h * stage0.per_capita_rate
     linear = chart.linear & ~(chart.filling & (growth < 0))
     if model.per_capita:
-        return chart.with_linear(linear), jnp.where(
-            opening.y == 0, h * opening.value, 0
-        )
+        return chart.with_linear(linear)
 
     # An outflow that does not shrink with y empties it in finite time.
     linear |= chart.lifted & (growth < -limits.unbounded)
     if flooding is None:
-        return chart.with_linear(linear), jnp.zeros_like(growth)
+        return chart.with_linear(linear)
     linear |= growth > limits.unbounded
 
-    def probe() -> tuple[Mask, Vector]:
-        fed, dormant_rate = _probe(model, opening, growth, flooding)
-        return linear | (fed if cold is None else fed & cold), h * dormant_rate
+    @materialized
+    def probed() -> Mask:
+        fed = _is_fed(model, stage0, growth, flooding)
+        return linear | (fed if cold is None else fed & cold)
 
     if cold is None:
-        linear, dormant_rate = probe()
-        return chart.with_linear(once(linear)), dormant_rate
-    linear = lax.cond(anywhere(cold), lambda: probe()[0], lambda: linear)
-    return chart.with_linear(linear), jnp.zeros_like(growth)
+        return chart.with_linear(probed())
+    return chart.with_linear(lax.cond(anywhere(cold), probed, lambda: linear))
 
 
-def _probe(
-    model: Model, opening: Opening, growth: Vector, flooding: Flooding
-) -> tuple[Mask, Vector]:
+def _is_fed(
+    model: Model, stage0: FirstStage, growth: Vector, flooding: Flooding
+) -> Mask:
     """One call tells inflow from self-driven growth, which log y takes exactly.
 
-    Shrink the fast risers, and see whether f shrinks with them. The same call puts
-    a trace into the empty, unfed components, to find their rates.
+    Shrink the fast risers, and see whether f shrinks with them.
     """
-    chart, trace = opening.chart, limits_of(growth).deep
-    rising = ~chart.linear & ~chart.lifted & (growth > flooding.at_start)
-    dormant = chart.filling & (opening.y == 0) & (opening.value == 0)
+    rising = ~stage0.chart.linear & ~stage0.chart.lifted & (growth > flooding.at_start)
     shrink = jnp.where(rising, 2 + growth, 1)
-    response = model(opening.t, once(jnp.where(dormant, trace, opening.y / shrink)))
-    change = jnp.abs(response * shrink / opening.value)
+    change = jnp.abs(model(stage0.t, stage0.y / shrink) * shrink / stage0.value)
     # The source may have been shrunk too; at an extreme rate, any response will do.
-    extreme = (growth > _EXTREME) & ((change > 1.5) | (change < 1 / 1.5))
-    fed = (change > (1 + shrink) / 2) | extreme
-    return rising & fed, jnp.where(dormant, response / trace, 0)
+    extreme = (growth > _EXTREME) & ((change > _UNCHANGED) | (change < 1 / _UNCHANGED))
+    return rising & ((change > (1 + shrink) / 2) | extreme)
 
 
-def flooded(
-    chart: Chart, first: Vector, change: Stages, ys: Stages, flooding: Flooding
+@materialized
+def with_flooded(
+    linear: Mask,
+    stage0: FirstStage,
+    h: Lanes,
+    values: Stages,
+    ys: Stages,
+    flooding: Flooding,
 ) -> Mask:
-    """Components whose h f / y at a node is far above `first`, its starting value."""
+    """`linear`, and the components whose h f / y at a node is far above its start."""
     bound = jnp.where(
-        chart.lifted,
-        limits_of(first).unbounded,
-        flooding.within_step + jnp.abs(first),
+        stage0.chart.lifted,
+        limits_of(h).unbounded,
+        flooding.within_step + jnp.abs(h * stage0.per_capita_rate),
     )
-    return largest(change > bound * ys)
+    return linear | largest(h * values > bound * ys)

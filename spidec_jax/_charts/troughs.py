@@ -14,7 +14,7 @@ from jaxtyping import Array
 
 from .._backend.lanes import Lanes, Mask, Vector, anywhere, largest
 from .._model.precision import limits_of
-from .chart import Chart, Point, clip, in_range
+from .point import Point, clip, in_range
 
 
 class _Descent(NamedTuple):
@@ -31,42 +31,39 @@ class _Descent(NamedTuple):
     more: Array
 
 
-def chart_around(point: Point, signed: Mask | None) -> Chart:
-    limits = limits_of(point.scale)
-    deep = largest(~point.linear & (point.shallow < limits.deep))
+def lift_into_range(point: Point) -> tuple[Vector, Vector]:
+    """The state that f is to see at `point`, and the e-folds by which it is lifted."""
+    deep = largest(~point.linear & (point.shallow < limits_of(point.scale).deep))
 
-    def lifted() -> tuple[Vector, Vector]:
+    def into_range() -> tuple[Vector, Vector]:
         log_y = jnp.where(point.linear, 0, point.log_y)
         placed, lift, _ = _place(lax.stop_gradient(point), jnp.zeros_like(log_y), deep)
         y = jnp.exp(placed + (log_y - lax.stop_gradient(log_y)))
         y = jnp.where((lift > 0) | (point.exponent != 0), y, point.scale)
         return jnp.where(point.linear, point.scale, in_range(y)), lift
 
-    y, lift = lax.cond(
-        anywhere(deep), lifted, lambda: (point.scale, jnp.zeros_like(point.scale))
+    return lax.cond(
+        anywhere(deep), into_range, lambda: (point.scale, jnp.zeros_like(point.scale))
     )
-    return Chart(point, y, lift, signed)
 
 
-def visible_from_afar(chart: Chart, increment: Array) -> Array:
-    """As `Chart.visible`, for steps that may span any number of e-folds.
+def lift_afresh(point: Point, y: Vector, deep: Mask, increment: Array) -> Array:
+    """The increment that takes `y`, the lifted `point`, to what f is to see next.
 
     Groups that decay at different rates would meet, or leave the range in which f
     sees them. So they are lifted afresh, from where `increment` takes them.
     """
-    start, move = lax.stop_gradient((chart, increment))
-    lifted = start.lifted & ~start.linear
+    point, y, move = lax.stop_gradient((point, y, increment))
 
-    def relifted() -> Array:
-        placed, lift, anchor = _place(start.point, move, largest(lifted))
+    def seen() -> Array:
+        placed, lift, anchor = _place(point, move, largest(deep))
         held, change = lift > 0, increment - move
         # Newton must know that a group which moves as one is seen in the same place.
         shared = jnp.take_along_axis(change, anchor, -2, mode="promise_in_bounds")
-        seen = placed - jnp.log(start.y) + (change - jnp.where(held, shared, 0))
-        return jnp.where(lifted | held, seen, increment)
+        there = placed - jnp.log(y) + (change - jnp.where(held, shared, 0))
+        return jnp.where(deep | held, there, increment)
 
-    seen = lax.cond(anywhere(lifted), relifted, lambda: increment)
-    return chart._replace(lift=jnp.zeros_like(chart.lift)).visible(seen)
+    return lax.cond(anywhere(deep), seen, lambda: increment)
 
 
 def with_exact_ratios(start: Point, increment: Vector, end: Point) -> Point:
@@ -101,7 +98,7 @@ def _place(point: Point, increment: Array, deep: Array) -> tuple[Array, Array, A
     walked = _narrow_gaps(jnp.moveaxis(depth, -2, 0), deep)
     narrowed, anchor = (jnp.moveaxis(x, 0, -2) for x in walked)
     lift = depth - jnp.minimum(narrowed, top - bottom)
-    lift = jnp.where(deep & (lift > 8 * limits.eps * depth), lift, 0)
+    lift = jnp.where(deep & (lift > limits.rounding * depth), lift, 0)
     # Not log y + lift: at great depths that sum is all rounding.
     return jnp.maximum(top - narrowed + rest, bottom), lift, anchor
 

@@ -16,15 +16,22 @@ from jaxtyping import Array, PyTree
 
 from .._backend.lanes import Lanes, anywhere, choose, count_lanes, largest, spread, take
 from .._loops.adaptive import first_row_after_start
-from .._loops.control import Controller, State, Trajectory
-from .._loops.schedule import Task, read_rows, split
-from .._steps.step import Segment
+from .._loops.control import Controller
+from .._loops.diagnosis import verdict
+from .._loops.ivp import IVP, read_rows, split
+from .._loops.state import State, Trajectory
+from .._steps.dense_output import DenseOutput
 from .tape import Tape
 
 Rows = tuple[Array | None, Array | None]
 """Cotangents of `ys` and `log_ys`."""
-Dense = tuple[Segment, Lanes, Lanes]
+Span = tuple[DenseOutput, Lanes, Lanes]
 """A step's interpolant, and the times at its ends."""
+
+_SHORT_LOOP = 96
+"""Most solves take fewer steps, so they are stored whole and never replayed."""
+_LARGE_STATE, _SHORT_LARGE_LOOP = 1000, 16
+"""Above this many components, memory matters more than replays."""
 
 
 class _Carry(NamedTuple):
@@ -41,33 +48,34 @@ class _Carry(NamedTuple):
 
 
 def pull_back(
-    controller: Controller, wanted: list[bool], task: Task, rows: Rows
-) -> list[Array]:
-    """The cotangents of the leaves of `task` that are `wanted`."""
-    lanes = count_lanes((task, rows))
-    inputs, fixed = split(task, wanted)
+    controller: Controller, wanted: list[bool], ivp: IVP, rows: Rows
+) -> tuple[list[Array], Array]:
+    """The cotangents of the leaves that are `wanted`, and where the solve succeeded."""
+    lanes = count_lanes((ivp, rows))
+    inputs, fixed = split(ivp, wanted)
     # Each lane gets its own cotangent, so that a failed one can be left out.
     inputs = spread(inputs, lanes)
-    fixed = fixed._replace(refusal=spread(task.refusal, lanes))
-    task = eqx.combine(inputs, fixed)
-    saves, start = task.schedule.saves, controller.start(task)
-    tape = Tape(96 if len(task.y0) <= 1000 else 16, controller.max_steps)
+    fixed = fixed._replace(refusal=spread(ivp.refusal, lanes))
+    ivp = eqx.combine(inputs, fixed)
+    saves, start = ivp.schedule.saves, controller.start(ivp)
+    stored = _SHORT_LOOP if len(ivp.y0) <= _LARGE_STATE else _SHORT_LARGE_LOOP
+    tape = Tape(stored, controller.max_steps)
 
     def pull_back_ends(state: State) -> tuple[PyTree, PyTree]:
         """Rows at the last time read the final state; those at the first, y0."""
 
-        def ends(inputs: Task, trajectory: Trajectory) -> Rows:
-            task = eqx.combine(inputs, fixed)
-            first = controller.start(task).trajectory.position.point
+        def ends(inputs: IVP, trajectory: Trajectory) -> Rows:
+            ivp = eqx.combine(inputs, fixed)
+            first = controller.start(ivp).trajectory.position.point
             inner = lax.stop_gradient(first)
-            return read_rows(task.schedule, first, inner, trajectory.position)
+            return read_rows(ivp.schedule, first, inner, trajectory.position)
 
         return _vjp(ends, rows, inputs, state.trajectory)
 
     def replay(slots: PyTree, k: Array, until: Array) -> tuple:
         def body(carry: tuple) -> tuple:
             k, (state, saved), slots = carry
-            state = controller.attempt(task, state, saved)
+            state = controller.attempt(ivp, state, saved, taped=True)
             if len(saves) > 2:
                 saved = _skip_rows(saves, saved, state.t)
             return k + 1, (state, saved), tape.write(slots, k + 1, (state, saved))
@@ -88,7 +96,7 @@ def pull_back(
 
         def finish() -> _Carry:
             to_inputs, to_trajectory = pull_back_ends(state)
-            sound = largest(controller.verdict(task, state)) == 0
+            sound = largest(verdict(controller.scheme, ivp, state)) == 0
             return carry._replace(
                 sound=sound, trajectory=to_trajectory, inputs=to_inputs
             )
@@ -100,7 +108,7 @@ def pull_back(
         carry = lax.cond(first_run, finish, step_back)
         return carry._replace(k=k, tape=slots, later=state.trajectory, row=saved)
 
-    saved = first_row_after_start(task, start)
+    saved = first_row_after_start(ivp, start)
     carry = _Carry(
         jnp.int32(-1),
         tape.write(tape.blank((start, saved)), jnp.int32(0), (start, saved)),
@@ -113,7 +121,7 @@ def pull_back(
     )
     carry = lax.while_loop(lambda carry: carry.k != 0, undo_step, carry)
 
-    def initial(inputs: Task) -> Trajectory:
+    def initial(inputs: IVP) -> Trajectory:
         return controller.start(eqx.combine(inputs, fixed)).trajectory
 
     total = _add(carry.inputs, *_vjp(initial, carry.trajectory, inputs))
@@ -121,14 +129,13 @@ def pull_back(
         total = eqx.tree_at(
             lambda t: t.schedule.saves, total, replace_fn=carry.saves.__add__
         )
-    # This run takes more steps than the solve did, so it can fail on its own.
-    return [jnp.where(carry.sound, x, jnp.nan) for x in jax.tree.leaves(total)]
+    return jax.tree.leaves(total), carry.sound
 
 
 def _undo(
     controller: Controller,
-    inputs: Task,
-    fixed: Task,
+    inputs: IVP,
+    fixed: IVP,
     state: State,
     saved: Array,
     rows: Rows,
@@ -136,21 +143,19 @@ def _undo(
 ) -> _Carry:
     """Pull the cotangents back over the attempt that starts from `state`."""
 
-    task, later_t = eqx.combine(inputs, fixed), carry.later.position.t
-    saves, kept = task.schedule.saves, later_t > state.t
+    ivp, later_t = eqx.combine(inputs, fixed), carry.later.position.t
+    saves, kept = ivp.schedule.saves, later_t > state.t
     next_save = take(saves, saved)
 
-    def dense(inputs: Task, before: Trajectory, after: Trajectory) -> Dense:
-        segment = controller.segment(eqx.combine(inputs, fixed), before, after)
-        return spread(segment, len(kept)), before.position.t, after.position.t
+    def span(inputs: IVP, before: Trajectory, after: Trajectory) -> Span:
+        dense = controller.dense_output(eqx.combine(inputs, fixed), before, after)
+        return spread(dense, kept.shape[0]), before.position.t, after.position.t
 
     from_rows, to_after, to_saves = None, carry.trajectory, carry.saves
     if len(saves) > 2:
-        value, pull = eqx.filter_vjp(dense, inputs, state.trajectory, carry.later)
-        to_dense, to_saves = _gather_rows(
-            saves, value, rows, saved, carry.row, to_saves
-        )
-        to_inputs, to_before, to_end = pull(to_dense)
+        value, pull = eqx.filter_vjp(span, inputs, state.trajectory, carry.later)
+        to_span, to_saves = _gather_rows(saves, value, rows, saved, carry.row, to_saves)
+        to_inputs, to_before, to_end = pull(to_span)
         from_rows, to_after = (to_inputs, to_before), _add(to_after, to_end)
 
     # Sliced here, so that the step below touches no large buffer.
@@ -158,16 +163,16 @@ def _undo(
     if fixed.schedule.saves is not None:
         small = fixed._replace(schedule=fixed.schedule._replace(saves=saves[-1:]))
 
-    def advance(inputs: Task, trajectory: Trajectory) -> Trajectory:
-        task, position = eqx.combine(inputs, small), trajectory.position
-        stop = task.schedule.next_stop(position.passed)
+    def advance(inputs: IVP, trajectory: Trajectory) -> Trajectory:
+        ivp, position = eqx.combine(inputs, small), trajectory.position
+        stop = ivp.schedule.next_stop(position.passed)
         drift = position.t - lax.stop_gradient(position.t)
         t1 = jnp.where(later_t >= stop, stop, later_t + drift)
         if not jax.tree.leaves(inputs.schedule._replace(amounts=None)):
             position, t1 = position._replace(t=state.t), later_t
         now = state._replace(trajectory=trajectory._replace(position=position))
-        opening = controller.open(task, position)
-        return controller.advance(task, now, opening, t1, next_save)[0]
+        stage0 = controller.first_stage(ivp, position)
+        return controller.advance(ivp, now, stage0, t1, next_save)[0]
 
     def pull_step() -> tuple[PyTree, PyTree]:
         pulled = _vjp(advance, to_after, inputs, state.trajectory)
@@ -181,7 +186,7 @@ def _undo(
 
 def _gather_rows(
     saves: Array,
-    dense: Dense,
+    span: Span,
     rows: Rows,
     first: Array,
     end: Array,
@@ -189,22 +194,22 @@ def _gather_rows(
 ) -> tuple[PyTree, Array | None]:
     """The cotangent of a step's interpolant, from rows `first` to before `end`."""
 
-    def read(dense: Dense, t: Lanes) -> Rows:
-        segment, t0, t1 = dense
-        point = segment.at((t - t0) / (t1 - t0))
+    def read(span: Span, t: Lanes) -> Rows:
+        dense, t0, t1 = span
+        point = dense.at((t - t0) / (t1 - t0))
         return point.y, point.log_y
 
     def gather(carry: tuple) -> tuple:
         row, total, to_saves = carry
         cotangent = jax.tree.map(lambda x: take(x, row), rows)
-        to_dense, to_t = _vjp(read, cotangent, dense, take(saves, row))
+        to_span, to_t = _vjp(read, cotangent, span, take(saves, row))
         due = row < end
         if to_saves is not None:
-            lane = jnp.arange(len(row))
+            lane = jnp.arange(row.shape[0])
             to_saves = to_saves.at[row, lane].add(jnp.where(due, to_t, 0))
-        return row + 1, choose(due, _add(total, to_dense), total), to_saves
+        return row + 1, choose(due, _add(total, to_span), total), to_saves
 
-    start = (first, _zeros(dense), to_saves)
+    start = (first, _zeros(span), to_saves)
     return lax.while_loop(lambda carry: anywhere(carry[0] < end), gather, start)[1:]
 
 

@@ -1,93 +1,100 @@
-"""An adaptive solve with its derivative rule, which picks tangents or the adjoint."""
+"""An adaptive solve with its derivative rule, which serves forward and reverse mode.
+
+In a few inputs, one solve gives the values and the whole Jacobian. In more, the
+tangent is a linear primitive: a solve with tangents, whose transpose is the adjoint.
+"""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
-from jaxtyping import Array, PyTree
+from jaxtyping import Array
 
-from .._loops import adaptive as _adaptive
+from .._backend.call import Execution, call
+from .._backend.multilinear import derivative
+from .._backend.settings import solver_settings
+from .._loops import adaptive
 from .._loops.control import Controller
-from .._loops.schedule import Result, Task, split
-from .adjoint import Rows, pull_back
-from .tangents import Jacobian, are_few, suits_tangents
+from .._loops.ivp import IVP, Result, split
+from .directional import RowDerivatives
+from .tangents import Jacobian, are_few, basis, suits_tangents
 
 
 @dataclass(frozen=True)
 class AdaptiveSolve:
     controller: Controller
-    progress: _adaptive.Progress | None
-    fold: Callable
-    """As `fold_vmap`."""
+    progress: adaptive.Progress | None
+    execution: Execution
+    forward: bool
+    """The caller expects forward mode, so the adjoint need not be kept open."""
 
-    def for_forward_mode(self, task: Task) -> Result:
+    def __call__(self, ivp: IVP) -> Result:
         @eqx.filter_custom_jvp
-        def solve(task: Task) -> Result:
-            return self._plain(task)
+        def solve(ivp: IVP) -> Result:
+            run = functools.partial(adaptive.run, self.controller, self.progress)
+            return call(self.execution, run, Result.blank, ivp)
 
         @solve.def_jvp
-        def _(primals: tuple[Task], tangents: tuple[Task]) -> tuple[Result, PyTree]:
-            (task,), (tangent,) = primals, tangents
-            perturbed = jax.tree.map(lambda _, x: x is not None, task, tangent)
-            wanted = jax.tree.leaves(perturbed)
-            if are_few(tangent):
-                result, jacobian = self._jacobian(wanted, task)
-                ys, log_ys = jacobian.push(split(task, wanted)[0], tangent)
+        @solver_settings()
+        def _(primals: tuple[IVP], tangents: tuple[IVP]) -> tuple[Result, Result]:
+            (ivp,), (tangent,) = primals, tangents
+            differentiated = replace(self.controller, differentiated=True)
+            solver, wanted = (
+                replace(self, controller=differentiated),
+                _wanted(ivp, tangent),
+            )
+            if are_few(tangent) and (self.forward or suits_tangents(wanted, ivp)):
+                result, jacobian = solver._with_jacobian(wanted, ivp)
+                rows = jacobian.push(split(ivp, wanted)[0], tangent)
             else:
-                result, slopes = eqx.filter_jvp(self._for_tangents, primals, tangents)
-                ys, log_ys = jax.tree.map(
-                    lambda x: jnp.where(result.succeeded, x, 0),
-                    (slopes.ys, slopes.log_ys),
-                )
-            constant = jax.tree.map(lambda _: None, result)
-            return result, constant._replace(ys=ys, log_ys=log_ys)
+                result = solver(ivp)
+                rows = solver._derivative(ivp, result, tangent)
+            return result, _tangent_of(result, rows)
 
-        return solve(task)
+        return solve(ivp)
 
-    def for_reverse_mode(self, task: Task) -> Result:
-        @eqx.filter_custom_vjp
-        def solve(task: Task) -> Result:
-            return self._plain(task)
+    def _with_jacobian(self, wanted: list[bool], ivp: IVP) -> tuple[Result, Jacobian]:
+        @eqx.filter_custom_jvp
+        def solve(ivp: IVP) -> tuple[Result, Jacobian]:
+            run = functools.partial(adaptive.run, self.controller, self.progress)
+            of = functools.partial(Jacobian.of, run, wanted)
+            return call(
+                self.execution, of, functools.partial(Jacobian.blank, wanted), ivp
+            )
 
-        @solve.def_fwd
-        def _(perturbed: Task, task: Task) -> tuple[Result, Jacobian | Array]:
-            wanted = jax.tree.leaves(perturbed)
-            if are_few(split(task, wanted)[0]) and suits_tangents(wanted, task):
-                return self._jacobian(wanted, task)
-            result = self._plain(task)
-            return result, result.succeeded
+        @solve.def_jvp
+        @solver_settings()
+        def _(primals: tuple[IVP], tangents: tuple[IVP]) -> tuple[tuple, tuple]:
+            (ivp,), (tangent,) = primals, tangents
+            (result, jacobian), inputs = solve(ivp), split(ivp, wanted)[0]
+            if _wanted(ivp, tangent) == wanted:
+                rows = jacobian.push(inputs, tangent)
+            else:
+                rows = self._derivative(ivp, result, tangent)
+            second = functools.partial(self._derivative, ivp, result, tangent)
+            slopes = Jacobian(*jax.vmap(second)(basis(inputs)))
+            return (result, jacobian), (_tangent_of(result, rows), slopes)
 
-        @solve.def_bwd
-        def _(
-            kept: Jacobian | Array, to_result: Result, perturbed: Task, task: Task
-        ) -> Task:
-            wanted, rows = jax.tree.leaves(perturbed), (to_result.ys, to_result.log_ys)
-            inputs = split(task, wanted)[0]
-            if isinstance(kept, Jacobian):
-                return kept.pull(inputs, rows)
-            leaves = (jnp.where(kept, x, 0) for x in self._adjoint(wanted, task, rows))
-            return jax.tree.structure(inputs).unflatten(leaves)
+        return solve(ivp)
 
-        return solve(task)
+    def _derivative(self, ivp: IVP, result: Result, *tangents: IVP) -> list[Array]:
+        """Of `ys` and `log_ys`, along each of `tangents` in turn."""
+        leaves, structure = jax.tree.flatten(ivp)
+        return derivative(
+            self.execution,
+            RowDerivatives(self.controller, structure),
+            [*leaves, result.succeeded],
+            [[*structure.flatten_up_to(tangent), None] for tangent in tangents],
+            [result.ys, result.log_ys],
+        )
 
-    def _plain(self, task: Task) -> Result:
-        run = functools.partial(_adaptive.run, self.controller, self.progress)
-        return self.fold(run, Result.blank)(task)
 
-    def _for_tangents(self, task: Task) -> Result:
-        controller = replace(self.controller, derivative="forward")
-        return _adaptive.run(controller, self.progress, task)
+def _wanted(ivp: IVP, tangent: IVP) -> list[bool]:
+    return [dx is not None for dx in jax.tree.structure(ivp).flatten_up_to(tangent)]
 
-    def _jacobian(self, wanted: list[bool], task: Task) -> tuple[Result, Jacobian]:
-        run = functools.partial(Jacobian.of, self._for_tangents, wanted)
-        return self.fold(run, functools.partial(Jacobian.blank, wanted))(task)
 
-    def _adjoint(self, wanted: list[bool], task: Task, rows: Rows) -> list[Array]:
-        controller = replace(self.controller, derivative="reverse")
-        return self.fold(
-            lambda inputs: pull_back(controller, wanted, *inputs),
-            lambda inputs: jax.tree.leaves(split(inputs[0], wanted)[0]),
-        )((task, rows))
+def _tangent_of(result: Result, rows: Sequence[Array]) -> Result:
+    constant = jax.tree.map(lambda _: None, result)
+    return constant._replace(ys=rows[0], log_ys=rows[1])

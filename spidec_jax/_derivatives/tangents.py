@@ -15,13 +15,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
-from .._backend.kernel import equations
-from .._loops.schedule import Result, Task, split
+from .._backend.autodiff import forward_primitives
+from .._loops.ivp import IVP, Result, split
 
 _MOST_INPUTS = 12
-_AGAINST_TANGENTS = {"custom_lin", "sqrt", "cbrt", "pow", "acos", "asin", "acosh"}
-"""A rule for reverse mode only; or a slope that can be infinite. That makes NaN of a
-zero tangent, where reverse mode may never need it."""
+"""Past about this many tangents, the adjoint is the quicker."""
+_INFINITE_SLOPES = {"sqrt", "cbrt", "pow", "acos", "asin", "acosh"}
+"""They make NaN of a zero tangent, where reverse mode may never need it."""
 
 
 class Jacobian(NamedTuple):
@@ -31,66 +31,60 @@ class Jacobian(NamedTuple):
     log_ys: Float[Array, "inputs saves size lanes"]
 
     @staticmethod
-    def blank(wanted: list[bool], task: Task) -> tuple[Result, "Jacobian"]:
-        result, count = Result.blank(task), sum(_sizes(split(task, wanted)[0]))
+    def blank(wanted: list[bool], ivp: IVP) -> tuple[Result, "Jacobian"]:
+        result, count = Result.blank(ivp), sum(_sizes(split(ivp, wanted)[0]))
         slopes = jnp.broadcast_to(result.ys, (count, *result.ys.shape))
         return result, Jacobian(slopes, slopes)
 
     @staticmethod
     def of(
-        run: Callable[[Task], Result], wanted: list[bool], task: Task
+        run: Callable[[IVP], Result], wanted: list[bool], ivp: IVP
     ) -> tuple[Result, "Jacobian"]:
-        inputs, fixed = split(task, wanted)
+        inputs, fixed = split(ivp, wanted)
 
-        def rows(inputs: Task) -> tuple[Jacobian, Result]:
+        def rows(inputs: IVP) -> tuple[Jacobian, Result]:
             result = run(eqx.combine(inputs, fixed))
             return Jacobian(result.ys, result.log_ys), result
 
-        def along(direction: Array) -> tuple[Result, Jacobian]:
-            tangent = jax.tree.map(
-                jnp.multiply, _unflatten(direction, inputs), jax.tree.map(_unit, inputs)
-            )
+        def along(tangent: IVP) -> tuple[Result, Jacobian]:
             _, slopes, result = jax.jvp(rows, (inputs,), (tangent,), has_aux=True)
             return result, slopes
 
-        result, jacobian = jax.vmap(along, out_axes=(None, 0))(
-            jnp.eye(sum(_sizes(inputs)))
-        )
+        result, jacobian = jax.vmap(along, out_axes=(None, 0))(basis(inputs))
         sound = result.succeeded
         return result, jax.tree.map(lambda x: jnp.where(sound, x, 0), jacobian)
 
-    def push(self, inputs: Task, tangent: Task) -> tuple[Array, ...]:
+    def push(self, inputs: IVP, tangent: IVP) -> tuple[Array, ...]:
         """The tangents of `ys` and `log_ys`, for one lane."""
         parts = jax.tree.map(lambda x, dx: (dx / _unit(x)).ravel(), inputs, tangent)
         change = jnp.concatenate(jax.tree.leaves(parts), dtype=self.ys.dtype)
         return tuple((slopes * change[:, None, None, None]).sum(0) for slopes in self)
 
-    def pull(self, inputs: Task, cotangents: tuple[Array | None, ...]) -> Task:
-        """The cotangent of `inputs`, for one lane. None stands for zero."""
-        total = jnp.zeros(len(self.ys), self.ys.dtype)
-        for slopes, cotangent in zip(self, cotangents, strict=True):
-            if cotangent is not None:
-                total += (slopes * cotangent).sum((1, 2, 3))
-        return jax.tree.map(
-            lambda x, dx: dx / _unit(x), inputs, _unflatten(total, inputs)
-        )
+
+def basis(inputs: IVP) -> IVP:
+    """A `_unit` of each input in turn, along a new first axis."""
+
+    def scaled(direction: Array) -> IVP:
+        units = jax.tree.map(_unit, inputs)
+        return jax.tree.map(jnp.multiply, _unflatten(direction, inputs), units)
+
+    return jax.vmap(scaled)(jnp.eye(sum(_sizes(inputs))))
 
 
-def are_few(inputs: Task) -> bool:
+def are_few(inputs: IVP) -> bool:
     real = not any(map(jnp.iscomplexobj, jax.tree.leaves(inputs)))
     return real and 0 < sum(_sizes(inputs)) <= _MOST_INPUTS
 
 
-def suits_tangents(wanted: list[bool], task: Task) -> bool:
-    inputs, fixed = split(task, wanted)
+def suits_tangents(wanted: list[bool], ivp: IVP) -> bool:
+    inputs, fixed = split(ivp, wanted)
 
-    def rate(inputs: Task, y: Array) -> Array:
-        task = eqx.combine(inputs, fixed)
-        return task.model(task.schedule.origin, y)
+    def rate(inputs: IVP, y: Array) -> Array:
+        ivp = eqx.combine(inputs, fixed)
+        return ivp.model(ivp.schedule.origin, y)
 
-    push = jax.make_jaxpr(lambda *primals: jax.jvp(rate, primals, primals))
-    used = {x.primitive.name for x in equations(push(inputs, task.y0).jaxpr)}
-    return not used & _AGAINST_TANGENTS
+    used = forward_primitives(rate, inputs, ivp.y0)
+    return used is not None and not used & _INFINITE_SLOPES
 
 
 def _unit(x: Array) -> Array:
@@ -103,7 +97,7 @@ def _sizes(inputs: PyTree) -> list[int]:
     return [math.prod(x.shape[:-1]) for x in jax.tree.leaves(inputs)]
 
 
-def _unflatten(flat: Array, like: Task) -> Task:
+def _unflatten(flat: Array, like: IVP) -> IVP:
     """One number for each input, as a tree with one lane."""
     leaves, structure = jax.tree.flatten(like)
     parts = jnp.split(flat, np.cumsum(_sizes(like))[:-1])

@@ -16,6 +16,7 @@ from jaxtyping import Array
 T = TypeVar("T")
 
 _BASE = 16
+"""Of the higher digits. Each costs this many slots, and one more replay of the loop."""
 
 
 @dataclass(frozen=True)

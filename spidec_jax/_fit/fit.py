@@ -82,7 +82,7 @@ def fit(
             f"{len(model.measured)} measurements cannot determine "
             f"{len(parameters.guess)} parameters. Name some in `fixed`."
         )
-    # With fewer parameters than measurements, forward mode is the cheaper.
+    # The Jacobian is taken forwards, as there are fewer parameters than measurements.
     options["autodiff"] = "forward"
     simulations = build_simulations(
         f, experiments, parameters.layout, parameters.fixed, model.log, options

@@ -3,10 +3,10 @@
 import dataclasses
 from collections.abc import Callable, Iterator, Sequence
 
-import jax
 import numpy as np
 import tqdm
 
+from .._backend.devices import computes_on_cpu
 from .levenberg_marquardt import Search
 from .objective import Objective, Point, evaluate_together
 
@@ -143,7 +143,7 @@ def _run(searches: Sequence[Search], progress: bool) -> list[Point | None]:
 
 def _vectorize(searches: int) -> bool:
     """On a CPU it does not pay: every lane waits for the stiffest trial point."""
-    return searches > 1 and jax.default_backend() != "cpu"
+    return searches > 1 and not computes_on_cpu()
 
 
 def _probe(objective: Objective, point: Point) -> Search:

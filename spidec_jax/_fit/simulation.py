@@ -5,7 +5,6 @@ costly one, the solve, then depends on the model and on shapes alone. Experiment
 it, whichever functions they bring for `y0` and `observe`.
 """
 
-import contextlib
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -16,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._inputs.scalars import traced_numbers
 from .._model.hints import call_with_hints
 from .._model.layout import as_array, as_state, is_number_list
 from .._solve import solve
@@ -260,26 +260,13 @@ def _as_floats(state: Any) -> Any:
 
 
 def _trace_numbers(f: Callable, set_up: SetUp, known: dict[str, Any]) -> dict[str, Any]:
-    """Make the known numbers arrays, unless the model needs their values to trace.
+    """Make the known numbers arrays, so that a new dose costs no compilation."""
 
-    A new `{"dose": 100}` should not cost a compilation, but `range(p["stages"])` and
-    `math.exp(p["pH"])` must work.
-    """
-    for kinds in (int, float), (float,):
-        arrays = {
-            name: np.asarray(float(value))
-            for name, value in known.items()
-            if type(value) in kinds
-        }
-        if not arrays:
-            break
-        values = np.ones(len(set_up.layout.labels))
-        (free, y0, _), _ = eqx.filter_eval_shape(set_up, values, None)
-        with contextlib.suppress(TypeError, IndexError):
-            params = known | free | arrays
-            eqx.filter_eval_shape(call_with_hints, "f", f, np.zeros(()), y0, params)
-            return known | arrays
-    return known
+    def run(known: dict[str, Any]) -> Any:
+        (free, y0, _), _ = set_up(jnp.ones(len(set_up.layout.labels)), None)
+        return f(jnp.zeros(()), y0, known | free)
+
+    return traced_numbers(run, known)
 
 
 def _log(x: Array) -> Array:

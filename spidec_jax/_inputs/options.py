@@ -2,20 +2,16 @@
 
 import numbers
 import warnings
-from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
-from jaxtyping import Array, PyTree
+from jaxtyping import Array
 
 from .._model.layout import as_array, is_number_list
 from .._model.precision import limits_of
 from .._model.status import MESSAGES, Status, flag
-
-T = TypeVar("T")
 
 DOSES_FORM = (
     "doses must be one pair, (times, amounts), such as ([0, 12], [[5, 0], [5, 0]]). "
@@ -90,15 +86,3 @@ def tolerance_status(rtol: Array, atol: Array) -> Array:
         (~usable, Status.BAD_TOLERANCE),
         (rtol < limits_of(rtol).min_rtol, Status.TOLERANCE_TOO_TIGHT),
     )
-
-
-def with_traced_floats(call: Callable[[PyTree], T], args: PyTree) -> T:
-    """`call(args)`, with Python floats traced so that new values do not recompile."""
-    if not any(isinstance(x, float) for x in jax.tree.leaves(args)):
-        return call(args)
-    try:
-        return call(
-            jax.tree.map(lambda x: jnp.asarray(x) if isinstance(x, float) else x, args)
-        )
-    except TypeError:  # JAX's errors for a tracer in `if` or in `math.exp` are these.
-        return call(args)

@@ -3,15 +3,17 @@
 from collections.abc import Callable
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .._backend.lanes import Lanes, anywhere, apart, take
-from .._steps.step import Segment
-from .control import Controller, State
-from .schedule import Result, Task, read_rows
+from .._backend.autodiff import as_if_dependent
+from .._backend.lanes import Lanes, anywhere, before_transposing, take
+from .._steps.dense_output import DenseOutput
+from .control import Controller
+from .diagnosis import verdict
+from .ivp import IVP, Result, read_rows
+from .state import State
 
 Progress = Callable[[Lanes, Lanes, Array], None]
 """Told the shares of the span done before and after a step, and who still runs."""
@@ -19,26 +21,29 @@ Rows = tuple[Array, Array]
 """The scales and the exponents of the saved points."""
 
 
-def first_row_after_start(task: Task, state: State) -> Array:
-    return (task.schedule.saves <= 0).sum(axis=0, dtype=jnp.int32) + 0 * state.attempts
+def first_row_after_start(ivp: IVP, state: State) -> Array:
+    return (ivp.schedule.saves <= 0).sum(axis=0, dtype=jnp.int32) + 0 * state.attempts
 
 
-def run(controller: Controller, progress: Progress | None, task: Task) -> Result:
-    assert task.rtol is not None
-    schedule, start = task.schedule, controller.start(task)
+def run(controller: Controller, progress: Progress | None, ivp: IVP) -> Result:
+    assert ivp.rtol is not None
+    schedule, start = ivp.schedule, controller.start(ivp)
     size, lanes = start.peak.shape
     # A row for each lane and time keeps each write contiguous.
     blank = jnp.ones((lanes, len(schedule.saves), size), start.t.dtype)
     rows = (blank, blank) if len(schedule.saves) > 2 else None
-    if controller.derivative == "forward":
-        start, rows = _with_tangents(task, start, rows)
+    if controller.differentiated:
+        moving, rows = as_if_dependent(
+            (_moving(start), rows), (ivp.model, ivp.y0, schedule)
+        )
+        start = eqx.tree_at(_moving, start, moving)
 
     def body(carry: tuple) -> tuple:
         old, rows, saved = carry
-        new = controller.attempt(task, old, saved)
+        new = controller.attempt(ivp, old, saved)
         if rows is not None:
-            segment = controller.segment(task, old.trajectory, new.trajectory)
-            rows, saved = _save(schedule.saves, segment, old.t, new.t, rows, saved)
+            dense = controller.dense_output(ivp, old.trajectory, new.trajectory)
+            rows, saved = _save(schedule.saves, dense, old.t, new.t, rows, saved)
         if progress is not None:
             progress(old.t / schedule.end, new.t / schedule.end, new.running)
         return new, rows, saved
@@ -46,7 +51,7 @@ def run(controller: Controller, progress: Progress | None, task: Task) -> Result
     state, rows, _ = lax.while_loop(
         lambda carry: anywhere(carry[0].running),
         body,
-        (start, rows, first_row_after_start(task, start)),
+        (start, rows, first_row_after_start(ivp, start)),
     )
     first, last = start.trajectory.position.point, state.trajectory.position
     if rows is not None:
@@ -55,46 +60,32 @@ def run(controller: Controller, progress: Progress | None, task: Task) -> Result
     return Result(
         *read_rows(schedule, first, rows, last),
         state.t,
-        controller.verdict(task, state),
+        verdict(controller.scheme, ivp, state),
         state.attempts,
         state.accepted,
-        state.worst_ratio * task.rtol,
+        state.worst_ratio * ivp.rtol,
     )
 
 
-def _with_tangents(task: Task, start: State, rows: Rows | None) -> tuple:
-    """The same values, but as if they depended on the inputs already.
-
-    JAX would trace the whole loop again to find that they come to.
-    """
-    inputs = eqx.filter((task.model, task.y0, task.schedule), eqx.is_inexact_array)
-    trace = sum(x.ravel()[:1].sum().real for x in jax.tree.leaves(inputs))
-
-    def depend(x: Array) -> Array:
-        return jnp.where(False, jnp.asarray(trace, x.dtype), x)
-
-    def moving(state: State) -> tuple:
-        point = state.trajectory.position.point
-        return point.scale, point.exponent, *state.trajectory.rates
-
-    return eqx.tree_at(moving, start, replace_fn=depend), jax.tree.map(depend, rows)
+def _moving(state: State) -> tuple[Array, ...]:
+    point = state.trajectory.position.point
+    return point.scale, point.exponent, *state.trajectory.rates
 
 
 def _save(
-    saves: Array, segment: Segment, t0: Lanes, t1: Lanes, rows: Rows, saved: Array
+    saves: Array, dense: DenseOutput, t0: Lanes, t1: Lanes, rows: Rows, saved: Array
 ) -> tuple[Rows, Array]:
     """Fill the rows whose times lie in [t0, t1): a dose at t1 belongs to the next."""
-    lane = jnp.arange(len(t0), dtype=jnp.int32)
+    lane = jnp.arange(t0.shape[0], dtype=jnp.int32)
     h = jnp.where(t1 > t0, t1 - t0, 1)
 
     def write(carry: tuple) -> tuple:
         rows, saved, t = carry
 
         def evaluate() -> Rows:
-            return segment.at((t - t0) / h)[:2]
+            return dense.at((t - t0) / h)[:2]
 
-        # Fused with the transposes below, the interpolant would not vectorise.
-        values = apart(evaluate, segment.start[:2]) if len(lane) > 1 else evaluate()
+        values = before_transposing(evaluate, dense.start[:2])
         # A lane with nothing due writes to its next row, which is written again later.
         rows = tuple(
             table.at[lane, saved].set(

@@ -12,17 +12,24 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from .._backend.fusion import once
+from .._backend.fusion import materialize
 from .._backend.lanes import Lanes, Vector, anywhere, choose, count_lanes, largest
-from .._charts.switching import open_step
+from .._backend.settings import checkpoint
+from .._charts.switching import first_stage
 from .._model.precision import limits_of
-from .._model.status import Status, flag
-from .._steps.step import Scheme, Segment, Step, Trouble, take_step
+from .._model.status import Status, Trouble, flag
+from .._steps.dense_output import DenseOutput
+from .._steps.scheme import Scheme
+from .._steps.step import Step, take_step
 from .adaptive import Progress
-from .schedule import Position, Result, Task, arrive, begin, read_rows, step_times
+from .ivp import IVP, Position, Result, arrive, begin, read_rows, step_times
 
 MAX_FIXED_STEPS = 10**8
+"""Steps are counted in int32, and a smaller dt is more likely a mistake."""
 _UNBLOCKED_STEPS = 64
+"""Reverse mode may keep this many states; nesting scans would save too little."""
+_SLIVER = 1e-9
+"""A last step shorter than this share of dt is rounding in ts or dt."""
 
 
 @dataclass(frozen=True)
@@ -37,8 +44,7 @@ class Grid:
     @staticmethod
     def of(ts: np.ndarray, dt: float, eps: float, max_steps: int | None) -> "Grid":
         saves = np.abs(ts - ts[0]) / dt
-        # Rounding in ts or dt must not add a sliver of a step.
-        rounding = min(4 * eps * np.abs(ts).max() / dt + 1e-9, 0.5)
+        rounding = min(4 * eps * np.abs(ts).max() / dt + _SLIVER, 0.5)
         limit = MAX_FIXED_STEPS if max_steps is None else max_steps
         if saves[-1] - rounding > limit:
             raise ValueError(
@@ -80,9 +86,9 @@ class _State(NamedTuple):
     errors: _Errors
 
 
-def run(scheme: Scheme, grid: Grid, progress: Progress | None, task: Task) -> Result:
-    model, schedule = task.model, task.schedule
-    position, trouble = begin(task, count_lanes(task))
+def run(scheme: Scheme, grid: Grid, progress: Progress | None, ivp: IVP) -> Result:
+    model, schedule = ivp.model, ivp.schedule
+    position, trouble = begin(ivp, count_lanes(ivp))
     size, lanes = trouble.shape
     count = jnp.zeros(lanes, jnp.int32)
     saved = count + (schedule.saves <= 0).sum(axis=0, dtype=jnp.int32)
@@ -98,17 +104,17 @@ def run(scheme: Scheme, grid: Grid, progress: Progress | None, task: Task) -> Re
             schedule.next_stop(position.passed),
             2 * limits_of(tick).eps * tick,
         )
-        t1 = once(jnp.where(stop <= tick + rounding, stop, tick))
+        t1 = materialize(jnp.where(stop <= tick + rounding, stop, tick))
         t0 = schedule.user_time(position.t, position.passed)
-        opening = open_step(model, t0, position.point)
+        stage0 = first_stage(model, t0, position.point)
         times, h = step_times(scheme, schedule, position, t1)
-        step = take_step(scheme, model, opening, times, h)
-        arrival, bad_dose = arrive(task, position, step, t1)
+        step = take_step(scheme, model, stage0, times, h)
+        arrival, bad_dose = arrive(ivp, position, step, t1)
 
         trouble = step.trouble
-        overflow = (trouble == Status.NOT_FINITE) & (h * opening.per_capita_rate > 1)
+        overflow = (trouble == Status.NOT_FINITE) & (h * stage0.per_capita_rate > 1)
         trouble = jnp.maximum(trouble, flag((overflow, Status.BLOW_UP)))
-        kept = once(running & (largest(trouble) == 0))
+        kept = materialize(running & (largest(trouble) == 0))
         ticks = old.ticks + (
             (t1 >= tick - rounding) & (old.ticks + 1 < grid.count)
         ).astype(jnp.int32)
@@ -118,24 +124,24 @@ def run(scheme: Scheme, grid: Grid, progress: Progress | None, task: Task) -> Re
             old.steps + 1,
             old.saved,
             bad_dose,
-            old.errors.after(step, opening.slack),
+            old.errors.after(step, stage0.slack),
         )
         new = choose(
             kept, new, old._replace(trouble=jnp.where(running, trouble, old.trouble))
         )
         if not grid.window:
             return new, None
-        segment = functools.partial(
-            Segment.of, scheme.rule, model, step.start, step.rates
+        dense = functools.partial(
+            DenseOutput.of, scheme.rule, model, step.start, step.rates
         )
         rows, due = _rows_within(
-            schedule.saves, grid.window, segment, old, new.position.t
+            schedule.saves, grid.window, dense, old, new.position.t
         )
         return new._replace(saved=old.saved + due), rows
 
     def body(carry: tuple, _: None) -> tuple[tuple, None]:
         old, rows = carry
-        new, values = jax.checkpoint(advance, prevent_cse=False)(old)
+        new, values = checkpoint(advance)(old)
         if values is not None:
             # Adding, unlike setting, needs no copy of the rows in reverse mode.
             index = old.saved + jnp.arange(grid.window, dtype=jnp.int32)[:, None]
@@ -163,7 +169,7 @@ def run(scheme: Scheme, grid: Grid, progress: Progress | None, task: Task) -> Re
 
 
 def _rows_within(
-    saves: Array, window: int, segment: Callable[[], Segment], old: _State, t1: Lanes
+    saves: Array, window: int, dense: Callable[[], DenseOutput], old: _State, t1: Lanes
 ) -> tuple[Array, Array]:
     """The next `window` rows, zero unless due before `t1`, and how many are due."""
     t0, (size, lanes) = old.position.t, old.trouble.shape
@@ -172,7 +178,7 @@ def _rows_within(
     due = times < t1
 
     def evaluate() -> Array:
-        point = jax.vmap(segment().at)((times - t0) / jnp.where(t1 > t0, t1 - t0, 1))
+        point = jax.vmap(dense().at)((times - t0) / jnp.where(t1 > t0, t1 - t0, 1))
         rows = jnp.concatenate([point.scale, point.exponent], axis=1)
         return jnp.where(due[:, None], rows, 0).swapaxes(1, 2)
 
@@ -189,5 +195,4 @@ def _scan_in_blocks(body: Callable, carry: tuple, steps: int) -> tuple:
     def block(carry: tuple, _: None) -> tuple[tuple, None]:
         return lax.scan(body, carry, length=inner)[0], None
 
-    block = jax.checkpoint(block, prevent_cse=False)
-    return lax.scan(block, carry, length=math.ceil(steps / inner))[0]
+    return lax.scan(checkpoint(block), carry, length=math.ceil(steps / inner))[0]

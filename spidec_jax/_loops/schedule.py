@@ -1,31 +1,20 @@
-"""One solve's inputs, on a clock that starts at zero and runs forwards.
+"""One solve's saves, jumps and doses, on a clock that runs forwards from zero.
 
 Counting from the start keeps small steps resolvable when ts[0] is, say, 1900.
 """
 
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float
 
-from .._backend.lanes import Lanes, Vector, add_lane, largest, take
-from .._charts.chart import Point
-from .._model.model import Model
+from .._backend.lanes import Lanes, add_lane, take
+from .._backend.settings import solver_settings
 from .._model.precision import limits_of
 from .._model.status import Status, flag
-from .._steps.step import (
-    Scheme,
-    Step,
-    Times,
-    Trouble,
-    check_start,
-    node_times,
-    point_at,
-)
 
 
 class Schedule(NamedTuple):
@@ -57,49 +46,7 @@ class Schedule(NamedTuple):
         return self.direction * t
 
 
-class Task(NamedTuple):
-    model: Model
-    y0: Vector
-    schedule: Schedule
-    refusal: Int[Array, " lanes"]
-    """What is wrong with the times or the tolerances."""
-    rtol: Lanes | None
-    atol: Vector | None
-
-
-def split(task: Task, wanted: list[bool]) -> tuple[Task, Task]:
-    """The leaves in which a derivative is `wanted`, and the others."""
-    return eqx.partition(task, jax.tree.structure(task).unflatten(wanted))
-
-
-class Position(NamedTuple):
-    t: Lanes
-    point: Point
-    passed: Int[Array, " lanes"]
-    """How many stops lie behind."""
-
-
-class Result(NamedTuple):
-    ys: Float[Array, "saves size lanes"]
-    log_ys: Float[Array, "saves size lanes"]
-    t: Lanes
-    trouble: Trouble
-    attempts: Int[Array, " lanes"]
-    accepted: Int[Array, " lanes"]
-    worst_error: Lanes
-
-    @property
-    def succeeded(self) -> Bool[Array, " lanes"]:
-        return largest(self.trouble) == 0
-
-    @staticmethod
-    def blank(task: Task) -> "Result":
-        """Zeros of the right shapes and types."""
-        rows = jnp.zeros((len(task.schedule.saves), *task.y0.shape), task.y0.dtype)
-        t, trouble = rows[0, 0], rows[0].astype(jnp.int32)
-        return Result(rows, rows, t, trouble, trouble[0], trouble[0], t)
-
-
+@solver_settings()
 def make_schedule(
     ts: Array, jump_ts: Array | None, doses: tuple[Array, Array] | None
 ) -> tuple[Schedule, Array]:
@@ -133,67 +80,3 @@ def make_schedule(
     amounts = doses and jax.ops.segment_sum(doses[1], slot[: len(doses[0])], len(times))
     stops = earliest - direction * ts[0]
     return add_lane(Schedule(ts[0], direction, saves, stops, fences, amounts)), refusal
-
-
-def begin(task: Task, lanes: int) -> tuple[Position, Trouble]:
-    y0 = jnp.broadcast_to(task.y0, (len(task.y0), lanes))
-    zero = jnp.zeros(lanes, y0.dtype)
-    position = Position(zero, point_at(task.model, y0), zero.astype(jnp.int32))
-    position, bad_dose = _pass_stop(task, position)
-    trouble = jnp.maximum(check_start(task.model, y0), bad_dose)
-    return position, jnp.maximum(trouble, task.refusal)
-
-
-def step_times(
-    scheme: Scheme, schedule: Schedule, position: Position, t1: Lanes
-) -> tuple[Times, Lanes]:
-    """The nodes' times, and the signed step size, as the user's f knows them."""
-    times = schedule.user_time(node_times(scheme.rule, position.t, t1), position.passed)
-    return times, schedule.direction * (t1 - position.t)
-
-
-def arrive(
-    task: Task, position: Position, step: Step, t1: Lanes
-) -> tuple[Position, Trouble]:
-    return _pass_stop(task, Position(t1, step.end, position.passed))
-
-
-def _pass_stop(task: Task, position: Position) -> tuple[Position, Trouble]:
-    schedule, point = task.schedule, position.point
-    trouble = jnp.zeros(point.scale.shape, jnp.int32)
-    if schedule.stops is None:
-        return position, trouble
-    due = take(schedule.stops, position.passed) <= position.t
-    if schedule.amounts is not None:
-        amount = jnp.where(due, take(schedule.amounts, position.passed), 0)
-        dosed = point_at(task.model, point.shallow + amount)
-        trouble = flag(
-            (due & (check_start(task.model, dosed.scale) > 0), Status.BAD_DOSE)
-        )
-        stays_deep = (point.exponent != 0) & (amount == 0)
-        point = Point(
-            jnp.where(stays_deep, point.scale, dosed.scale),
-            jnp.where(stays_deep, point.exponent, 0),
-            point.linear,
-            point.absolute,
-            None
-            if dosed.totals is None
-            else jnp.where(due, dosed.totals, point.totals),  # pyright: ignore[reportArgumentType]
-        )
-    return Position(position.t, point, position.passed + due.astype(jnp.int32)), trouble
-
-
-def read_rows(
-    schedule: Schedule, first: Point, rows: Point | None, last: Position
-) -> tuple[Array, Array]:
-    """y and log y at every save time; `rows` has those that steps passed over."""
-    saves = schedule.saves[:, None]
-
-    def pick(name: str) -> Array:
-        value = getattr(last.point, name)
-        if rows is not None:
-            value = jnp.where(saves < last.t, getattr(rows, name), value)
-        return jnp.where(saves == 0, getattr(first, name), value)
-
-    point = last.point._replace(scale=pick("scale"), exponent=pick("exponent"))
-    return point.y, point.log_y

@@ -6,21 +6,12 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.core import eval_jaxpr
 from jaxtyping import Array, Float, PyTree
 
-from .._backend.components import stack, unstack
-from .._backend.lanes import (
-    LARGE,
-    UNROLLED,
-    Lanes,
-    Mask,
-    Stages,
-    Vector,
-    add_lane,
-    apart,
-    drop_lane,
-)
+from .._backend.components import evaluate, evaluate_at_nodes
+from .._backend.lanes import Lanes, Mask, Stages, Vector, add_lane
+from .._backend.settings import runs_eagerly
+from .._backend.traced import Traced
 from .hints import call_with_hints
 from .layout import Layout, is_number_list
 
@@ -49,37 +40,6 @@ class PerCapita(eqx.Module):
         return jax.tree.map(jnp.multiply, y, rates)
 
 
-class Traced(eqx.Module):
-    """A function whose closure has been hoisted into arrays with a lane axis.
-
-    Custom derivative and batching rules see only their explicit arguments.
-    """
-
-    jaxpr: Any = eqx.field(static=True)
-    constants: list[Array]
-
-    @staticmethod
-    def of(fn: Callable[..., Any], *example: Any) -> "Traced":
-        closed = jax.make_jaxpr(fn)(*example)
-        return Traced(closed.jaxpr, add_lane([jnp.asarray(x) for x in closed.consts]))
-
-    def map(self, fn: Callable[..., Any], *arguments: Array) -> Any:
-        """`fn(traced, *one_lane)` on every lane; results have the lanes last."""
-
-        def one(constants: list[Array], *values: Array) -> Any:
-            return fn(lambda *x: eval_jaxpr(self.jaxpr, constants, *x), *values)
-
-        inputs = (self.constants, *arguments)
-        if all(x.shape[-1] == 1 for x in jax.tree.leaves(inputs)):
-            return add_lane(one(*drop_lane(inputs)))
-        axes = jax.tree.map(lambda x: None if x.shape[-1] == 1 else x.ndim - 1, inputs)
-        inputs = jax.tree.map(lambda x: x[..., 0] if x.shape[-1] == 1 else x, inputs)
-        return jax.vmap(one, axes, -1)(*inputs)
-
-    def __call__(self, *arguments: Array) -> list[Array]:
-        return self.map(lambda traced, *values: traced(*values), *arguments)
-
-
 class Model(eqx.Module):
     field: Traced
     preconditioner: Traced | None
@@ -87,53 +47,26 @@ class Model(eqx.Module):
     conserve: Float[Array, "totals size lanes"] | None
     per_capita: bool = eqx.field(static=True)
 
-    @property
-    def has_effects(self) -> bool:
-        return any(x and x.jaxpr.effects for x in (self.field, self.preconditioner))
-
     def __call__(self, t: Lanes, y: Vector) -> Vector:
         """f, or g for a per-capita model."""
-        size = len(y)
-        if size > UNROLLED:
-            return _join(_guarded(lambda: self.field(t, y), size), y.shape)
-        # Small models are mostly written as a stack of scalar formulas. Handing them
-        # separate components lets XLA cancel that stack, which it cannot vectorise.
-        components = self.field.map(
-            lambda f, t, *y: [x for leaf in f(t, jnp.stack(y)) for x in leaf.ravel()],
-            t,
-            *unstack(y),
-        )
-        return jnp.broadcast_to(stack(components), y.shape)
+        return evaluate(self.field, t, y)
 
     def at_nodes(self, times: Float[Array, "nodes lanes"], ys: Stages) -> Stages:
-        size = ys.shape[1]
-        if size <= UNROLLED:
-            return jax.vmap(self.__call__)(times, ys)
-        return _join(
-            _guarded(lambda: jax.vmap(self.field.__call__)(times, ys), size), ys.shape
-        )
-
-
-def _guarded(compute: Callable[[], list[Array]], size: int) -> list[Array]:
-    # Fused with a loop over the flat state, a stencil no longer vectorises.
-    return apart(compute) if size > LARGE else compute()
-
-
-def _join(leaves: list[Array], shape: tuple[int, ...]) -> Array:
-    parts = [leaf.reshape(*shape[:-2], -1, leaf.shape[-1]) for leaf in leaves]
-    return jnp.broadcast_to(jnp.concatenate(parts, axis=-2), shape)
+        return evaluate_at_nodes(self.field, times, ys)
 
 
 def trace_model(
     f: VectorField,
     args: Any,
     layout: Layout,
+    start: tuple[Array, Array, PyTree],
     *,
     per_capita: bool,
     positive: PyTree,
     conserve: Any,
     preconditioner: Callable[..., PyTree] | None,
 ) -> Model:
+    """`start` holds a time, a flat state, and the other inputs of the solve."""
     time = jax.ShapeDtypeStruct((), layout.dtype)
     state = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
 
@@ -146,8 +79,12 @@ def trace_model(
         value = preconditioner(t, layout.unflatten(y), args, shift, layout.unflatten(v))
         return layout.flatten(value, "The value of the preconditioner")
 
+    # One call shows whether f closes over a value that is being mapped or varied.
+    eager = runs_eagerly((start, positive, conserve)) and runs_eagerly(
+        field(*start[:2])
+    )
     return Model(
-        Traced.of(field, time, state),
+        Traced.eager(field) if eager else Traced.of(field, time, state),
         None if preconditioner is None else Traced.of(precondition, *[time, state] * 2),
         None
         if positive is None
@@ -166,12 +103,3 @@ def _totals_matrix(conserve: Any, layout: Layout) -> Float[Array, "totals size"]
             "components. Give one row for each total and one column for each component."
         )
     return jnp.asarray(conserve, layout.dtype)
-
-
-def depends_on_time(model: Model, y: Vector) -> bool:
-    times = jax.ShapeDtypeStruct((2, 1), y.dtype)
-    try:
-        jax.eval_shape(jax.vmap(lambda t: model.field(t, y), out_axes=None), times)
-    except (ValueError, NotImplementedError):
-        return True
-    return False

@@ -24,7 +24,13 @@ class Limits(NamedTuple):
 
     @property
     def min_rtol(self) -> float:
+        """Any less, and storing y would use up the tolerance."""
         return 4 * self.eps
+
+    @property
+    def rounding(self) -> float:
+        """The relative error that a few operations in a row can leave."""
+        return 8 * self.eps
 
     @property
     def unbounded(self) -> float:

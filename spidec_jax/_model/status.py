@@ -1,5 +1,6 @@
 """How a solve can end, and what to tell the user."""
 
+import collections
 import enum
 import functools
 from typing import NamedTuple
@@ -12,6 +13,9 @@ from jaxtyping import Array, Float, Int
 
 from .._backend.lanes import anywhere
 from .layout import Layout
+
+Trouble = Int[Array, "size lanes"]
+"""A `Status` for each component."""
 
 
 class Status(enum.IntEnum):
@@ -127,17 +131,30 @@ class Report(NamedTuple):
             )
         return texts
 
+    def causes(self, layout: Layout) -> list[str]:
+        """For each cause in a batch, how many members failed and the first message."""
+        status, lines = np.asarray(self.status), []
+        counts = collections.Counter(status[status != 0].tolist())
+        for cause, count in counts.most_common():
+            member, text = self._first(status == cause, layout)
+            lines.append(f"{count:,} failed like member {member}: {text}")
+        return lines
+
+    def _first(self, chosen: np.ndarray, layout: Layout) -> tuple[str, str]:
+        """The index and the message of the first member that is `chosen`."""
+        member = tuple(map(int, np.argwhere(chosen)[0]))
+        one = Report._make(np.asarray(x)[member] for x in self)
+        return ", ".join(map(str, member)), one.messages(layout).item()
+
     def raise_failure(self, layout: Layout) -> None:
         status = np.asarray(self.status)
         if not status.any():
             return
-        member = tuple(map(int, np.argwhere(status)[0]))
-        text = Report(*(np.asarray(x)[member] for x in self)).messages(layout).item()  # pyright: ignore[reportArgumentType]
+        member, text = self._first(status != 0, layout)
         if member:
-            where = ", ".join(map(str, member))
             count = np.count_nonzero(status)
-            text = f"{count} of {status.size} solves failed. Member {where}: {text}"
-        bad_input = status[member] >= Status.BAD_DOSE
+            text = f"{count} of {status.size} solves failed. Member {member}: {text}"
+        bad_input = status[status != 0][0] >= Status.BAD_DOSE
         raise (ValueError if bad_input else RuntimeError)(text)
 
     def checked_one(self, layout: Layout) -> Float[Array, ""]:

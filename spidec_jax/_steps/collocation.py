@@ -2,27 +2,26 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .._backend.fusion import once
+from .._backend.fusion import materialize, materialized
 from .._backend.lanes import Lanes, Mask, Stages, Vector, largest
 from .._charts.chart import Chart, chart_rate
-from .._charts.switching import Opening
-from .._charts.troughs import visible_from_afar
+from .._charts.switching import FirstStage
 from .._model.model import Model
 from .newton_system import Local, NewtonSystem
 from .quadrature import Quadrature
-from .step import Rates, Times
+from .rates import Rates
+from .scheme import Times
 
 
 class Equations(NamedTuple):
     """The unknowns are the increments at the nodes."""
 
     model: Model
-    opening: Opening
+    stage0: FirstStage
     chart: Chart
     times: Times
     h: Lanes
@@ -30,24 +29,25 @@ class Equations(NamedTuple):
     def in_chart(self, linear: Mask) -> "Equations":
         return self._replace(chart=self.chart.with_linear(linear))
 
-    def visible(self, increment: Array) -> Array:
-        return visible_from_afar(self.chart, increment)
+    @materialized
+    def values(self, ys: Stages) -> Stages:
+        return self.model.at_nodes(self.times, ys)
 
     def rate_from(self, value: Array, y: Array) -> Array:
         return self.h * chart_rate(value, y, self.chart.linear, self.model.per_capita)
 
     def rate(self, t: Lanes, increment: Vector) -> Vector:
-        y = self.visible(increment)
+        y = self.chart.stage_values(increment, afresh=True)
         return self.rate_from(self.model(t, y), y)
 
     def slopes(self, rule: Quadrature, increments: Stages) -> Rates:
         """The rates of the polynomial that passes through `increments`."""
-        first = once(self.h * self.opening.rate(self.model, self.chart.linear))
-        return Rates(first, once(Rates(first, increments).through(rule.inverse)))
+        first = self.stage0.change(self.model, self.chart.linear, self.h)
+        return Rates(first, materialize(Rates(first, increments).through(rule.inverse)))
 
     def defect(self, rule: Quadrature, increments: Stages) -> Stages:
         """Zero at the solution."""
-        rates = jax.vmap(self.rate)(self.times, increments)
+        rates = self.model.field.each(self.rate, self.times, increments)
         return rates - self.slopes(rule, increments).rest
 
 
@@ -78,7 +78,7 @@ class Linearisation(NamedTuple):
     ) -> Stages:
         """The change of the increments that removes `defect`."""
         local = self._local(equations)
-        return system.solve(local, self.prepared, once(scale * defect)) / scale
+        return system.solve(local, self.prepared, materialize(scale * defect)) / scale
 
     def solve_transposed(
         self, system: NewtonSystem, equations: Equations, scale: Stages, x: Stages
@@ -86,9 +86,10 @@ class Linearisation(NamedTuple):
         local = self._local(equations)
         return system.solve_transposed(local, self.prepared, x / scale) * scale
 
+    @materialized
     def scale(self, equations: Equations, ys: Stages) -> Stages:
         """Each node's y over the middle one's, for the components modelled in y."""
-        return once(jnp.where(equations.chart.linear | self.steep, 1, ys / self.y))
+        return jnp.where(equations.chart.linear | self.steep, 1, ys / self.y)
 
     def _local(self, equations: Equations) -> Local:
         t, chart = equations.times[len(equations.times) // 2], equations.chart

@@ -7,20 +7,34 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .._backend.fusion import once
+from .._backend.fusion import materialized
 from .._backend.lanes import Lanes, Mask, Vector
 from .._charts.chart import Chart, chart_rate
-from .._charts.switching import Flooding, Opening, flooded
+from .._charts.switching import FirstStage, Flooding, with_flooded
 from .._model.model import Model
+from .predictor import Predictor
 from .quadrature import Quadrature
-from .step import History, Outcome, Rates, Times, Tolerance
+from .rates import Rates
+from .scheme import Outcome, Times
+from .tolerance import Tolerance
+
+_FLOODING = Flooding(at_start=0.25, within_step=20.0)
+"""Sweeps in log y converge slowly on inflow, and overflow at a few tens."""
+_LEAST_SWEEPS = 2
+"""After a predictor: the error estimate compares the last two."""
+_TOP_WEIGHT = {"radau": 0.5, "lobatto": 0.2}
+"""The error over the peak of the top Legendre term's integral. Lobatto's polynomial
+includes that term, so its error is in the next, smaller one."""
+_NOISE = 4
+"""Terms within this many tolerances are not worth predicting. Where stability limits
+the step they are all error, and extrapolating them would halve the longest step."""
 
 
 class _Iterate(NamedTuple):
     rates: Rates
     linear: Mask
     """The chart that `rates` are in."""
-    flooded: Mask
+    next_linear: Mask
     before: Vector
     """The whole step's increment, one sweep earlier."""
 
@@ -34,7 +48,7 @@ class Sweeps:
 
     @property
     def flooding(self) -> Flooding | None:
-        return Flooding(0.25, 20.0) if self.tuned else None
+        return _FLOODING if self.tuned else None
 
     @property
     def order(self) -> int:
@@ -48,76 +62,79 @@ class Sweeps:
     def is_stiff(self) -> bool:
         return False
 
-    def folds(self, size: int) -> bool:
-        return size <= 32
+    @property
+    def keeps_lanes_apart(self) -> bool:
+        return True
 
     def __call__(
         self,
         model: Model,
-        opening: Opening,
+        stage0: FirstStage,
         chart: Chart,
         times: Times,
         h: Lanes,
-        history: History | None,
+        predictor: Predictor | None,
         tolerance: Tolerance | None,
     ) -> Outcome:
-        rule, weights = self.rule, self.rule.matrix[-1]
+        rule, Q, weights = self.rule, self.rule.matrix, self.rule.matrix[-1]
         flooding = None if model.per_capita else self.flooding
 
         def sweep(_: Array | int, old: _Iterate) -> _Iterate:
-            ys = chart.with_linear(old.linear).visible(old.rates.through(rule.matrix))
-            values = model.at_nodes(times, ys)
-            linear = old.flooded
+            """Equation (3): Y = y exp(Q r), and then r = h f(Y) / Y."""
+            states = chart.with_linear(old.linear).stage_values(old.rates.through(Q))
+            values = model.at_nodes(times, states)
+            linear = old.next_linear
             if flooding is not None:
-                first = h * opening.per_capita_rate
-                linear = once(linear | flooded(chart, first, h * values, ys, flooding))
+                linear = with_flooded(linear, stage0, h, values, states, flooding)
             rates = Rates(
-                h * opening.rate(model, linear),
-                h * chart_rate(values, ys, linear, model.per_capita),
+                h * stage0.rate(model, linear),
+                h * chart_rate(values, states, linear, model.per_capita),
             )
             return _Iterate(rates, linear, linear, old.rates.through(weights))
 
-        if history is None or tolerance is None or not self.tuned:
-            count, linear, bend = self.num_sweeps, chart.linear, 0
-        else:
-            # The old polynomial is worth all but the last few sweeps. It is in the old
-            # chart, so a component that has just stopped filling changes a sweep late.
-            count = max(self.order - rule.predictor_degree, min(self.num_sweeps, 2))
-            linear = chart.linear | opening.chart.linear
-            bend = history.bend(rule, _noise(opening, tolerance))
-            bend = jnp.where(linear == opening.chart.linear, bend, 0)
-        first = once(h * opening.rate(model, linear))
-        rest = jnp.broadcast_to(first + bend, (rule.size, *first.shape))
-        predictor = _Iterate(Rates(first, rest), linear, chart.linear, first)
-
-        last = lax.fori_loop(0, max(count, 1), sweep, predictor)
+        count, guess = self._predict(model, stage0, chart, h, predictor, tolerance)
+        last = lax.fori_loop(0, max(count, 1), sweep, guess)
         # Sweeps agree whenever f / y depends on t alone, so quadrature counts too.
         error = jnp.maximum(
             jnp.abs(last.rates.through(weights) - last.before),
             jnp.abs(last.rates.through(rule.top_coefficient)) * self._top_weight,
         )
         if count == 0:  # That sweep was only for the estimate.
-            last = predictor
+            last = guess
         increment = last.rates.through(weights)
         converged = jnp.ones(h.shape, bool)
         return Outcome(
             chart.with_linear(last.linear), last.rates, increment, error, converged
         )
 
+    def _predict(
+        self,
+        model: Model,
+        stage0: FirstStage,
+        chart: Chart,
+        h: Lanes,
+        predictor: Predictor | None,
+        tolerance: Tolerance | None,
+    ) -> tuple[int, _Iterate]:
+        """The sweeps to take, and the rates to start from: the paper's are constant."""
+        rule, count, linear, trend = self.rule, self.num_sweeps, chart.linear, 0
+        if predictor is not None and tolerance is not None and self.tuned:
+            # The old polynomial is worth all but the last few sweeps. It is in the old
+            # chart, so a component that has just stopped filling changes a sweep late.
+            count = max(self.order - rule.predictor_degree, min(count, _LEAST_SWEEPS))
+            linear = chart.linear | stage0.chart.linear
+            trend = predictor.extrapolate(rule, _noise(stage0, tolerance))
+            trend = jnp.where(linear == stage0.chart.linear, trend, 0)
+        first = stage0.change(model, linear, h)
+        rest = jnp.broadcast_to(first + trend, (rule.size, *first.shape))
+        return count, _Iterate(Rates(first, rest), linear, chart.linear, first)
+
     @property
     def _top_weight(self) -> float:
-        # The integral of that Legendre term peaks near 1 / (2 size + 1). Lobatto's
-        # polynomial includes the term, so its error is in the next, smaller one.
-        return (0.2 if self.rule.family == "lobatto" else 0.5) / (
-            2 * self.rule.size + 1
-        )
+        return _TOP_WEIGHT[self.rule.family] / (2 * self.rule.size + 1)
 
 
-def _noise(opening: Opening, tolerance: Tolerance) -> Vector:
-    """Terms this small are not worth predicting.
-
-    Where stability limits the step they are all error, and extrapolating them would
-    halve the longest stable step.
-    """
-    start, zero = lax.stop_gradient(opening.chart.point), jnp.zeros_like(opening.y)
-    return once(4 * tolerance.allowed(start, zero, start.shallow, zero))
+@materialized
+def _noise(stage0: FirstStage, tolerance: Tolerance) -> Vector:
+    start, zero = lax.stop_gradient(stage0.chart.point), jnp.zeros_like(stage0.y)
+    return _NOISE * tolerance.allowed(start, zero, start.shallow, zero)

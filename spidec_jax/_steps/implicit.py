@@ -1,27 +1,32 @@
-"""The implicit step: the paper's collocation map, its error and its derivative."""
+"""The implicit step: the paper's collocation map, its first guess and its error."""
 
 import functools
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 
-from .._backend.fusion import once
-from .._backend.lanes import Lanes, Stages, Vector, anywhere, largest
-from .._backend.matmul import mix
+from .._backend.fusion import materialize
+from .._backend.lanes import Lanes, Stages, Vector, largest
+from .._backend.matmul import matmul
 from .._charts.chart import Chart
-from .._charts.switching import Flooding, Opening
+from .._charts.switching import FirstStage, Flooding
 from .._model.model import Model
 from .._model.precision import limits_of
 from .collocation import Equations
 from .newton import FLOODING, iterate
 from .newton_system import Dense, NewtonSystem
+from .predictor import Predictor
 from .quadrature import Quadrature
-from .step import History, Outcome, Rates, Times, Tolerance
+from .rates import Rates
+from .root import Linear, as_root
+from .scheme import Outcome, Times
+from .tolerance import Tolerance
 
-Linear = Callable[[Stages], Stages]
+_MIDDLE_WEIGHT, _START_WEIGHT = 0.3, 0.1
+"""A defect changes sign at each node, so only about this share of it adds up."""
+_TAME = 2
+"""Extrapolating far magnifies noise. Past this many slopes, keep to the last slope."""
 
 
 @dataclass(frozen=True)
@@ -45,40 +50,30 @@ class Collocation:
     def is_stiff(self) -> bool:
         return True
 
-    def folds(self, size: int) -> bool:
-        return size <= 32 and isinstance(self.system, Dense)
+    @property
+    def keeps_lanes_apart(self) -> bool:
+        return isinstance(self.system, Dense)
 
     def __call__(
         self,
         model: Model,
-        opening: Opening,
+        stage0: FirstStage,
         chart: Chart,
         times: Times,
         h: Lanes,
-        history: History | None,
+        predictor: Predictor | None,
         tolerance: Tolerance | None,
     ) -> Outcome:
-        rule, equations = self.rule, Equations(model, opening, chart, times, h)
-        frozen, history, tolerance = lax.stop_gradient((equations, history, tolerance))
-        guess = self._guess(frozen, history)
+        rule, equations = self.rule, Equations(model, stage0, chart, times, h)
+        frozen, predictor, tolerance = lax.stop_gradient(
+            (equations, predictor, tolerance)
+        )
+        guess = self._guess(frozen, predictor)
         root, linearisation = iterate(rule, self.system, frozen, guess, tolerance)
         equations, frozen = (e.in_chart(root.linear) for e in (equations, frozen))
-        solve, solve_transposed = (
-            functools.partial(method, self.system, frozen, root.scale)
-            for method in (linearisation.solve, linearisation.solve_transposed)
-        )
-
-        # The root is already found: this only attaches the implicit function theorem.
-        increments = root.blocked + lax.custom_root(
-            lambda increments: -equations.defect(rule, increments),
-            root.increments,
-            lambda _, found: found,
-            lambda jacobian, b: lax.custom_linear_solve(
-                jacobian,
-                b,
-                functools.partial(_refine, solve),
-                functools.partial(_refine, solve_transposed),
-            ),
+        solve = functools.partial(linearisation.solve, self.system, frozen, root.scale)
+        increments = root.blocked + as_root(
+            rule, self.system, equations, root, linearisation
         )
         # Calling f again would multiply Newton's leftover error by the stiffness.
         rates = equations.slopes(rule, increments)
@@ -94,19 +89,20 @@ class Collocation:
         error = jnp.maximum(error, blocked)
         return Outcome(equations.chart, rates, increments[-1], error, converged)
 
-    def _guess(self, equations: Equations, history: History | None) -> Stages:
+    def _guess(self, equations: Equations, predictor: Predictor | None) -> Stages:
         point = equations.chart.point
-        if history is None:
+        if predictor is None:
             return jnp.zeros((self.rule.size, *point.scale.shape), point.scale.dtype)
-        slope = history.rates.rest[-1] * history.stretch
-        bend = once(history.bend(self.rule))
-        # Extrapolating far magnifies noise; then the last slope is the better guess.
+        slope = predictor.rates.rest[-1] * predictor.step_ratio
+        trend = materialize(predictor.extrapolate(self.rule))
         unit = jnp.where(point.linear, jnp.abs(point.shallow), 1)
-        tame = jnp.abs(bend[-1]) < unit + 2 * jnp.abs(slope)
-        guess = Rates(slope, slope + jnp.where(tame, bend, 0)).through(self.rule.matrix)
+        tame = jnp.abs(trend[-1]) < unit + _TAME * jnp.abs(slope)
+        guess = Rates(slope, slope + jnp.where(tame, trend, 0)).through(
+            self.rule.matrix
+        )
         # A component that has just stopped filling has its history in y.
-        was_linear = equations.opening.chart.linear
-        tangent = mix(self.rule.grid[1:, None], slope[None]) / equations.chart.y
+        was_linear = equations.stage0.chart.linear
+        tangent = matmul(self.rule.grid[1:, None], slope[None]) / equations.chart.y
         changed = jnp.where(was_linear, tangent, 0)
         return jnp.where(point.linear == was_linear, guess, changed)
 
@@ -119,14 +115,14 @@ class Collocation:
         """
         rule, middle = self.rule, self.rule.size // 2
         between = rule.grid[middle : middle + 2].mean(keepdims=True)
-        t0 = equations.opening.t
+        t0 = equations.stage0.t
         t = t0 + float(between[0]) * (equations.times[-1] - t0)
         increment = rates.through(rule.integral_to(between)[0])
         slopes = [rates.through(rule.rate_at(tau)[0]) for tau in (between, 0 * between)]
         defects = jnp.stack(
             [
-                0.3 * (equations.rate(t, increment) - slopes[0]),
-                0.1 * (rates.first - slopes[1]),
+                _MIDDLE_WEIGHT * (equations.rate(t, increment) - slopes[0]),
+                _START_WEIGHT * (rates.first - slopes[1]),
             ]
         )
 
@@ -137,25 +133,3 @@ class Collocation:
         chart = equations.chart
         undershoot = jnp.where(chart.filling, -(chart.y + increment), 0)
         return jnp.maximum(largest(lax.map(response, defects)), undershoot)
-
-
-def _refine(approximate: Linear, operator: Linear, b: Stages) -> Stages:
-    """Solve `operator(x) = b` by iterating on Newton's own approximate solver."""
-    eps = limits_of(b).eps
-
-    def improve(carry: tuple) -> tuple:
-        count, x, change, _ = carry
-        step = once(approximate(b - operator(x)))
-        # Lane by lane and component by component, since their units differ.
-        size = largest(jnp.abs(x + step))
-        size += eps * largest(size) + np.finfo(b.dtype).tiny
-        return count + 1, x + step, largest(largest(jnp.abs(step)) / size), change
-
-    def unfinished(carry: tuple) -> jnp.ndarray:
-        count, _, change, before = carry
-        at_noise = (change < eps**0.3) & (change > 0.9 * before)
-        return anywhere((change > eps**0.7) & ~at_noise) & (count < 100)
-
-    far = jnp.full(b.shape[-1:], jnp.inf, b.dtype)
-    start = (jnp.int32(0), jnp.zeros_like(b), far, far)
-    return lax.while_loop(unfinished, improve, start)[1]

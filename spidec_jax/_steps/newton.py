@@ -7,21 +7,41 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
 
-from .._backend.fusion import once
+from .._backend.fusion import materialize, materialized
 from .._backend.lanes import Lanes, Mask, Stages, anywhere, choose, largest
 from .._charts.chart import Chart
-from .._charts.switching import Flooding, flooded
+from .._charts.switching import Flooding, with_flooded
 from .._model.precision import limits_of
 from .collocation import Equations, Linearisation
 from .newton_system import NewtonSystem
 from .quadrature import Quadrature
-from .step import Tolerance
+from .rates import Rates
+from .tolerance import Tolerance
 
-FLOODING = Flooding(2.0, 20.0)
+FLOODING = Flooding(at_start=2.0, within_step=20.0)
+"""Newton follows inflow in log y for a few e-folds, so it floods later than sweeps."""
 _SHARE = 0.01
 """The share of an adaptive step's tolerance that the iteration may use."""
 _STEEP = 3.0
 """E-folds in one step beyond which no polynomial follows y."""
+_MAX_ADAPTIVE, _MAX_FIXED = 10, 80
+"""Iterations. An adaptive step can shrink instead of insisting; a fixed one cannot."""
+_SLOW, _STALLED, _DIVERGING = 0.4, 0.9, 2
+"""Contractions at which to renew the Jacobian, to expect no more, and to give up."""
+_FAR = 0.3
+"""After a relative update this large, the Jacobian is of another state."""
+_LEAST_TO_COME = 0.1
+"""The error left is at least this share of the last update, however fast it fell."""
+_FIXED_ROUNDINGS = 20
+"""With no tolerance, iterate until the updates are this many times eps."""
+_FIXED_NOISE = -0.25
+"""Updates that stop shrinking are noise, if within this power of eps of that."""
+_FIXED_LOOKAHEAD = 1e3
+"""With no tolerance, the steps over which what leaves zero is expected to fill."""
+_DEEPEST = -0.5
+"""Depth excuses error only up to this power of eps: f needs deep values' ratios."""
+_LEAST_ROUNDINGS = 10
+"""Newton's tolerance is at least this many times eps."""
 
 
 class Iterate(NamedTuple):
@@ -44,11 +64,11 @@ def iterate(
     guess: Stages,
     tolerance: Tolerance | None,
 ) -> tuple[Iterate, Linearisation]:
-    model, h = equations.model, equations.h
+    h = equations.h
     adaptive, eps = tolerance is not None, limits_of(h).eps
-    # An adaptive step can shrink instead of insisting. Without a tolerance, go on to
-    # rounding, and accept a floor of noise some way above it.
-    max_count, noise = (10, 1.0) if adaptive else (80, eps**-0.25)
+    max_count, noise = (
+        (_MAX_ADAPTIVE, 1.0) if adaptive else (_MAX_FIXED, eps**_FIXED_NOISE)
+    )
     target = _target(equations, tolerance)
     guess = _keep_sign(equations.chart, guess)
 
@@ -62,7 +82,7 @@ def iterate(
     def update(carry: tuple[Array, Iterate, Linearisation]) -> tuple:
         count, old, frozen = carry
         now = equations.in_chart(old.linear)
-        ys = now.visible(old.increments)
+        ys = now.chart.stage_values(old.increments, afresh=True)
         frozen = lax.cond(
             anywhere(old.stale & old.running),
             lambda: choose(
@@ -72,46 +92,33 @@ def iterate(
             ),
             lambda: frozen,
         )
-        values = once(model.at_nodes(now.times, ys))
+        values = now.values(ys)
         slopes = now.slopes(rule, old.increments)
         defect = now.rate_from(values, ys) - slopes.rest
         scale = frozen.scale(now, ys)
-        step = once(frozen.solve(system, now, scale, defect))
+        step = materialize(frozen.solve(system, now, scale, defect))
 
-        # A stiff component's h f / y is huge at the least error, so judge a flood by
-        # the rise that Newton asks for; unless its model is in log y, and asks for 1.
-        first = h * now.opening.per_capita_rate
-        flood = jnp.where(
-            frozen.steep,
-            flooded(now.chart, first, h * values, ys, FLOODING),
-            largest(step) > FLOODING.within_step,
-        )
-        flood = once(flood & ~old.linear & (not model.per_capita))
+        flood = _newly_flooded(now, frozen.steep, values, ys, step)
         proposed = old.increments + step
         highest = jnp.maximum(old.increments, 0) + _STEEP
         highest += now.chart.lift
         proposed = jnp.where(~old.linear & (proposed > highest), highest, proposed)
         increments = _keep_sign(now.chart, proposed)
 
-        end = now.chart.point.moved(increments[-1], model.signed).shallow
-        # However deep a component, f needs its ratios to the others.
-        start = now.chart.point
-        start = start._replace(exponent=jnp.maximum(start.exponent, -(eps**-0.5)))
-        allowed = target.allowed(start, increments[-1], end, slopes.rest[-1])
-        norm = once(largest(largest(jnp.abs(increments - old.increments)) / allowed))
+        norm = _update_norm(now, target, old.increments, increments, slopes)
         contraction = norm / old.last_norm
-        to_come = jnp.maximum(contraction / (1 - contraction), 0.1)
+        to_come = jnp.maximum(contraction / (1 - contraction), _LEAST_TO_COME)
         to_come = jnp.where(jnp.isinf(old.last_norm), 1, to_come)
         # A flooded lane has spent this round, and starts afresh in its new chart.
         restart = largest(flood)
         converged = ~restart & jnp.where(
-            contraction > 0.9,
+            contraction > _STALLED,
             (old.stale | adaptive) & (norm < noise),
             norm * to_come < 1,
         )
-        failed = ~restart & (jnp.isnan(norm) | (adaptive & (contraction > 2)))
+        failed = ~restart & (jnp.isnan(norm) | (adaptive & (contraction > _DIVERGING)))
         # An adaptive step renews its Jacobian once at most, and all lanes together.
-        slow = (contraction > 0.4) | (norm * target.rtol > 0.3)
+        slow = (contraction > _SLOW) | (norm * target.rtol > _FAR)
         new = Iterate(
             jnp.where(restart, jnp.where(flood | old.linear, 0, guess), increments),
             proposed - increments,
@@ -136,12 +143,44 @@ def iterate(
     )[1:]
 
 
+@materialized
+def _newly_flooded(
+    equations: Equations, steep: Mask, values: Stages, ys: Stages, step: Stages
+) -> Mask:
+    # A stiff component's h f / y is huge at the least error, so judge a flood by
+    # the rise that Newton asks for; unless its model is in log y, and asks for 1.
+    linear = equations.chart.linear
+    flood = jnp.where(
+        steep,
+        with_flooded(linear, equations.stage0, equations.h, values, ys, FLOODING),
+        largest(step) > FLOODING.within_step,
+    )
+    return flood & ~linear & (not equations.model.per_capita)
+
+
+@materialized
+def _update_norm(
+    equations: Equations, target: Tolerance, old: Stages, new: Stages, slopes: Rates
+) -> Lanes:
+    start, eps = equations.chart.point, limits_of(new).eps
+    end = start.moved(new[-1], equations.model.signed).shallow
+    start = start._replace(exponent=jnp.maximum(start.exponent, -(eps**_DEEPEST)))
+    allowed = target.allowed(start, new[-1], end, slopes.rest[-1])
+    return largest(largest(jnp.abs(new - old)) / allowed)
+
+
 def _target(equations: Equations, tolerance: Tolerance | None) -> Tolerance:
     zero, eps = jnp.zeros_like(equations.h), limits_of(equations.h).eps
     if tolerance is None:
-        slack = equations.opening.slack[None]
-        return Tolerance(zero + 20 * eps, slack, zero, zero + 1e3, zero + jnp.inf)
-    share = jnp.maximum(_SHARE, 10 * eps / tolerance.rtol)
+        slack = equations.stage0.slack[None]
+        return Tolerance(
+            zero + _FIXED_ROUNDINGS * eps,
+            slack,
+            zero,
+            zero + _FIXED_LOOKAHEAD,
+            zero + jnp.inf,
+        )
+    share = jnp.maximum(_SHARE, _LEAST_ROUNDINGS * eps / tolerance.rtol)
     return tolerance._replace(
         rtol=share * tolerance.rtol,
         atol=share * tolerance.atol,

@@ -14,12 +14,15 @@ import lineax as lx
 import numpy as np
 from jaxtyping import Array
 
-from .._backend.fusion import once
+from .._backend.fusion import materialize
 from .._backend.lanes import Stages, Vector
-from .._backend.linalg import apply, invert
-from .._backend.matmul import mix
+from .._backend.linalg import apply_in_modes, invert
+from .._backend.matmul import matmul
 from .._model.precision import limits_of
 from .quadrature import Quadrature
+
+_PIVOT_NOISE = 0.02
+"""A pivot is lost once this share of it is the rounding of what cancelled in it."""
 
 
 class Local(NamedTuple):
@@ -67,7 +70,7 @@ class Dense:
                 1
             ]
 
-        jacobian = once(jax.vmap(column, out_axes=1)(identity))
+        jacobian = materialize(jax.vmap(column, out_axes=1)(identity))
         # An infinite slope, as of sqrt(y) at zero, would only freeze the iteration.
         jacobian = _complex(jnp.where(jnp.isfinite(jacobian), jacobian, 0))
         shifts = (1 / self._modes()[0]).astype(jacobian.dtype)[:, None, None, None]
@@ -76,20 +79,13 @@ class Dense:
         # If elimination cancelled a pivot down to rounding, the slow modes are lost,
         # and Newton would seem to converge without moving them. NaN shrinks the step.
         products = jnp.abs(jnp.diagonal(matrix * inverse, axis1=1, axis2=2))
-        sound = products.max(axis=(0, 2)) < 0.02 / limits_of(at).eps
+        sound = products.max(axis=(0, 2)) < _PIVOT_NOISE / limits_of(at).eps
         return jnp.where(sound, inverse, jnp.nan)
 
     def solve(self, local: Local, prepared: Array | None, d: Stages) -> Stages:
         assert prepared is not None
         _, to_modes, to_nodes = self._modes()
-        # In real arithmetic, which XLA vectorises.
-        modes = once(mix(np.vstack([np.real(to_modes), np.imag(to_modes)]), d))
-        real, imag = jnp.split(modes, 2)
-        a, b = prepared.real, prepared.imag
-        parts = apply(a, real) - apply(b, imag), apply(a, imag) + apply(b, real)
-        return mix(np.real(to_nodes), once(parts[0])) - mix(
-            np.imag(to_nodes), once(parts[1])
-        )
+        return apply_in_modes(to_nodes, prepared, to_modes, d)
 
     def solve_transposed(
         self, local: Local, prepared: Array | None, x: Stages
@@ -112,7 +108,7 @@ class MatrixFree:
         return None
 
     def solve(self, local: Local, prepared: Array | None, d: Stages) -> Stages:
-        r = mix(self.rule.matrix[:, 1:], d) / local.unit
+        r = matmul(self.rule.matrix[:, 1:], d) / local.unit
         operator, precondition = self._scaled(local)
         return local.unit * self._krylov(operator, precondition, r)
 
@@ -121,7 +117,7 @@ class MatrixFree:
     ) -> Stages:
         operator, precondition = map(_transpose, self._scaled(local))
         r = self._krylov(operator, precondition, x * local.unit)
-        return mix(self.rule.matrix[:, 1:].T, r / local.unit)
+        return matmul(self.rule.matrix[:, 1:].T, r / local.unit)
 
     def _scaled(self, local: Local) -> tuple[Callable, Callable]:
         """I - A ⊗ J and its preconditioner, with every component of order one."""
@@ -130,7 +126,7 @@ class MatrixFree:
         jacobian = jax.linearize(local.rate, local.at)[1]
 
         def operator(x: Stages) -> Stages:
-            return x - mix(matrix, jax.vmap(jacobian)(x * unit) / unit)
+            return x - matmul(matrix, jax.vmap(jacobian)(x * unit) / unit)
 
         def precondition(x: Stages) -> Stages:
             if (user := local.precondition) is None:
@@ -138,7 +134,7 @@ class MatrixFree:
             smooth = jax.vmap(lambda v: user(shift, v * unit) / unit)
             # The blended iteration of Brugnano and Magherini: with one real shift it
             # is exact for both the slowest and the stiffest modes.
-            stiff = mix(shift * np.linalg.inv(matrix), x)
+            stiff = matmul(shift * np.linalg.inv(matrix), x)
             return smooth(stiff + smooth(x - stiff))
 
         return operator, precondition

@@ -10,6 +10,9 @@ from scipy.special import roots_jacobi
 
 Family = Literal["radau", "lobatto"]
 
+_MAX_PREDICTOR_DEGREE = 7
+"""Extrapolating a higher degree would only magnify rounding."""
+
 
 @dataclass(frozen=True)
 class Quadrature:
@@ -79,8 +82,7 @@ class Quadrature:
 
     @property
     def predictor_degree(self) -> int:
-        """Extrapolating a higher degree would only magnify rounding."""
-        return min(self.num_nodes - 1, 7)
+        return min(self.num_nodes - 1, _MAX_PREDICTOR_DEGREE)
 
     @functools.cached_property
     def taylor(self) -> np.ndarray:

@@ -1,50 +1,71 @@
-"""The model's fastest rate, which limits the step when derivatives are taken.
+"""Modes that only the derivatives excite, and the step that resolves them.
 
 Error control sees only the modes that the solution excites. At an equilibrium, in
 an empty compartment or in a pure exponential it would allow any step, while the
 derivatives move in all modes and would come out wrong by any factor.
 """
 
-from typing import Literal
+import math
 
-import jax
 import jax.numpy as jnp
+from jaxtyping import Array
 
-from .._backend.fusion import once
-from .._backend.lanes import Lanes, Vector, largest
-from .._charts.switching import Opening
+from .._backend.autodiff import jacobian_or_transpose
+from .._backend.exp import rough_log
+from .._backend.fusion import materialize, materialized
+from .._backend.lanes import Lanes, Mask, Vector, largest
+from .._charts.switching import FirstStage
 from .._model.model import Model
 
-Mode = Literal["forward", "reverse"]
+_ROUNDS = 2
+"""Of the power method, in each step. One would misjudge a complex pair."""
+_SEED = 1e-3
+"""The share of a general vector in each start, so that no mode is lost for good."""
 
 
 def fastest_rate(
-    model: Model, opening: Opening, direction: Vector, mode: Mode
+    model: Model, stage0: FirstStage, direction: Vector, among: Mask | None = None
 ) -> tuple[Lanes, Vector]:
-    """Two rounds of the power method; carry `direction` from step to step."""
+    """The spectral radius of the Jacobian in the chart, or of its block `among`.
+
+    It comes from the power method; carry `direction` from step to step.
+    """
 
     def f(y: Vector) -> Vector:
-        value = model(opening.t, y)
+        value = model(stage0.t, y)
         return y * value if model.per_capita else value
 
-    # The transpose has the same spectrum, and f may support only the mode in use.
-    if mode == "forward":
-        jacobian = jax.linearize(f, opening.y)[1]
-    else:
-        pull_back = jax.vjp(f, opening.y)[1]
+    def within(v: Vector) -> Vector:
+        return v if among is None else jnp.where(among, v, 0)
 
-        def jacobian(v: Vector) -> Vector:
-            return pull_back(v)[0]
-
+    jacobian = jacobian_or_transpose(f, stage0.y)  # They have the same spectrum.
     # The log chart takes each component's own growth exactly.
-    exact = jnp.where(opening.chart.linear, 0, opening.per_capita_rate)
-    irregular = 1.5 + jnp.sin(jnp.arange(len(direction), dtype=direction.dtype) ** 2)
-    before = once(direction + 1e-3 * irregular[:, None])
-    after = before
-    for _ in range(2):  # One round would misjudge a complex pair.
-        after = once(jacobian(after) - exact * after)
+    exact = jnp.where(stage0.chart.linear, 0, stage0.per_capita_rate)
+
+    @materialized
+    def times_jacobian(v: Vector) -> Vector:
+        return within(jacobian(v) - exact * v)
+
+    general = 1.5 + jnp.sin(jnp.arange(len(direction), dtype=direction.dtype) ** 2)
+    after = before = materialize(within(direction + _SEED * general[:, None]))
+    for _ in range(_ROUNDS):
+        after = times_jacobian(after)
     after = jnp.where(jnp.isfinite(after), after, 0)
     size = largest(jnp.abs(after))
-    return jnp.sqrt(size / largest(jnp.abs(before))), after / jnp.where(
-        size > 0, size, 1
-    )
+    growth = jnp.where(size > 0, size / largest(jnp.abs(before)), 0)
+    return jnp.sqrt(growth), after / jnp.where(size > 0, size, 1)
+
+
+def mode_error(e_folds: Array, order: int) -> Array:
+    """A step's relative error over so many e-folds of a mode: Taylor's next term."""
+    return (e_folds / _taylor_radius(order)) ** (order + 1)
+
+
+def e_folds_within(error: Array, order: int) -> Array:
+    """The inverse of `mode_error`."""
+    root = jnp.exp(rough_log(error) / (order + 1)).astype(error.dtype)
+    return _taylor_radius(order) * root
+
+
+def _taylor_radius(order: int) -> float:
+    return math.exp(math.lgamma(order + 2) / (order + 1))

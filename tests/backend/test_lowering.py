@@ -12,7 +12,7 @@ import pytest
 
 import spidec_jax as sp
 
-from .common import both_classes, with_many_inputs
+from ..common import both_classes, with_many_inputs
 
 
 def exchange(t, y, k):

@@ -9,7 +9,7 @@ import pytest
 import spidec_jax as sp
 from spidec_jax import problems
 
-from .common import (
+from ..common import (
     RATES,
     absorption,
     absorption_exact,
@@ -56,29 +56,17 @@ def test_reverse_mode_over_thousands_of_steps(wrap):
 @pytest.mark.parametrize(
     ("derive", "options"),
     [
-        (jax.jacfwd, {"autodiff": "forward", "rtol": 1e-9}),
+        (jax.jacfwd, {"rtol": 1e-9}),
         (jax.jacfwd, {"dt": 0.05}),
         (jax.grad, {"dt": 0.05}),
         (
             jax.jacfwd,
-            {"autodiff": "forward", "solver": sp.ImplicitSPIDeC(), "rtol": 1e-9},
+            {"solver": sp.ImplicitSPIDeC(), "rtol": 1e-9},
         ),
     ],
 )
 def test_other_modes(derive, options, expected):
     np.testing.assert_allclose(derive(loss)(X, **options), expected, rtol=1e-6)
-
-
-@both_gradients
-def test_second_derivatives_by_hessian_and_by_forward_mode(wrap):
-    def end(r, **options):
-        f = wrap(lambda t, y, r: r * y * (1 - y), r)
-        return sp.solve(f, 0.5, [0, 2], r, rtol=1e-9, **options).ys[-1]
-
-    exact = float(jax.hessian(lambda r: jax.nn.sigmoid(2 * r))(0.7))
-    assert jax.hessian(end)(0.7) == pytest.approx(exact, rel=1e-6)
-    forward = jax.jacfwd(jax.jacfwd(lambda r: end(r, autodiff="forward")))
-    assert forward(0.7) == pytest.approx(exact, rel=1e-6)
 
 
 @both_solvers
@@ -130,9 +118,7 @@ def test_gradient_in_the_time_of_a_jump():
 @both_solvers
 def test_derivatives_at_an_equilibrium_follow_the_linearised_model(solver):
     def end(y0):
-        return sp.solve(
-            LV.f, y0, [0, 10], LV.args, solver=solver, autodiff="forward"
-        ).ys[-1]
+        return sp.solve(LV.f, y0, [0, 10], LV.args, solver=solver).ys[-1]
 
     exact = jax.scipy.linalg.expm(10 * jnp.array([[0, -3.0], [1.5, 0]]))
     np.testing.assert_allclose(jax.jacfwd(end)(jnp.array([3.0, 1.5])), exact, atol=1e-3)

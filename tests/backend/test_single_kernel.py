@@ -6,10 +6,9 @@ import numpy as np
 import pytest
 from jax.extend.core import jaxpr_as_fun
 
-from spidec_jax._backend.kernel import needs_marking
-from spidec_jax._backend.single_kernel import rewritten
+from spidec_jax._backend.versions import MERGES_SMALL_LOOPS
 
-pytestmark = pytest.mark.skipif(not needs_marking(), reason="nothing is rewritten")
+pytestmark = pytest.mark.skipif(MERGES_SMALL_LOOPS, reason="nothing is rewritten")
 every_type = pytest.mark.parametrize("dtype", [float, complex, np.int32, bool])
 
 
@@ -20,6 +19,8 @@ def random(dtype, *shapes):
 
 
 def check(fn, *inputs):
+    from spidec_jax._backend.single_kernel import rewritten
+
     program = jax.make_jaxpr(fn)(*inputs)
     plain = rewritten(program)
     assert plain is not program

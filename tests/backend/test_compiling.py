@@ -8,7 +8,7 @@ from jax import lax
 
 import spidec_jax as sp
 
-from .common import both_solvers, relative_error, scipy_solution
+from ..common import both_solvers, relative_error, scipy_solution
 
 OLD_JAX = jax.__version_info__ < (0, 11)
 Y0, TS = np.array([0.5, 1.0, 2.0]), np.array([0, 0.4, 1])
@@ -50,7 +50,7 @@ MERGED = [elementary, indexing, products, scattering, scattering_by_row]
 NOT_MERGED = [
     lambda t, y: -jnp.sort(y + 9 * Y0) / 20,
     lambda t, y: -jnp.tanh(WIDE @ y) @ WIDE,
-    lambda t, y: -jnp.mean(y[:, None] * np.linspace(0, 1, 2000), axis=1),
+    lambda t, y: -jnp.mean(jnp.outer(y, np.linspace(0, 1, 2000)), axis=1),
     lambda t, y: -jnp.linalg.solve(np.eye(3) + SQUARE / 2, y),
 ]
 

@@ -7,7 +7,7 @@ import pytest
 import spidec_jax as sp
 from spidec_jax import problems
 
-from .common import both_solvers, relative_error, scipy_solution, through_diffrax
+from ..common import both_solvers, relative_error, scipy_solution, through_diffrax
 
 TOLERANCES = [1e-3, 1e-5, 1e-7, 1e-9, 1e-11]
 

@@ -9,7 +9,7 @@ import pytest
 import spidec_jax as sp
 from spidec_jax import problems
 
-from .common import (
+from ..common import (
     RATES,
     absorption,
     absorption_exact,

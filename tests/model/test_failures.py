@@ -9,7 +9,7 @@ import pytest
 import spidec_jax as sp
 from spidec_jax import problems
 
-from .common import both_solvers, through_diffrax
+from ..common import both_solvers, through_diffrax
 
 
 def decay(t, y, args):

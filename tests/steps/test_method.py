@@ -9,11 +9,9 @@ from qmat import genQCoeffs
 
 import spidec_jax as sp
 from spidec_jax import problems
-from spidec_jax._backend.exp import SMALL, bounded_exp, small_exp, times_exp
-from spidec_jax._backend.linalg import invert
 from spidec_jax._steps.quadrature import Quadrature
 
-from .common import both_solvers, relative_error, scipy_solution
+from ..common import both_solvers, relative_error, scipy_solution
 
 
 @pytest.mark.parametrize("family", ["radau", "lobatto"])
@@ -35,32 +33,6 @@ def test_quadrature_integrates_a_cosine_with_201_nodes(family):
     rule = Quadrature(family, 201)
     integrals = rule.matrix @ np.cos(90 * rule.grid)
     np.testing.assert_allclose(integrals, np.sin(90 * rule.grid[1:]) / 90, atol=1e-14)
-
-
-def test_exponential_equals_numpy():
-    x = np.random.default_rng(0).uniform(-1, 1, (3, 5000)) * [[1e-3], [1], [700]]
-    assert relative_error(jax.jit(bounded_exp)(x), np.exp(x)) < 5e-16
-    assert bounded_exp(jnp.zeros(())) == 1
-    x = np.linspace(-SMALL, SMALL, 1001)
-    assert relative_error(jax.jit(small_exp)(x), np.exp(x)) < 3e-16
-
-
-@pytest.mark.parametrize(("dtype", "reach"), [(np.float32, 80), (np.float64, 700)])
-def test_scaled_exponential_reaches_past_the_range_of_its_factor(dtype, reach):
-    start, end = np.random.default_rng(0).uniform(-reach, reach, (2, 10_000))
-    scale, x = np.exp(start).astype(dtype), (end - start).astype(dtype)
-    half = np.exp(x.astype(float) / 2)
-    error = relative_error(jax.jit(times_exp)(scale, x), scale * half * half)
-    assert error < 4 * np.finfo(dtype).eps
-
-
-@pytest.mark.parametrize("size", [3, 70])
-def test_inverse_equals_numpy(size):
-    matrix = np.random.default_rng(0).normal(size=(size, size)) + size * 1j * np.eye(
-        size
-    )
-    inverse = jax.jit(invert)(matrix[..., None])[..., 0]
-    np.testing.assert_allclose(inverse, np.linalg.inv(matrix), atol=1e-14)
 
 
 def forced_logistic(t, y, args):
@@ -180,7 +152,7 @@ def test_stages_steps_and_dense_output_stay_positive(solver):
 def test_equilibria_stay_fixed(solver):
     problem, rest = problems.lotka_volterra(), np.array([3.0, 1.5])
     sol = sp.solve(problem.f, rest, [0, 7, 100], problem.args, solver=solver, dt=5)
-    assert (sol.ys == rest).all()
+    assert (sol.ys == rest[None]).all()
 
 
 @both_solvers

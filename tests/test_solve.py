@@ -159,23 +159,6 @@ def test_a_single_time_and_a_matrix_state():
     )
 
 
-def test_new_python_floats_do_not_retrace_unless_f_needs_their_values():
-    traces = []
-
-    def f(t, y, k):
-        traces.append(k)
-        return -k * y
-
-    def branching(t, y, k):
-        return -y if k > 0 else y
-
-    sp.solve(f, 1.0, [0, 1], 1.0)
-    count = len(traces)
-    assert sp.solve(f, 2.0, [0, 2], 3.0).ys[-1] == pytest.approx(2 * np.exp(-6))
-    assert len(traces) == count
-    assert sp.solve(branching, 1.0, [0, 1], -1.0).ys[-1] == pytest.approx(np.e)
-
-
 @pytest.mark.parametrize("options", [{}, {"dt": 0.01}])
 def test_progress_bar_fills(options, capsys):
     sp.solve(absorption, [1, 0], [0, 5], RATES, progress=True, **options)

@@ -1,0 +1,107 @@
+"""Cutting a batch into parts that suit the platform."""
+
+import math
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.core import min_dim
+from jax.export import is_symbolic_dim
+from jaxtyping import Array, PyTree
+
+from .lanes import count_lanes
+
+BLOCK = 128
+"""Lanes whose stages stay in a CPU's nearest cache."""
+MOST_IN_LANES = 32
+"""A larger state fills the vector units by itself, with the batch first."""
+_VECTOR = 16
+"""Lanes that one round of a compiled loop takes."""
+_CPU_COMPONENTS = 1024
+"""Members times components in a chunk whose stages stay in a CPU's cache."""
+_ACCELERATOR_COMPONENTS = 2**19
+"""Members times components that fill a GPU, in some hundred megabytes."""
+
+U = TypeVar("U")
+
+
+def even_parts(total: int, most: int) -> tuple[int, int]:
+    """The count and the size of the fewest equal parts that cover `total`."""
+    count = (total + most - 1) // most
+    if is_symbolic_dim(total):
+        return count, min_dim(total, most)
+    size = math.ceil(total / count)
+    whole_vectors = min(math.ceil(size / _VECTOR) * _VECTOR, most)
+    return count, whole_vectors if size > 4 * _VECTOR else size
+
+
+def padded(x: Array, length: int, axis: int) -> Array:
+    """`x`, with its last member repeated up to `length`."""
+    if is_symbolic_dim(length):
+        return jnp.take(x, jnp.arange(length), axis, mode="clip")
+    last = lax.slice_in_dim(x, x.shape[axis] - 1, None, axis=axis)
+    return jnp.concatenate([x, jnp.repeat(last, length - x.shape[axis], axis)], axis)
+
+
+def unpadded(x: Array, length: int) -> Array:
+    return x[jnp.arange(length)] if is_symbolic_dim(length) else x[:length]
+
+
+def in_blocks(fn: Callable[..., list[Array]], *operands: Array) -> list[Array]:
+    """`fn(*operands)`, on one block of lanes after another."""
+    lanes = count_lanes(operands)
+    if lanes <= BLOCK:
+        return fn(*operands)
+    blocks, width = even_parts(lanes, BLOCK)
+
+    def cut(x: Array) -> Array | None:
+        if x.shape[-1] == 1:
+            return None
+        x = padded(x, blocks * width, -1).reshape(*x.shape[:-1], blocks, width)
+        return jnp.moveaxis(x, -2, 0)
+
+    def run(parts: list[Array | None]) -> list[Array]:
+        pairs = zip(operands, parts, strict=True)
+        results = fn(*(x if part is None else part for x, part in pairs))
+        # Lanes first is how `vmap` returns them, so they are moved only once.
+        return [jnp.moveaxis(x, -1, 0) for x in results]
+
+    def join(x: Array) -> Array:
+        return jnp.moveaxis(x.reshape(blocks * width, *x.shape[2:])[:lanes], 0, -1)
+
+    return list(map(join, lax.map(run, list(map(cut, operands)))))
+
+
+def in_chunks(fn: Callable[[PyTree], U], batch: PyTree, most: int) -> U:
+    """`fn(batch)`, on `most` members at a time. They lie along the first axis."""
+    members = jax.tree.leaves(batch)[0].shape[0]
+    chunks, size = even_parts(members, most)
+    batch = jax.tree.map(lambda x: padded(x, chunks * size, 0), batch)
+    if chunks == 1:
+        return jax.tree.map(lambda x: unpadded(x, members), fn(batch))
+    stacked = jax.tree.map(lambda x: x.reshape(chunks, size, *x.shape[1:]), batch)
+    return jax.tree.map(
+        lambda x: unpadded(x.reshape(chunks * size, *x.shape[2:]), members),
+        lax.map(fn, stacked),
+    )
+
+
+def in_default_chunks(
+    fn: Callable[[PyTree], U], batch: PyTree, size: int, lanes_allowed: bool
+) -> U:
+    """`in_chunks`, sized for states of `size` and the platform that is compiled for."""
+    least = BLOCK // 2 if size <= MOST_IN_LANES else 1
+    on_cpu = max(_CPU_COMPONENTS // size, least)
+    if lanes_allowed and size <= MOST_IN_LANES:
+        on_cpu = BLOCK
+    members = jax.tree.leaves(batch)[0].shape[0]
+    if not is_symbolic_dim(members) and members <= on_cpu:
+        return in_chunks(fn, batch, on_cpu)
+    elsewhere = max(_ACCELERATOR_COMPONENTS // size, least)
+    return lax.platform_dependent(
+        batch,
+        cpu=lambda batch: in_chunks(fn, batch, on_cpu),
+        default=lambda batch: in_chunks(fn, batch, elsewhere),
+    )

@@ -1,0 +1,103 @@
+"""A user's function as a program, with all that it reads as explicit arrays."""
+
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.core import eval_jaxpr
+from jax.extend.core import Jaxpr, JaxprEqn, subjaxprs
+from jaxtyping import Array
+
+from .lanes import add_lane, count_lanes, drop_lane, spread
+from .settings import with_present_settings
+from .versions import without_constants
+
+
+class Traced(eqx.Module):
+    """A function whose closure has been hoisted into arrays with a lane axis.
+
+    Custom derivative and batching rules see only their explicit arguments.
+    """
+
+    program: Jaxpr | Callable[..., list[Array]] = eqx.field(static=True)
+    constants: list[Array]
+    vectorises: bool = eqx.field(static=True)
+    """If not, it is called for one node of one lane at a time."""
+
+    @staticmethod
+    def of(fn: Callable[..., Any], *example: Any) -> "Traced":
+        program = jax.make_jaxpr(fn)(*example)
+        jaxpr = without_constants(program)
+        constants = add_lane([jnp.asarray(x) for x in program.consts])
+        return Traced(jaxpr, constants, all(map(_vectorises, equations(jaxpr))))
+
+    @staticmethod
+    def eager(fn: Callable[..., list[Array]]) -> "Traced":
+        """Not traced after all: `fn` is to see real values."""
+        return Traced(with_present_settings(fn), [], False)
+
+    @property
+    def is_eager(self) -> bool:
+        return not isinstance(self.program, Jaxpr)
+
+    @property
+    def effects(self) -> frozenset:
+        return frozenset(getattr(self.program, "effects", ()))
+
+    def each(self, fn: Callable[..., Any], *stacks: Any) -> Any:
+        """`fn`, which calls this function, along the first axis of `stacks`."""
+        if self.vectorises:
+            return jax.vmap(fn)(*stacks)
+        return lax.map(lambda rows: fn(*rows), stacks)
+
+    def map(self, fn: Callable[..., Any], *arguments: Array) -> Any:
+        """`fn(traced, *one_lane)` on every lane; results have the lanes last."""
+
+        def one(constants: list[Array], *values: Array) -> Any:
+            return fn(functools.partial(self._run, *constants), *values)
+
+        inputs = (self.constants, *arguments)
+        if (lanes := count_lanes(inputs)) == 1:
+            return add_lane(one(*drop_lane(inputs)))
+        if not self.vectorises:
+            rows = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), spread(inputs, lanes))
+            return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), self.each(one, *rows))
+        axes = jax.tree.map(lambda x: None if x.shape[-1] == 1 else x.ndim - 1, inputs)
+        inputs = jax.tree.map(lambda x: x[..., 0] if x.shape[-1] == 1 else x, inputs)
+        return jax.vmap(one, axes, -1)(*inputs)
+
+    def __call__(self, *arguments: Array) -> list[Array]:
+        return self.map(lambda traced, *values: traced(*values), *arguments)
+
+    def may_read_first(self, first: Array, *others: Array) -> bool:
+        """Can the result depend on the first argument?"""
+        if self.is_eager:
+            return True
+        pair = jax.ShapeDtypeStruct((2, *first.shape), first.dtype)
+        try:
+            jax.eval_shape(jax.vmap(lambda x: self(x, *others), out_axes=None), pair)
+        except (ValueError, NotImplementedError):
+            return True
+        return False
+
+    def _run(self, *inputs: Array) -> list[Array]:
+        if isinstance(self.program, Jaxpr):
+            return eval_jaxpr(self.program, (), *inputs)
+        return self.program(*inputs)
+
+
+def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
+    """All operations, those inside calls and loops too."""
+    yield from jaxpr.eqns
+    for inner in subjaxprs(jaxpr):
+        yield from equations(inner)
+
+
+def _vectorises(equation: JaxprEqn) -> bool:
+    """Not if it is a call to the host that has no `vmap_method`, or is ordered."""
+    params = equation.params
+    return params.get("vmap_method", "") is not None and not params.get("ordered")

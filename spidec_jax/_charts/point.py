@@ -1,0 +1,94 @@
+"""A state that keeps its digits far below the range of a float."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._backend.exp import times_exp
+from .._backend.lanes import Mask, Vector
+from .._backend.linalg import apply
+from .._model.model import Model
+from .._model.precision import limits_of
+from .._model.status import Status, Trouble, flag
+
+
+class Point(NamedTuple):
+    """A state, y = scale * exp(exponent).
+
+    The exponent is zero unless y is too small for a float to carry. So ordinary
+    values are stored exactly, and no step takes a logarithm.
+    """
+
+    scale: Vector
+    exponent: Vector
+    linear: Mask
+    absolute: Mask
+    """Signed, or linear since it was exactly zero: there atol applies in full."""
+    totals: Float[Array, "totals lanes"] | None
+
+    @property
+    def y(self) -> Vector:
+        return _times_exp(self.scale, self.exponent)
+
+    @property
+    def shallow(self) -> Vector:
+        """y, with deep components read as zero."""
+        return jnp.where(self.exponent == 0, self.scale, 0)
+
+    @property
+    def log_y(self) -> Vector:
+        """log |y|."""
+        empty = self.scale == 0
+        log = jnp.log(jnp.where(empty, 1, jnp.abs(self.scale))) + self.exponent
+        return jnp.where(empty, -jnp.inf, log)
+
+    def moved(self, increment: Array, signed: Mask | None) -> "Point":
+        exponent = self.exponent + jnp.where(self.linear, 0, increment)
+        y = _times_exp(self.scale, exponent)
+        deep = (y < limits_of(y).deep) & ~self.linear
+        scale = jnp.where(deep, self.scale, y)
+        added = add_linear(self.shallow, increment, signed)
+        return self._replace(
+            scale=jnp.where(self.linear, added, scale),
+            absolute=self.linear & self.absolute,
+            exponent=jnp.where(deep, exponent, 0),
+        )
+
+
+def point_at(model: Model, y: Vector) -> Point:
+    linear = y == 0 if model.signed is None else (y == 0) | model.signed
+    totals = None if model.conserve is None else apply(model.conserve, y)
+    return Point(y, jnp.zeros_like(y), linear, linear, totals)
+
+
+def check_start(model: Model, y: Vector) -> Trouble:
+    negative = y < 0 if model.signed is None else (y < 0) & ~model.signed
+    return flag(
+        (negative, Status.NEGATIVE_START), (~jnp.isfinite(y), Status.NON_FINITE_START)
+    )
+
+
+def clip(x: Array, low: float | None, high: float) -> Array:
+    """`jnp.clip` with a derivative of 1 on the bounds."""
+    x = jnp.where(x > high, high, x)
+    return x if low is None else jnp.where(x < low, low, x)
+
+
+def add_linear(y: Array, increment: Array, signed: Mask | None) -> Array:
+    """y + increment; an overshoot leaves a trace, since zero might be for good."""
+    total, limits = y + increment, limits_of(y)
+    trace = jnp.where(y > limits.deep, limits.eps * y, 0)
+    # Not `maximum`, whose derivative at an empty compartment is 1/2.
+    return jnp.where(
+        total < 0 if signed is None else (total < 0) & ~signed, trace, total
+    )
+
+
+def _times_exp(scale: Array, exponent: Array) -> Array:
+    bound = 2 * limits_of(scale).max_exponent
+    return times_exp(scale, clip(exponent, -bound, bound))
+
+
+def in_range(y: Array) -> Array:
+    return clip(y, limits_of(y).floor, limits_of(y).ceiling)

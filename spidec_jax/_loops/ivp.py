@@ -1,0 +1,125 @@
+"""What both time loops share: the problem, a position along it, and the result."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from .._backend.lanes import Lanes, Vector, largest, take
+from .._charts.point import Point, check_start, point_at
+from .._model.model import Model
+from .._model.status import Status, Trouble, flag
+from .._steps.scheme import Scheme, Times, node_times
+from .._steps.step import Step
+from .schedule import Schedule
+
+
+class IVP(NamedTuple):
+    """An initial value problem for each lane: all the arrays that a solve reads."""
+
+    model: Model
+    y0: Vector
+    schedule: Schedule
+    refusal: Int[Array, " lanes"]
+    """What is wrong with the times or the tolerances."""
+    rtol: Lanes | None
+    atol: Vector | None
+
+
+def split(ivp: IVP, wanted: list[bool]) -> tuple[IVP, IVP]:
+    """The leaves in which a derivative is `wanted`, and the others."""
+    return eqx.partition(ivp, jax.tree.structure(ivp).unflatten(wanted))
+
+
+class Position(NamedTuple):
+    t: Lanes
+    point: Point
+    passed: Int[Array, " lanes"]
+    """How many stops lie behind."""
+
+
+class Result(NamedTuple):
+    ys: Float[Array, "saves size lanes"]
+    log_ys: Float[Array, "saves size lanes"]
+    t: Lanes
+    trouble: Trouble
+    attempts: Int[Array, " lanes"]
+    accepted: Int[Array, " lanes"]
+    worst_error: Lanes
+
+    @property
+    def succeeded(self) -> Bool[Array, " lanes"]:
+        return largest(self.trouble) == 0
+
+    @staticmethod
+    def blank(ivp: IVP) -> "Result":
+        """Zeros of the right shapes and types."""
+        rows = jnp.zeros((len(ivp.schedule.saves), *ivp.y0.shape), ivp.y0.dtype)
+        t, trouble = rows[0, 0], rows[0].astype(jnp.int32)
+        return Result(rows, rows, t, trouble, trouble[0], trouble[0], t)
+
+
+def begin(ivp: IVP, lanes: int) -> tuple[Position, Trouble]:
+    y0 = jnp.broadcast_to(ivp.y0, (len(ivp.y0), lanes))
+    zero = jnp.zeros(lanes, y0.dtype)
+    position = Position(zero, point_at(ivp.model, y0), zero.astype(jnp.int32))
+    position, bad_dose = _pass_stop(ivp, position)
+    trouble = jnp.maximum(check_start(ivp.model, y0), bad_dose)
+    return position, jnp.maximum(trouble, ivp.refusal)
+
+
+def step_times(
+    scheme: Scheme, schedule: Schedule, position: Position, t1: Lanes
+) -> tuple[Times, Lanes]:
+    """The nodes' times, and the signed step size, as the user's f knows them."""
+    times = schedule.user_time(node_times(scheme.rule, position.t, t1), position.passed)
+    return times, schedule.direction * (t1 - position.t)
+
+
+def arrive(
+    ivp: IVP, position: Position, step: Step, t1: Lanes
+) -> tuple[Position, Trouble]:
+    return _pass_stop(ivp, Position(t1, step.end, position.passed))
+
+
+def _pass_stop(ivp: IVP, position: Position) -> tuple[Position, Trouble]:
+    schedule, point = ivp.schedule, position.point
+    trouble = jnp.zeros(point.scale.shape, jnp.int32)
+    if schedule.stops is None:
+        return position, trouble
+    due = take(schedule.stops, position.passed) <= position.t
+    if schedule.amounts is not None:
+        amount = jnp.where(due, take(schedule.amounts, position.passed), 0)
+        dosed = point_at(ivp.model, point.shallow + amount)
+        trouble = flag(
+            (due & (check_start(ivp.model, dosed.scale) > 0), Status.BAD_DOSE)
+        )
+        stays_deep = (point.exponent != 0) & (amount == 0)
+        point = Point(
+            jnp.where(stays_deep, point.scale, dosed.scale),
+            jnp.where(stays_deep, point.exponent, 0),
+            point.linear,
+            point.absolute,
+            None
+            if dosed.totals is None
+            else jnp.where(due, dosed.totals, point.totals),  # pyright: ignore[reportArgumentType]
+        )
+    return Position(position.t, point, position.passed + due.astype(jnp.int32)), trouble
+
+
+def read_rows(
+    schedule: Schedule, first: Point, rows: Point | None, last: Position
+) -> tuple[Array, Array]:
+    """y and log y at every save time; `rows` has those that steps passed over."""
+    saves = schedule.saves[:, None]
+
+    def pick(name: str) -> Array:
+        value = getattr(last.point, name)
+        if rows is not None:
+            value = jnp.where(saves < last.t, getattr(rows, name), value)
+        return jnp.where(saves == 0, getattr(first, name), value)
+
+    point = last.point._replace(scale=pick("scale"), exponent=pick("exponent"))
+    return point.y, point.log_y

@@ -1,0 +1,47 @@
+"""What the adaptive loop carries from one attempt to the next."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Bool, Int
+
+from .._backend.lanes import Lanes, Vector
+from .._model.precision import limits_of
+from .._model.status import Trouble
+from .._steps.rates import Rates
+from .ivp import Position
+
+
+class Trajectory(NamedTuple):
+    """The differentiable part of the state."""
+
+    position: Position
+    rates: Rates
+    last_h: Lanes
+    """Zero at the start and after a stop, where `rates` predict nothing."""
+
+
+class State(NamedTuple):
+    trajectory: Trajectory
+    h: Lanes
+    longest: Lanes
+    """The largest step so far, as the model's time scale."""
+    peak: Vector
+    last_ratio: Lanes
+    worst_ratio: Lanes
+    trouble: Trouble
+    attempts: Int[Array, " lanes"]
+    accepted: Int[Array, " lanes"]
+    stability_limited: Int[Array, " lanes"]
+    """Attempts that were limited although the state hardly moved: stiffness."""
+    running: Bool[Array, " lanes"]
+    fastest_mode: Vector | None
+
+    @property
+    def t(self) -> Lanes:
+        return self.trajectory.position.t
+
+
+def resolution(t: Lanes) -> Lanes:
+    """The shortest step from `t`: a few roundings, and normal when divided by."""
+    return 4 * limits_of(t).eps * t + np.finfo(t.dtype).tiny ** 0.75

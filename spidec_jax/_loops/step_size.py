@@ -1,0 +1,118 @@
+"""Sizing an adaptive step: what the last error proposes, and what limits that."""
+
+import math
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from .._backend.exp import rough_log
+from .._backend.fusion import materialize
+from .._backend.lanes import Lanes, largest
+from .._charts.switching import FirstStage
+from .._steps.scheme import Scheme
+from .._steps.spectrum import e_folds_within
+from .ivp import IVP, Position
+from .state import State, resolution
+
+FIRST_STEPS = 100
+"""The first step is at most the span over this; the start may cut it further."""
+_SAFETY = 0.8
+"""Aiming this far below the largest step that would pass makes rejections rare."""
+_MAX_GROWTH = 4.0
+"""The predictor extrapolates over the whole new step, and fails further out."""
+_MAX_SHRINK = 0.3
+"""A step that continues an accepted one is seldom far too long."""
+_MAX_COLD_SHRINK = 0.1
+"""The first step after the start or a stop can be."""
+_LEAST_RATIO = 0.01
+"""An error ratio below this is luck or a stop, and shows no trend."""
+_PI_GAINS = 0.3, 0.4
+"""Gustafsson's integral and proportional gains for explicit methods."""
+_STRETCH = 1.05
+"""A step grows by this much to reach a stop, rather than leave a sliver."""
+_MAX_COLD_CUT = 1e-12
+"""A decline that is all but infinite at the start must not make the step nothing."""
+_FORCED_SAMPLES = 50
+"""Steps at the least when f depends on t: exact decay would stride over a pulse."""
+_STIFF_GROWTH = 1.5
+"""Implicit steps that grow no faster resolve every mode until it has died."""
+_MAX_STIFF_CUT = 1e-6
+"""A mode this much faster than the step is damped out within it."""
+
+
+def limited_size(
+    ivp: IVP, state: State, stage0: FirstStage, next_save: Lanes, time_dependent: bool
+) -> Lanes:
+    """The proposed size, cut where error control has nothing to go by."""
+    # With no history, go by the fastest decline. Fast *rises* are no guide: they
+    # are mostly inflow into a nearly empty compartment.
+    growth = ivp.schedule.direction * stage0.per_capita_rate
+    decline = largest(-growth)
+    cautious = jnp.where(decline > 0, _cold_reach(ivp) / decline, jnp.inf)
+    # A step is accurate relative to its end. Early in it, what has just begun to
+    # fill is smaller by any factor, so no saved point may lie there.
+    filling = largest((stage0.y == 0) | (growth * state.h > 1))
+    due = next_save - state.t
+    early = filling & (due > resolution(state.t))
+    cautious = jnp.where(early, jnp.minimum(cautious, due), cautious)
+    cold = (state.trajectory.last_h == 0) & (cautious < state.h)
+    h = jnp.where(cold, jnp.maximum(cautious, _MAX_COLD_CUT * state.h), state.h)
+    return jnp.minimum(h, ivp.schedule.end / _FORCED_SAMPLES) if time_dependent else h
+
+
+def size_for_derivatives(
+    scheme: Scheme, ivp: IVP, state: State, h: Lanes, rate: Lanes
+) -> Lanes:
+    """`h`, cut to resolve a mode of this `rate` that only the derivatives excite."""
+    assert ivp.rtol is not None
+    last_h = state.trajectory.last_h
+    reach = e_folds_within(ivp.rtol, scheme.order)
+    limit = jnp.minimum(jnp.where(last_h == 0, _cold_reach(ivp), reach), 1) / rate
+    if scheme.is_stiff:
+        stride = jnp.minimum(_STIFF_GROWTH * last_h, ivp.schedule.end / _FORCED_SAMPLES)
+        limit = jnp.maximum(limit, jnp.maximum(stride, _MAX_STIFF_CUT * h))
+    return jnp.minimum(h, limit)
+
+
+def step_end(ivp: IVP, position: Position, h: Lanes) -> tuple[Lanes, Lanes]:
+    """The size that time can resolve, and where a step of about that size ends."""
+    h = materialize(jnp.maximum(h, resolution(position.t)))
+    stop = ivp.schedule.next_stop(position.passed)
+    t1 = jnp.where(position.t + _STRETCH * h >= stop, stop, position.t + h)
+    return h, materialize(t1)
+
+
+def next_size(
+    scheme: Scheme,
+    state: State,
+    h: Lanes,
+    wanted: Lanes,
+    ratio: Lanes,
+    kept: Array,
+    stability_limited: Array,
+) -> Lanes:
+    """The size to try after a step of size `h` whose error ratio was `ratio`."""
+    last_h = lax.stop_gradient(state.trajectory.last_h)
+    order, continues = scheme.error_order, kept & (last_h > 0)
+    room = math.log(_SAFETY) - rough_log(ratio) / order
+    fall = rough_log(jnp.maximum(state.last_ratio, _LEAST_RATIO) / ratio) / order
+    # Gustafsson's predictive rule: an error that is growing will go on growing.
+    change = room + jnp.minimum(rough_log(h / last_h) + fall, 0)
+    if not scheme.is_stiff:
+        # At the limit of stability that rule oscillates, and his PI rule does not.
+        integral, proportional = _PI_GAINS
+        change = jnp.where(
+            stability_limited, integral * room + proportional * fall, change
+        )
+    factor = jnp.exp(jnp.where(continues, change, room)).astype(h.dtype)
+    least = jnp.where(last_h > 0, _MAX_SHRINK, jnp.full_like(h, _MAX_COLD_SHRINK))
+    proposal = h * jnp.clip(factor, least, _MAX_GROWTH)
+    # A step cut short by a stop says nothing against the size that was wanted.
+    return jnp.where(kept & (h < wanted / 2), wanted, proposal)
+
+
+def _cold_reach(ivp: IVP) -> Lanes:
+    """E-folds that a step may span with no predictor, which leaves it order four."""
+    assert ivp.rtol is not None
+    return jnp.sqrt(jnp.sqrt(ivp.rtol))

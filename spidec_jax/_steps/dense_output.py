@@ -1,0 +1,42 @@
+"""The solution between the ends of a step."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+
+from .._backend.fusion import materialize
+from .._backend.lanes import UNROLLED, Lanes, Mask, Stages, Vector
+from .._charts.conservation import Weights, restore_totals
+from .._charts.point import Point, clip
+from .._model.model import Model
+from .quadrature import Quadrature
+from .rates import Rates
+
+
+class DenseOutput(NamedTuple):
+    """The solution within one step: a polynomial in the chart, mapped back."""
+
+    start: Point
+    series: Stages
+    signed: Mask | None
+    conserve: Weights | None
+
+    @staticmethod
+    def of(rule: Quadrature, model: Model, start: Point, rates: Rates) -> "DenseOutput":
+        series = materialize(rates.through(rule.mean_series))
+        return DenseOutput(start, series, model.signed, model.conserve)
+
+    def at(self, tau: Lanes) -> Point:
+        tau = clip(tau, 0.0, 1.0)
+        x = 2 * tau - 1
+
+        def clenshaw(b: tuple[Vector, Vector], term: Vector) -> tuple[tuple, None]:
+            return (term + 2 * x * b[0] - b[1], b[0]), None
+
+        zero = jnp.zeros_like(self.series[0])
+        (b0, b1), _ = lax.scan(
+            clenshaw, (zero, zero), self.series, reverse=True, unroll=2 * UNROLLED
+        )
+        point = self.start.moved(materialize(tau * (b0 - x * b1)), self.signed)
+        return restore_totals(point, self.conserve)

@@ -1,0 +1,44 @@
+"""Predicting a step's rates from those of the step before."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from .._backend.fusion import materialize
+from .._backend.lanes import Lanes, Stages, Vector
+from .._backend.matmul import matmul
+from .quadrature import Quadrature
+from .rates import Rates
+
+
+class Predictor(NamedTuple):
+    """The previous step, from which the next one is predicted."""
+
+    rates: Rates
+    step_ratio: Lanes
+    """This step's size over the previous one's; zero if there is none to use."""
+
+    @staticmethod
+    def of(rates: Rates, last_h: Lanes, h: Lanes) -> "Predictor":
+        ratio = jnp.where(last_h > 0, h / jnp.where(last_h > 0, last_h, 1), 0)
+        return Predictor(rates, materialize(lax.stop_gradient(ratio)))
+
+    def extrapolate(self, rule: Quadrature, noise: Vector | None = None) -> Stages:
+        """How far the old rate polynomial moves from its end value, at the nodes.
+
+        Terms below `noise` are left out of the value, but not of its derivative.
+        """
+        if rule.predictor_degree == 0:
+            return jnp.zeros_like(self.rates.rest)
+        taylor = self.rates.through(rule.taylor[1:])
+        degrees = range(1, rule.predictor_degree + 1)
+        degree = lax.broadcasted_iota(jnp.int32, (len(degrees), 1, 1), 0) + 1
+        power = self.step_ratio
+        for least in degrees:
+            power = power * jnp.where(degree >= least, self.step_ratio, 1)
+        terms = taylor * power
+        if noise is not None:
+            terms -= lax.stop_gradient(jnp.where(jnp.abs(terms) < noise, terms, 0))
+        return matmul(rule.grid[1:, None] ** np.array(degrees), materialize(terms))

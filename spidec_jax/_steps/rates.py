@@ -1,0 +1,31 @@
+"""The unknowns of a step: the derivative in the chart, at each node."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._backend.lanes import Stages, Vector
+from .._backend.matmul import matmul
+from .quadrature import Quadrature
+
+
+class Rates(NamedTuple):
+    """h times the chart's derivative, at the step's start and at the later nodes."""
+
+    first: Vector
+    rest: Stages
+
+    @staticmethod
+    def zero(rule: Quadrature, like: Vector) -> "Rates":
+        return Rates(
+            jnp.zeros_like(like), jnp.zeros((rule.size, *like.shape), like.dtype)
+        )
+
+    def through(self, matrix: np.ndarray) -> Array:
+        """Apply one of the quadrature's matrices."""
+        later = matmul(matrix[..., 1:], self.rest)
+        if not matrix[..., 0].any():
+            return later
+        return later + matrix[..., 0, None, None].astype(later.dtype) * self.first

@@ -1,0 +1,93 @@
+"""The derivative of Newton's result, by the implicit function theorem."""
+
+import functools
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from .._backend.fusion import materialize
+from .._backend.lanes import Stages, anywhere, largest
+from .._backend.settings import solver_settings
+from .._model.precision import limits_of
+from .collocation import Equations, Linearisation
+from .newton import Iterate
+from .newton_system import NewtonSystem
+from .quadrature import Quadrature
+
+Linear = Callable[[Stages], Stages]
+
+_MAX_REFINEMENTS = 100
+"""Enough to reach rounding at the slowest contraction that Newton works with."""
+_REFINED, _NOISY = 0.7, 0.3
+"""Shares of the digits: to stop at, and to accept once the updates stop shrinking."""
+_STALLED = 0.9
+"""An update this near the one before has stopped shrinking."""
+
+
+def as_root(
+    rule: Quadrature,
+    system: NewtonSystem,
+    equations: Equations,
+    root: Iterate,
+    linearisation: Linearisation,
+) -> Stages:
+    """`root.increments`, differentiated as the solution of `equations`.
+
+    `lax.custom_root` would give a zero tangent to each constant in f. That makes NaN
+    of the exponent in `(y - 1) ** n`, and an error of a callback.
+    """
+
+    @eqx.filter_custom_jvp
+    def solution(equations: Equations, root: Iterate, _: Linearisation) -> Stages:
+        return root.increments
+
+    @solution.def_jvp
+    @solver_settings()
+    def _(primals: tuple, tangents: tuple) -> tuple[Stages, Stages | None]:
+        (equations, root, linearisation), increments = primals, solution(*primals)
+        if not jax.tree.leaves(tangents[0]):
+            return increments, None
+        _, forcing = eqx.filter_jvp(
+            lambda equations: equations.defect(rule, increments),
+            primals[:1],
+            tangents[:1],
+        )
+        _, jacobian = jax.linearize(lambda x: -equations.defect(rule, x), increments)
+        frozen = lax.stop_gradient(equations)
+        solve, transposed = (
+            functools.partial(
+                _refine, functools.partial(method, system, frozen, root.scale)
+            )
+            for method in (linearisation.solve, linearisation.solve_transposed)
+        )
+        return increments, lax.custom_linear_solve(jacobian, forcing, solve, transposed)
+
+    return solution(equations, root, linearisation)
+
+
+def _refine(approximate: Linear, operator: Linear, b: Stages) -> Stages:
+    """Solve `operator(x) = b` by iterating on Newton's own approximate solver."""
+    eps = limits_of(b).eps
+
+    def improve(carry: tuple) -> tuple:
+        count, x, change, _ = carry
+        step = materialize(approximate(b - operator(x)))
+        # Lane by lane and component by component, since their units differ.
+        size = largest(jnp.abs(x + step))
+        size += eps * largest(size) + np.finfo(b.dtype).tiny
+        return count + 1, x + step, largest(largest(jnp.abs(step)) / size), change
+
+    def unfinished(carry: tuple) -> jnp.ndarray:
+        count, _, change, before = carry
+        at_noise = (change < eps**_NOISY) & (change > _STALLED * before)
+        return anywhere((change > eps**_REFINED) & ~at_noise) & (
+            count < _MAX_REFINEMENTS
+        )
+
+    far = jnp.full(b.shape[-1:], jnp.inf, b.dtype)
+    start = (jnp.int32(0), jnp.zeros_like(b), far, far)
+    return lax.while_loop(unfinished, improve, start)[1]

@@ -1,0 +1,63 @@
+"""What the explicit and the implicit scheme have in common."""
+
+from typing import NamedTuple, Protocol
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from .._backend.lanes import Lanes, Vector
+from .._charts.chart import Chart
+from .._charts.switching import FirstStage, Flooding
+from .._model.model import Model
+from .predictor import Predictor
+from .quadrature import Quadrature
+from .rates import Rates
+from .tolerance import Tolerance
+
+Times = Float[Array, "nodes lanes"]
+
+
+class Outcome(NamedTuple):
+    """What a scheme makes of one step."""
+
+    chart: Chart
+    rates: Rates
+    increment: Vector
+    error: Vector
+    """In the chart: relative for log components, absolute for linear ones."""
+    converged: Bool[Array, " lanes"]
+
+
+class Scheme(Protocol):
+    @property
+    def rule(self) -> Quadrature: ...
+    @property
+    def flooding(self) -> Flooding | None: ...
+    @property
+    def order(self) -> int: ...
+    @property
+    def error_order(self) -> int: ...
+    @property
+    def is_stiff(self) -> bool: ...
+
+    @property
+    def keeps_lanes_apart(self) -> bool:
+        """Is each lane's result its own? Only then may a batch be laid out in lanes."""
+        ...
+
+    def __call__(
+        self,
+        model: Model,
+        stage0: FirstStage,
+        chart: Chart,
+        times: Times,
+        h: Lanes,
+        predictor: Predictor | None,
+        tolerance: Tolerance | None,
+    ) -> Outcome: ...
+
+
+def node_times(rule: Quadrature, t0: Lanes, t1: Lanes) -> Times:
+    """The times of the nodes after the start, the last being exactly `t1`."""
+    tau = rule.grid[1:, None].astype(t0.dtype)
+    return jnp.where(tau == 1, t1, t0 + tau * (t1 - t0))

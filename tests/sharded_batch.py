@@ -1,0 +1,58 @@
+"""Checks inputs on two devices; `test_jax` runs it, as JAX must start afresh."""
+
+import contextlib
+import re
+
+import jax
+import numpy as np
+import pytest
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
+
+jax.config.update("jax_num_cpu_devices", 2)
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_numpy_rank_promotion", "raise")
+
+import spidec_jax as sp  # noqa: E402
+
+STARTS = np.linspace(0.1, 0.9, 8)
+EXACT = 1 / (1 + (1 / STARTS - 1) * np.exp(-2))
+
+
+def logistic(t, y, k):
+    return k * y * (1 - y)
+
+
+def batch(y0, k=2.0, **options):
+    return sp.solve_batch(logistic, y0, [0, 1], k, **options).ys[:, -1]
+
+
+def one(y0):
+    return sp.solve(logistic, y0, [0, 1], 2.0).ys[-1]
+
+
+def check(values):
+    np.testing.assert_allclose(values, EXACT[: len(values)], rtol=1e-5)
+    return values
+
+
+def is_split(x):
+    return not x.sharding.is_fully_replicated
+
+
+for kind in (AxisType.Explicit, AxisType.Auto):
+    mesh = jax.make_mesh((2,), ("x",), (kind,))
+    y0 = jax.device_put(STARTS, NamedSharding(mesh, PartitionSpec("x")))
+    for context in (contextlib.nullcontext, lambda mesh=mesh: jax.set_mesh(mesh)):
+        with context():
+            assert is_split(check(batch(y0, devices=2)))
+            check(batch(y0))
+    with jax.set_mesh(mesh):
+        assert is_split(check(jax.vmap(one)(y0)))
+        check(one(y0))  # One state of eight components.
+        check(batch(STARTS[:7], devices=2))
+        slope = jax.grad(lambda k, y0: batch(y0, k, devices=2).sum())(2.0, y0)
+        np.testing.assert_allclose(slope, (EXACT * (1 - EXACT)).sum(), rtol=1e-5)
+        text = jax.jit(lambda y0: batch(y0, devices=2)).lower(y0).compile().as_text()
+        assert not re.search("all-reduce|all-gather|collective-permute", text)
+    with pytest.raises(ValueError, match="Leave devices out"):
+        batch(y0, devices=1)
