@@ -51,11 +51,13 @@ def _traceable(run: Callable[[PyTree], Any], args: PyTree) -> set[int]:
         return True
 
     def extended(chosen: set[int], candidates: list[int]) -> set[int]:
-        if works(chosen.union(candidates)):
-            return chosen.union(candidates)
+        """`chosen`, and those `candidates` that work. All together, they do not."""
         if (half := len(candidates) // 2) == 0:
             return chosen
-        return extended(extended(chosen, candidates[:half]), candidates[half:])
+        for part in candidates[:half], candidates[half:]:
+            both = chosen.union(part)
+            chosen = both if works(both) else extended(chosen, part)
+        return chosen
 
     numbers = _numbers(args)
     if not numbers or works(numbers):
