@@ -15,7 +15,7 @@ from .lanes import count_lanes
 
 BLOCK = 128
 """Lanes whose stages stay in a CPU's nearest cache."""
-MOST_IN_LANES = 32
+_MOST_IN_LANES = 32
 """A larger state fills the vector units by itself, with the batch first."""
 _VECTOR = 16
 """Lanes that one round of a compiled loop takes."""
@@ -25,6 +25,11 @@ _ACCELERATOR_COMPONENTS = 2**19
 """Members times components that fill a GPU, in some hundred megabytes."""
 
 U = TypeVar("U")
+
+
+def goes_in_lanes(size: int, lanes_allowed: bool) -> bool:
+    """Is a batch of states of `size` laid out in lanes?"""
+    return lanes_allowed and size <= _MOST_IN_LANES
 
 
 def even_parts(total: int, most: int) -> tuple[int, int]:
@@ -92,9 +97,9 @@ def in_default_chunks(
     fn: Callable[[PyTree], U], batch: PyTree, size: int, lanes_allowed: bool
 ) -> U:
     """`in_chunks`, sized for states of `size` and the platform that is compiled for."""
-    least = BLOCK // 2 if size <= MOST_IN_LANES else 1
+    least = BLOCK // 2 if size <= _MOST_IN_LANES else 1
     on_cpu = max(_CPU_COMPONENTS // size, least)
-    if lanes_allowed and size <= MOST_IN_LANES:
+    if goes_in_lanes(size, lanes_allowed):
         on_cpu = BLOCK
     members = jax.tree.leaves(batch)[0].shape[0]
     if not is_symbolic_dim(members) and members <= on_cpu:

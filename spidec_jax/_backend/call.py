@@ -20,7 +20,7 @@ from jax.interpreters import batching, mlir
 from jax.sharding import PartitionSpec
 from jaxtyping import Array, PyTree
 
-from .blocks import MOST_IN_LANES, in_blocks
+from .blocks import goes_in_lanes, in_blocks
 from .lanes import count_lanes, spread
 from .primitive import lower
 from .settings import solver_settings
@@ -55,7 +55,7 @@ class Execution:
         effects = frozenset().union(*(x.effects for x in traced))
         if reports:
             effects |= jax.make_jaxpr(lambda: jax.debug.callback(print))().effects
-        in_lanes = lanes_allowed and size <= MOST_IN_LANES
+        in_lanes = goes_in_lanes(size, lanes_allowed)
         return Execution(in_lanes, effects, any(x.is_eager for x in traced), is_loop)
 
 

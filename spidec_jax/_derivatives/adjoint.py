@@ -18,7 +18,7 @@ from .._backend.lanes import Lanes, anywhere, choose, count_lanes, largest, spre
 from .._loops.adaptive import first_row_after_start
 from .._loops.control import Controller
 from .._loops.diagnosis import verdict
-from .._loops.ivp import IVP, read_rows, split
+from .._loops.ivp import IVP, first_stage_at, read_rows, split
 from .._loops.state import State, Trajectory
 from .._steps.dense_output import DenseOutput
 from .tape import Tape
@@ -171,7 +171,7 @@ def _undo(
         if not jax.tree.leaves(inputs.schedule._replace(amounts=None)):
             position, t1 = position._replace(t=state.t), later_t
         now = state._replace(trajectory=trajectory._replace(position=position))
-        stage0 = controller.first_stage(ivp, position)
+        stage0 = first_stage_at(ivp, position)
         return controller.advance(ivp, now, stage0, t1, next_save)[0]
 
     def pull_step() -> tuple[PyTree, PyTree]:

@@ -22,7 +22,7 @@ Rows = tuple[Array, Array]
 
 
 def first_row_after_start(ivp: IVP, state: State) -> Array:
-    return (ivp.schedule.saves <= 0).sum(axis=0, dtype=jnp.int32) + 0 * state.attempts
+    return ivp.schedule.saved_at_start + 0 * state.attempts
 
 
 def run(controller: Controller, progress: Progress | None, ivp: IVP) -> Result:

@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from .._backend.fusion import away_from_large_buffers
 from .._backend.lanes import Lanes, Vector, choose, count_lanes, largest, take
-from .._charts.switching import FirstStage, first_stage
+from .._charts.switching import FirstStage
 from .._model.status import Trouble
 from .._steps.dense_output import DenseOutput
 from .._steps.predictor import Predictor
@@ -20,7 +20,7 @@ from .._steps.step import Step, take_step
 from .._steps.tolerance import Tolerance
 from .diagnosis import is_stability_limited, trouble_after, why_stalled
 from .error_norm import error_ratios, is_accepted, tolerance_for
-from .ivp import IVP, Position, arrive, begin, step_times
+from .ivp import IVP, arrive, begin, first_stage_at, step_times
 from .state import State, Trajectory, resolution
 from .step_size import (
     FIRST_STEPS,
@@ -61,10 +61,6 @@ class Controller:
             running=running,
             fastest_mode=mode,
         )
-
-    def first_stage(self, ivp: IVP, position: Position) -> FirstStage:
-        t = ivp.schedule.user_time(position.t, position.passed)
-        return first_stage(ivp.model, t, position.point)
 
     def advance(
         self,
@@ -107,7 +103,7 @@ class Controller:
 
     def _attempt(self, ivp: IVP, state: State, next_save: Lanes) -> State:
         position, schedule = state.trajectory.position, ivp.schedule
-        stage0 = self.first_stage(ivp, position)
+        stage0 = first_stage_at(ivp, position)
         wanted, fastest_mode = self._size(
             *lax.stop_gradient((ivp, state, stage0, next_save))
         )

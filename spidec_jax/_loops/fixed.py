@@ -15,14 +15,22 @@ from jaxtyping import Array
 from .._backend.fusion import materialize
 from .._backend.lanes import Lanes, Vector, anywhere, choose, count_lanes, largest
 from .._backend.settings import checkpoint
-from .._charts.switching import first_stage
 from .._model.precision import limits_of
 from .._model.status import Status, Trouble, flag
 from .._steps.dense_output import DenseOutput
 from .._steps.scheme import Scheme
 from .._steps.step import Step, take_step
 from .adaptive import Progress
-from .ivp import IVP, Position, Result, arrive, begin, read_rows, step_times
+from .ivp import (
+    IVP,
+    Position,
+    Result,
+    arrive,
+    begin,
+    first_stage_at,
+    read_rows,
+    step_times,
+)
 
 MAX_FIXED_STEPS = 10**8
 """Steps are counted in int32, and a smaller dt is more likely a mistake."""
@@ -91,7 +99,7 @@ def run(scheme: Scheme, grid: Grid, progress: Progress | None, ivp: IVP) -> Resu
     position, trouble = begin(ivp, count_lanes(ivp))
     size, lanes = trouble.shape
     count = jnp.zeros(lanes, jnp.int32)
-    saved = count + (schedule.saves <= 0).sum(axis=0, dtype=jnp.int32)
+    saved = count + schedule.saved_at_start
     zero = jnp.zeros_like(position.point.scale)
     start = _State(position, count, count, saved, trouble, _Errors(zero, zero, zero))
 
@@ -105,8 +113,7 @@ def run(scheme: Scheme, grid: Grid, progress: Progress | None, ivp: IVP) -> Resu
             2 * limits_of(tick).eps * tick,
         )
         t1 = materialize(jnp.where(stop <= tick + rounding, stop, tick))
-        t0 = schedule.user_time(position.t, position.passed)
-        stage0 = first_stage(model, t0, position.point)
+        stage0 = first_stage_at(ivp, position)
         times, h = step_times(scheme, schedule, position, t1)
         step = take_step(scheme, model, stage0, times, h)
         arrival, bad_dose = arrive(ivp, position, step, t1)

@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._backend.lanes import Lanes, Vector, largest, take
 from .._charts.point import Point, check_start, point_at
+from .._charts.switching import FirstStage, first_stage
 from .._model.model import Model
 from .._model.status import Status, Trouble, flag
 from .._steps.scheme import Scheme, Times, node_times
@@ -68,6 +69,11 @@ def begin(ivp: IVP, lanes: int) -> tuple[Position, Trouble]:
     position, bad_dose = _pass_stop(ivp, position)
     trouble = jnp.maximum(check_start(ivp.model, y0), bad_dose)
     return position, jnp.maximum(trouble, ivp.refusal)
+
+
+def first_stage_at(ivp: IVP, position: Position) -> FirstStage:
+    t = ivp.schedule.user_time(position.t, position.passed)
+    return first_stage(ivp.model, t, position.point)
 
 
 def step_times(

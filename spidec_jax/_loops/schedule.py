@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from .._backend.lanes import Lanes, add_lane, take
 from .._backend.settings import solver_settings
@@ -30,6 +30,11 @@ class Schedule(NamedTuple):
     @property
     def end(self) -> Lanes:
         return self.saves[-1]
+
+    @property
+    def saved_at_start(self) -> Int[Array, " lanes"]:
+        """How many rows are y0 itself."""
+        return (self.saves <= 0).sum(axis=0, dtype=jnp.int32)
 
     def next_stop(self, passed: Array) -> Lanes:
         if self.stops is None:
