@@ -12,14 +12,12 @@ jax.config.update("jax_num_cpu_devices", 2)
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
+from common import logistic, logistic_exact  # noqa: E402
+
 import spidec_jax as sp  # noqa: E402
 
 STARTS = np.linspace(0.1, 0.9, 8)
-EXACT = 1 / (1 + (1 / STARTS - 1) * np.exp(-2))
-
-
-def logistic(t, y, k):
-    return k * y * (1 - y)
+EXACT = np.asarray(logistic_exact(2.0, STARTS))
 
 
 def batch(y0, k=2.0, **options):

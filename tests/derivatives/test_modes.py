@@ -13,7 +13,7 @@ from numpyro.infer import MCMC, NUTS
 
 import spidec_jax as sp
 
-from ..common import absorption, logistic, logistic_exact
+from ..common import absorption, absorption_exact, logistic, logistic_exact
 
 pytestmark = pytest.mark.every_jax
 TS = np.array([0, 0.7, 2])
@@ -116,8 +116,7 @@ def levels(k, **options):
 
 
 def bateman(k):
-    t = np.arange(1.0, 9)
-    return 10 * k[0] / (k[0] - k[1]) * (np.exp(-k[1] * t) - np.exp(-k[0] * t))
+    return absorption_exact(np.arange(1.0, 9), [10, 0], k)[:, 1]
 
 
 def test_optimistix_levenberg_marquardt_recovers_the_rates():
