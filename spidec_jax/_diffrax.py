@@ -19,26 +19,18 @@ from ._model.model import Model, PerCapita, VectorField, trace_model
 from ._model.precision import limits_of
 from ._model.status import Status
 from ._steps.dense_output import DenseOutput
-from ._steps.isolated import isolated_step
+from ._steps.isolated import Memory, first_memory, is_coarse, isolated_step
 from ._steps.scheme import Scheme
-from ._steps.spectrum import mode_error
 from ._steps.step import Step
 from ._steps.tolerance import MAX_LOG_ERROR
 
-_DORMANT_E_FOLDS = 30.0
-"""By then a dormant component's derivative has died away or exploded."""
-_NOT_SMOOTH = 1e4
-"""So many e-folds in one step come from a slope that is all but infinite at zero."""
 _EMPTY_RTOL = 1e-5
 """Stands in for rtol, which a solver is not told, when the whole state is zero."""
-_COARSE_ROUNDINGS = 100
-"""A step within so many roundings of t is as short as time can resolve."""
 
 
 class SolverState(NamedTuple):
     point: Point
-    followed: Array
-    """E-folds for which dormant compartments have limited the steps."""
+    memory: Memory
 
 
 class Interpolation(diffrax.AbstractLocalInterpolation):
@@ -109,9 +101,9 @@ class AbstractSPIDeC(diffrax.AbstractAdaptiveSolver):
         layout = Layout.of(y0)
         if not layout.size:
             return None
-        model, y, _ = self._prepare(terms, t0, t1, y0, args)
+        model, y, times = self._prepare(terms, t0, t1, y0, args)
         with solver_settings():
-            return SolverState(point_at(model, y), jnp.zeros((), layout.dtype))
+            return SolverState(point_at(model, y), first_memory(model, times[0], y))
 
     def step(
         self,
@@ -152,20 +144,17 @@ def _step(
     y0: PyTree,
 ) -> tuple[PyTree, PyTree, dict[str, Any], SolverState, diffrax.RESULTS]:
     layout, (t0, t1, h) = Layout.of(y0), times
-    start = _resume(model, solver_state.point, y)
-    step, e_folds = isolated_step(scheme, model, start, t0, t1, h, watch_dormant=True)
+    start, memory = _resume(model, solver_state, y)
+    # Diffrax does not tell a solver that it is being differentiated. So the error in
+    # the derivatives limits the steps of every solve.
+    step, memory, least = isolated_step(scheme, model, start, memory, t0, t1, h)
 
     # A failed step must leave finite values, or the next step size is NaN. A fatal
     # one must show no error: Diffrax drops the result of a step that it rejects.
     status = step.trouble.max()
     fatal, failed = status >= Status.UNDEFINED, status > 0
     end = choose(failed, step.start, step.end)
-    coarse = jnp.abs(t1 - t0) < _COARSE_ROUNDINGS * limits_of(y).eps * jnp.abs(t1)
-    # Diffrax does not tell a solver that it is being differentiated. So only dormant
-    # components, whose derivatives show in no error, limit every solve's steps.
-    follow = (e_folds[0] < _NOT_SMOOTH) & (solver_state.followed < _DORMANT_E_FOLDS)
-    e_folds = jnp.where(follow, e_folds[0], 0)
-    least, followed = mode_error(e_folds, scheme.order), solver_state.followed + e_folds
+    coarse = is_coarse(t0, t1)
     error = jnp.where(fatal, 0, _error_in_y(step, coarse, least))
     result = diffrax.RESULTS.where(
         failed,
@@ -179,7 +168,8 @@ def _step(
     dense = DenseOutput.of(scheme.rule, model, step.start, step.rates)
     series = jnp.where(failed, 0, dense.series)
     info = {"dense": dense._replace(series=series), "like": y0}
-    state = SolverState(end, lax.stop_gradient(followed))
+    assert memory is not None
+    state = SolverState(end, lax.stop_gradient(memory))
     return (
         _restore(layout, end.y, y0),
         _restore(layout, error, y0),
@@ -198,26 +188,31 @@ def _error_in_y(step: Step, coarse: Array, least: Array) -> Array:
     # Errors that have no size in units of y can only be had by rejecting the step.
     rounding = limits_of(size).rounding * jnp.abs(step.increment)
     cap = MAX_LOG_ERROR * jnp.where(log, 1, size) + rounding + limits_of(size).floor
+    assert step.history is not None
+    cap += step.history.excused(step.start, step.increment, size + limits_of(size).deep)
     unseen = ~step.start.absolute & (step.error > cap) & ~coarse
     unseen |= (least > _EMPTY_RTOL) & (size.max() == 0)
     return lax.stop_gradient(jnp.where(unseen | (step.trouble > 0), jnp.inf, error))
 
 
-def _resume(model: Model, carried: Point, y: Array) -> Point:
-    """The carried point, but for components that the caller has changed since."""
-    fresh = point_at(model, y)
+def _resume(model: Model, state: SolverState, y: Array) -> SolverState:
+    """The carried state, but for components that the caller has changed since."""
+    (carried, memory), fresh = state, point_at(model, y)
     last = carried.y
     same = jnp.abs(last - y) <= 4 * limits_of(y).eps * jnp.abs(y)
     deep = same & (carried.exponent != 0)
     totals = fresh.totals
     if totals is not None and carried.totals is not None:
         totals += lax.stop_gradient(jnp.where(same.all(), carried.totals - totals, 0))
-    return Point(
+    point = Point(
         jnp.where(deep, carried.scale, y),
         jnp.where(deep, carried.exponent, 0),
         jnp.where(same, carried.linear, fresh.linear),
         jnp.where(same, carried.absolute, fresh.absolute),
         totals,
+    )
+    return SolverState(
+        point, memory._replace(history=memory.history.reaching(y, ~same))
     )
 
 

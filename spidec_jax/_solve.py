@@ -19,6 +19,7 @@ from ._derivatives.rule import AdaptiveSolve
 from ._diffrax import AbstractSPIDeC
 from ._inputs.options import (
     DOSES_FORM,
+    as_longest_step,
     as_save_times,
     as_step_size,
     as_times,
@@ -36,7 +37,7 @@ from ._loops.schedule import make_schedule
 from ._model.layout import Layout, as_array, as_state, is_number_list
 from ._model.model import VectorField
 from ._model.precision import limits_of
-from ._model.status import Report, Status
+from ._model.status import Report, Status, flag
 from ._solution import Solution, announce
 from ._solvers import SPIDeC, check_solver
 from ._steps.scheme import Scheme
@@ -55,6 +56,7 @@ def solve(
     dt: float | None = None,
     rtol: Any = None,
     atol: Any = None,
+    max_dt: Any = None,
     jump_ts: Any = None,
     doses: tuple[Any, PyTree] | None = None,
     max_steps: int | None = None,
@@ -71,6 +73,7 @@ def solve(
     - `rtol`, `atol`: tolerances of adaptive steps. `rtol` is 1e-6 by default, and
       1e-5 in float32. `atol`, a number or shaped like `y0`, is 0 by default, which
       keeps relative accuracy however small a component gets.
+    - `max_dt`: the longest adaptive step, so that a brief pulse in `f` is not missed.
     - `jump_ts`: times at which `f` jumps.
     - `doses`: `(times, amounts)` adds `amounts[k]`, shaped like `y0`, at `times[k]`.
       A value saved at that time is the one after the dose.
@@ -97,6 +100,7 @@ def solve(
         dt,
         rtol,
         atol,
+        max_dt,
         jump_ts,
         doses,
         max_steps,
@@ -126,6 +130,7 @@ class TracedOptions(NamedTuple):
     ts: Array
     rtol: Array | None
     atol: PyTree
+    max_dt: Array | None
     jump_ts: Array | None
     doses: tuple[Array, PyTree] | None
 
@@ -137,6 +142,7 @@ def prepare(
     dt: float | None = None,
     rtol: Any = None,
     atol: Any = None,
+    max_dt: Any = None,
     jump_ts: Any = None,
     doses: tuple[Any, PyTree] | None = None,
     max_steps: int | None = None,
@@ -151,9 +157,9 @@ def prepare(
         max_steps = whole_number(max_steps, "max_steps", 1, MAX_FIXED_STEPS)
     grid = None
     if dt is not None:
-        if rtol is not None or atol is not None:
+        if not (rtol is None and atol is None and max_dt is None):
             raise ValueError(
-                "dt asks for fixed steps, which ignore rtol and atol. "
+                "dt asks for fixed steps, which ignore rtol, atol and max_dt. "
                 "Pass one or the other."
             )
         eps = float(np.finfo(layout.dtype).eps)
@@ -161,6 +167,8 @@ def prepare(
         grid = Grid.of(np.asarray(ts, float), dt, eps, max_steps)
     if rtol is not None and (rtol := as_array(rtol)).ndim:
         raise ValueError(f"rtol must be one number, but has shape {rtol.shape}.")
+    if max_dt is not None:
+        max_dt = as_longest_step(max_dt, ts, max_steps or _DEFAULT_MAX_STEPS)
     if jump_ts is not None:
         jump_ts = as_times(jump_ts, "jump_ts")
     static = StaticOptions(
@@ -168,7 +176,7 @@ def prepare(
     )
     atol = None if atol is None else as_state(atol)
     return static, TracedOptions(
-        solver, ts, rtol, atol, jump_ts, _as_doses(doses, layout)
+        solver, ts, rtol, atol, max_dt, jump_ts, _as_doses(doses, layout)
     )
 
 
@@ -199,7 +207,7 @@ def solve_one(
 ) -> Solution:
     y0, args, traced = replicated((y0, args, traced))
     layout = Layout.of(y0)
-    solver, ts, rtol, atol, jump_ts, doses = traced
+    solver, ts, rtol, atol, max_dt, jump_ts, doses = traced
     ts = jnp.asarray(ts, layout.dtype)
     if jump_ts is not None:
         jump_ts = jnp.asarray(jump_ts, layout.dtype)
@@ -213,11 +221,13 @@ def solve_one(
         )
         atol = layout.broadcast(0.0 if atol is None else atol, "atol")
         refusal = jnp.maximum(refusal, tolerance_status(rtol, atol))
-    flat, refusal, rtol, atol = add_lane(
-        (layout.flatten(y0, "y0"), refusal, *lax.stop_gradient((rtol, atol)))
-    )
+    if max_dt is not None:
+        max_dt = jnp.asarray(max_dt, layout.dtype)
+        refusal = jnp.maximum(refusal, flag((~(max_dt > 0), Status.BAD_MAX_DT)))
+    limits = lax.stop_gradient((rtol, atol, max_dt))
+    flat, refusal, limits = add_lane((layout.flatten(y0, "y0"), refusal, limits))
     model = solver._trace(f, args, layout, (ts[0], drop_lane(flat), traced))
-    ivp = IVP(model, flat, schedule, refusal, rtol, atol)
+    ivp = IVP(model, flat, schedule, refusal, *limits)
     result = drop_lane(_integrate(solver._scheme, static, ivp))
     return _solution(result, ts, ivp, layout)
 
@@ -245,8 +255,7 @@ def _integrate(scheme: Scheme, static: StaticOptions, ivp: IVP) -> Result:
             functools.partial(run, None),
             lambda result: result.succeeded,
         )(ivp)
-    time_dependent = ivp.model.field.may_read_first(ivp.schedule.origin, ivp.y0)
-    controller = Controller(scheme, static.max_steps, time_dependent)
+    controller = Controller(scheme, static.max_steps)
     return AdaptiveSolve(controller, progress, execution, static.forward)(ivp)
 
 

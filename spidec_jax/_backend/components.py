@@ -20,7 +20,7 @@ from .traced import Traced
 def evaluate(field: Traced, t: Lanes, y: Vector) -> Vector:
     size = len(y)
     if size > UNROLLED:
-        return _joined(lambda: field(t, y), y.shape)
+        return _evaluated(lambda: field(t, y), y.shape)
     # Small models are mostly written as a stack of scalar formulas. Handing them
     # separate components lets XLA cancel that stack, which it cannot vectorise.
     components = field.map(
@@ -34,12 +34,16 @@ def evaluate(field: Traced, t: Lanes, y: Vector) -> Vector:
 def evaluate_at_nodes(field: Traced, times: Array, ys: Stages) -> Stages:
     if ys.shape[1] <= UNROLLED:
         return field.each(functools.partial(evaluate, field), times, ys)
-    return _joined(lambda: field.each(field.__call__, times, ys), ys.shape)
+    return _evaluated(lambda: field.each(field.__call__, times, ys), ys.shape)
 
 
-def _joined(compute: Callable[[], list[Array]], shape: tuple[int, ...]) -> Array:
+def _evaluated(compute: Callable[[], list[Array]], shape: tuple[int, ...]) -> Array:
     # Fused with a loop over the flat state, a stencil no longer vectorises.
-    leaves = apart(compute) if shape[-2] > LARGE else compute()
+    return joined(apart(compute) if shape[-2] > LARGE else compute(), shape)
+
+
+def joined(leaves: list[Array], shape: tuple[int, ...]) -> Array:
+    """The leaves of a state as one flat array of this shape."""
     parts = [leaf.reshape(*shape[:-2], -1, leaf.shape[-1]) for leaf in leaves]
     return jnp.broadcast_to(jnp.concatenate(parts, axis=-2), shape)
 

@@ -47,9 +47,31 @@ def invert(matrix: Square) -> Square:
     Without row exchanges the result does not depend on the components' units, and
     its structural zeros are exact, so that an empty compartment stays empty.
     """
+    return (_invert_by_blocks if matrix.shape[-2] > _BLOCK else _eliminate)(matrix)
+
+
+def solve_by_columns(columns: Square, b: Array) -> Array:
+    """The solution for a matrix with these columns, refined once.
+
+    It is for rare use: slow, but quick to compile, and it keeps a loop in one kernel.
+    """
+
+    def times(columns: Square, x: Array) -> Array:
+        def add(total: Array, term: tuple[Array, Array]) -> tuple[Array, None]:
+            return total + term[0] * term[1], None
+
+        return lax.scan(add, jnp.zeros_like(x), (columns, x))[0]
+
+    inverse = _eliminate(columns)  # Transposed, like its input.
+
+    def refine(_: Array, x: Array) -> Array:
+        return x + times(inverse, b - times(columns, x))
+
+    return lax.fori_loop(0, 2, refine, jnp.zeros_like(b))
+
+
+def _eliminate(matrix: Square) -> Square:
     size = matrix.shape[-2]
-    if size > _BLOCK:
-        return _invert_by_blocks(matrix)
     rows = jnp.arange(size)[:, None, None]
     columns = jnp.arange(size)[:, None]
 

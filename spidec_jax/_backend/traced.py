@@ -14,6 +14,7 @@ from jaxtyping import Array
 
 from .lanes import add_lane, count_lanes, drop_lane, spread
 from .settings import with_present_settings
+from .traits import Traits, traits_of
 from .versions import without_constants
 
 
@@ -48,6 +49,21 @@ class Traced(eqx.Module):
     def effects(self) -> frozenset:
         return frozenset(getattr(self.program, "effects", ()))
 
+    @property
+    def runs_python(self) -> bool:
+        """Then a state far from the solution's might make it raise."""
+        if not isinstance(self.program, Jaxpr):
+            return True
+        names = {x.primitive.name for x in equations(self.program)}
+        return not names.isdisjoint({"pure_callback", "io_callback"})
+
+    @property
+    def traits(self) -> Traits:
+        """Of a function of t and y."""
+        if not isinstance(self.program, Jaxpr):
+            return Traits.VARYING | Traits.THRESHOLD
+        return traits_of(self.program)
+
     def each(self, fn: Callable[..., Any], *stacks: Any) -> Any:
         """`fn`, which calls this function, along the first axis of `stacks`."""
         if self.vectorises:
@@ -73,16 +89,15 @@ class Traced(eqx.Module):
     def __call__(self, *arguments: Array) -> list[Array]:
         return self.map(lambda traced, *values: traced(*values), *arguments)
 
-    def may_read_first(self, first: Array, *others: Array) -> bool:
-        """Can the result depend on the first argument?"""
-        if self.is_eager:
-            return True
-        pair = jax.ShapeDtypeStruct((2, *first.shape), first.dtype)
-        try:
-            jax.eval_shape(jax.vmap(lambda x: self(x, *others), out_axes=None), pair)
-        except (ValueError, NotImplementedError):
-            return True
-        return False
+    def rewritten(self, run: Callable[..., list[Array]]) -> "Traced":
+        """The function `run(program, *inputs)`, with the same constants."""
+        assert isinstance(self.program, Jaxpr)
+        types = [x.aval for x in self.program.invars]
+        program = jax.make_jaxpr(functools.partial(run, self.program))(*types)
+        constants = add_lane([jnp.asarray(x) for x in program.consts])
+        return Traced(
+            without_constants(program), constants + self.constants, self.vectorises
+        )
 
     def _run(self, *inputs: Array) -> list[Array]:
         if isinstance(self.program, Jaxpr):

@@ -91,26 +91,29 @@ def _displace(
 def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     # The clips are safety nets, so they get no derivative of their own. That spares
     # reverse mode a mask for each of them.
-    (y, _, _, linear, _), (dy, d_increment, *_) = primals, tangents
+    (y, increment, _, linear, signed), (dy, d_increment, *_) = primals, tangents
     value = _displace(*primals)
-    change = d_increment + dy * _reciprocal(jnp.where(linear, 1, y))
-    return value, jnp.where(linear, 1, value) * change
+    change = d_increment + dy * _ratio(jnp.ones_like(y), jnp.where(linear, 1, y))
+    # But what has run out stays out: at its trace, the slope of a root is huge.
+    emptied = (y > 0) & (y + increment < 0) & (signed is None or ~signed)
+    return value, jnp.where(linear, ~emptied, value) * change
 
 
 def chart_rate(value: Array, y: Array, linear: Mask, per_capita: bool) -> Array:
     """The time derivative in the chart, from the model's `value` at `y`."""
     if per_capita:
         return value * jnp.where(linear, y, 1)
-    return value * _reciprocal(jnp.where(linear, 1, y))
+    return _ratio(value, jnp.where(linear, 1, y))
 
 
 @jax.custom_jvp
-def _reciprocal(y: Array) -> Array:
-    return 1 / y
+def _ratio(x: Array, y: Array) -> Array:
+    return x * (1 / y)
 
 
-@_reciprocal.defjvp
-def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+@_ratio.defjvp
+@solver_settings()
+def _(primals: tuple[Array, Array], tangents: tuple) -> tuple[Array, Array]:
     # The usual rule squares y, which halves the range in which it is finite.
-    inverse = _reciprocal(*primals)
-    return inverse, -(tangents[0] * inverse) * inverse
+    ratio = _ratio(*primals)
+    return ratio, (tangents[0] - ratio * tangents[1]) * (1 / primals[1])

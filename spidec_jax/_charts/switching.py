@@ -15,6 +15,7 @@ from .._backend.lanes import Lanes, Mask, Stages, Vector, anywhere, largest
 from .._model.model import Model
 from .._model.precision import limits_of
 from .chart import Chart, chart_rate
+from .history import History
 from .point import Point
 
 _EXTREME = 100.0
@@ -40,20 +41,20 @@ class FirstStage(NamedTuple):
     """f / y, or zero where y is not positive. Not differentiable."""
     size: Lanes
     """The largest component. Not differentiable."""
+    history: History | None
+    """None with fixed steps."""
 
     @property
     def y(self) -> Vector:
         return self.chart.y
 
     @property
-    def slack(self) -> Lanes:
+    def slack(self) -> Vector:
         """An amount that rounding in f could have moved."""
-        return 2 * limits_of(self.size).rounding * self.size
-
-    @property
-    def dormant(self) -> Mask:
-        """Empty, and not fed."""
-        return self.chart.filling & (self.y == 0) & (self.value == 0)
+        size = self.size[None]
+        if self.history is not None:
+            size = jnp.maximum(size, self.history.peak)
+        return 2 * limits_of(size).rounding * size
 
     def rate(self, model: Model, linear: Mask) -> Vector:
         return chart_rate(self.value, self.y, linear, model.per_capita)
@@ -64,7 +65,13 @@ class FirstStage(NamedTuple):
         return h * self.rate(model, linear)
 
 
-def first_stage(model: Model, t: Lanes, point: Point) -> FirstStage:
+def first_stage(
+    model: Model, t: Lanes, point: Point, history: History | None
+) -> FirstStage:
+    if history is not None:
+        dropped = (history.dropped > 0) & ~point.linear
+        scale, exponent = (jnp.where(dropped, 0, x) for x in point[:2])
+        point = point._replace(scale=scale, exponent=exponent)
     emptied = point.scale == 0  # As by a dose that withdraws everything.
     point = point._replace(
         linear=point.linear | emptied, absolute=point.absolute | emptied
@@ -75,7 +82,7 @@ def first_stage(model: Model, t: Lanes, point: Point) -> FirstStage:
     small = y < limits_of(y).floor
     rate = jnp.where(small, 0, chart_rate(value, y, small, model.per_capita))
     rate, size = lax.stop_gradient((materialize(rate), largest(jnp.abs(y))))
-    return FirstStage(t, chart, value, rate, size)
+    return FirstStage(t, chart, value, rate, size, history)
 
 
 def choose_chart(
@@ -102,6 +109,8 @@ def choose_chart(
     if flooding is None:
         return chart.with_linear(linear)
     linear |= growth > limits.unbounded
+    if stage0.history is not None:
+        linear |= stage0.history.needs_linear(stage0.chart.point.shallow)
 
     @materialized
     def probed() -> Mask:

@@ -5,6 +5,7 @@ lifted into range with those ratios intact: only gaps so wide that the lower sid
 has no effect on the upper one are narrowed.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -29,6 +30,8 @@ class _Descent(NamedTuple):
     anchor: Array
     """For each component, the index of the deepest in its group."""
     more: Array
+    narrowed: Lanes
+    """How many gaps were narrowed."""
 
 
 def lift_into_range(point: Point) -> tuple[Vector, Vector]:
@@ -106,25 +109,42 @@ def _place(point: Point, increment: Array, deep: Array) -> tuple[Array, Array, A
 def _narrow_gaps(depth: Array, deep: Array) -> tuple[Array, Array]:
     limits, index = limits_of(depth), lax.broadcasted_iota("int32", depth.shape, 0)
     bottom = math.log(limits.negligible / limits.floor)
+    room = math.log(limits.negligible / limits.deep)
 
-    def descend(old: _Descent) -> _Descent:
+    def descend(kept: Lanes, gap: Lanes, old: _Descent) -> _Descent:
         below = old.more & (depth > old.reached)
         nearest = -largest(jnp.where(below, -depth, -jnp.inf))
-        level = old.level + jnp.minimum(nearest - old.reached, limits.gap)
+        wide = (nearest > old.reached + gap) & (nearest > kept)
+        level = old.level + jnp.where(wide, gap, nearest - old.reached)
         placed = jnp.where(below, level + (depth - nearest), old.placed)
-        passed = below & (depth <= jnp.maximum(nearest, old.reached + limits.gap))
+        passed = below & (depth <= jnp.maximum(nearest, old.reached + gap))
         level = largest(jnp.where(passed, placed, old.level))
         reached = largest(jnp.where(passed, depth, old.reached))
-        group = passed | (old.group & (nearest <= old.reached + limits.gap))
+        group = passed | (old.group & ~wide)
         deepest = largest(jnp.where(passed & (depth == reached), index, 0))
         anchor = jnp.where(group, deepest, old.anchor)
         more = largest(below) & (level < bottom)
-        return _Descent(reached, level, placed, group, anchor, more)
+        narrowed = old.narrowed + (wide & largest(below))
+        return _Descent(reached, level, placed, group, anchor, more, narrowed)
 
     zero = jnp.zeros_like(depth[0])
     more = jnp.broadcast_to(deep, zero.shape)
-    start = _Descent(zero, zero, depth, index < 0, index, more)
-    end = lax.while_loop(lambda walk: walk.more.any(), descend, start)
+    start = _Descent(zero, zero, depth, index < 0, index, more, zero)
+
+    def walk(_: Array, last: _Descent) -> _Descent:
+        # A source feeds what lies far below it only if it is seen that far above. So
+        # the second walk shares out the room that the first has left: first to keep
+        # what a float can hold in its place, if that fits.
+        left = jnp.maximum(room - last.level, 0)
+        claim = largest(jnp.where(depth < room, depth - last.placed, 0))
+        fits = claim < left
+        share = jnp.where(fits, left - claim, left) / jnp.maximum(last.narrowed, 1)
+        step = functools.partial(
+            descend, jnp.where(fits, zero + room, 0), limits.gap + share
+        )
+        return lax.while_loop(lambda now: now.more.any(), step, start)
+
+    end = lax.fori_loop(0, 2, walk, start._replace(level=zero + room))
     # Lift no further than it takes to bring the deepest component into range.
-    spare = jnp.maximum(math.log(limits.negligible / limits.deep) - end.level, 0)
+    spare = jnp.maximum(room - end.level, 0)
     return jnp.minimum(end.placed + spare, depth), end.anchor

@@ -57,7 +57,7 @@ def pull_back(
     inputs = spread(inputs, lanes)
     fixed = fixed._replace(refusal=spread(ivp.refusal, lanes))
     ivp = eqx.combine(inputs, fixed)
-    saves, start = ivp.schedule.saves, controller.start(ivp)
+    saves, (start, _) = ivp.schedule.saves, controller.start(ivp)
     stored = _SHORT_LOOP if len(ivp.y0) <= _LARGE_STATE else _SHORT_LARGE_LOOP
     tape = Tape(stored, controller.max_steps)
 
@@ -66,9 +66,10 @@ def pull_back(
 
         def ends(inputs: IVP, trajectory: Trajectory) -> Rows:
             ivp = eqx.combine(inputs, fixed)
-            first = controller.start(ivp).trajectory.position.point
+            first = controller.first_trajectory(ivp)[0].position.point
             inner = lax.stop_gradient(first)
-            return read_rows(ivp.schedule, first, inner, trajectory.position)
+            point = read_rows(ivp.schedule, first, inner, trajectory.position)
+            return point.y, point.log_y
 
         return _vjp(ends, rows, inputs, state.trajectory)
 
@@ -122,7 +123,7 @@ def pull_back(
     carry = lax.while_loop(lambda carry: carry.k != 0, undo_step, carry)
 
     def initial(inputs: IVP) -> Trajectory:
-        return controller.start(eqx.combine(inputs, fixed)).trajectory
+        return controller.first_trajectory(eqx.combine(inputs, fixed))[0]
 
     total = _add(carry.inputs, *_vjp(initial, carry.trajectory, inputs))
     if carry.saves is not None:
@@ -171,7 +172,7 @@ def _undo(
         if not jax.tree.leaves(inputs.schedule._replace(amounts=None)):
             position, t1 = position._replace(t=state.t), later_t
         now = state._replace(trajectory=trajectory._replace(position=position))
-        stage0 = first_stage_at(ivp, position)
+        stage0 = first_stage_at(ivp, position, state.history)
         return controller.advance(ivp, now, stage0, t1, next_save)[0]
 
     def pull_step() -> tuple[PyTree, PyTree]:

@@ -80,6 +80,22 @@ def as_step_size(dt: Any, ts: Any) -> float:
     return abs(float(dt))
 
 
+def as_longest_step(max_dt: Any, ts: Any, max_steps: int) -> Any:
+    max_dt = as_array(max_dt)
+    if max_dt.ndim or max_dt.dtype.kind not in "iuf":
+        raise ValueError(MESSAGES[Status.BAD_MAX_DT])
+    if isinstance(max_dt, Tracer) or isinstance(ts, Tracer):
+        return max_dt
+    if not np.asarray(max_dt) > 0:
+        raise ValueError(MESSAGES[Status.BAD_MAX_DT])
+    if (count := np.ptp(np.asarray(ts)) / np.asarray(max_dt)) > max_steps:
+        raise ValueError(
+            f"Too many steps: max_dt needs {count:.3g} of them, and max_steps is "
+            f"{max_steps:,}. Raise one of the two."
+        )
+    return max_dt
+
+
 def tolerance_status(rtol: Array, atol: Array) -> Array:
     usable = (rtol > 0) & (rtol < 1) & ((atol >= 0) & jnp.isfinite(atol)).all()
     return flag(

@@ -27,8 +27,8 @@ def first_row_after_start(ivp: IVP, state: State) -> Array:
 
 def run(controller: Controller, progress: Progress | None, ivp: IVP) -> Result:
     assert ivp.rtol is not None
-    schedule, start = ivp.schedule, controller.start(ivp)
-    size, lanes = start.peak.shape
+    schedule, (start, balances) = ivp.schedule, controller.start(ivp)
+    size, lanes = start.trouble.shape
     # A row for each lane and time keeps each write contiguous.
     blank = jnp.ones((lanes, len(schedule.saves), size), start.t.dtype)
     rows = (blank, blank) if len(schedule.saves) > 2 else None
@@ -43,7 +43,7 @@ def run(controller: Controller, progress: Progress | None, ivp: IVP) -> Result:
         new = controller.attempt(ivp, old, saved)
         if rows is not None:
             dense = controller.dense_output(ivp, old.trajectory, new.trajectory)
-            rows, saved = _save(schedule.saves, dense, old.t, new.t, rows, saved)
+            rows, saved = _save(schedule.saves, dense, old.t, new, rows, saved)
         if progress is not None:
             progress(old.t / schedule.end, new.t / schedule.end, new.running)
         return new, rows, saved
@@ -54,11 +54,16 @@ def run(controller: Controller, progress: Progress | None, ivp: IVP) -> Result:
         (start, rows, first_row_after_start(ivp, start)),
     )
     first, last = start.trajectory.position.point, state.trajectory.position
+    last = last._replace(point=state.history.censored(last.point))
     if rows is not None:
         scale, exponent = (x.transpose(1, 2, 0) for x in rows)
         rows = first._replace(scale=scale, exponent=exponent)
+    point = balances.restored(
+        read_rows(schedule, first, rows, last), state.history.peak
+    )
     return Result(
-        *read_rows(schedule, first, rows, last),
+        point.y,
+        point.log_y,
         state.t,
         verdict(controller.scheme, ivp, state),
         state.attempts,
@@ -73,17 +78,17 @@ def _moving(state: State) -> tuple[Array, ...]:
 
 
 def _save(
-    saves: Array, dense: DenseOutput, t0: Lanes, t1: Lanes, rows: Rows, saved: Array
+    saves: Array, dense: DenseOutput, t0: Lanes, new: State, rows: Rows, saved: Array
 ) -> tuple[Rows, Array]:
-    """Fill the rows whose times lie in [t0, t1): a dose at t1 belongs to the next."""
-    lane = jnp.arange(t0.shape[0], dtype=jnp.int32)
+    """Fill the rows from `t0` to before `new`, whose dose belongs to the next step."""
+    lane, t1 = jnp.arange(t0.shape[0], dtype=jnp.int32), new.t
     h = jnp.where(t1 > t0, t1 - t0, 1)
 
     def write(carry: tuple) -> tuple:
         rows, saved, t = carry
 
         def evaluate() -> Rows:
-            return dense.at((t - t0) / h)[:2]
+            return new.history.censored(dense.at((t - t0) / h))[:2]
 
         values = before_transposing(evaluate, dense.start[:2])
         # A lane with nothing due writes to its next row, which is written again later.

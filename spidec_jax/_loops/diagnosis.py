@@ -41,10 +41,11 @@ def why_stalled(
     runaway |= (h * stage0.value * jnp.sign(y) > ABRUPT * jnp.abs(y)) & (y < 0)
     runaway &= jnp.abs(y) >= largest(jnp.abs(y)) * _TRACE
     vanishing = (growth < -ABRUPT) & (y < _TRACE * peak) & ~stage0.chart.lifted
+    # What runs away takes others to zero with it, so it is the cause.
     found = flag(
         (ratios > 1, Status.STALLED),
         (runaway, Status.BLOW_UP),
-        (vanishing, Status.CROSSES_ZERO),
+        (vanishing & ~largest(runaway), Status.CROSSES_ZERO),
     )
     return jnp.maximum(
         found, jnp.where(step.trouble > Status.NEWTON_FAILED, step.trouble, 0)

@@ -73,7 +73,7 @@ class _Errors(NamedTuple):
     linear: Vector
     peak: Vector
 
-    def after(self, step: Step, slack: Lanes) -> "_Errors":
+    def after(self, step: Step, slack: Vector) -> "_Errors":
         error, linear = jnp.nan_to_num(step.error, nan=np.inf), step.start.linear
         size = lax.stop_gradient(jnp.abs(step.end.shallow))
         new = jnp.where(linear, 0, error), jnp.where(linear, error - slack, 0), size
@@ -113,7 +113,7 @@ def run(scheme: Scheme, grid: Grid, progress: Progress | None, ivp: IVP) -> Resu
             2 * limits_of(tick).eps * tick,
         )
         t1 = materialize(jnp.where(stop <= tick + rounding, stop, tick))
-        stage0 = first_stage_at(ivp, position)
+        stage0 = first_stage_at(ivp, position, None)
         times, h = step_times(scheme, schedule, position, t1)
         step = take_step(scheme, model, stage0, times, h)
         arrival, bad_dose = arrive(ivp, position, step, t1)
@@ -165,8 +165,10 @@ def run(scheme: Scheme, grid: Grid, progress: Progress | None, ivp: IVP) -> Resu
         scale, exponent = jnp.split(rows.swapaxes(1, 2), 2, axis=1)
         rows = position.point._replace(scale=scale, exponent=exponent)
     t = state.position.t
+    point = read_rows(schedule, position.point, rows, state.position)
     return Result(
-        *read_rows(schedule, position.point, rows, state.position),
+        point.y,
+        point.log_y,
         t,
         jnp.maximum(state.trouble, flag((t < schedule.end, Status.TOO_MANY_STEPS))),
         state.steps,

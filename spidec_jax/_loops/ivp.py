@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from .._backend.lanes import Lanes, Vector, largest, take
+from .._charts.history import History
 from .._charts.point import Point, check_start, point_at
 from .._charts.switching import FirstStage, first_stage
 from .._model.model import Model
@@ -27,6 +28,7 @@ class IVP(NamedTuple):
     """What is wrong with the times or the tolerances."""
     rtol: Lanes | None
     atol: Vector | None
+    max_dt: Lanes | None
 
 
 def split(ivp: IVP, wanted: list[bool]) -> tuple[IVP, IVP]:
@@ -71,9 +73,9 @@ def begin(ivp: IVP, lanes: int) -> tuple[Position, Trouble]:
     return position, jnp.maximum(trouble, ivp.refusal)
 
 
-def first_stage_at(ivp: IVP, position: Position) -> FirstStage:
+def first_stage_at(ivp: IVP, position: Position, history: History | None) -> FirstStage:
     t = ivp.schedule.user_time(position.t, position.passed)
-    return first_stage(ivp.model, t, position.point)
+    return first_stage(ivp.model, t, position.point, history)
 
 
 def step_times(
@@ -117,8 +119,8 @@ def _pass_stop(ivp: IVP, position: Position) -> tuple[Position, Trouble]:
 
 def read_rows(
     schedule: Schedule, first: Point, rows: Point | None, last: Position
-) -> tuple[Array, Array]:
-    """y and log y at every save time; `rows` has those that steps passed over."""
+) -> Point:
+    """The point at every save time; `rows` has those that steps passed over."""
     saves = schedule.saves[:, None]
 
     def pick(name: str) -> Array:
@@ -127,5 +129,4 @@ def read_rows(
             value = jnp.where(saves < last.t, getattr(rows, name), value)
         return jnp.where(saves == 0, getattr(first, name), value)
 
-    point = last.point._replace(scale=pick("scale"), exponent=pick("exponent"))
-    return point.y, point.log_y
+    return last.point._replace(scale=pick("scale"), exponent=pick("exponent"))

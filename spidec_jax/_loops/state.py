@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from .._backend.lanes import Lanes, Vector
+from .._charts.history import History
 from .._model.precision import limits_of
 from .._model.status import Trouble
 from .._steps.rates import Rates
@@ -26,7 +27,13 @@ class State(NamedTuple):
     h: Lanes
     longest: Lanes
     """The largest step so far, as the model's time scale."""
-    peak: Vector
+    birth: Lanes
+    """When a component last began to fill."""
+    history: History
+    last_error: Vector
+    """As in `Predictor`."""
+    last_growth: Vector
+    """f / y at the start of the last step."""
     last_ratio: Lanes
     worst_ratio: Lanes
     trouble: Trouble

@@ -37,13 +37,13 @@ _FORCED_SAMPLES = 50
 """Steps at the least when f depends on t: exact decay would stride over a pulse."""
 _STIFF_GROWTH = 1.5
 """Implicit steps that grow no faster resolve every mode until it has died."""
+_MOST_E_FOLDS = 3.0
+"""The quadrature integrates an exponential over so many to about 1e-6."""
 _MAX_STIFF_CUT = 1e-6
 """A mode this much faster than the step is damped out within it."""
 
 
-def limited_size(
-    ivp: IVP, state: State, stage0: FirstStage, next_save: Lanes, time_dependent: bool
-) -> Lanes:
+def limited_size(ivp: IVP, state: State, stage0: FirstStage, next_save: Lanes) -> Lanes:
     """The proposed size, cut where error control has nothing to go by."""
     # With no history, go by the fastest decline. Fast *rises* are no guide: they
     # are mostly inflow into a nearly empty compartment.
@@ -58,11 +58,13 @@ def limited_size(
     cautious = jnp.where(early, jnp.minimum(cautious, due), cautious)
     cold = (state.trajectory.last_h == 0) & (cautious < state.h)
     h = jnp.where(cold, jnp.maximum(cautious, _MAX_COLD_CUT * state.h), state.h)
-    return jnp.minimum(h, ivp.schedule.end / _FORCED_SAMPLES) if time_dependent else h
+    if ivp.model.reads_time:
+        h = jnp.minimum(h, ivp.schedule.end / _FORCED_SAMPLES)
+    return h if ivp.max_dt is None else jnp.minimum(h, ivp.max_dt)
 
 
 def size_for_derivatives(
-    scheme: Scheme, ivp: IVP, state: State, h: Lanes, rate: Lanes
+    scheme: Scheme, ivp: IVP, state: State, stage0: FirstStage, h: Lanes, rate: Lanes
 ) -> Lanes:
     """`h`, cut to resolve a mode of this `rate` that only the derivatives excite."""
     assert ivp.rtol is not None
@@ -72,6 +74,12 @@ def size_for_derivatives(
     if scheme.is_stiff:
         stride = jnp.minimum(_STIFF_GROWTH * last_h, ivp.schedule.end / _FORCED_SAMPLES)
         limit = jnp.maximum(limit, jnp.maximum(stride, _MAX_STIFF_CUT * h))
+    # An inflow that is zero has a derivative all the same, which grows in log y as
+    # fast as y declines.
+    exact = ~stage0.chart.linear & (stage0.chart.point.exponent == 0)
+    decline = -ivp.schedule.direction * stage0.per_capita_rate
+    decline = largest(jnp.where(exact & ivp.model.has_zero_constant, decline, 0))
+    h = jnp.where(h * decline > _MOST_E_FOLDS, _MOST_E_FOLDS / decline, h)
     return jnp.minimum(h, limit)
 
 
@@ -79,7 +87,10 @@ def step_end(ivp: IVP, position: Position, h: Lanes) -> tuple[Lanes, Lanes]:
     """The size that time can resolve, and where a step of about that size ends."""
     h = materialize(jnp.maximum(h, resolution(position.t)))
     stop = ivp.schedule.next_stop(position.passed)
-    t1 = jnp.where(position.t + _STRETCH * h >= stop, stop, position.t + h)
+    reach = _STRETCH * h
+    if ivp.max_dt is not None:
+        reach = jnp.minimum(reach, ivp.max_dt + resolution(stop))
+    t1 = jnp.where(position.t + reach >= stop, stop, position.t + h)
     return h, materialize(t1)
 
 

@@ -1,5 +1,6 @@
 """The user's model, traced once and evaluated on lanes."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -8,10 +9,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from .._backend.components import evaluate, evaluate_at_nodes
-from .._backend.lanes import Lanes, Mask, Stages, Vector, add_lane
+from .._backend.components import evaluate, evaluate_at_nodes, joined
+from .._backend.lanes import Lanes, Mask, Stages, Vector, add_lane, largest
+from .._backend.rounding import with_term_sizes
 from .._backend.settings import runs_eagerly
+from .._backend.slopes import with_finite_slopes
 from .._backend.traced import Traced
+from .._backend.traits import Traits
 from .hints import call_with_hints
 from .layout import Layout, is_number_list
 
@@ -46,6 +50,23 @@ class Model(eqx.Module):
     signed: Mask | None
     conserve: Float[Array, "totals size lanes"] | None
     per_capita: bool = eqx.field(static=True)
+    traits: Traits = eqx.field(static=True)
+
+    @property
+    def reads_time(self) -> bool:
+        return Traits.TIME in self.traits
+
+    @property
+    def has_features(self) -> bool:
+        """May f hold a pulse in t, or a window in y? Mass action holds neither."""
+        return bool(self.traits & (Traits.TIME | Traits.THRESHOLD))
+
+    @property
+    def has_zero_constant(self) -> Array:
+        """In each lane, is a real number that f reads exactly zero?"""
+        reals = (x for x in self.field.constants if eqx.is_inexact_array(x) and x.size)
+        zeros = (largest((x == 0).reshape(-1, x.shape[-1])) for x in reals)
+        return functools.reduce(jnp.logical_or, zeros, jnp.zeros(1, bool))
 
     def __call__(self, t: Lanes, y: Vector) -> Vector:
         """f, or g for a per-capita model."""
@@ -53,6 +74,12 @@ class Model(eqx.Module):
 
     def at_nodes(self, times: Float[Array, "nodes lanes"], ys: Stages) -> Stages:
         return evaluate_at_nodes(self.field, times, ys)
+
+    def with_term_sizes(self, t: Lanes, y: Vector) -> tuple[Vector, Vector]:
+        """The value, and the size of the terms whose rounding is in it."""
+        leaves = self.field.rewritten(with_term_sizes)(t, y)
+        half = len(leaves) // 2
+        return joined(leaves[:half], y.shape), joined(leaves[half:], y.shape)
 
 
 def trace_model(
@@ -83,14 +110,17 @@ def trace_model(
     eager = runs_eagerly((start, positive, conserve)) and runs_eagerly(
         field(*start[:2])
     )
+    traced = Traced.eager(field) if eager else Traced.of(field, time, state)
+    traits = traced.traits
     return Model(
-        Traced.eager(field) if eager else Traced.of(field, time, state),
+        traced.rewritten(with_finite_slopes) if Traits.SINGULAR in traits else traced,
         None if preconditioner is None else Traced.of(precondition, *[time, state] * 2),
         None
         if positive is None
         else add_lane(layout.broadcast(positive, "positive") == 0),
         None if conserve is None else add_lane(_totals_matrix(conserve, layout)),
         per_capita,
+        traits,
     )
 
 

@@ -30,6 +30,7 @@ class Status(enum.IntEnum):
     BLOW_UP = enum.auto()
     # From here on, no smaller step can help.
     UNDEFINED = enum.auto()
+    LOST_IN_TROUGH = enum.auto()
     NOT_CONSERVED = enum.auto()
     CROSSES_ZERO = enum.auto()
     BAD_DOSE = enum.auto()
@@ -37,6 +38,7 @@ class Status(enum.IntEnum):
     NON_FINITE_START = enum.auto()
     TOLERANCE_TOO_TIGHT = enum.auto()
     BAD_TOLERANCE = enum.auto()
+    BAD_MAX_DT = enum.auto()
     BAD_EVENT_TIMES = enum.auto()
     BAD_TIMES = enum.auto()
 
@@ -74,6 +76,12 @@ MESSAGES = {
         "the model's signs and parameters, or stop earlier. With fixed steps, dt "
         "may be too large."
     ),
+    Status.LOST_IN_TROUGH: (
+        "At t = {time}, {name} depends on a value that fell below the float range, "
+        "and f is not linear in that value. In float32, use float64: "
+        "jax.config.update('jax_enable_x64', True). Otherwise make its logarithm the "
+        "state, and mark that False in the solver's positive= mask."
+    ),
     Status.NOT_CONSERVED: (
         "The model does not conserve a total that holds {name}, as seen at "
         "t = {time}. Correct or remove that row of conserve=."
@@ -103,6 +111,7 @@ MESSAGES = {
         "Bad tolerance: rtol must be positive and below 1, and atol finite and not "
         "negative. Leave them out for the defaults."
     ),
+    Status.BAD_MAX_DT: "max_dt must be a positive number. Leave it out for no limit.",
     Status.BAD_EVENT_TIMES: "jump_ts or the times in doses hold NaN. Remove it.",
     Status.BAD_TIMES: (
         "The times ts must be finite and sorted, either increasing or decreasing. "

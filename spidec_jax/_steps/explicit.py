@@ -7,15 +7,15 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .._backend.fusion import materialized
-from .._backend.lanes import Lanes, Mask, Vector
+from .._backend.lanes import Lanes, Mask, Stages, Vector
 from .._charts.chart import Chart, chart_rate
 from .._charts.switching import FirstStage, Flooding, with_flooded
 from .._model.model import Model
+from .._model.precision import limits_of
 from .predictor import Predictor
 from .quadrature import Quadrature
 from .rates import Rates
-from .scheme import Outcome, Times
+from .scheme import Outcome, Response, Times
 from .tolerance import Tolerance
 
 _FLOODING = Flooding(at_start=0.25, within_step=20.0)
@@ -25,8 +25,10 @@ _LEAST_SWEEPS = 2
 _TOP_WEIGHT = {"radau": 0.5, "lobatto": 0.2}
 """The error over the peak of the top Legendre term's integral. Lobatto's polynomial
 includes that term, so its error is in the next, smaller one."""
+_LEAST_FOR_BUMPS, _BUMP_WEIGHT = 4, 0.15
+"""Nodes that show how the Legendre terms fall, and a jump's error over the next one."""
 _NOISE = 4
-"""Terms within this many tolerances are not worth predicting. Where stability limits
+"""Terms within this many errors are not worth predicting. Where stability limits
 the step they are all error, and extrapolating them would halve the longest step."""
 
 
@@ -75,7 +77,7 @@ class Sweeps:
         h: Lanes,
         predictor: Predictor | None,
         tolerance: Tolerance | None,
-    ) -> Outcome:
+    ) -> tuple[Outcome, Response]:
         rule, Q, weights = self.rule, self.rule.matrix, self.rule.matrix[-1]
         flooding = None if model.per_capita else self.flooding
 
@@ -92,20 +94,21 @@ class Sweeps:
             )
             return _Iterate(rates, linear, linear, old.rates.through(weights))
 
-        count, guess = self._predict(model, stage0, chart, h, predictor, tolerance)
+        count, guess = self._predict(model, stage0, chart, h, predictor)
         last = lax.fori_loop(0, max(count, 1), sweep, guess)
         # Sweeps agree whenever f / y depends on t alone, so quadrature counts too.
         error = jnp.maximum(
             jnp.abs(last.rates.through(weights) - last.before),
-            jnp.abs(last.rates.through(rule.top_coefficient)) * self._top_weight,
+            jnp.abs(last.rates.through(rule.legendre[-1])) * self._top_weight,
         )
+        if model.has_features and rule.size >= _LEAST_FOR_BUMPS:
+            error = jnp.maximum(error, _bump(last.rates.through(rule.legendre[-4:-1])))
         if count == 0:  # That sweep was only for the estimate.
             last = guess
         increment = last.rates.through(weights)
         converged = jnp.ones(h.shape, bool)
-        return Outcome(
-            chart.with_linear(last.linear), last.rates, increment, error, converged
-        )
+        chart = chart.with_linear(last.linear)
+        return Outcome(chart, last.rates, increment, error, converged), _respond
 
     def _predict(
         self,
@@ -114,16 +117,15 @@ class Sweeps:
         chart: Chart,
         h: Lanes,
         predictor: Predictor | None,
-        tolerance: Tolerance | None,
     ) -> tuple[int, _Iterate]:
         """The sweeps to take, and the rates to start from: the paper's are constant."""
         rule, count, linear, trend = self.rule, self.num_sweeps, chart.linear, 0
-        if predictor is not None and tolerance is not None and self.tuned:
+        if predictor is not None and self.tuned:
             # The old polynomial is worth all but the last few sweeps. It is in the old
             # chart, so a component that has just stopped filling changes a sweep late.
             count = max(self.order - rule.predictor_degree, min(count, _LEAST_SWEEPS))
             linear = chart.linear | stage0.chart.linear
-            trend = predictor.extrapolate(rule, _noise(stage0, tolerance))
+            trend = predictor.extrapolate(rule, _NOISE * predictor.error)
             trend = jnp.where(linear == stage0.chart.linear, trend, 0)
         first = stage0.change(model, linear, h)
         rest = jnp.broadcast_to(first + trend, (rule.size, *first.shape))
@@ -134,7 +136,16 @@ class Sweeps:
         return _TOP_WEIGHT[self.rule.family] / (2 * self.rule.size + 1)
 
 
-@materialized
-def _noise(stage0: FirstStage, tolerance: Tolerance) -> Vector:
-    start, zero = lax.stop_gradient(stage0.chart.point), jnp.zeros_like(stage0.y)
-    return _NOISE * tolerance.allowed(start, zero, start.shallow, zero)
+def _respond(change: Vector) -> Vector:
+    """Euler's method over half the step, which is as stable as the sweeps."""
+    return change / 2
+
+
+def _bump(coefficients: Stages) -> Vector:
+    """The next Legendre term, from the three below the top one.
+
+    The top one is blind to a feature that is symmetric the other way.
+    """
+    sizes = jnp.abs(coefficients)
+    total = sizes[0] + sizes[1] + sizes[2] + limits_of(sizes).floor
+    return _BUMP_WEIGHT * sizes[2] * (sizes[2] / total)

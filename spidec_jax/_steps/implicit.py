@@ -20,7 +20,7 @@ from .predictor import Predictor
 from .quadrature import Quadrature
 from .rates import Rates
 from .root import Linear, as_root
-from .scheme import Outcome, Times
+from .scheme import Outcome, Response, Times
 from .tolerance import Tolerance
 
 _MIDDLE_WEIGHT, _START_WEIGHT = 0.3, 0.1
@@ -63,7 +63,7 @@ class Collocation:
         h: Lanes,
         predictor: Predictor | None,
         tolerance: Tolerance | None,
-    ) -> Outcome:
+    ) -> tuple[Outcome, Response]:
         rule, equations = self.rule, Equations(model, stage0, chart, times, h)
         frozen, predictor, tolerance = lax.stop_gradient(
             (equations, predictor, tolerance)
@@ -87,13 +87,19 @@ class Collocation:
             )
             converged &= ~largest(far)
         error = jnp.maximum(error, blocked)
-        return Outcome(equations.chart, rates, increments[-1], error, converged)
+        outcome = Outcome(equations.chart, rates, increments[-1], error, converged)
+        return outcome, lambda x: solve(jnp.broadcast_to(x, increments.shape))[-1]
 
     def _guess(self, equations: Equations, predictor: Predictor | None) -> Stages:
         point = equations.chart.point
         if predictor is None:
             return jnp.zeros((self.rule.size, *point.scale.shape), point.scale.dtype)
         slope = predictor.rates.rest[-1] * predictor.step_ratio
+        # A fast rise that a cold step did not find flooded drives itself. From a guess
+        # of no change, Newton would take it for a flood after all.
+        growth = equations.h * equations.stage0.per_capita_rate
+        driven = (predictor.step_ratio == 0) & (growth > FLOODING.at_start)
+        slope = jnp.where(driven & ~point.linear, growth, slope)
         trend = materialize(predictor.extrapolate(self.rule))
         unit = jnp.where(point.linear, jnp.abs(point.shallow), 1)
         tame = jnp.abs(trend[-1]) < unit + _TAME * jnp.abs(slope)
@@ -103,7 +109,8 @@ class Collocation:
         # A component that has just stopped filling has its history in y.
         was_linear = equations.stage0.chart.linear
         tangent = matmul(self.rule.grid[1:, None], slope[None]) / equations.chart.y
-        changed = jnp.where(was_linear, tangent, 0)
+        # An overshoot leaves a trace, over which any slope is huge and means nothing.
+        changed = jnp.where(was_linear & (jnp.abs(tangent[-1]) < _TAME), tangent, 0)
         return jnp.where(point.linear == was_linear, guess, changed)
 
     def _error(self, equations: Equations, rates: Rates, solve: Linear) -> Vector:

@@ -14,6 +14,7 @@ from .._charts.switching import Flooding, with_flooded
 from .._model.precision import limits_of
 from .collocation import Equations, Linearisation
 from .newton_system import NewtonSystem
+from .outlook import Outlook
 from .quadrature import Quadrature
 from .rates import Rates
 from .tolerance import Tolerance
@@ -36,8 +37,6 @@ _FIXED_ROUNDINGS = 20
 """With no tolerance, iterate until the updates are this many times eps."""
 _FIXED_NOISE = -0.25
 """Updates that stop shrinking are noise, if within this power of eps of that."""
-_FIXED_LOOKAHEAD = 1e3
-"""With no tolerance, the steps over which what leaves zero is expected to fill."""
 _DEEPEST = -0.5
 """Depth excuses error only up to this power of eps: f needs deep values' ratios."""
 _LEAST_ROUNDINGS = 10
@@ -172,14 +171,8 @@ def _update_norm(
 def _target(equations: Equations, tolerance: Tolerance | None) -> Tolerance:
     zero, eps = jnp.zeros_like(equations.h), limits_of(equations.h).eps
     if tolerance is None:
-        slack = equations.stage0.slack[None]
-        return Tolerance(
-            zero + _FIXED_ROUNDINGS * eps,
-            slack,
-            zero,
-            zero + _FIXED_LOOKAHEAD,
-            zero + jnp.inf,
-        )
+        stage0, rtol = equations.stage0, zero + _FIXED_ROUNDINGS * eps
+        return Tolerance(rtol, stage0.slack, zero, Outlook.fixed(zero), stage0.history)
     share = jnp.maximum(_SHARE, _LEAST_ROUNDINGS * eps / tolerance.rtol)
     return tolerance._replace(
         rtol=share * tolerance.rtol,

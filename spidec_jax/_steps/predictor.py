@@ -19,11 +19,13 @@ class Predictor(NamedTuple):
     rates: Rates
     step_ratio: Lanes
     """This step's size over the previous one's; zero if there is none to use."""
+    error: Vector
+    """Its error estimates, scaled so that the worst just meets its tolerance."""
 
     @staticmethod
-    def of(rates: Rates, last_h: Lanes, h: Lanes) -> "Predictor":
+    def of(rates: Rates, error: Vector, last_h: Lanes, h: Lanes) -> "Predictor":
         ratio = jnp.where(last_h > 0, h / jnp.where(last_h > 0, last_h, 1), 0)
-        return Predictor(rates, materialize(lax.stop_gradient(ratio)))
+        return Predictor(rates, materialize(lax.stop_gradient(ratio)), error)
 
     def extrapolate(self, rule: Quadrature, noise: Vector | None = None) -> Stages:
         """How far the old rate polynomial moves from its end value, at the nodes.

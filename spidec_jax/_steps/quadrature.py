@@ -68,9 +68,9 @@ class Quadrature:
         return np.column_stack([-inverse @ self.matrix[:, 0], inverse])
 
     @functools.cached_property
-    def top_coefficient(self) -> np.ndarray:
-        """Rates to the highest Legendre coefficient that the grid can see."""
-        return _legendre_fit(self.grid)[-1]
+    def legendre(self) -> np.ndarray:
+        """Rates to all the Legendre coefficients that the grid can see."""
+        return _legendre_fit(self.grid)
 
     @functools.cached_property
     def mean_series(self) -> np.ndarray:

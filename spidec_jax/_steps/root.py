@@ -8,9 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Array
 
 from .._backend.fusion import materialize
-from .._backend.lanes import Stages, anywhere, largest
+from .._backend.lanes import Lanes, Stages, anywhere, largest, spread
+from .._backend.linalg import solve_by_columns
 from .._backend.settings import solver_settings
 from .._model.precision import limits_of
 from .collocation import Equations, Linearisation
@@ -26,6 +28,8 @@ _REFINED, _NOISY = 0.7, 0.3
 """Shares of the digits: to stop at, and to accept once the updates stop shrinking."""
 _STALLED = 0.9
 """An update this near the one before has stopped shrinking."""
+_MOST_DENSE = 1000
+"""Unknowns of a step, over all its nodes, whose whole Jacobian may be inverted."""
 
 
 def as_root(
@@ -60,7 +64,7 @@ def as_root(
         frozen = lax.stop_gradient(equations)
         solve, transposed = (
             functools.partial(
-                _refine, functools.partial(method, system, frozen, root.scale)
+                _solve, functools.partial(method, system, frozen, root.scale)
             )
             for method in (linearisation.solve, linearisation.solve_transposed)
         )
@@ -69,25 +73,58 @@ def as_root(
     return solution(equations, root, linearisation)
 
 
-def _refine(approximate: Linear, operator: Linear, b: Stages) -> Stages:
-    """Solve `operator(x) = b` by iterating on Newton's own approximate solver."""
+def _solve(approximate: Linear, operator: Linear, b: Stages) -> Stages:
+    """Solve `operator(x) = b`; NaN if that cannot be done.
+
+    Newton's own solver mostly serves. But it has one Jacobian for all the nodes, and
+    where the solution stands still, Newton converges however poor that is.
+    """
+    x, change, residual = _refine(approximate, operator, b)
+    unknowns, lanes = b.size // b.shape[-1], b.shape[-1]
+    noise = limits_of(b).eps ** _NOISY
+    solved = change < noise
+    if unknowns > _MOST_DENSE:
+        # A component that cancels to nothing is all noise, and no failure.
+        solved |= residual <= noise * largest(largest(jnp.abs(b)))
+        return jnp.where(solved, x, jnp.nan)
+
+    def dense() -> Stages:
+        units = jnp.eye(unknowns, dtype=b.dtype).reshape(unknowns, *b.shape[:-1], 1)
+        columns = jax.vmap(operator)(spread(units, lanes))
+        exact = solve_by_columns(
+            columns.reshape(unknowns, unknowns, lanes), b.reshape(unknowns, lanes)
+        )
+        return jnp.where(solved, x, exact.reshape(b.shape))
+
+    # What a failed step was given is not finite, and nothing reads its result.
+    wanted = ~solved & ~largest(largest(~jnp.isfinite(b)))
+    return lax.cond(anywhere(wanted), dense, lambda: x)
+
+
+def _refine(
+    approximate: Linear, operator: Linear, b: Stages
+) -> tuple[Stages, Lanes, Lanes]:
+    """Iterate on an `approximate` inverse. Gives the last change and residual too."""
     eps = limits_of(b).eps
 
     def improve(carry: tuple) -> tuple:
-        count, x, change, _ = carry
-        step = materialize(approximate(b - operator(x)))
+        count, x, change, _, _ = carry
+        residual = b - operator(x)
+        step = materialize(approximate(residual))
         # Lane by lane and component by component, since their units differ.
         size = largest(jnp.abs(x + step))
-        size += eps * largest(size) + np.finfo(b.dtype).tiny
-        return count + 1, x + step, largest(largest(jnp.abs(step)) / size), change
+        size += eps * largest(size) + np.finfo(b.dtype).tiny / eps
+        share = largest(largest(jnp.abs(step)) / size)
+        return count + 1, x + step, share, change, largest(largest(jnp.abs(residual)))
 
-    def unfinished(carry: tuple) -> jnp.ndarray:
-        count, _, change, before = carry
+    def unfinished(carry: tuple) -> Array:
+        count, _, change, before, _ = carry
         at_noise = (change < eps**_NOISY) & (change > _STALLED * before)
         return anywhere((change > eps**_REFINED) & ~at_noise) & (
             count < _MAX_REFINEMENTS
         )
 
     far = jnp.full(b.shape[-1:], jnp.inf, b.dtype)
-    start = (jnp.int32(0), jnp.zeros_like(b), far, far)
-    return lax.while_loop(unfinished, improve, start)[1]
+    start = (jnp.int32(0), jnp.zeros_like(b), far, far, far)
+    _, x, change, _, residual = lax.while_loop(unfinished, improve, start)
+    return x, change, residual

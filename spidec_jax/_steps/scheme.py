@@ -1,5 +1,6 @@
 """What the explicit and the implicit scheme have in common."""
 
+from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
@@ -28,6 +29,10 @@ class Outcome(NamedTuple):
     converged: Bool[Array, " lanes"]
 
 
+Response = Callable[[Vector], Vector]
+"""From a change in the rates at all nodes, to about that in the step's increment."""
+
+
 class Scheme(Protocol):
     @property
     def rule(self) -> Quadrature: ...
@@ -54,7 +59,7 @@ class Scheme(Protocol):
         h: Lanes,
         predictor: Predictor | None,
         tolerance: Tolerance | None,
-    ) -> Outcome: ...
+    ) -> tuple[Outcome, Response]: ...
 
 
 def node_times(rule: Quadrature, t0: Lanes, t1: Lanes) -> Times:

@@ -14,29 +14,26 @@ from .._backend.autodiff import jacobian_or_transpose
 from .._backend.exp import rough_log
 from .._backend.fusion import materialize, materialized
 from .._backend.lanes import Lanes, Mask, Vector, largest
+from .._backend.traits import Traits
 from .._charts.switching import FirstStage
 from .._model.model import Model
 
-_ROUNDS = 2
-"""Of the power method, in each step. One would misjudge a complex pair."""
 _SEED = 1e-3
 """The share of a general vector in each start, so that no mode is lost for good."""
 
 
 def fastest_rate(
-    model: Model, stage0: FirstStage, direction: Vector, among: Mask | None = None
-) -> tuple[Lanes, Vector]:
+    model: Model, stage0: FirstStage, direction: Vector, among: Mask | bool = True
+) -> tuple[Lanes, Vector, Lanes]:
     """The spectral radius of the Jacobian in the chart, or of its block `among`.
 
-    It comes from the power method; carry `direction` from step to step.
+    It comes from the power method; carry `direction` from step to step. The last
+    result has the sign of that mode's growth.
     """
 
     def f(y: Vector) -> Vector:
         value = model(stage0.t, y)
         return y * value if model.per_capita else value
-
-    def within(v: Vector) -> Vector:
-        return v if among is None else jnp.where(among, v, 0)
 
     jacobian = jacobian_or_transpose(f, stage0.y)  # They have the same spectrum.
     # The log chart takes each component's own growth exactly.
@@ -44,16 +41,23 @@ def fastest_rate(
 
     @materialized
     def times_jacobian(v: Vector) -> Vector:
-        return within(jacobian(v) - exact * v)
+        return jnp.where(among, jacobian(v) - exact * v, 0)
 
     general = 1.5 + jnp.sin(jnp.arange(len(direction), dtype=direction.dtype) ** 2)
-    after = before = materialize(within(direction + _SEED * general[:, None]))
-    for _ in range(_ROUNDS):
-        after = times_jacobian(after)
+    seed = _SEED * general[:, None]
+    if Traits.SINGULAR in model.traits:
+        # The slope of a root in a small component is huge, and would pass for a mode.
+        least = -largest(-jnp.where(stage0.chart.linear, 1, stage0.y / stage0.size))
+        seed *= jnp.where(largest(direction != 0), least, 1)
+    before = materialize(jnp.where(among, direction + seed, 0))
+    # Twice, since once would misjudge a complex pair.
+    between = times_jacobian(before)
+    after = times_jacobian(between)
     after = jnp.where(jnp.isfinite(after), after, 0)
     size = largest(jnp.abs(after))
     growth = jnp.where(size > 0, size / largest(jnp.abs(before)), 0)
-    return jnp.sqrt(growth), after / jnp.where(size > 0, size, 1)
+    direction = after / jnp.where(size > 0, size, 1)
+    return jnp.sqrt(growth), direction, (between * direction).sum(axis=0)
 
 
 def mode_error(e_folds: Array, order: int) -> Array:

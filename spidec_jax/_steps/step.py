@@ -5,16 +5,20 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Array
 
 from .._backend.fusion import materialize, materialized
-from .._backend.lanes import Lanes, Vector, choose, largest
+from .._backend.lanes import Lanes, Mask, Vector, choose, largest
+from .._charts.chart import Chart
 from .._charts.conservation import leaks, restore_totals
+from .._charts.history import History
 from .._charts.point import Point
 from .._charts.switching import FirstStage, choose_chart
 from .._charts.troughs import with_exact_ratios
 from .._model.model import Model
 from .._model.precision import limits_of
 from .._model.status import Status, Trouble, flag
+from .audit import audit
 from .predictor import Predictor
 from .quadrature import Quadrature
 from .rates import Rates
@@ -23,6 +27,10 @@ from .tolerance import Tolerance
 
 ABRUPT = 1e-3
 """A change of log y this large, in a step as short as time allows, is a singularity."""
+_ENDING = 0.1
+"""A fall this large in such a step is that of a component that runs out."""
+_REAL = 30
+"""An overdraft of this many times the noise is the model's own."""
 
 
 class Step(NamedTuple):
@@ -32,12 +40,15 @@ class Step(NamedTuple):
     increment: Vector
     error: Vector
     trouble: Trouble
+    history: History | None
 
     @staticmethod
-    def blank(rule: Quadrature, point: Point) -> "Step":
+    def blank(rule: Quadrature, point: Point, history: History | None) -> "Step":
         """Values of the right shapes and types."""
         y = point.scale
-        return Step(point, point, Rates.zero(rule, y), y, y, y.astype(jnp.int32))
+        return Step(
+            point, point, Rates.zero(rule, y), y, y, y.astype(jnp.int32), history
+        )
 
 
 def take_step(
@@ -48,12 +59,24 @@ def take_step(
     h: Lanes,
     predictor: Predictor | None = None,
     tolerance: Tolerance | None = None,
+    spent: Mask | None = None,
+    audited: Array | None = None,
 ) -> Step:
+    """An adaptive loop adds the last two arguments.
+
+    Components are `spent` if they are negligible and time can resolve no shorter step.
+    `audited` has the lanes in which an `audit` is due; without it the history stays.
+    """
     cold = None if predictor is None else predictor.step_ratio == 0
     chart = choose_chart(model, stage0, h, scheme.flooding, cold)
-    outcome = scheme(model, stage0, chart, times, h, predictor, tolerance)
-    if tolerance is not None:
-        outcome = _past_extinction(outcome, model, stage0, h, tolerance)
+    if spent is not None:  # No step is short enough for log y to follow such a rise.
+        flooded = spent & (h * stage0.per_capita_rate > 1) & (not model.per_capita)
+        chart = chart.with_linear(chart.linear | flooded)
+    outcome, respond = scheme(model, stage0, chart, times, h, predictor, tolerance)
+    if spent is not None:
+        outcome = _past_singularity(outcome, model, stage0, chart, h, spent)
+        outcome = _without_last_slopes(outcome, stage0, h, spent)
+    sent_back = stage0.chart.linear & ~chart.linear & outcome.chart.linear
     chart, increment = outcome.chart, materialize(outcome.increment)
     start = chart.point._replace(absolute=chart.point.absolute & chart.linear)
     end = start.moved(increment, model.signed)
@@ -62,14 +85,21 @@ def take_step(
     end = end._replace(scale=materialize(end.scale))
 
     outcome = outcome._replace(increment=increment)
-    error = _error(outcome, stage0, h, end)
+    error = _error(outcome, stage0, h, end, spent)
     restored = restore_totals(end, model.conserve)
     trouble = _trouble(outcome._replace(error=error), model, stage0, h, end, restored)
-    return Step(start, restored, outcome.rates, increment, error, trouble)
+    history = stage0.history
+    if audited is not None:
+        history, lost = audit(model, stage0, h, start, end, respond, sent_back, audited)
+        lost &= largest(trouble) == 0
+        trouble = jnp.maximum(trouble, flag((lost, Status.LOST_IN_TROUGH)))
+    return Step(start, restored, outcome.rates, increment, error, trouble, history)
 
 
 @materialized
-def _error(outcome: Outcome, stage0: FirstStage, h: Lanes, end: Point) -> Vector:
+def _error(
+    outcome: Outcome, stage0: FirstStage, h: Lanes, end: Point, spent: Mask | None
+) -> Vector:
     """The scheme's estimate, and what zeros and changes of chart add to it."""
     chart, error, limits = outcome.chart, outcome.error, limits_of(h)
     y, slack = chart.point.shallow, stage0.slack
@@ -79,9 +109,10 @@ def _error(outcome: Outcome, stage0: FirstStage, h: Lanes, end: Point) -> Vector
     error = jnp.where(empty & (undershoot >= 0) & (error <= slack), 0, error)
     # A deep component gives up its value to be flooded, so the flood must be real.
     surfaced = end.scale > stage0.y * math.exp(limits.gap)
-    drained = h * stage0.per_capita_rate < -limits.unbounded
+    emptied = h * stage0.per_capita_rate < -limits.unbounded
+    emptied |= spent is not None and spent
     error = jnp.where(
-        chart.lifted & chart.linear & ~surfaced & ~drained, jnp.inf, error
+        chart.lifted & chart.linear & ~surfaced & ~emptied, jnp.inf, error
     )
     return lax.stop_gradient(jnp.maximum(error, undershoot - slack))
 
@@ -99,6 +130,9 @@ def _trouble(
     linear = outcome.chart.linear
     change = h * stage0.rate(model, jnp.ones_like(linear))
     crossing = stage0.chart.filling & (stage0.y == 0) & (change < -stage0.slack)
+    if stage0.history is not None:
+        noise = stage0.history.noise
+        crossing &= (noise == 0) | (outcome.error > _REAL * noise)
     fatal = [
         (crossing, Status.CROSSES_ZERO),
         (jnp.isnan(stage0.value), Status.UNDEFINED),
@@ -118,21 +152,39 @@ def _trouble(
     )
 
 
-def _past_extinction(
-    outcome: Outcome, model: Model, stage0: FirstStage, h: Lanes, tolerance: Tolerance
+def _without_last_slopes(
+    outcome: Outcome, stage0: FirstStage, h: Lanes, spent: Mask
+) -> Outcome:
+    """Where a component runs out, log y has no derivative, and that of y is nothing."""
+    ending = spent & (h * stage0.per_capita_rate < -_ENDING)
+    point = outcome.chart.point
+    moving = point.scale, point.exponent, outcome.rates, outcome.increment
+    scale, exponent, rates, increment = choose(
+        ending, lax.stop_gradient(moving), moving
+    )
+    chart = outcome.chart._replace(point=point._replace(scale=scale, exponent=exponent))
+    return outcome._replace(chart=chart, rates=rates, increment=increment)
+
+
+def _past_singularity(
+    outcome: Outcome,
+    model: Model,
+    stage0: FirstStage,
+    chart: Chart,
+    h: Lanes,
+    spent: Mask,
 ) -> Outcome:
     """Euler's step, where a component runs out sooner than time can resolve.
 
-    A scheme has no fixed point to find there. The whole change counts as the error.
+    A scheme has no fixed point to find there, nor where the rate of a lifted component
+    jumps as its neighbours move. The whole change counts as the error.
     """
-    fading = (h * stage0.per_capita_rate < -ABRUPT) & (stage0.y <= tolerance.atol)
+    fading = ((h * stage0.per_capita_rate < -ABRUPT) | chart.lifted) & spent
     astray = ~outcome.chart.linear & ~((outcome.increment < 1) & (outcome.error < 1))
-    stuck = materialize(
-        tolerance.coarse & largest(fading & (astray | ~outcome.converged))
-    )
-    change = h * stage0.rate(model, outcome.chart.linear)
-    euler = (Rates(change, change), change, jnp.abs(change))
+    stuck = materialize(largest(fading & (astray | ~outcome.converged)))
+    change = h * stage0.rate(model, chart.linear)
     rates, increment, error = choose(
-        stuck, euler, (outcome.rates, outcome.increment, outcome.error)
+        stuck, (Rates(change, change), change, jnp.abs(change)), outcome[1:4]
     )
-    return Outcome(outcome.chart, rates, increment, error, outcome.converged | stuck)
+    chart = chart.with_linear(jnp.where(stuck, chart.linear, outcome.chart.linear))
+    return Outcome(chart, rates, increment, error, outcome.converged | stuck)

@@ -1,0 +1,59 @@
+"""Going through a program one operation at a time, with values of any kind."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+from jax.extend.core import Jaxpr, JaxprEqn, Literal
+from jaxtyping import Array
+
+from .versions import without_constants
+
+T = TypeVar("T")
+
+MOVES = frozenset(
+    """
+    broadcast_in_dim concatenate convert_element_type copy dynamic_slice
+    dynamic_update_slice gather pad reshape rev scatter select_n slice split squeeze
+    stack tile transpose unstack
+    """.split()
+)
+SUMS = frozenset({"add", "add_any", "sub", "cumsum", "reduce_sum", "scatter-add"})
+CONTRACTIONS = frozenset({"dot_general", "conv_general_dilated"})
+
+
+def walk(
+    jaxpr: Jaxpr,
+    inputs: Sequence[T],
+    rule: Callable[[JaxprEqn, list[T]], list[T]],
+    constant: Callable[[Any], T],
+    keep_derivatives: bool = True,
+) -> list[T]:
+    """The outputs, by `rule` for each operation. Calls are opened where they can be."""
+    calls = {"jit": "jaxpr"}
+    if not keep_derivatives:
+        calls["custom_jvp_call"] = "call_jaxpr"
+    known = dict(zip(jaxpr.invars, inputs, strict=True))
+
+    def read(atoms: Sequence[Any]) -> list[T]:
+        return [constant(x.val) if isinstance(x, Literal) else known[x] for x in atoms]
+
+    for equation in jaxpr.eqns:
+        operands = read(equation.invars)
+        if equation.primitive.name in calls:
+            inner = equation.params[calls[equation.primitive.name]]
+            operands = [*map(constant, inner.consts), *operands]
+            results = walk(
+                without_constants(inner), operands, rule, constant, keep_derivatives
+            )
+        else:
+            results = rule(equation, operands)
+        known.update(zip(equation.outvars, results, strict=True))
+    return read(jaxpr.outvars)
+
+
+def apply(equation: JaxprEqn, *operands: Array) -> list[Array]:
+    primitive = equation.primitive
+    with equation.ctx.manager:
+        params: Any = primitive.get_bind_params(equation.params)
+        results = primitive.bind(*operands, **params)
+    return list(results) if primitive.multiple_results else [results]
