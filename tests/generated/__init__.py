@@ -1,0 +1,1 @@
+"""Seeded random models, judged against SciPy: `python -m tests.generated --help`."""

@@ -1,0 +1,50 @@
+"""A few seeds of each family. `python -m tests.generated` runs thousands."""
+
+import numpy as np
+import pytest
+
+from .families import FAMILIES, draw, seeds_of
+from .judge import Setting, compare, judge
+from .references import Reference
+
+# Compiling is the cost, so each family meets one solver.
+IMPLICIT = ("network", "daylight", "chain")
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_random_models_agree_with_scipy(family):
+    setting = Setting("implicit" if family in IMPLICIT else "explicit")
+    cases = filter(setting.takes, map(draw, seeds_of(family, 10)))
+    verdicts = [judge(Reference(case), setting) for case in cases]
+    assert verdicts
+    faults = [v for v in verdicts if v.outcome != "right"]
+    assert [(v.seed, v.outcome, v.error, v.note) for v in faults] == []
+
+
+HARD = {
+    "a power sinks out of range while it is stepped in y": 540,
+    "a pulse's tail reaches a deep chain": 1027,
+    "self-driven growth starts fast in a trough": 1183,
+    "two noises cancel downstream": 1372,
+    "powers of deep components": 2616,
+    "a power far below a shallow source": 4134,
+}
+
+
+@pytest.mark.parametrize("seed", HARD.values(), ids=HARD)
+def test_hard_draws(seed):
+    verdict = judge(Reference(draw(seed)), Setting("implicit"))
+    assert verdict.outcome == "right" and verdict.steps < 1000, verdict
+
+
+@pytest.mark.parametrize(
+    ("got", "second", "outcome"),
+    [
+        (1.00001, 1.0, "right"),
+        (1.001, 1.0, "wrong"),
+        (np.nan, 1.0, "wrong"),
+        (1.001, 1.001, "no reference"),
+    ],
+)
+def test_it_takes_two_references_to_convict(got, second, outcome):
+    assert compare(got, [1.0, second].__getitem__, 1e-6, 0, 100)[0] == outcome
