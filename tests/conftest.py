@@ -4,11 +4,13 @@ import os
 import jax
 import pytest
 
-# Nearly all the tests' time is compiling. JAX 0.10 still has its older code generator,
-# which takes half as long. The same flag in XLA_FLAGS, set to true, overrides this.
-if jax.__version_info__ < (0, 11):
-    flags = os.environ.get("XLA_FLAGS", "")
-    os.environ["XLA_FLAGS"] = f"--xla_cpu_use_fusion_emitters=false {flags}"
+# Nearly all the tests' time is compiling. It takes a third less with LLVM's passes off,
+# and half as long with the older code generator that JAX 0.10 still has.
+if "AS_USERS_COMPILE" not in os.environ:
+    flags = [os.environ.get("XLA_FLAGS", ""), "--xla_backend_optimization_level=0"]
+    if jax.__version_info__ < (0, 11):
+        flags.append("--xla_cpu_use_fusion_emitters=false")
+    os.environ["XLA_FLAGS"] = " ".join(flags).strip()
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")

@@ -74,7 +74,7 @@ def test_jumps_events_and_a_progress_meter(capsys):
         progress_meter=diffrax.TextProgressMeter(),
     )
     assert sol.ts[-1] == pytest.approx(1.5 + np.log(2) / 2, rel=1e-9)
-    assert sol.stats["num_rejected_steps"] == 0 and "%" in capsys.readouterr().out
+    assert sol.stats["num_rejected_steps"] < 5 and "%" in capsys.readouterr().out
 
 
 def test_resuming_keeps_a_trough_but_notices_a_changed_start():

@@ -13,7 +13,7 @@ from ..common import both_solvers, relative_error, scipy_solution
 OLD_JAX = jax.__version_info__ < (0, 11)
 Y0, TS = np.array([0.5, 1.0, 2.0]), np.array([0, 0.4, 1])
 RNG = np.random.default_rng(0)
-SQUARE, WIDE, CUBE = (RNG.normal(size=s) / s[0] for s in [(3, 3), (400, 3), (2, 3, 3)])
+SQUARE, WIDE, CUBE = (RNG.normal(size=s) / s[0] for s in [(3, 3), (1400, 3), (2, 3, 3)])
 
 
 def elementary(t, y):
@@ -57,7 +57,8 @@ NOT_MERGED = [
 
 def compiled(fn, *inputs):
     """With the code generator that users get, and whether it made one kernel."""
-    options = {"xla_cpu_use_fusion_emitters": True} if OLD_JAX else None
+    options = {"xla_backend_optimization_level": 3}
+    options |= {"xla_cpu_use_fusion_emitters": True} if OLD_JAX else {}
     lowered = jax.jit(fn).lower(*inputs)
     return lowered.compile(options), "xla_cpu_small_call" in lowered.as_text()
 

@@ -15,9 +15,11 @@ import spidec_jax as sp
 
 from ..common import absorption, absorption_exact, logistic, logistic_exact
 
-pytestmark = pytest.mark.every_jax
+every_jax = pytest.mark.every_jax
 TS = np.array([0, 0.7, 2])
-SIZES = pytest.mark.parametrize("size", [2, 14], ids=["few", "many"])
+SIZES = pytest.mark.parametrize(
+    "size", [pytest.param(2, marks=every_jax), 14], ids=["few", "many"]
+)
 MODES = {"forward": jax.jacfwd, "reverse": jax.jacrev}
 
 
@@ -49,6 +51,7 @@ def check(transform, x, **options):
     np.testing.assert_allclose(values, transform(exact)(x), rtol=1e-6, atol=1e-8)
 
 
+@every_jax
 @SIZES
 @pytest.mark.parametrize(
     ("mode", "options"), [("forward", {}), ("reverse", {"autodiff": "forward"})]
@@ -73,6 +76,7 @@ def test_grad_of_grad_through_the_implicit_solver():
     assert jax.grad(jax.grad(end))(1.0) == pytest.approx(-0.25, rel=1e-5)
 
 
+@every_jax
 def test_a_gradient_in_many_inputs_of_a_sensitivity_to_one():
     def sensitivity(end, x):
         return jax.jvp(lambda y0: end(y0, x), (0.1,), (1.0,))[1]
@@ -96,10 +100,12 @@ def test_a_gradient_in_many_inputs_of_a_sensitivity_to_one():
     ],
     ids=["vmap of jacfwd", "jacfwd of vmap", "grad of checkpoints in a scan"],
 )
+@every_jax
 def test_many_inputs_under_other_transformations(transform):
     check(transform, inputs((3, 14)))
 
 
+@every_jax
 def test_a_solve_that_fails_only_for_its_derivatives_says_so():
     def total(k):
         return sp.solve(
@@ -119,6 +125,7 @@ def bateman(k):
     return absorption_exact(np.arange(1.0, 9), [10, 0], k)[:, 1]
 
 
+@every_jax
 def test_optimistix_levenberg_marquardt_recovers_the_rates():
     data, solver = bateman([1.2, 0.3]), optx.LevenbergMarquardt(1e-8, 1e-8)
     found = optx.least_squares(

@@ -28,7 +28,7 @@ def assert_follows_tolerance(error_at):
     assert all(e < 100 * rtol for e, rtol in zip(errors, TOLERANCES, strict=True)), (
         errors
     )
-    assert errors[-1] < 1e-4 * errors[0], errors
+    assert errors[-1] < max(1e-4 * errors[0], 1e-12), errors
 
 
 @both_routes

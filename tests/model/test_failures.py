@@ -69,6 +69,15 @@ def test_the_implicit_solver_never_steps_over_a_pole():
         assert "blows up" in sol.message
 
 
+@both_solvers
+def test_a_blow_up_is_not_blamed_on_what_it_consumes(solver):
+    def f(t, y, _):
+        return jnp.array([y[0] ** 2, -2 * y[0] * y[1]])
+
+    with pytest.raises(RuntimeError, match=r"blows up: y\[0\].*t = (1|0\.99)"):
+        sp.solve(f, [1.0, 1.0], [0, 2], solver=solver)
+
+
 def test_failure_raises_under_jit_vmap_and_grad():
     def end(y0):
         return sp.solve(lambda t, y, args: y**2, y0, [0, 2]).ys[-1]

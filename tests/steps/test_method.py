@@ -131,7 +131,7 @@ def test_stages_steps_and_dense_output_stay_positive(solver):
     problem, seen = problems.holling(), []
 
     def watched(t, y, args):
-        jax.debug.callback(lambda y: seen.append(np.min(y)), y)
+        jax.debug.callback(lambda t, y: seen.append((t, np.min(y))), t, y)
         return problem.f(t, y, args)
 
     @jax.jit
@@ -145,7 +145,8 @@ def test_stages_steps_and_dense_output_stay_positive(solver):
     for h in [0.5, 2.0, 5.0]:
         ys = run(h)
         assert np.isfinite(ys).all() and ys.min() > 0
-    assert min(seen) > 0
+    # At the start, the search for totals shows f empty components.
+    assert all(y > 0 or (t == 0 and y == 0) for t, y in seen) and len(seen) > 500
 
 
 @both_solvers

@@ -1,0 +1,71 @@
+"""What is read from the operations of f: its traits, slopes and rounding."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from spidec_jax._backend.rounding import with_term_sizes
+from spidec_jax._backend.slopes import with_finite_slopes
+from spidec_jax._backend.traits import Traits, traits_of
+from spidec_jax._backend.versions import without_constants
+
+pytestmark = pytest.mark.every_jax
+Y = np.array([0.5, 2.0])
+
+
+def program(f):
+    return without_constants(jax.make_jaxpr(f)(0.0, Y))
+
+
+@pytest.mark.parametrize(
+    ("f", "names"),
+    [
+        (lambda t, y: jnp.array([y[0] * y[1] / 7, -(y[1] ** 2)]), ""),
+        (lambda t, y: y * (jnp.eye(2) @ jnp.roll(y, 1) - y.sum()), ""),
+        (lambda t, y: y * jnp.sin(t), "TIME"),
+        (lambda t, y: y**1.5, "STEEP SINGULAR"),
+        (lambda t, y: y / (1 + y**2), "SATURATION"),
+        (lambda t, y: 1 / (1 + y**8), "STEEP THRESHOLD"),
+        (lambda t, y: jnp.where(y > 1, y, 0), "THRESHOLD"),
+        (lambda t, y: jax.nn.relu(1 - y), "THRESHOLD"),
+        (lambda t, y: y.astype(int) * y, "THRESHOLD"),
+        (lambda t, y: 1 / (1 + 3 / y), "SATURATION SINGULAR POLE"),
+    ],
+)
+def test_traits(f, names):
+    found = traits_of(program(f)) & ~(Traits.STATE | Traits.SUM)
+    assert {x.name for x in found} == set(names.split())
+
+
+def test_slopes_are_unchanged_where_they_are_finite():
+    def f(t, y):
+        return jnp.exp(-t / y) * jnp.log(y) ** 2 + y**t / jnp.sqrt(y + t)
+
+    def guarded(t, y):
+        return with_finite_slopes(program(f), t, y)[0]
+
+    for derive in (jax.jacfwd, jax.jacrev):
+        got, exact = (jax.jit(derive(g, (0, 1)))(0.7, Y) for g in (guarded, f))
+        np.testing.assert_allclose(np.c_[got], np.c_[exact], rtol=1e-13)
+
+
+@pytest.mark.parametrize(
+    "f",
+    [
+        lambda t, y: 1 - jnp.exp(-1e-9 * y),
+        lambda t, y: 1e3 * (0.5 + 0.5 * jnp.cos(3.1415 + 1e-5 * y)) ** 2,
+        lambda t, y: y * jnp.cos(t * np.pi / 2),
+        lambda t, y: jnp.log(1 + 1e-5 * y),
+        lambda t, y: 3 * y**2,
+    ],
+)
+def test_the_rounding_bound_holds_and_is_close(f):
+    ts, ys = np.linspace(1, 1.001, 200), np.linspace(Y, 20 * Y, 200)
+    ts, ys = (x.astype("f4") for x in (ts, ys))
+    bound = jax.vmap(lambda *x: with_term_sizes(program(f), *x)[1])(
+        ts.astype(float), ys.astype(float)
+    )
+    exact = jax.vmap(f)(ts.astype(float), ys.astype(float))
+    share = np.abs(jax.vmap(f)(ts, ys) - exact) / (2.0**-23 * bound)
+    assert 0.003 < share.max() < 3
