@@ -31,7 +31,10 @@ def scipy_solution(f, y0, ts, args=None, method="DOP853", atol=1e-30):
     return solution.y.T
 
 
-def through_diffrax(f, y0, ts, args=None, *, solver, rtol, atol=1e-300, **options):
+def through_diffrax(
+    f, y0, ts, args=None, *, solver, rtol, atol=1e-300, jump_ts=None, **options
+):
+    controller = diffrax.PIDController(jnp.asarray(rtol), atol, jump_ts=jump_ts)
     return diffrax.diffeqsolve(
         diffrax.ODETerm(f),
         solver,
@@ -41,7 +44,7 @@ def through_diffrax(f, y0, ts, args=None, *, solver, rtol, atol=1e-300, **option
         jnp.asarray(y0),
         args,
         saveat=diffrax.SaveAt(ts=ts),
-        stepsize_controller=diffrax.PIDController(jnp.asarray(rtol), atol),
+        stepsize_controller=controller,
         **options,
     )
 

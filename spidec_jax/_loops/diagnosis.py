@@ -8,7 +8,8 @@ from .._backend.lanes import Lanes, Vector, largest
 from .._charts.switching import FirstStage
 from .._model.status import Status, Trouble, flag
 from .._steps.scheme import Scheme
-from .._steps.step import ABRUPT, Step
+from .._steps.spent import ABRUPT
+from .._steps.step import Step
 from .ivp import IVP
 from .state import State
 

@@ -8,8 +8,7 @@ from jax import lax
 from jaxtyping import Array
 
 from .._backend.fusion import materialize, materialized
-from .._backend.lanes import Lanes, Mask, Vector, choose, largest
-from .._charts.chart import Chart
+from .._backend.lanes import Lanes, Mask, Vector, largest
 from .._charts.conservation import leaks, restore_totals
 from .._charts.history import History
 from .._charts.point import Point
@@ -23,12 +22,9 @@ from .predictor import Predictor
 from .quadrature import Quadrature
 from .rates import Rates
 from .scheme import Outcome, Scheme, Times
+from .spent import past_singularity, with_floods, without_last_slopes
 from .tolerance import Tolerance
 
-ABRUPT = 1e-3
-"""A change of log y this large, in a step as short as time allows, is a singularity."""
-_ENDING = 0.1
-"""A fall this large in such a step is that of a component that runs out."""
 _REAL = 30
 """An overdraft of this many times the noise is the model's own."""
 
@@ -69,13 +65,12 @@ def take_step(
     """
     cold = None if predictor is None else predictor.step_ratio == 0
     chart = choose_chart(model, stage0, h, scheme.flooding, cold)
-    if spent is not None:  # No step is short enough for log y to follow such a rise.
-        flooded = spent & (h * stage0.per_capita_rate > 1) & (not model.per_capita)
-        chart = chart.with_linear(chart.linear | flooded)
+    if spent is not None:
+        chart = with_floods(chart, model, stage0, h, spent)
     outcome, respond = scheme(model, stage0, chart, times, h, predictor, tolerance)
     if spent is not None:
-        outcome = _past_singularity(outcome, model, stage0, chart, h, spent)
-        outcome = _without_last_slopes(outcome, stage0, h, spent)
+        outcome = past_singularity(outcome, model, stage0, chart, h, spent)
+        outcome = without_last_slopes(outcome, stage0, h, spent)
     sent_back = stage0.chart.linear & ~chart.linear & outcome.chart.linear
     chart, increment = outcome.chart, materialize(outcome.increment)
     start = chart.point._replace(absolute=chart.point.absolute & chart.linear)
@@ -150,41 +145,3 @@ def _trouble(
         (jnp.abs(restored.scale) > limits_of(h).ceiling, Status.BLOW_UP),
         *fatal,
     )
-
-
-def _without_last_slopes(
-    outcome: Outcome, stage0: FirstStage, h: Lanes, spent: Mask
-) -> Outcome:
-    """Where a component runs out, log y has no derivative, and that of y is nothing."""
-    ending = spent & (h * stage0.per_capita_rate < -_ENDING)
-    point = outcome.chart.point
-    moving = point.scale, point.exponent, outcome.rates, outcome.increment
-    scale, exponent, rates, increment = choose(
-        ending, lax.stop_gradient(moving), moving
-    )
-    chart = outcome.chart._replace(point=point._replace(scale=scale, exponent=exponent))
-    return outcome._replace(chart=chart, rates=rates, increment=increment)
-
-
-def _past_singularity(
-    outcome: Outcome,
-    model: Model,
-    stage0: FirstStage,
-    chart: Chart,
-    h: Lanes,
-    spent: Mask,
-) -> Outcome:
-    """Euler's step, where a component runs out sooner than time can resolve.
-
-    A scheme has no fixed point to find there, nor where the rate of a lifted component
-    jumps as its neighbours move. The whole change counts as the error.
-    """
-    fading = ((h * stage0.per_capita_rate < -ABRUPT) | chart.lifted) & spent
-    astray = ~outcome.chart.linear & ~((outcome.increment < 1) & (outcome.error < 1))
-    stuck = materialize(largest(fading & (astray | ~outcome.converged)))
-    change = h * stage0.rate(model, chart.linear)
-    rates, increment, error = choose(
-        stuck, (Rates(change, change), change, jnp.abs(change)), outcome[1:4]
-    )
-    chart = chart.with_linear(jnp.where(stuck, chart.linear, outcome.chart.linear))
-    return Outcome(chart, rates, increment, error, outcome.converged | stuck)

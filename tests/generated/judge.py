@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import spidec_jax as sp
-from tests.common import with_many_inputs
+from tests.common import through_diffrax, with_many_inputs
 
 from .families import CLEAN, FAMILIES, NOISY
 from .references import PARAMETERS
@@ -55,27 +55,15 @@ def program(family, setting):
         return FAMILIES[family][0](t, y, args, jnp)
 
     def solve(f, y0, ts, args, jump_ts, atol):
-        solver, jump_ts = SOLVERS[setting.solver], jump_ts if jump_ts.size else None
-        if setting.route == "solve":
-            # By default, a model with a traced exponent takes the adjoint.
-            hint = {"autodiff": "forward"} if setting.gradients == "tangents" else {}
-            return sp.solve(
-                f, y0, ts, args, solver=solver, jump_ts=jump_ts, throw=False, **hint
-            )
-        controller = diffrax.PIDController(setting.rtol, atol, jump_ts=jump_ts)
-        return diffrax.diffeqsolve(
-            diffrax.ODETerm(f),
-            solver,
-            ts[0],
-            ts[-1],
-            None,
-            y0,
-            args,
-            saveat=diffrax.SaveAt(ts=ts),
-            stepsize_controller=controller,
-            max_steps=100_000,
-            throw=False,
-        )
+        options = {"solver": SOLVERS[setting.solver], "throw": False}
+        options["jump_ts"] = jump_ts if jump_ts.size else None
+        if setting.route == "diffrax":
+            options |= {"rtol": setting.rtol, "atol": atol, "max_steps": 100_000}
+            return through_diffrax(f, y0, ts, args, **options)
+        # By default, a model with a traced exponent takes the adjoint.
+        if setting.gradients == "tangents":
+            options["autodiff"] = "forward"
+        return sp.solve(f, y0, ts, args, **options)
 
     def loss(logs, y0, ts, args, jump_ts, atol, weights, picks):
         args = args | {"k": args["k"] * jnp.exp(logs @ picks)}
