@@ -18,6 +18,7 @@ from .._backend.lanes import LARGE, Mask, Vector, anywhere, largest
 from .._backend.settings import solver_settings
 from .._model.precision import limits_of
 from .point import Point, add_linear, clip, in_range
+from .quotients import inverse, ratio
 from .troughs import lift_afresh, lift_into_range
 
 
@@ -93,7 +94,7 @@ def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     # reverse mode a mask for each of them.
     (y, increment, _, linear, signed), (dy, d_increment, *_) = primals, tangents
     value = _displace(*primals)
-    change = d_increment + dy * _ratio(jnp.ones_like(y), jnp.where(linear, 1, y))
+    change = d_increment + dy * inverse(jnp.where(linear, 1, y))
     # But what has run out stays out: at its trace, the slope of a root is huge.
     emptied = (y > 0) & (y + increment < 0) & (signed is None or ~signed)
     return value, jnp.where(linear, ~emptied, value) * change
@@ -103,17 +104,4 @@ def chart_rate(value: Array, y: Array, linear: Mask, per_capita: bool) -> Array:
     """The time derivative in the chart, from the model's `value` at `y`."""
     if per_capita:
         return value * jnp.where(linear, y, 1)
-    return _ratio(value, jnp.where(linear, 1, y))
-
-
-@jax.custom_jvp
-def _ratio(x: Array, y: Array) -> Array:
-    return x * (1 / y)
-
-
-@_ratio.defjvp
-@solver_settings()
-def _(primals: tuple[Array, Array], tangents: tuple) -> tuple[Array, Array]:
-    # The usual rule squares y, which halves the range in which it is finite.
-    ratio = _ratio(*primals)
-    return ratio, (tangents[0] - ratio * tangents[1]) * (1 / primals[1])
+    return ratio(value, jnp.where(linear, 1, y))

@@ -11,6 +11,7 @@ from .._backend.linalg import apply
 from .._model.model import Model
 from .._model.precision import limits_of
 from .._model.status import Status, Trouble, flag
+from .quotients import log
 
 
 class Point(NamedTuple):
@@ -40,8 +41,8 @@ class Point(NamedTuple):
     def log_y(self) -> Vector:
         """log |y|."""
         empty = self.scale == 0
-        log = jnp.log(jnp.where(empty, 1, jnp.abs(self.scale))) + self.exponent
-        return jnp.where(empty, -jnp.inf, log)
+        log_y = log(jnp.where(empty, 1, jnp.abs(self.scale))) + self.exponent
+        return jnp.where(empty, -jnp.inf, log_y)
 
     def moved(self, increment: Array, signed: Mask | None) -> "Point":
         exponent = self.exponent + jnp.where(self.linear, 0, increment)

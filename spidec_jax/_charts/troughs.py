@@ -16,6 +16,7 @@ from jaxtyping import Array
 from .._backend.lanes import Lanes, Mask, Vector, anywhere, largest
 from .._model.precision import limits_of
 from .point import Point, clip, in_range
+from .quotients import log
 
 
 class _Descent(NamedTuple):
@@ -74,7 +75,7 @@ def with_exact_ratios(start: Point, increment: Vector, end: Point) -> Point:
     deep = end.exponent != 0
 
     def split() -> tuple[Vector, Vector]:
-        log_scale = jnp.log(jnp.where(deep, start.scale, 1))
+        log_scale = log(jnp.where(deep, start.scale, 1))
         exponent, rest = _sum_and_rest(start.exponent, increment, log_scale)
         scale = jnp.where(deep, jnp.exp(lax.stop_gradient(rest)), end.scale)
         return scale, jnp.where(deep, exponent, 0)

@@ -70,6 +70,21 @@ def test_a_gradient_after_a_component_has_run_out():
         assert relative_error(slope(k), 3 / (4 * k**2)) < 1e-5
 
 
+def test_a_second_derivative_of_a_tiny_value_and_in_a_trough():
+    def decay(t, y, k):
+        return -k * y * jnp.array([y[1], 1e-3])
+
+    def exact(k):
+        return 1e3 * jnp.expm1(-k * ts / 1e3)
+
+    def log_y(k):
+        return sp.solve(decay, [1.0, 1.0], ts, k).log_ys[:, 0]
+
+    ts = np.array([0, 600, 3000.0])
+    got, want = (jax.jacfwd(jax.jacfwd(fn))(1.0) for fn in (log_y, exact))
+    assert relative_error(got, want) < 1e-4
+
+
 def test_the_gradient_in_an_inflow_that_is_zero():
     @jax.jit
     @jax.grad
