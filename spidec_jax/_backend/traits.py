@@ -21,6 +21,8 @@ class Traits(enum.Flag):
     """It holds a ratio of low powers of y, which changes over several e-folds of y."""
     THRESHOLD = enum.auto()
     """It is more than sums, products and such ratios, so it may change abruptly."""
+    JUMP = enum.auto()
+    """It may be discontinuous in y."""
     SINGULAR = enum.auto()
     """An operation on the way here can have an infinite value or slope."""
     POLE = enum.auto()
@@ -33,6 +35,8 @@ class Traits(enum.Flag):
 _POLYNOMIAL = MOVES | SUMS | CONTRACTIONS
 _POLYNOMIAL |= {"mul", "neg", "square", "reduce_prod", "fft", "real", "imag"}
 _POLYNOMIAL |= {"cbrt", "sqrt"}
+_CONTINUOUS = set("abs cos erf exp exp2 expm1 log log1p logistic max min".split())
+_CONTINUOUS |= {"reduce_max", "reduce_min", "rsqrt", "sin", "tanh"}
 _SINGULAR = set("acos acosh asin cbrt exp exp2 log log1p pow rsqrt sqrt".split())
 _MULTIPLYING = {"div", "integer_pow", "mul", "square"}
 
@@ -85,13 +89,13 @@ def _shape(equation: JaxprEqn, operands: list[Traits]) -> Traits:
     steep = Traits.STEEP if name == "pow" or abs(power) > 2 else Traits.NONE
     if power < 0 or (name == "div" and Traits.STATE in last):
         return Traits.THRESHOLD if Traits.STEEP in last | steep else Traits.SATURATION
+    if name in _CONTINUOUS or (name == "pow" and Traits.STATE in last):
+        return Traits.THRESHOLD
     if name == "convert_element_type":
         smooth = equation.params["new_dtype"].kind in "fc"
-    elif name == "pow":
-        smooth = Traits.STATE not in last
     else:
-        smooth = name in _POLYNOMIAL or name in ("div", "integer_pow")
-    return steep if smooth else Traits.THRESHOLD
+        smooth = name in _POLYNOMIAL or name in ("div", "integer_pow", "pow")
+    return steep if smooth else Traits.THRESHOLD | Traits.JUMP
 
 
 def _all(traits: list[Traits]) -> Traits:

@@ -1,8 +1,8 @@
 """Reverse mode through the adaptive loop, over its accepted steps alone.
 
-Step sizes are held fixed. The backward pass runs the loop again for its own
-checkpoints: were they made by another copy of the code, rounding could flip a
-decision between storing and replaying, and the gradient would be wrong.
+The backward pass runs the loop again for its own checkpoints: were they made by another
+copy of the code, rounding could flip a decision between storing and replaying, and the
+gradient would be wrong.
 """
 
 from collections.abc import Callable
@@ -19,6 +19,7 @@ from .._loops.adaptive import first_row_after_start
 from .._loops.control import Controller
 from .._loops.diagnosis import verdict
 from .._loops.ivp import IVP, first_stage_at, read_rows, split
+from .._loops.spikes import steps_may_move
 from .._loops.state import State, Trajectory
 from .._steps.dense_output import DenseOutput
 from .tape import Tape
@@ -169,7 +170,8 @@ def _undo(
         stop = ivp.schedule.next_stop(position.passed)
         drift = position.t - lax.stop_gradient(position.t)
         t1 = jnp.where(later_t >= stop, stop, later_t + drift)
-        if not jax.tree.leaves(inputs.schedule._replace(amounts=None)):
+        timed = jax.tree.leaves(inputs.schedule._replace(amounts=None))
+        if not (timed or steps_may_move(ivp)):
             position, t1 = position._replace(t=state.t), later_t
         now = state._replace(trajectory=trajectory._replace(position=position))
         stage0 = first_stage_at(ivp, position, state.history)

@@ -1,5 +1,6 @@
 """The adaptive time loop."""
 
+import functools
 from collections.abc import Callable
 
 import equinox as eqx
@@ -13,6 +14,7 @@ from .._steps.dense_output import DenseOutput
 from .control import Controller
 from .diagnosis import verdict
 from .ivp import IVP, Result, read_rows
+from .spikes import steps_may_move
 from .state import State
 
 Progress = Callable[[Lanes, Lanes, Array], None]
@@ -33,10 +35,11 @@ def run(controller: Controller, progress: Progress | None, ivp: IVP) -> Result:
     blank = jnp.ones((lanes, len(schedule.saves), size), start.t.dtype)
     rows = (blank, blank) if len(schedule.saves) > 2 else None
     if controller.differentiated:
+        where = functools.partial(_moving, steps_may_move(ivp))
         moving, rows = as_if_dependent(
-            (_moving(start), rows), (ivp.model, ivp.y0, schedule)
+            (where(start), rows), (ivp.model, ivp.y0, schedule)
         )
-        start = eqx.tree_at(_moving, start, moving)
+        start = eqx.tree_at(where, start, moving)
 
     def body(carry: tuple) -> tuple:
         old, rows, saved = carry
@@ -72,9 +75,9 @@ def run(controller: Controller, progress: Progress | None, ivp: IVP) -> Result:
     )
 
 
-def _moving(state: State) -> tuple[Array, ...]:
-    point = state.trajectory.position.point
-    return point.scale, point.exponent, *state.trajectory.rates
+def _moving(with_times: bool, state: State) -> tuple[Array, ...]:
+    (t, point, _), rates, last_h = state.trajectory
+    return point.scale, point.exponent, *rates, *((t, last_h) if with_times else ())
 
 
 def _save(

@@ -24,6 +24,7 @@ from .._steps.tolerance import Tolerance
 from .diagnosis import is_stability_limited, trouble_after, why_stalled
 from .error_norm import error_ratios, is_accepted, tolerance_for
 from .ivp import IVP, arrive, begin, first_stage_at, step_times
+from .spikes import moving_end, steps_may_move
 from .state import State, Trajectory, resolution
 from .step_size import (
     FIRST_STEPS,
@@ -92,6 +93,8 @@ class Controller:
     ) -> tuple[Trajectory, Step, Tolerance, Trouble]:
         """The step to `t1`, whether or not it is accurate."""
         position, rates, last_h = state.trajectory
+        if self.differentiated and steps_may_move(ivp):
+            t1 = moving_end(ivp, position, stage0, t1)
         times, signed_h = step_times(self.scheme, ivp.schedule, position, t1)
         h = t1 - position.t
         tolerance = tolerance_for(ivp, state, stage0, h, next_save)

@@ -24,8 +24,11 @@ class Predictor(NamedTuple):
 
     @staticmethod
     def of(rates: Rates, error: Vector, last_h: Lanes, h: Lanes) -> "Predictor":
-        ratio = jnp.where(last_h > 0, h / jnp.where(last_h > 0, last_h, 1), 0)
-        return Predictor(rates, materialize(lax.stop_gradient(ratio)), error)
+        known = last_h > 0
+        # In units of the last step: the slope of a quotient squares its denominator.
+        unit = lax.stop_gradient(jnp.where(known, last_h, 1))
+        ratio = (h / unit) / jnp.where(known, last_h / unit, 1)
+        return Predictor(rates, materialize(jnp.where(known, ratio, 0)), error)
 
     def extrapolate(self, rule: Quadrature, noise: Vector | None = None) -> Stages:
         """How far the old rate polynomial moves from its end value, at the nodes.

@@ -27,9 +27,10 @@ def program(f):
         (lambda t, y: y**1.5, "STEEP SINGULAR"),
         (lambda t, y: y / (1 + y**2), "SATURATION"),
         (lambda t, y: 1 / (1 + y**8), "STEEP THRESHOLD"),
-        (lambda t, y: jnp.where(y > 1, y, 0), "THRESHOLD"),
-        (lambda t, y: jax.nn.relu(1 - y), "THRESHOLD"),
-        (lambda t, y: y.astype(int) * y, "THRESHOLD"),
+        (lambda t, y: jnp.where(y > 1, y, 0), "THRESHOLD JUMP"),
+        (lambda t, y: jax.nn.relu(1 - y), "THRESHOLD JUMP"),
+        (lambda t, y: y.astype(int) * y, "THRESHOLD JUMP"),
+        (lambda t, y: jnp.tanh(jnp.maximum(y, 1)), "THRESHOLD"),
         (lambda t, y: 1 / (1 + 3 / y), "SATURATION SINGULAR POLE"),
     ],
 )

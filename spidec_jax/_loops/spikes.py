@@ -1,0 +1,48 @@
+"""Steps that move with a spike when the inputs do.
+
+An input that delays a spike by τ adds τ f to the tangent. On a fixed grid each step
+errs by a share of that, which dwarfs the true derivative once h is far below τ. So
+there a step's size gets the derivative that takes τ out of y, and puts it into t. Any
+choice of sizes gives the same solution, so derivatives of every order still hold.
+"""
+
+import jax.numpy as jnp
+from jax import lax
+
+from .._backend.lanes import Lanes, Vector, largest
+from .._backend.traits import Traits
+from .._charts.switching import FirstStage
+from .ivp import IVP, Position
+
+_SHARP = 1e-3
+"""Steps move once they are below this share of t."""
+_LEAST_CHANGE = 0.01
+"""A step that changes y by a smaller share is short for some other reason."""
+
+
+def steps_may_move(ivp: IVP) -> bool:
+    """What f does at a set time, or by a jump, must keep its place on the grid."""
+    return not ivp.model.traits & (Traits.TIME | Traits.JUMP)
+
+
+def moving_end(ivp: IVP, position: Position, stage0: FirstStage, t1: Lanes) -> Lanes:
+    """`t1`, with a derivative that cancels the part of y's that lies along f."""
+    y, t = position.point.shallow, position.t
+    rate = jnp.where(position.point.exponent == 0, stage0.value, 0)
+    rate = rate * y if ivp.model.per_capita else rate
+    change = ivp.schedule.direction * (t1 - t) * rate
+    sharp = (t1 - t < _SHARP * t) & (t1 < ivp.schedule.next_stop(position.passed))
+    weights = _lead_per_change(*lax.stop_gradient((y, change, t1 - t)))
+    moved = jnp.where(sharp & (weights != 0), y - lax.stop_gradient(y), 0)
+    return t1 - (weights * moved).sum(axis=0)
+
+
+def _lead_per_change(y: Vector, change: Vector, h: Lanes) -> Vector:
+    """The damped least-squares fit of a lead in time to a change of y.
+
+    It is in y, not log y, so that the tangent of a mere trace cannot move the steps.
+    """
+    direction = change / largest(jnp.abs(change))
+    size = jnp.abs(direction) * (jnp.abs(change) + _LEAST_CHANGE * jnp.abs(y))
+    weights = direction * (h / size.sum(axis=0))
+    return jnp.where(jnp.isfinite(weights), weights, 0)
