@@ -12,6 +12,7 @@ from jax import lax
 from .._backend.lanes import Lanes, Vector, largest
 from .._backend.traits import Traits
 from .._charts.switching import FirstStage
+from .._model.precision import finite_or_zero
 from .ivp import IVP, Position
 
 _SHARP = 1e-3
@@ -44,5 +45,4 @@ def _lead_per_change(y: Vector, change: Vector, h: Lanes) -> Vector:
     """
     direction = change / largest(jnp.abs(change))
     size = jnp.abs(direction) * (jnp.abs(change) + _LEAST_CHANGE * jnp.abs(y))
-    weights = direction * (h / size.sum(axis=0))
-    return jnp.where(jnp.isfinite(weights), weights, 0)
+    return finite_or_zero(direction * (h / size.sum(axis=0)))

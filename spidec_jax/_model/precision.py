@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
@@ -62,3 +63,7 @@ _SINGLE = Limits(
 
 def limits_of(x: Array) -> Limits:
     return _DOUBLE if x.dtype == np.float64 else _SINGLE
+
+
+def finite_or_zero(x: Array) -> Array:
+    return jnp.where(jnp.isfinite(x), x, 0)

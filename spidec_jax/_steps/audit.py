@@ -18,7 +18,7 @@ from .._charts.history import NOISY, History, underflow_level
 from .._charts.point import Point
 from .._charts.switching import FirstStage
 from .._model.model import Model
-from .._model.precision import limits_of
+from .._model.precision import finite_or_zero, limits_of
 from .scheme import Response
 
 _MATTERS = 0.75
@@ -100,8 +100,8 @@ def _measure(
     rate, direct = _probe(model, stage0, unsure, lower, turn, h, linear)
     # A step only damps a change, though one that failed can seem to do anything.
     stacked = jnp.stack(direct)
-    damped = jnp.clip(_finite(lax.map(respond, stacked)), -abs(stacked), abs(stacked))
-    damped = _Changes(*damped)
+    damped = finite_or_zero(lax.map(respond, stacked))
+    damped = _Changes(*jnp.clip(damped, -abs(stacked), abs(stacked)))
 
     size = jnp.where(linear, jnp.abs(end.scale), 1)
     fresh = _MARGIN * jnp.maximum(jnp.abs(damped.rounding), jnp.abs(damped.scattered))
@@ -133,7 +133,7 @@ def _measure(
     dropped = _queue(old.dropped, astray, turn, jnp.abs(y))
     new = old._replace(
         # What a dropped component feeds learns of it by this noise.
-        noise=jnp.where(astray, underflow_level(y), _finite(noise)),
+        noise=jnp.where(astray, underflow_level(y), finite_or_zero(noise)),
         doubt=jnp.where(dropped > 0, 0, doubt),
         dropped=dropped,
     )
@@ -180,7 +180,7 @@ def _probe(
         rates[1] - rates[0],
         jnp.where(real, change / gain, 0),
     )
-    return rates[0], _Changes(*map(_finite, changes))
+    return rates[0], _Changes(*map(finite_or_zero, changes))
 
 
 def _queue(waits: Vector, joining: Mask, turn: Mask, y: Vector) -> Vector:
@@ -189,7 +189,3 @@ def _queue(waits: Vector, joining: Mask, turn: Mask, y: Vector) -> Vector:
     back = 1 + index / len(y)
     waits = jnp.where(joining | turn, back, waits + (waits > 0))
     return jnp.where(y < NOISY * underflow_level(y), waits, 0)
-
-
-def _finite(x: Array) -> Array:
-    return jnp.where(jnp.isfinite(x), x, 0)

@@ -18,7 +18,7 @@ from .._backend.fusion import materialize
 from .._backend.lanes import Stages, Vector
 from .._backend.linalg import apply_in_modes, invert
 from .._backend.matmul import matmul
-from .._model.precision import limits_of
+from .._model.precision import finite_or_zero, limits_of
 from .quadrature import Quadrature
 
 _PIVOT_NOISE = 0.02
@@ -72,7 +72,7 @@ class Dense:
 
         jacobian = materialize(jax.vmap(column, out_axes=1)(identity))
         # An infinite slope, as of sqrt(y) at zero, would only freeze the iteration.
-        jacobian = _complex(jnp.where(jnp.isfinite(jacobian), jacobian, 0))
+        jacobian = _complex(finite_or_zero(jacobian))
         shifts = (1 / self._modes()[0]).astype(jacobian.dtype)[:, None, None, None]
         matrix = _complex(identity) * shifts - jacobian
         inverse = invert(matrix)

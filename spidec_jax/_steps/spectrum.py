@@ -17,6 +17,7 @@ from .._backend.lanes import Lanes, Mask, Vector, largest
 from .._backend.traits import Traits
 from .._charts.switching import FirstStage
 from .._model.model import Model
+from .._model.precision import finite_or_zero
 
 _SEED = 1e-3
 """The share of a general vector in each start, so that no mode is lost for good."""
@@ -52,8 +53,7 @@ def fastest_rate(
     before = materialize(jnp.where(among, direction + seed, 0))
     # Twice, since once would misjudge a complex pair.
     between = times_jacobian(before)
-    after = times_jacobian(between)
-    after = jnp.where(jnp.isfinite(after), after, 0)
+    after = finite_or_zero(times_jacobian(between))
     size = largest(jnp.abs(after))
     growth = jnp.where(size > 0, size / largest(jnp.abs(before)), 0)
     direction = after / jnp.where(size > 0, size, 1)
