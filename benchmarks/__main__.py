@@ -15,8 +15,10 @@ SECTIONS = {
     "scale": scale.scale,
     "batch": nonstiff.batch,
     "saved": nonstiff.saved,
+    "ordinary": nonstiff.ordinary,
     "single": nonstiff.single,
     "gradient": nonstiff.gradient,
+    "diffrax": nonstiff.through_diffrax,
     "stiff": stiff.stiff,
     "fitting": fitting.fitting,
 }

@@ -102,14 +102,19 @@ def scipy_solve(
     problem: Problem, method: str, ts: np.ndarray, smallest: float
 ) -> Callable[..., Any]:
     """As `diffrax_solve`, calling the compiled model and its compiled Jacobian."""
-    f, jacobian = jax.jit(problem.f), jax.jit(jax.jacfwd(problem.f, 1))
+    shape = problem.y0.shape
+
+    def flat(t: Any, y: Any, args: Any) -> Any:
+        return problem.f(t, y.reshape(shape), args).ravel()
+
+    f, jacobian = jax.jit(flat), jax.jit(jax.jacfwd(flat, 1))
     options = {} if method == "DOP853" else {"jac": lambda *x: np.asarray(jacobian(*x))}
 
     def run(tolerance: float, y0: np.ndarray, args: np.ndarray) -> np.ndarray:
         solution = solve_ivp(
             lambda *x: np.asarray(f(*x)),
             (ts[0], ts[-1]),
-            y0,
+            y0.ravel(),
             method,
             t_eval=ts[1:],
             args=(jax.device_put(args),),
@@ -117,11 +122,9 @@ def scipy_solve(
             atol=tolerance * smallest,
             **options,
         )
-        return (
-            solution.y.T
-            if solution.success
-            else np.full((len(ts) - 1, len(y0)), np.nan)
-        )
+        if not solution.success:
+            return np.full((len(ts) - 1, *shape), np.nan)
+        return solution.y.T.reshape(-1, *shape)
 
     run(1e-3, problem.y0, problem.args)  # Compiles the model.
     return run

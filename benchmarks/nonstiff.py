@@ -1,181 +1,107 @@
 """`SPIDeC()` against Diffrax's Tsit5 and Dopri8, on y and on log y."""
 
 import importlib.util
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import diffrax
-import jax
 import numpy as np
 
 import spidec_jax as sp
 from spidec_jax import problems
 
-from .compare import Contest, diffrax_solve, report, scipy_solve
-from .measure import Curve, best_of, compiled_sweep, relative_error, sweep
+from .compare import Contest, report, scipy_solve
+from .measure import Curve, sweep
+from .work import CHECKED, Gradient, Work
 
-MODELS = {
+SMALL = {
     "Lotka–Volterra": problems.lotka_volterra(),
     "SEIR": problems.seir(),
     "Holling II": problems.holling(),
 }
-CHECKED = 8
-"""Members whose error is measured against SciPy."""
 
 
-@dataclass(frozen=True)
-class Work:
-    problem: problems.Problem
-    ts: np.ndarray
-    starts: np.ndarray
-    exact: np.ndarray
-    toy: bool
-
-    @staticmethod
-    def of(name: str, members: int, saves: int, toy: bool) -> "Work":
-        problem = MODELS[name]
-        ts = np.linspace(problem.t0, problem.t1, saves + 1)
-        noise = np.random.default_rng(0).standard_normal((members, len(problem.y0)))
-        starts = problem.y0 * np.exp(0.1 * noise)
-        reference = scipy_solve(problem, "DOP853", ts, 1e-16)
-        exact = np.array(
-            [reference(3e-14, y0, problem.args) for y0 in starts[:CHECKED]]
-        )
-        return Work(problem, ts, starts, exact, toy)
-
-    def error(self, ys: Any) -> float:
-        return relative_error(ys, self.exact)
-
-    def ours(self, rtol: Any, starts: Any, args: Any, **options: Any) -> Any:
-        f, ts = self.problem.f, self.ts
-        if len(starts) == 1:
-            return sp.solve(
-                f, starts[0], ts, args, rtol=rtol, throw=False, **options
-            ).ys[None, 1:]
-        return sp.solve_batch(f, starts, ts, args, rtol=rtol, **options).ys[:, 1:]
-
-    def in_diffrax(self, solver: Any, log: bool, **options: Any) -> Callable[..., Any]:
-        one = diffrax_solve(
-            self.problem, solver, self.ts, log=log, smallest=self.exact.min(), **options
-        )
-        if len(self.starts) == 1:
-            return lambda tolerance, starts, args: one(tolerance, starts[0], args)[None]
-        return jax.vmap(one, (None, 0, None))
-
-    def peers(self, **options: Any) -> dict[str, Callable[..., Any]]:
-        solvers = (
-            [diffrax.Dopri8()] if self.toy else [diffrax.Dopri8(), diffrax.Tsit5()]
-        )
-        # A start at zero has no logarithm.
-        charts = [True, False] if self.starts.min() > 0 and not self.toy else [False]
-        return {
-            type(solver).__name__ + ", log y" * log: self.in_diffrax(
-                solver, log, **options
-            )
-            for solver in solvers
-            for log in charts
-        }
-
-    def curve(
-        self,
-        name: str,
-        fn: Callable[..., Any],
-        errors: list[float],
-        error: Any = None,
-        too_long: float = np.inf,
-    ) -> Curve:
-        inputs = (self.starts, self.problem.args)
-        return compiled_sweep(name, fn, inputs, error or self.error, errors, too_long)
-
-    def contest(self, title: str, others: tuple[Curve, ...] = ()) -> Contest:
-        errors = [1e-5] if self.toy else [1e-5, 1e-8]
-        peers: list[Curve] = []
-        for name, fn in self.peers().items():
-            peers.append(self.curve(name, fn, errors, too_long=best_of(peers, errors)))
-        return Contest(
-            title, errors, self.curve("SPIDeC", self.ours, errors), peers, others
-        )
+def _errors(toy: bool) -> list[float]:
+    return [1e-5] if toy else [1e-5, 1e-8]
 
 
 def batch(toy: bool, out: Path) -> None:
     """4,096 solves, saving the end."""
     contests = []
-    for name in list(MODELS)[: 1 if toy else None]:
-        work = Work.of(name, 16 if toy else 4096, 1, toy)
+    for name in list(SMALL)[: 1 if toy else None]:
+        work = Work.of(SMALL[name], 16 if toy else 4096, 1, toy)
         others = (_scipy(work), *_heyoka(work)) if name == "Lotka–Volterra" else ()
-        contests.append(work.contest(name, others))
+        contests.append(work.contest(name, _errors(toy), others))
     report(contests, out / "batch.png")
 
 
 def saved(toy: bool, out: Path) -> None:
     """4,096 solves, saving 100 points each."""
-    names = list(MODELS)[1:2] if toy else MODELS
-    works = {name: Work.of(name, 16 if toy else 4096, 100, toy) for name in names}
-    report([work.contest(name) for name, work in works.items()], out / "saved.png")
+    contests = [
+        Work.of(SMALL[name], 16 if toy else 4096, 100, toy).contest(name, _errors(toy))
+        for name in (["SEIR"] if toy else SMALL)
+    ]
+    report(contests, out / "saved.png")
+
+
+def ordinary(toy: bool, out: Path) -> None:
+    """Batches of models with tens of states, and one solve on a grid."""
+    if toy:
+        works = {"SEIR by age": Work.of(problems.seir_by_age(2), 4, 10, toy)}
+    else:
+        works = {
+            "SEIR in 16 age groups": Work.of(problems.seir_by_age(), 128, 120, toy),
+            "30 species": Work.of(problems.community(), 128, 20, toy),
+            "MOMOS": Work.of(replace(problems.momos(), t1=20.0), 1, 1, toy, spread=0),
+        }
+    contests = [work.contest(name, [1e-6]) for name, work in works.items()]
+    report(contests, out / "ordinary.png")
 
 
 def single(toy: bool, out: Path) -> None:
-    """One solve; and `diffeqsolve(solver=SPIDeC())` under `vmap`."""
-    names = list(MODELS)[: 1 if toy else None]
+    """One solve."""
     contests = [
-        Work.of(name, 1, 1, toy).contest(f"one solve, {name}") for name in names
+        Work.of(SMALL[name], 1, 1, toy).contest(name, _errors(toy))
+        for name in list(SMALL)[: 1 if toy else None]
     ]
-    work, error = (
-        Work.of("Lotka–Volterra", 16 if toy else 4096, 1, toy),
-        1e-5 if toy else 1e-8,
-    )
-    peers = [work.curve(name, fn, [error]) for name, fn in work.peers().items()]
-    tsit5 = [peer for peer in peers if toy or peer.name.startswith("Tsit5")]
-    ours = work.curve("SPIDeC", work.in_diffrax(sp.SPIDeC(), log=False), [error])
-    rest = [peer for peer in peers if peer.name.startswith("Dopri8")]
-    contests.append(
-        Contest(f"{len(work.starts):,} through diffeqsolve", [error], ours, tsit5, rest)
-    )
     report(contests, out / "single.png")
 
 
 def gradient(toy: bool, out: Path) -> None:
-    """The gradient in four rates of a loss over Lotka–Volterra solves."""
-    sizes = [4] if toy else [256, 1]
-    works = [Work.of("Lotka–Volterra", members, 10, toy) for members in sizes]
-    report([_gradient_contest(work) for work in works], out / "gradient.png")
-
-
-def _gradient_contest(work: Work) -> Contest:
-    def derived(
-        derive: Callable[..., Any], fn: Callable[..., Any]
-    ) -> Callable[..., Any]:
-        return derive(
-            lambda tolerance, starts, args: (fn(tolerance, starts, args) ** 2).mean(), 2
-        )
-
-    # Diffrax at 1e-13 shares no code with the solver under test.
-    forward = {"adjoint": diffrax.ForwardMode()}
-    reference = derived(jax.jacfwd, work.in_diffrax(diffrax.Dopri8(), False, **forward))
-    exact = jax.jit(reference)(1e-13, work.starts, work.problem.args)
-
-    def curve(name: str, derive: Callable[..., Any], fn: Callable[..., Any]) -> Curve:
-        error = lambda g: float(np.abs(g - exact).max() / np.abs(exact).max())  # noqa: E731
-        return work.curve(name, derived(derive, fn), [1e-6], error)
-
-    # With a checkpoint for each step, the reverse pass recomputes nothing.
-    reverse = {"adjoint": diffrax.RecursiveCheckpointAdjoint(256)}
-    peers = [
-        curve(f"{n}, forward", jax.jacfwd, fn)
-        for n, fn in work.peers(**forward).items()
+    """The gradient of a loss in a few inputs, and in a thousand."""
+    rates = SMALL["Lotka–Volterra"]
+    cases = {
+        "4 rates, 256 members": (rates, 4 if toy else 256, 10, 1e-6),
+        "4 rates, 1 member": (rates, 1, 10, 1e-6),
+        "900 interactions, 1 member": (problems.community(), 1, 20, 1e-6),
+        "1,218 weights, 32 members": (problems.neural_growth(), 32, 20, 1e-4),
+    }
+    contests = [
+        Gradient.of(Work.of(problem, members, saves, toy), error).contest(name)
+        for name, (problem, members, saves, error) in cases.items()
+        if not toy or problem is rates and members > 1
     ]
-    if not work.toy:
-        peers += [
-            curve(f"{n}, reverse", jax.grad, fn)
-            for n, fn in work.peers(**reverse).items()
-        ]
-    best_reverse = min(peers[len(peers) // 2 :], key=lambda c: c.time_at(1e-6))
-    title = f"gradient over {len(work.starts)}"
-    return Contest(
-        title, [1e-6], curve("SPIDeC", jax.grad, work.ours), peers, [best_reverse]
-    )
+    report(contests, out / "gradient.png")
+
+
+def through_diffrax(toy: bool, out: Path) -> None:
+    """`diffeqsolve(solver=SPIDeC())` under `vmap`, and its gradient."""
+    problem, errors = SMALL["Lotka–Volterra"], _errors(toy)
+    work = Work.of(problem, 16 if toy else 4096, 1, toy)
+    ours = work.curve("SPIDeC", work.in_diffrax(sp.SPIDeC()), errors)
+    contests = [Contest("4,096 solves", errors, ours, work.peer_curves(errors))]
+    if not toy:
+        work = Work.of(problem, 256, 10, toy)
+        derived = Gradient.of(work, 1e-6)
+        modes = derived.in_modes(
+            lambda **options: {"SPIDeC": work.in_diffrax(sp.SPIDeC(), **options)}
+        )
+        peers = derived.in_modes(work.peers)
+        for ours in modes:
+            mode = ours.name.split()[-1]
+            same = [peer for peer in peers if peer.name.endswith(mode)]
+            contests.append(Contest(f"gradient, {mode}", [1e-6], ours, same))
+    report(contests, out / "diffrax.png")
 
 
 def _scipy(work: Work) -> Curve:
@@ -185,7 +111,7 @@ def _scipy(work: Work) -> Curve:
     def run(tolerance: float) -> list[np.ndarray]:
         return [one(tolerance, y0, work.problem.args) for y0 in work.starts[:CHECKED]]
 
-    curve = sweep("SciPy DOP853", run, work.error, [1e-5] if work.toy else [1e-5, 1e-8])
+    curve = sweep("SciPy DOP853", run, work.error, _errors(work.toy))
     return replace(curve, seconds=curve.seconds * len(work.starts) / CHECKED)
 
 

@@ -15,12 +15,14 @@ from ._paper import contractive, diagonal, holling, holling_invariant, replicato
 from ._problem import Problem
 from ._records import Records, hare_and_lynx, influenza
 from ._stiff import day_and_night, hires, orego, pollu, rober
+from ._structured import community, neural_growth, seir_by_age
 
 __all__ = [
     "Chemotaxis",
     "Problem",
     "Records",
     "chain",
+    "community",
     "contractive",
     "day_and_night",
     "diagonal",
@@ -33,10 +35,12 @@ __all__ = [
     "lotka_volterra",
     "mimura_tsujikawa",
     "momos",
+    "neural_growth",
     "orego",
     "pollu",
     "replicator",
     "rober",
     "seir",
+    "seir_by_age",
     "sir_with_births",
 ]

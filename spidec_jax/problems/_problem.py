@@ -19,7 +19,7 @@ class Problem:
         f: The model, as Diffrax takes it. It is the same function object for every
             instance of a model, so compiled solvers are reused.
         y0: The state at `t0`, in float64.
-        args: The rate constants: a vector, or `Chemotaxis` for the models on a grid.
+        args: The rate constants: a vector, or the pytree that the model describes.
         t0: The start time.
         t1: The end time.
         reference: The state at `t1`, shaped like `y0`, or None.

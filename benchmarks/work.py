@@ -1,0 +1,148 @@
+"""A batch of one model's solves, as ours and as Diffrax's, and their errors."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import diffrax
+import jax
+import numpy as np
+
+import spidec_jax as sp
+from spidec_jax import problems
+
+from .compare import Contest, diffrax_solve, scipy_solve
+from .measure import Curve, best_of, compiled_sweep, relative_error
+
+CHECKED = 8
+"""Members whose error is measured against SciPy."""
+_CHECKPOINTS = 256
+"""With one for each step, Diffrax's reverse pass recomputes nothing."""
+_MOST_TANGENTS = 16
+"""In more inputs, Diffrax's forward mode is far behind its reverse mode."""
+
+Run = Callable[[Any, Any, Any], Any]
+"""From a tolerance, the starts and `args`, to the rows after the first."""
+
+
+@dataclass(frozen=True)
+class Work:
+    problem: problems.Problem
+    ts: np.ndarray
+    starts: np.ndarray
+    exact: np.ndarray
+    toy: bool
+
+    @staticmethod
+    def of(
+        problem: problems.Problem, members: int, saves: int, toy: bool, spread: float = 0.1
+    ) -> "Work":
+        ts = np.linspace(problem.t0, problem.t1, saves + 1)
+        noise = np.random.default_rng(0).standard_normal((members, *problem.y0.shape))
+        starts = problem.y0 * np.exp(spread * noise)
+        reference = scipy_solve(problem, "DOP853", ts, 1e-16)
+        exact = np.array(
+            [reference(3e-14, y0, problem.args) for y0 in starts[:CHECKED]]
+        )
+        return Work(problem, ts, starts, exact, toy)
+
+    def error(self, ys: Any) -> float:
+        return relative_error(ys, self.exact)
+
+    def ours(self, rtol: Any, starts: Any, args: Any) -> Any:
+        f, ts = self.problem.f, self.ts
+        if len(starts) == 1:
+            return sp.solve(f, starts[0], ts, args, rtol=rtol, throw=False).ys[None, 1:]
+        return sp.solve_batch(f, starts, ts, args, rtol=rtol).ys[:, 1:]
+
+    def in_diffrax(self, solver: Any, log: bool = False, **options: Any) -> Run:
+        one = diffrax_solve(
+            self.problem, solver, self.ts, log=log, smallest=self.exact.min(), **options
+        )
+        if len(self.starts) == 1:
+            return lambda tolerance, starts, args: one(tolerance, starts[0], args)[None]
+        return jax.vmap(one, (None, 0, None))
+
+    def peers(self, **options: Any) -> dict[str, Run]:
+        solvers = (
+            [diffrax.Dopri8()] if self.toy else [diffrax.Dopri8(), diffrax.Tsit5()]
+        )
+        # A start at zero has no logarithm.
+        charts = [True, False] if self.starts.min() > 0 and not self.toy else [False]
+        return {
+            type(solver).__name__ + ", log y" * log: self.in_diffrax(
+                solver, log, **options
+            )
+            for solver in solvers
+            for log in charts
+        }
+
+    def curve(
+        self,
+        name: str,
+        fn: Run,
+        errors: list[float],
+        error: Any = None,
+        too_long: float = np.inf,
+    ) -> Curve:
+        inputs = (self.starts, self.problem.args)
+        return compiled_sweep(name, fn, inputs, error or self.error, errors, too_long)
+
+    def peer_curves(self, errors: list[float]) -> list[Curve]:
+        peers: list[Curve] = []
+        for name, fn in self.peers().items():
+            peers.append(self.curve(name, fn, errors, too_long=best_of(peers, errors)))
+        return peers
+
+    def contest(
+        self, title: str, errors: list[float], others: tuple[Curve, ...] = ()
+    ) -> Contest:
+        ours = self.curve("SPIDeC", self.ours, errors)
+        return Contest(title, errors, ours, self.peer_curves(errors), others)
+
+
+@dataclass(frozen=True)
+class Gradient:
+    """Of the mean square of a `Work`'s rows, in its `args`."""
+
+    work: Work
+    exact: np.ndarray
+    target: float
+    """The error at which times are compared."""
+
+    @staticmethod
+    def of(work: Work, target: float) -> "Gradient":
+        # Diffrax at 1e-13 shares no code with the solver under test.
+        reference = jax.jit(_derived(jax.grad, work.in_diffrax(diffrax.Dopri8())))
+        exact = reference(1e-13, work.starts, work.problem.args)
+        return Gradient(work, _flat(exact), target)
+
+    def error(self, gradient: Any) -> float:
+        return float(np.abs(_flat(gradient) - self.exact).max() / abs(self.exact).max())
+
+    def curve(self, name: str, derive: Callable[..., Any], fn: Run) -> Curve:
+        return self.work.curve(name, _derived(derive, fn), [self.target], self.error)
+
+    def in_modes(self, runs: Callable[..., dict[str, Run]]) -> list[Curve]:
+        """A curve for each of `runs(adjoint=...)`, in each mode that could win."""
+        modes = {"reverse": (jax.grad, diffrax.RecursiveCheckpointAdjoint(_CHECKPOINTS))}
+        if self.exact.size <= _MOST_TANGENTS:
+            forward = {"forward": (jax.jacfwd, diffrax.ForwardMode())}
+            modes = forward if self.work.toy else modes | forward
+        return [
+            self.curve(f"{name}, {mode}", derive, fn)
+            for mode, (derive, adjoint) in modes.items()
+            for name, fn in runs(adjoint=adjoint).items()
+        ]
+
+    def contest(self, title: str) -> Contest:
+        ours = self.curve("SPIDeC", jax.grad, self.work.ours)
+        return Contest(title, [self.target], ours, self.in_modes(self.work.peers))
+
+
+def _derived(derive: Callable[..., Any], fn: Run) -> Run:
+    return derive(lambda *inputs: (fn(*inputs) ** 2).mean(), 2)
+
+
+def _flat(tree: Any) -> np.ndarray:
+    return np.concatenate([np.ravel(x) for x in jax.tree.leaves(tree)])
