@@ -11,6 +11,7 @@ from jax.core import Tracer
 from jaxtyping import Array, Bool, Float, PyTree
 
 from ._backend.settings import solver_settings
+from ._charts.point import Rows
 from ._model.layout import Layout
 from ._model.status import Report
 
@@ -43,22 +44,17 @@ class Solution(eqx.Module):
 
     ts: Float[Array, "*batch times"]
     ys: PyTree
-    _log_abs_ys: PyTree
+    _deep: PyTree
     success: Bool[Array, "*batch"]
     stats: dict[str, Array]
     _report: Report = eqx.field(repr=False)
     _layout: Layout = eqx.field(static=True, repr=False)
-    _signed: bool = eqx.field(static=True, repr=False)
 
     @property
     def log_ys(self) -> PyTree:
-        # Made on request, so that a good solve holds no NaN for jax_debug_nans to find.
-        if not self._signed:
-            return self._log_abs_ys
+        # Made on request: a logarithm costs more than a saved point does.
         with solver_settings():
-            return jax.tree.map(
-                lambda y, log: jnp.where(y < 0, jnp.nan, log), self.ys, self._log_abs_ys
-            )
+            return jax.tree.map(_log, self.ys, self._deep)
 
     @property
     def message(self) -> Any:
@@ -71,6 +67,11 @@ class Solution(eqx.Module):
 
     def __repr__(self) -> str:
         return _summary(self) if _is_readable(self) else super().__repr__()
+
+
+@jax.jit
+def _log(y: Array, deep: Array) -> Array:
+    return jnp.where(y < 0, jnp.nan, Rows(y, deep).log_y)
 
 
 def _is_readable(solution: Solution) -> bool:
@@ -140,7 +141,7 @@ def announce(solution: Solution, *, throw: bool, fixed: bool) -> Solution:
 @jax.jit
 def _checked_when_run(solution: Solution) -> Solution:
     def results(solution: Solution) -> tuple:
-        return solution.ys, solution._log_abs_ys, solution.success
+        return solution.ys, solution._deep, solution.success
 
     one = solution._report.checked_one(solution._layout)
     *rows, success = results(solution)

@@ -268,9 +268,9 @@ def _solution(result: Result, ts: Array, ivp: IVP, layout: Layout) -> Solution:
         status == Status.BAD_DOSE, schedule.saves < t, schedule.saves <= t
     )
     reached &= status <= Status.BAD_DOSE
-    ys, log_ys = (
+    ys, deep = (
         layout.unflatten(jnp.where(reached[:, None], rows, jnp.nan))
-        for rows in (result.ys, result.log_ys)
+        for rows in (result.ys, result.deep)
     )
     time = lax.stop_gradient(jnp.where(status == 0, ts[-1], schedule.user_time(t)))
     stats = {
@@ -282,5 +282,5 @@ def _solution(result: Result, ts: Array, ivp: IVP, layout: Layout) -> Solution:
     }
     report = Report(status, result.trouble.argmax(), time)
     return Solution(
-        ts, ys, log_ys, status == 0, stats, report, layout, ivp.model.signed is not None
+        ts, ys, deep, status == 0, stats, report, layout
     )

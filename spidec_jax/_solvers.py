@@ -23,6 +23,8 @@ _MAX_NODES = 256
 _MAX_IMPLICIT_NODES = 16
 _MAX_SWEEPS = 10_000
 _MAX_ORDER = 64
+_DEFAULT = 6, 7
+"""Nodes and sweeps. One node more than order 8 needs buys a far better predictor."""
 
 _quadrature = functools.cache(Quadrature)
 
@@ -65,8 +67,7 @@ class SPIDeC(AbstractSPIDeC):
     ) -> None:
         self._tuned = nodes is None and num_nodes is None and num_sweeps is None
         if self._tuned and order is None:
-            # One node more than order 8 needs: it buys a far better predictor.
-            nodes, num_nodes, num_sweeps = "lobatto", 6, 7
+            nodes, (num_nodes, num_sweeps) = "lobatto", _DEFAULT
         elif self._tuned:
             order = whole_number(order, "order", 1, _MAX_ORDER)
             nodes, num_nodes, num_sweeps = "lobatto", (order + 3) // 2, order - 1
@@ -117,9 +118,9 @@ class SPIDeC(AbstractSPIDeC):
 
     @property
     def _scheme(self) -> Sweeps:
-        return Sweeps(
-            _quadrature(self.nodes, self.num_nodes), self.num_sweeps, self._tuned
-        )
+        rule = _quadrature(self.nodes, self.num_nodes)
+        default = self._tuned and (self.num_nodes, self.num_sweeps) == _DEFAULT
+        return Sweeps(rule, self.num_sweeps, self._tuned, default)
 
 
 class ImplicitSPIDeC(AbstractSPIDeC):

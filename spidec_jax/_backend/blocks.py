@@ -19,7 +19,7 @@ _MOST_IN_LANES = 32
 """A larger state fills the vector units by itself, with the batch first."""
 _VECTOR = 16
 """Lanes that one round of a compiled loop takes."""
-_CPU_COMPONENTS = 1024
+_CPU_COMPONENTS = 2048
 """Members times components in a chunk whose stages stay in a CPU's cache."""
 _ACCELERATOR_COMPONENTS = 2**19
 """Members times components that fill a GPU, in some hundred megabytes."""

@@ -16,7 +16,7 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, Float, PyTree, Shaped
 
-from .fusion import apart
+from .fusion import apart, materialize
 
 T = TypeVar("T")
 
@@ -27,6 +27,8 @@ Stages = Float[Array, "nodes size lanes"]
 
 UNROLLED = 8
 """Axes up to this length are written out, so that XLA fuses across them."""
+_FOLDS = 32
+"""The most slices that one kernel of a reduction combines."""
 LARGE = 512
 """Past this length, keeping operations apart gains more than the branch costs."""
 
@@ -54,9 +56,36 @@ def choose(condition: Array, if_true: T, if_false: T) -> T:
 
 def largest(x: Shaped[Array, "rows *rest"]) -> Shaped[Array, "*rest"]:
     """The maximum over the first axis: for masks, `any`."""
-    if len(x) > UNROLLED:
-        return apart(lambda: x).max(axis=0) if len(x) > LARGE else x.max(axis=0)
-    return functools.reduce(lax.max, [x[row] for row in range(len(x))])
+    return _folded(lax.max, x)
+
+
+def total(x: Shaped[Array, "rows *rest"]) -> Shaped[Array, "*rest"]:
+    """The sum over the first axis."""
+    return _folded(lax.add, x)
+
+
+def _folded(combine: Callable[[Array, Array], Array], x: Array) -> Array:
+    """A reduction by slices. XLA's own does not vectorise along the other axes."""
+    if len(x) <= UNROLLED:
+        return functools.reduce(combine, [x[row] for row in range(len(x))])
+    # With one lane, it is the slices that fill the vector units.
+    least = UNROLLED if x.shape[-1] == 1 else 1
+    x, width = materialize(x), max(-(-len(x) // _FOLDS), least)
+    whole, rest = divmod(len(x), width)
+    parts = [x[k * width : (k + 1) * width] for k in range(whole)]
+    if rest:  # It overlaps the slice before, which does nothing to a maximum.
+        new = lax.broadcasted_iota(jnp.int32, parts[0].shape, 0) >= width - rest
+        parts.append(x[-width:] if combine is lax.max else jnp.where(new, x[-width:], 0))
+    while len(parts) > 1:
+        parts = [*parts[2:], combine(*parts[:2])]
+    return materialize(_folded(combine, materialize(parts[0])))
+
+
+def only_if(condition: Bool[Array, ""], update: Callable[[T], T], value: T) -> T:
+    """`update(value)` or `value`. Unlike `cond` it copies nothing, and has no transpose."""
+    return lax.while_loop(
+        lambda carry: carry[0], lambda carry: (False, update(carry[1])), (condition, value)
+    )[1]
 
 
 def before_transposing(compute: Callable[[], T], like: T) -> T:

@@ -14,7 +14,7 @@ from .._backend.lanes import Lanes, Mask, Vector, anywhere, largest
 from .._backend.linalg import invert
 from .._model.model import Model
 from .._model.precision import limits_of
-from .point import Point
+from .point import Rows
 
 _MOST_PROBED = 32
 """In a larger state, components this far apart are probed together."""
@@ -34,8 +34,8 @@ class Balances(NamedTuple):
     """What probes of f at the start have shown. Not differentiable."""
 
     drained: Mask
-    gram: Float[Array, "size size lanes"] | None
-    """Products of the rates, summed over the probes. None for a large state."""
+    rates: Float[Array, "probes size lanes"] | None
+    """None if the state is large, or has no room for a total and two parts."""
 
     @staticmethod
     def of(model: Model, t: Lanes, y: Vector) -> "Balances":
@@ -50,35 +50,29 @@ class Balances(NamedTuple):
         scale = jnp.where(scale > 0, scale, 1)
         group = lax.broadcasted_iota(jnp.int32, y.shape, 0) % count
 
-        def probe(k: Array, old: Balances) -> Balances:
+        def probe(drained: Mask, k: Array) -> tuple[Mask, Vector | None]:
             chosen = group == k % count
             empty = jnp.where(k < count, chosen, ~chosen) & ~signed
             full = jnp.where(k < count, jnp.maximum(y, _SMALL * scale), _LARGE * scale)
             rate = model(t, jnp.where(empty, 0, jnp.where(signed, y, full)))
-            drained = old.drained | (empty & (rate < 0))
-            if old.gram is None:
-                return Balances(drained, None)
-            rate /= largest(jnp.abs(rate))
-            rate = jnp.where(largest(~jnp.isfinite(rate)), 0, rate)
-            return Balances(drained, old.gram + rate[:, None] * rate)
+            return drained | (empty & (rate < 0)), rate if 2 < len(y) == count else None
 
-        # A total needs two parts.
-        gram = jnp.zeros((len(y), *y.shape), y.dtype) if 2 < len(y) == count else None
-        return lax.fori_loop(
-            jnp.int32(0), jnp.int32(2 * count), probe, Balances(none, gram)
-        )
+        return Balances(*lax.scan(probe, none, jnp.arange(2 * count, dtype=jnp.int32)))
 
-    def restored(self, rows: Point, peak: Vector) -> Point:
+    def restored(self, rows: Rows, peak: Vector) -> Rows:
         """`rows`, with a spent total summed from its parts.
 
         The steps leave it the rounding of its peak, while its parts keep their digits.
         The weights are those by which its rate follows from theirs. A sum that differs
         by more than that rounding is not used.
         """
-        if (gram := self.gram) is None:
-            return rows
-        fixed, eps = lax.stop_gradient(rows), limits_of(peak).eps
-        spent = jnp.abs(fixed.shallow) < eps**_SPENT * peak
+        assert self.rates is not None
+        rates = self.rates / jnp.abs(self.rates).max(axis=1, keepdims=True)
+        rates = jnp.where(jnp.isfinite(rates).all(axis=1, keepdims=True), rates, 0)
+        gram = (rates[:, :, None] * rates[:, None]).sum(axis=0)
+        shallow = jnp.where(rows.deep == 0, rows.y, 0)
+        fixed, eps = lax.stop_gradient(shallow), limits_of(peak).eps
+        spent = jnp.abs(fixed) < eps**_SPENT * peak
         identity = jnp.eye(len(gram), dtype=gram.dtype)[..., None]
 
         def total(row: tuple[Vector, Mask]) -> Vector:
@@ -98,14 +92,8 @@ class Balances(NamedTuple):
 
         wanted = spent & self.drained
         sums = lax.cond(
-            anywhere(wanted),
-            lambda: lax.map(total, (fixed.shallow, spent)),
-            lambda: fixed.scale,
+            anywhere(wanted), lambda: lax.map(total, (fixed, spent)), lambda: fixed
         )
-        near = jnp.abs(sums - fixed.shallow) <= _ROUNDINGS * eps * peak
-        used = wanted & near & (sums >= 0)
-        scale = sums + (rows.shallow - fixed.shallow)  # It keeps its own derivative.
-        return rows._replace(
-            scale=jnp.where(used, scale, rows.scale),
-            exponent=jnp.where(used, 0, rows.exponent),
-        )
+        used = wanted & (jnp.abs(sums - fixed) <= _ROUNDINGS * eps * peak) & (sums >= 0)
+        y = sums + (shallow - fixed)  # It keeps its own derivative.
+        return Rows(jnp.where(used, y, rows.y), jnp.where(used, 0, rows.deep))

@@ -5,6 +5,7 @@ exp(increment); in the linear chart it adds the increment. Signed components are
 always linear. Others are linear only while they are filling (see `switching`).
 """
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -28,7 +29,8 @@ class Chart(NamedTuple):
     point: Point
     y: Vector
     """The point, with deep components lifted into range; see `troughs`."""
-    lift: Vector
+    lift: Vector | None
+    """None for a plain step, which stays within `plain_reach`."""
     signed: Mask | None
 
     @staticmethod
@@ -45,7 +47,8 @@ class Chart(NamedTuple):
 
     @property
     def lifted(self) -> Mask:
-        return (self.lift > 0) | (self.point.exponent != 0)
+        deep = self.point.exponent != 0
+        return deep if self.lift is None else deep | (self.lift > 0)
 
     def with_linear(self, linear: Mask) -> "Chart":
         return self._replace(point=self.point._replace(linear=linear))
@@ -61,16 +64,24 @@ class Chart(NamedTuple):
         if afresh:
             deep = self.lifted & ~self.linear
             increment = lift_afresh(self.point, self.y, deep, increment)
-            lift = jnp.zeros_like(lift)
+            lift = jnp.zeros_like(self.y)
         return _displace(self.y, increment, lift, self.linear, self.signed)
+
+
+def plain_reach(like: Array) -> float:
+    """E-folds from 1. What starts within them and moves by as many needs no lift."""
+    return -math.log(limits_of(like).deep) / 2
 
 
 @jax.custom_jvp
 @solver_settings()
 def _displace(
-    y: Vector, increment: Array, lift: Vector, linear: Mask, signed: Mask | None
+    y: Vector, increment: Array, lift: Vector | None, linear: Mask, signed: Mask | None
 ) -> Array:
     limits = limits_of(increment)
+    if lift is None:
+        grown = y * bounded_exp(clip(increment, -plain_reach(y), plain_reach(y)))
+        return materialize(jnp.where(linear, add_linear(y, increment, signed), grown))
 
     def in_general() -> Array:
         # A lifted component may not rise to where it would matter, until it truly does.

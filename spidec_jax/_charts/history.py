@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, Bool
 
 from .._backend.lanes import Mask, Vector, largest
 from .._model.precision import limits_of
@@ -21,8 +21,8 @@ class History(NamedTuple):
     """None of it is differentiable."""
 
     peak: Vector
-    drained: Mask
-    """See `balances`."""
+    drained: Bool[Array, " lanes"]
+    """Some component is; see `balances`."""
     noise: Vector
     """What rounding in f does to it in a step, if that matters; otherwise zero."""
     doubt: Vector
@@ -33,7 +33,16 @@ class History(NamedTuple):
     @staticmethod
     def at_start(y: Vector, drained: Mask) -> "History":
         zero = jnp.zeros_like(y)
-        return History(lax.stop_gradient(jnp.abs(y)), drained, zero, zero, zero)
+        return History(lax.stop_gradient(jnp.abs(y)), largest(drained), zero, zero, zero)
+
+    def without_findings(self) -> "History":
+        """As a plain step may take it, in a form that costs it nothing."""
+        zero = jnp.zeros_like(self.peak)
+        return self._replace(noise=zero, doubt=zero, dropped=zero)
+
+    @property
+    def has_findings(self) -> Mask:
+        return self.noise + self.dropped + jnp.abs(self.doubt) > 0
 
     def reaching(self, y: Vector, changed: Mask) -> "History":
         """At `y`, in which a dose or a caller has `changed` some components."""
@@ -50,7 +59,7 @@ class History(NamedTuple):
         drained, each is stepped in y until it is lost in the rounding of its own past.
         """
         counts = y > limits_of(y).eps * self.peak + limits_of(y).deep
-        return (largest(self.drained) & counts) | (y < NOISY * self._floor)
+        return (self.drained & counts) | (y < NOISY * self._floor)
 
     def excused(self, start: Point, increment: Vector, size: Vector) -> Vector:
         """The error in the chart that no shorter step could avoid, at a y of `size`."""

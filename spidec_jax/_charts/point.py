@@ -3,15 +3,29 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float
 
 from .._backend.exp import times_exp
-from .._backend.lanes import Mask, Vector
+from .._backend.lanes import Mask, Vector, anywhere
 from .._backend.linalg import apply
 from .._model.model import Model
 from .._model.precision import limits_of
 from .._model.status import Status, Trouble, flag
 from .quotients import log
+
+
+class Rows(NamedTuple):
+    """Saved states."""
+
+    y: Array
+    deep: Array
+    """log y where y is too small to tell it; otherwise zero."""
+
+    @property
+    def log_y(self) -> Array:
+        """log |y|."""
+        return jnp.where(self.deep == 0, _log_abs(self.y), self.deep)
 
 
 class Point(NamedTuple):
@@ -40,9 +54,16 @@ class Point(NamedTuple):
     @property
     def log_y(self) -> Vector:
         """log |y|."""
-        empty = self.scale == 0
-        log_y = log(jnp.where(empty, 1, jnp.abs(self.scale))) + self.exponent
-        return jnp.where(empty, -jnp.inf, log_y)
+        return _log_abs(self.scale) + self.exponent
+
+    @property
+    def row(self) -> Rows:
+        deep = self.exponent != 0
+        return lax.cond(
+            anywhere(deep),
+            lambda: Rows(self.y, jnp.where(deep, self.log_y, 0)),
+            lambda: Rows(self.scale, jnp.zeros_like(self.scale)),
+        )
 
     def moved(self, increment: Array, signed: Mask | None) -> "Point":
         exponent = self.exponent + jnp.where(self.linear, 0, increment)
@@ -84,6 +105,10 @@ def add_linear(y: Array, increment: Array, signed: Mask | None) -> Array:
     return jnp.where(
         total < 0 if signed is None else (total < 0) & ~signed, trace, total
     )
+
+
+def _log_abs(x: Array) -> Array:
+    return jnp.where(x == 0, -jnp.inf, log(jnp.where(x == 0, 1, jnp.abs(x))))
 
 
 def _times_exp(scale: Array, exponent: Array) -> Array:

@@ -66,9 +66,12 @@ class FirstStage(NamedTuple):
 
 
 def first_stage(
-    model: Model, t: Lanes, point: Point, history: History | None
+    model: Model, t: Lanes, point: Point, history: History | None, plain: bool = False
 ) -> FirstStage:
-    if history is not None:
+    """For a `plain` step, no component may be deep or dropped."""
+    if plain:
+        point = point._replace(exponent=jnp.zeros_like(point.exponent))
+    elif history is not None:
         dropped = (history.dropped > 0) & ~point.linear
         scale, exponent = (jnp.where(dropped, 0, x) for x in point[:2])
         point = point._replace(scale=scale, exponent=exponent)
@@ -76,13 +79,24 @@ def first_stage(
     point = point._replace(
         linear=point.linear | emptied, absolute=point.absolute | emptied
     )
-    chart = Chart.around(point, model.signed)
+    signed = model.signed
+    chart = Chart(point, point.scale, None, signed) if plain else Chart.around(point, signed)
     y = chart.y
     value = materialize(model(t, y))
     small = y < limits_of(y).floor
     rate = jnp.where(small, 0, chart_rate(value, y, small, model.per_capita))
     rate, size = lax.stop_gradient((materialize(rate), largest(jnp.abs(y))))
     return FirstStage(t, chart, value, rate, size, history)
+
+
+def settled_chart(model: Model, stage0: FirstStage, h: Lanes, tuned: bool) -> Chart:
+    """The chart for a step of size `h`, if nothing floods. Only a `tuned` scheme may
+    take a positive component out of log y."""
+    chart = stage0.chart
+    linear = chart.linear & ~(chart.filling & (h * stage0.per_capita_rate < 0))
+    if stage0.history is not None and tuned and not model.per_capita:
+        linear |= stage0.history.needs_linear(chart.point.shallow)
+    return chart.with_linear(linear)
 
 
 def choose_chart(
@@ -100,7 +114,7 @@ def choose_chart(
     chart, limits = stage0.chart, limits_of(h)
     model, stage0, h = lax.stop_gradient((model, stage0, h))
     growth = h * stage0.per_capita_rate
-    linear = chart.linear & ~(chart.filling & (growth < 0))
+    linear = settled_chart(model, stage0, h, flooding is not None).linear
     if model.per_capita:
         return chart.with_linear(linear)
 
@@ -109,8 +123,6 @@ def choose_chart(
     if flooding is None:
         return chart.with_linear(linear)
     linear |= growth > limits.unbounded
-    if stage0.history is not None:
-        linear |= stage0.history.needs_linear(stage0.chart.point.shallow)
 
     @materialized
     def probed() -> Mask:

@@ -6,6 +6,7 @@ gradient would be wrong.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -25,7 +26,7 @@ from .._steps.dense_output import DenseOutput
 from .tape import Tape
 
 Rows = tuple[Array | None, Array | None]
-"""Cotangents of `ys` and `log_ys`."""
+"""Cotangents of `ys` and `deep`."""
 Span = tuple[DenseOutput, Lanes, Lanes]
 """A step's interpolant, and the times at its ends."""
 
@@ -52,6 +53,7 @@ def pull_back(
     controller: Controller, wanted: list[bool], ivp: IVP, rows: Rows
 ) -> tuple[list[Array], Array]:
     """The cotangents of the leaves that are `wanted`, and where the solve succeeded."""
+    controller = replace(controller, always_full=True)
     lanes = count_lanes((ivp, rows))
     inputs, fixed = split(ivp, wanted)
     # Each lane gets its own cotangent, so that a failed one can be left out.
@@ -67,10 +69,10 @@ def pull_back(
 
         def ends(inputs: IVP, trajectory: Trajectory) -> Rows:
             ivp = eqx.combine(inputs, fixed)
-            first = controller.first_trajectory(ivp)[0].position.point
+            first = controller.first_trajectory(ivp)[0].position.point.row
+            t, last, _ = trajectory.position
             inner = lax.stop_gradient(first)
-            point = read_rows(ivp.schedule, first, inner, trajectory.position)
-            return point.y, point.log_y
+            return tuple(read_rows(ivp.schedule, first, inner, last.row, t))
 
         return _vjp(ends, rows, inputs, state.trajectory)
 
@@ -150,7 +152,7 @@ def _undo(
     next_save = take(saves, saved)
 
     def span(inputs: IVP, before: Trajectory, after: Trajectory) -> Span:
-        dense = controller.dense_output(eqx.combine(inputs, fixed), before, after)
+        dense = controller.dense_output(eqx.combine(inputs, fixed), before, after, False)
         return spread(dense, kept.shape[0]), before.position.t, after.position.t
 
     from_rows, to_after, to_saves = None, carry.trajectory, carry.saves
@@ -199,8 +201,7 @@ def _gather_rows(
 
     def read(span: Span, t: Lanes) -> Rows:
         dense, t0, t1 = span
-        point = dense.at((t - t0) / (t1 - t0))
-        return point.y, point.log_y
+        return tuple(dense.at((t - t0) / (t1 - t0)).row)
 
     def gather(carry: tuple) -> tuple:
         row, total, to_saves = carry

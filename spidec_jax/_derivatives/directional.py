@@ -28,7 +28,7 @@ class RowDerivatives:
     def push(self, x: list[Array], directions: list[Sparse]) -> list[Array]:
         def rows(ivp: IVP) -> tuple[list[Array], Array]:
             result = adaptive.run(self.controller, None, ivp)
-            return [result.ys, result.log_ys], result.succeeded
+            return [result.ys, result.deep], result.succeeded
 
         return self._along(rows, x, directions)
 

@@ -80,14 +80,14 @@ class AdaptiveSolve:
         return solve(ivp)
 
     def _derivative(self, ivp: IVP, result: Result, *tangents: IVP) -> list[Array]:
-        """Of `ys` and `log_ys`, along each of `tangents` in turn."""
+        """Of `ys` and `deep`, along each of `tangents` in turn."""
         leaves, structure = jax.tree.flatten(ivp)
         return derivative(
             self.execution,
             RowDerivatives(self.controller, structure),
             [*leaves, result.succeeded],
             [[*structure.flatten_up_to(tangent), None] for tangent in tangents],
-            [result.ys, result.log_ys],
+            [result.ys, result.deep],
         )
 
 
@@ -97,4 +97,4 @@ def _wanted(ivp: IVP, tangent: IVP) -> list[bool]:
 
 def _tangent_of(result: Result, rows: Sequence[Array]) -> Result:
     constant = jax.tree.map(lambda _: None, result)
-    return constant._replace(ys=rows[0], log_ys=rows[1])
+    return constant._replace(ys=rows[0], deep=rows[1])

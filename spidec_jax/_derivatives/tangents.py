@@ -28,7 +28,7 @@ class Jacobian(NamedTuple):
     """How the rows change with a `_unit` of each input; zero if the solve failed."""
 
     ys: Float[Array, "inputs saves size lanes"]
-    log_ys: Float[Array, "inputs saves size lanes"]
+    deep: Float[Array, "inputs saves size lanes"]
 
     @staticmethod
     def blank(wanted: list[bool], ivp: IVP) -> tuple[Result, "Jacobian"]:
@@ -44,7 +44,7 @@ class Jacobian(NamedTuple):
 
         def rows(inputs: IVP) -> tuple[Jacobian, Result]:
             result = run(eqx.combine(inputs, fixed))
-            return Jacobian(result.ys, result.log_ys), result
+            return Jacobian(result.ys, result.deep), result
 
         def along(tangent: IVP) -> tuple[Result, Jacobian]:
             _, slopes, result = jax.jvp(rows, (inputs,), (tangent,), has_aux=True)
@@ -55,7 +55,7 @@ class Jacobian(NamedTuple):
         return result, jax.tree.map(lambda x: jnp.where(sound, x, 0), jacobian)
 
     def push(self, inputs: IVP, tangent: IVP) -> tuple[Array, ...]:
-        """The tangents of `ys` and `log_ys`, for one lane."""
+        """The tangents of `ys` and `deep`, for one lane."""
         parts = jax.tree.map(lambda x, dx: (dx / _unit(x)).ravel(), inputs, tangent)
         change = jnp.concatenate(jax.tree.leaves(parts), dtype=self.ys.dtype)
         return tuple((slopes * change[:, None, None, None]).sum(0) for slopes in self)

@@ -1,26 +1,28 @@
-"""The adaptive time loop."""
+"""An adaptive solve, which saves its rows as it passes them."""
 
 import functools
 from collections.abc import Callable
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
 from .._backend.autodiff import as_if_dependent
-from .._backend.lanes import Lanes, anywhere, before_transposing, take
+from .._backend.lanes import Lanes, anywhere, before_transposing, only_if, take
+from .._charts.balances import Balances
+from .._charts.point import Rows
 from .._steps.dense_output import DenseOutput
 from .control import Controller
 from .diagnosis import verdict
 from .ivp import IVP, Result, read_rows
+from .march import March, march
 from .spikes import steps_may_move
 from .state import State
 
 Progress = Callable[[Lanes, Lanes, Array], None]
 """Told the shares of the span done before and after a step, and who still runs."""
-Rows = tuple[Array, Array]
-"""The scales and the exponents of the saved points."""
 
 
 def first_row_after_start(ivp: IVP, state: State) -> Array:
@@ -32,41 +34,35 @@ def run(controller: Controller, progress: Progress | None, ivp: IVP) -> Result:
     schedule, (start, balances) = ivp.schedule, controller.start(ivp)
     size, lanes = start.trouble.shape
     # A row for each lane and time keeps each write contiguous.
-    blank = jnp.ones((lanes, len(schedule.saves), size), start.t.dtype)
-    rows = (blank, blank) if len(schedule.saves) > 2 else None
+    blank = jnp.zeros((lanes, len(schedule.saves), size), start.t.dtype)
+    table = Rows(blank, blank) if len(schedule.saves) > 2 else None
     if controller.differentiated:
         where = functools.partial(_moving, steps_may_move(ivp))
-        moving, rows = as_if_dependent(
-            (where(start), rows), (ivp.model, ivp.y0, schedule)
+        moving, table = as_if_dependent(
+            (where(start), table), (ivp.model, ivp.y0, schedule)
         )
         start = eqx.tree_at(where, start, moving)
 
-    def body(carry: tuple) -> tuple:
-        old, rows, saved = carry
-        new = controller.attempt(ivp, old, saved)
-        if rows is not None:
-            dense = controller.dense_output(ivp, old.trajectory, new.trajectory)
-            rows, saved = _save(schedule.saves, dense, old.t, new, rows, saved)
+    def note(plainly: bool, old: State, now: March) -> March:
+        _, new, saved, table = now
         if progress is not None:
             progress(old.t / schedule.end, new.t / schedule.end, new.running)
-        return new, rows, saved
+        if table is None:
+            return now
+        dense = controller.dense_output(ivp, old.trajectory, new.trajectory, plainly)
+        table, saved = _save(schedule.saves, dense, plainly, old.t, new, table, saved)
+        return now._replace(saved=saved, record=table)
 
-    state, rows, _ = lax.while_loop(
-        lambda carry: anywhere(carry[0].running),
-        body,
-        (start, rows, first_row_after_start(ivp, start)),
+    saved = first_row_after_start(ivp, start)
+    _, state, _, table = march(
+        controller, ivp, March(jnp.int32(0), start, saved, table), note
     )
-    first, last = start.trajectory.position.point, state.trajectory.position
-    last = last._replace(point=state.history.censored(last.point))
-    if rows is not None:
-        scale, exponent = (x.transpose(1, 2, 0) for x in rows)
-        rows = first._replace(scale=scale, exponent=exponent)
-    point = balances.restored(
-        read_rows(schedule, first, rows, last), state.history.peak
-    )
+    first = start.trajectory.position.point.row
+    last = state.history.censored(state.trajectory.position.point).row
+    table, last = _restored(balances, state.history.peak, table, last)
+    rows = read_rows(schedule, first, jax.tree.map(_lanes_last, table), last, state.t)
     return Result(
-        point.y,
-        point.log_y,
+        *rows,
         state.t,
         verdict(controller.scheme, ivp, state),
         state.attempts,
@@ -80,30 +76,63 @@ def _moving(with_times: bool, state: State) -> tuple[Array, ...]:
     return point.scale, point.exponent, *rates, *((t, last_h) if with_times else ())
 
 
+def _lanes_last(table: Array) -> Array:
+    return table.transpose(1, 2, 0)
+
+
 def _save(
-    saves: Array, dense: DenseOutput, t0: Lanes, new: State, rows: Rows, saved: Array
+    saves: Array,
+    dense: DenseOutput,
+    plainly: bool,
+    t0: Lanes,
+    new: State,
+    table: Rows,
+    saved: Array,
 ) -> tuple[Rows, Array]:
     """Fill the rows from `t0` to before `new`, whose dose belongs to the next step."""
     lane, t1 = jnp.arange(t0.shape[0], dtype=jnp.int32), new.t
     h = jnp.where(t1 > t0, t1 - t0, 1)
 
     def write(carry: tuple) -> tuple:
-        rows, saved, t = carry
+        table, saved, t = carry
 
-        def evaluate() -> Rows:
-            return new.history.censored(dense.at((t - t0) / h))[:2]
+        def evaluate() -> list[Array]:
+            point = dense.at((t - t0) / h)
+            if plainly:
+                return [point.scale]
+            y, deep = new.history.censored(point).row
+            return [y, jnp.where(t < t1, deep, 0)]
 
-        values = before_transposing(evaluate, dense.start[:2])
+        values = before_transposing(evaluate, [dense.start.scale] * (2 - plainly))
         # A lane with nothing due writes to its next row, which is written again later.
-        rows = tuple(
-            table.at[lane, saved].set(
-                x.T, unique_indices=True, mode="promise_in_bounds"
-            )
-            for table, x in zip(rows, values, strict=True)
-        )
+        written = [
+            rows.at[lane, saved].set(x.T, unique_indices=True, mode="promise_in_bounds")
+            for rows, x in zip(table, values, strict=False)
+        ]
         saved = saved + (t < t1).astype(jnp.int32)
-        return rows, saved, take(saves, saved)
+        return Rows(*written, *table[len(written) :]), saved, take(saves, saved)
 
     saved = jnp.minimum(saved, len(saves) - 1)
-    start = (rows, saved, take(saves, saved))
+    start = (table, saved, take(saves, saved))
     return lax.while_loop(lambda carry: anywhere(carry[2] < t1), write, start)[:2]
+
+
+def _restored(
+    balances: Balances, peak: Array, table: Rows | None, last: Rows
+) -> tuple[Rows | None, Rows]:
+    """`Balances.restored`, for the saved rows and the last."""
+    if balances.rates is None:
+        return table, last
+
+    def restore(both: tuple[Rows | None, Rows]) -> tuple[Rows | None, Rows]:
+        table, last = both
+        rows = jax.tree.map(lambda x: x[None], last)
+        if table is not None:
+            join = lambda x, end: jnp.concatenate([_lanes_last(x), end])  # noqa: E731
+            rows = jax.tree.map(join, table, rows)
+        rows = balances.restored(rows, peak)
+        if table is not None:
+            table = jax.tree.map(lambda x: x[:-1].transpose(2, 0, 1), rows)
+        return table, jax.tree.map(lambda x: x[-1], rows)
+
+    return only_if(anywhere(balances.drained), restore, (table, last))

@@ -2,28 +2,30 @@
 
 import functools
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .._backend.fusion import away_from_large_buffers
+from .._backend.fusion import away_from_large_buffers, materialize
 from .._backend.lanes import Lanes, Vector, choose, count_lanes, largest, take
 from .._charts.balances import Balances
 from .._charts.history import History
 from .._charts.switching import FirstStage
 from .._model.status import Trouble
 from .._steps.dense_output import DenseOutput
+from .._steps.plain import is_in_plain_range
 from .._steps.predictor import Predictor
 from .._steps.rates import Rates
 from .._steps.sampling import sampling_error
-from .._steps.scheme import Scheme
+from .._steps.scheme import Scheme, Times
 from .._steps.spectrum import fastest_rate
 from .._steps.step import Step, take_step
 from .._steps.tolerance import Tolerance
 from .diagnosis import is_stability_limited, trouble_after, why_stalled
-from .error_norm import error_ratios, is_accepted, tolerance_for
-from .ivp import IVP, arrive, begin, first_stage_at, step_times
+from .error_norm import error_ratios, tolerance_for
+from .ivp import IVP, Position, arrive, begin, first_stage_at, step_times
 from .spikes import moving_end, steps_may_move
 from .state import State, Trajectory, resolution
 from .step_size import (
@@ -34,12 +36,40 @@ from .step_size import (
     step_end,
 )
 
-_AUDIT_PERIOD = 32
+AUDIT_PERIOD = 32
 """Attempts between looks at f's rounding. Noise wastes no more than these."""
 _COLLAPSE = 0.05
 """A step this much shorter than the last has been rejected three times."""
 _NEAR_STALL, _SHRUNK = 1e3, 0.7
 """Within this many of the shortest steps, one rejection is enough."""
+
+
+class Proposal(NamedTuple):
+    """The step to attempt. Only its end is differentiable."""
+
+    t1: Lanes
+    h: Lanes
+    wanted: Lanes
+    """Its size, had no stop been in the way."""
+    fastest_mode: Vector | None
+
+
+class Stride(NamedTuple):
+    """The times of a step, and its prediction."""
+
+    start: Position
+    t1: Lanes
+    for_step: tuple[Times, Lanes, Predictor]
+
+    @property
+    def h(self) -> Lanes:
+        return self.t1 - self.start.t
+
+    def ended_by(self, ivp: IVP, step: Step) -> tuple[Trajectory, Trouble]:
+        """Where `step` leads, and what is wrong with a dose there."""
+        arrival, bad_dose = arrive(ivp, self.start, step, self.t1)
+        last_h = jnp.where(arrival.passed > self.start.passed, 0, self.h)
+        return Trajectory(arrival, step.rates, last_h), bad_dose
 
 
 @dataclass(frozen=True)
@@ -48,6 +78,11 @@ class Controller:
     max_steps: int
     differentiated: bool = False
     """Then the steps must suit the derivatives too."""
+    always_full: bool = False
+
+    def takes_plain_steps(self, ivp: IVP) -> bool:
+        simple = ivp.model.conserve is None and not ivp.model.field.is_eager
+        return simple and not self.always_full and self.scheme.has_plain_steps
 
     def first_trajectory(self, ivp: IVP) -> tuple[Trajectory, Trouble]:
         position, trouble = begin(ivp, count_lanes(ivp))
@@ -63,12 +98,13 @@ class Controller:
         mode = jnp.zeros_like(y) if self.differentiated else None
         t = ivp.schedule.user_time(position.t, position.passed)
         balances = Balances.of(ivp.model, t, y)
+        history = History.at_start(y, balances.drained)
         state = State(
             trajectory=trajectory,
             h=lax.stop_gradient(h),
             longest=zero,
             birth=zero,
-            history=History.at_start(y, balances.drained),
+            history=history,
             last_error=jnp.zeros_like(y),
             last_growth=jnp.zeros_like(y),
             last_ratio=zero,
@@ -79,8 +115,25 @@ class Controller:
             stability_limited=count,
             running=running,
             fastest_mode=mode,
+            fastest_decay=zero,
+            plain=self._may_go_plain(ivp, position, history),
         )
         return state, balances
+
+    def propose(
+        self, ivp: IVP, state: State, stage0: FirstStage, next_save: Lanes
+    ) -> Proposal:
+        wanted, mode = self._size(*lax.stop_gradient((ivp, state, stage0, next_save)))
+        wanted, t1 = step_end(ivp, state.trajectory.position, wanted)
+        return Proposal(t1, lax.stop_gradient(t1 - state.t), wanted, mode)
+
+    def stride(self, ivp: IVP, state: State, stage0: FirstStage, t1: Lanes) -> Stride:
+        position, rates, last_h = state.trajectory
+        if self.differentiated and steps_may_move(ivp):
+            t1 = moving_end(ivp, position, stage0, t1)
+        times, signed_h = step_times(self.scheme, ivp.schedule, position, t1)
+        predictor = Predictor.of(rates, state.last_error, last_h, t1 - position.t)
+        return Stride(position, t1, (times, signed_h, predictor))
 
     def advance(
         self,
@@ -92,40 +145,26 @@ class Controller:
         audited: Array | None = None,
     ) -> tuple[Trajectory, Step, Tolerance, Trouble]:
         """The step to `t1`, whether or not it is accurate."""
-        position, rates, last_h = state.trajectory
-        if self.differentiated and steps_may_move(ivp):
-            t1 = moving_end(ivp, position, stage0, t1)
-        times, signed_h = step_times(self.scheme, ivp.schedule, position, t1)
-        h = t1 - position.t
-        tolerance = tolerance_for(ivp, state, stage0, h, next_save)
-        predictor = Predictor.of(rates, state.last_error, last_h, h)
+        stride = self.stride(ivp, state, stage0, t1)
+        tolerance = tolerance_for(ivp, state, stage0, stride.h, next_save)
         spent = tolerance.coarse & (stage0.y <= tolerance.atol)
         step = take_step(
-            self.scheme,
-            ivp.model,
-            stage0,
-            times,
-            signed_h,
-            predictor,
-            tolerance,
-            spent,
-            audited,
+            self.scheme, ivp.model, stage0, *stride.for_step, tolerance, spent, audited
         )
-        arrival, bad_dose = arrive(ivp, position, step, t1)
-        last_h = jnp.where(arrival.passed > position.passed, 0, h)
-        return Trajectory(arrival, step.rates, last_h), step, tolerance, bad_dose
+        trajectory, bad_dose = stride.ended_by(ivp, step)
+        return trajectory, step, tolerance, bad_dose
 
     def dense_output(
-        self, ivp: IVP, before: Trajectory, after: Trajectory
+        self, ivp: IVP, before: Trajectory, after: Trajectory, plainly: bool
     ) -> DenseOutput:
         """The interpolant of the accepted step between two states."""
         start = before.position.point._replace(linear=after.position.point.linear)
+        if plainly:
+            start = start._replace(exponent=jnp.zeros_like(start.exponent))
         return DenseOutput.of(self.scheme.rule, ivp.model, start, after.rates)
 
-    def attempt(
-        self, ivp: IVP, state: State, saved: Array, taped: bool = False
-    ) -> State:
-        """Try one step, given how many rows are saved."""
+    def attempt(self, ivp: IVP, state: State, saved: Array, taped: bool) -> State:
+        """Try a full step in the lanes that need one, given how many rows are saved."""
         saves = ivp.schedule.saves
         ivp = ivp._replace(schedule=ivp.schedule._replace(saves=saves[-1:]))
         next_save = take(saves, saved)
@@ -133,16 +172,52 @@ class Controller:
         large = taped or len(saves) > 2
         return away_from_large_buffers(attempt, state) if large else attempt()
 
-    def _attempt(self, ivp: IVP, state: State, next_save: Lanes) -> State:
-        position, schedule = state.trajectory.position, ivp.schedule
-        stage0 = first_stage_at(ivp, position, state.history)
-        wanted, fastest_mode = self._size(
-            *lax.stop_gradient((ivp, state, stage0, next_save))
+    def settled(
+        self,
+        ivp: IVP,
+        state: State,
+        stage0: FirstStage,
+        proposal: Proposal,
+        trajectory: Trajectory,
+        ratio: Lanes,
+        made: Array,
+        kept: Array,
+        limited: Array,
+    ) -> State:
+        """What any attempt changes, in the lanes where it was `made`."""
+        _, h, wanted, mode = proposal
+        trajectory = choose(kept, trajectory, state.trajectory)
+        attempts = state.attempts + made.astype(jnp.int32)
+        size = next_size(self.scheme, state, h, wanted, ratio, kept, limited)
+        first = made & (state.attempts == 0)
+        return state._replace(
+            trajectory=trajectory,
+            h=materialize(jnp.where(made, size, state.h)),
+            longest=jnp.where(
+                kept, jnp.maximum(state.longest, h), jnp.where(first, h, state.longest)
+            ),
+            last_growth=jnp.where(kept, stage0.per_capita_rate, state.last_growth),
+            last_ratio=jnp.where(kept, ratio, state.last_ratio),
+            worst_ratio=jnp.where(
+                kept, jnp.maximum(state.worst_ratio, ratio), state.worst_ratio
+            ),
+            attempts=attempts,
+            accepted=state.accepted + kept.astype(jnp.int32),
+            running=state.running
+            & (trajectory.position.t < ivp.schedule.end)
+            & (attempts < self.max_steps),
+            fastest_mode=choose(made, mode, state.fastest_mode),
         )
-        wanted, t1 = step_end(ivp, position, wanted)
-        h = lax.stop_gradient(t1 - position.t)
+
+    def _attempt(self, ivp: IVP, state: State, next_save: Lanes) -> State:
+        position, made = state.trajectory.position, state.running & ~state.plain
+        stage0 = first_stage_at(ivp, position, state.history)
+        proposal = self.propose(ivp, state, stage0, next_save)
+        h, periodic = proposal.h, (state.attempts + 1) % AUDIT_PERIOD == 0
+        # Now and then, and when steps collapse: either could be the work of noise.
+        audited = made & (periodic | is_collapsing(state, h))
         trajectory, step, tolerance, bad_dose = self.advance(
-            ivp, state, stage0, t1, next_save, _is_audit_due(state, h)
+            ivp, state, stage0, proposal.t1, next_save, audited
         )
         assert step.history is not None
 
@@ -150,57 +225,41 @@ class Controller:
         least = sampling_error(self.scheme, ivp.model, lax.stop_gradient(step), peak)
         ratios = error_ratios(step, least, tolerance)
         ratio = largest(ratios)
-        kept = is_accepted(state, ratio)
-        stalled = wanted <= resolution(position.t)
-        cause = why_stalled(step, stage0, h * schedule.direction, ratios, peak)
-        trouble = trouble_after(state, step, kept, bad_dose, stalled, cause)
-
-        trajectory = choose(kept, trajectory, state.trajectory)
-        limited = state.running & is_stability_limited(step, ratio)
-        attempts = state.attempts + state.running.astype(jnp.int32)
-        # Noise or a trough may be why a step is rejected, so any step teaches those.
-        history = choose(kept, step.history, state.history)
-        history = history._replace(
-            noise=step.history.noise, dropped=step.history.dropped
+        kept = materialize(made & (ratio <= 1))
+        stalled = proposal.wanted <= resolution(position.t)
+        cause = why_stalled(step, stage0, h * ivp.schedule.direction, ratios, peak)
+        trouble = trouble_after(state, step, made, kept, bad_dose, stalled, cause)
+        limited = made & is_stability_limited(step, ratio)
+        new = self.settled(
+            ivp, state, stage0, proposal, trajectory, ratio, made, kept, limited
         )
-        y = trajectory.position.point.shallow
-        dosed = trajectory.position.passed > position.passed
+
+        # Noise or a trough may be why a step is rejected, so any step teaches those.
+        learnt = choose(made, step.history, state.history)
+        history = choose(kept, step.history, state.history)
+        history = history._replace(noise=learnt.noise, dropped=learnt.dropped)
+        reached = new.trajectory.position
+        y, dosed = reached.point.shallow, reached.passed > position.passed
         history = history.reaching(y, dosed & (y != step.end.shallow))
         before = stage0.chart
-        born = (
-            step.start.linear
-            & (~before.linear | (before.y == 0))
-            & (step.increment > 0)
-        )
-        return State(
-            trajectory=trajectory,
-            h=next_size(self.scheme, state, h, wanted, ratio, kept, limited),
-            longest=jnp.where(
-                kept,
-                jnp.maximum(state.longest, h),
-                jnp.where(state.attempts == 0, h, state.longest),
-            ),
-            birth=jnp.where(
-                kept & largest(born), lax.stop_gradient(state.t), state.birth
-            ),
+        born = step.start.linear & (~before.linear | (before.y == 0))
+        born = kept & largest(born & (step.increment > 0))
+        return new._replace(
+            birth=jnp.where(born, lax.stop_gradient(state.t), state.birth),
             history=history,
             last_error=jnp.where(
                 kept & (ratio > 0), step.error / ratio, state.last_error
             ),
-            last_growth=jnp.where(kept, stage0.per_capita_rate, state.last_growth),
-            last_ratio=jnp.where(kept, ratio, state.last_ratio),
-            worst_ratio=jnp.where(
-                kept, jnp.maximum(state.worst_ratio, ratio), state.worst_ratio
-            ),
             trouble=trouble,
-            attempts=attempts,
-            accepted=state.accepted + kept.astype(jnp.int32),
             stability_limited=state.stability_limited + limited.astype(jnp.int32),
-            running=(trajectory.position.t < schedule.end)
-            & (largest(trouble) == 0)
-            & (attempts < self.max_steps),
-            fastest_mode=fastest_mode,
+            running=new.running & (largest(trouble) == 0),
+            plain=state.plain | (kept & self._may_go_plain(ivp, reached, history)),
         )
+
+    def _may_go_plain(self, ivp: IVP, position: Position, history: History) -> Array:
+        if not self.takes_plain_steps(ivp):
+            return jnp.zeros(position.t.shape, bool)
+        return ~largest(history.has_findings | ~is_in_plain_range(position.point))
 
     def _size(
         self, ivp: IVP, state: State, stage0: FirstStage, next_save: Lanes
@@ -212,8 +271,10 @@ class Controller:
         return size_for_derivatives(self.scheme, ivp, state, stage0, h, rate), mode
 
 
-def _is_audit_due(state: State, h: Lanes) -> Array:
-    """Now and then, and when steps collapse: either could be the work of noise."""
-    share = jnp.where(h < _NEAR_STALL * resolution(state.t), _SHRUNK, _COLLAPSE)
-    collapsing = h < share * state.trajectory.last_h
-    return state.running & (collapsing | ((state.attempts + 1) % _AUDIT_PERIOD == 0))
+def is_near_stall(state: State, h: Lanes) -> Array:
+    return h < _NEAR_STALL * resolution(state.t)
+
+
+def is_collapsing(state: State, h: Lanes) -> Array:
+    share = jnp.where(is_near_stall(state, h), _SHRUNK, _COLLAPSE)
+    return h < share * state.trajectory.last_h

@@ -57,6 +57,7 @@ def why_stalled(
 def trouble_after(
     state: State,
     step: Step,
+    made: Array,
     kept: Array,
     bad_dose: Trouble,
     stalled: Array,
@@ -65,7 +66,7 @@ def trouble_after(
     """What ends the solve after an attempt: only what no shorter step can mend."""
     fatal = jnp.where(step.trouble >= Status.UNDEFINED, step.trouble, 0)
     trouble = jnp.where(kept, bad_dose, jnp.where(stalled, cause, fatal))
-    return jnp.where(state.running, trouble, state.trouble)
+    return jnp.where(made, trouble, state.trouble)
 
 
 def verdict(scheme: Scheme, ivp: IVP, state: State) -> Trouble:

@@ -2,7 +2,6 @@
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool
 
 from .._backend.fusion import materialized
 from .._backend.lanes import Lanes, Vector, largest
@@ -80,8 +79,3 @@ def error_ratios(step: Step, least: Vector, tolerance: Tolerance) -> Vector:
     # A smaller ratio stands, or the step could never grow again.
     ratios = jnp.where(gone & ~(ratios < _PASSABLE), _PASSABLE, ratios)
     return jnp.where((step.trouble > 0) | jnp.isnan(ratios), jnp.inf, ratios)
-
-
-@materialized
-def is_accepted(state: State, norm: Lanes) -> Bool[Array, " lanes"]:
-    return state.running & (norm <= 1)

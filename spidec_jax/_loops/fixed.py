@@ -15,6 +15,7 @@ from jaxtyping import Array
 from .._backend.fusion import materialize
 from .._backend.lanes import Lanes, Vector, anywhere, choose, count_lanes, largest
 from .._backend.settings import checkpoint
+from .._charts.point import Rows
 from .._model.precision import limits_of
 from .._model.status import Status, Trouble, flag
 from .._steps.dense_output import DenseOutput
@@ -162,13 +163,10 @@ def run(scheme: Scheme, grid: Grid, progress: Progress | None, ivp: IVP) -> Resu
     steps = grid.count + (0 if schedule.stops is None else len(schedule.stops) - 1)
     state, rows = _scan_in_blocks(body, (start, rows if grid.window else None), steps)
     if rows is not None:
-        scale, exponent = jnp.split(rows.swapaxes(1, 2), 2, axis=1)
-        rows = position.point._replace(scale=scale, exponent=exponent)
+        rows = Rows(*jnp.split(rows.swapaxes(1, 2), 2, axis=1))
     t = state.position.t
-    point = read_rows(schedule, position.point, rows, state.position)
     return Result(
-        point.y,
-        point.log_y,
+        *read_rows(schedule, position.point.row, rows, state.position.point.row, t),
         t,
         jnp.maximum(state.trouble, flag((t < schedule.end, Status.TOO_MANY_STEPS))),
         state.steps,
@@ -188,7 +186,7 @@ def _rows_within(
 
     def evaluate() -> Array:
         point = jax.vmap(dense().at)((times - t0) / jnp.where(t1 > t0, t1 - t0, 1))
-        rows = jnp.concatenate([point.scale, point.exponent], axis=1)
+        rows = jnp.concatenate(point.row, axis=1)
         return jnp.where(due[:, None], rows, 0).swapaxes(1, 2)
 
     nothing = lambda: jnp.zeros((window, lanes, 2 * size), t1.dtype)  # noqa: E731

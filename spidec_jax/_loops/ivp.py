@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .._backend.lanes import Lanes, Vector, largest, take
+from .._backend.lanes import Lanes, Vector, choose, largest, take
 from .._charts.history import History
-from .._charts.point import Point, check_start, point_at
+from .._charts.point import Point, Rows, check_start, point_at
 from .._charts.switching import FirstStage, first_stage
 from .._model.model import Model
 from .._model.status import Status, Trouble, flag
@@ -45,7 +45,8 @@ class Position(NamedTuple):
 
 class Result(NamedTuple):
     ys: Float[Array, "saves size lanes"]
-    log_ys: Float[Array, "saves size lanes"]
+    deep: Float[Array, "saves size lanes"]
+    """As in `Rows`."""
     t: Lanes
     trouble: Trouble
     attempts: Int[Array, " lanes"]
@@ -118,15 +119,9 @@ def _pass_stop(ivp: IVP, position: Position) -> tuple[Position, Trouble]:
 
 
 def read_rows(
-    schedule: Schedule, first: Point, rows: Point | None, last: Position
-) -> Point:
-    """The point at every save time; `rows` has those that steps passed over."""
+    schedule: Schedule, first: Rows, passed: Rows | None, last: Rows, t: Lanes
+) -> Rows:
+    """The row at every save time, once the solve has reached `last` at `t`."""
     saves = schedule.saves[:, None]
-
-    def pick(name: str) -> Array:
-        value = getattr(last.point, name)
-        if rows is not None:
-            value = jnp.where(saves < last.t, getattr(rows, name), value)
-        return jnp.where(saves == 0, getattr(first, name), value)
-
-    return last.point._replace(scale=pick("scale"), exponent=pick("exponent"))
+    rows = last if passed is None else choose(saves < t, passed, last)
+    return choose(saves == 0, first, rows)

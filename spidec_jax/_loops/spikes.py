@@ -28,8 +28,8 @@ def steps_may_move(ivp: IVP) -> bool:
 
 def moving_end(ivp: IVP, position: Position, stage0: FirstStage, t1: Lanes) -> Lanes:
     """`t1`, with a derivative that cancels the part of y's that lies along f."""
-    y, t = position.point.shallow, position.t
-    rate = jnp.where(position.point.exponent == 0, stage0.value, 0)
+    y, t = stage0.chart.point.shallow, position.t
+    rate = jnp.where(stage0.chart.point.exponent == 0, stage0.value, 0)
     rate = rate * y if ivp.model.per_capita else rate
     change = ivp.schedule.direction * (t1 - t) * rate
     sharp = (t1 - t < _SHARP * t) & (t1 < ivp.schedule.next_stop(position.passed))

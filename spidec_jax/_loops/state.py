@@ -43,6 +43,10 @@ class State(NamedTuple):
     """Attempts that were limited although the state hardly moved: stiffness."""
     running: Bool[Array, " lanes"]
     fastest_mode: Vector | None
+    fastest_decay: Lanes
+    """The rate at which the sweeps' last change decayed: at the limit, the fastest."""
+    plain: Bool[Array, " lanes"]
+    """The next attempt is a plain one."""
 
     @property
     def t(self) -> Lanes:

@@ -49,7 +49,9 @@ def limited_size(ivp: IVP, state: State, stage0: FirstStage, next_save: Lanes) -
     # are mostly inflow into a nearly empty compartment.
     growth = ivp.schedule.direction * stage0.per_capita_rate
     decline = largest(-growth)
-    cautious = jnp.where(decline > 0, _cold_reach(ivp) / decline, jnp.inf)
+    reach = _cold_reach(ivp)
+    reach = jnp.where(state.plain, jnp.sqrt(reach), reach)
+    cautious = jnp.where(decline > 0, reach / decline, jnp.inf)
     # A step is accurate relative to its end. Early in it, what has just begun to
     # fill is smaller by any factor, so no saved point may lie there.
     filling = largest((stage0.y == 0) | (growth * state.h > 1))

@@ -73,7 +73,7 @@ def audit(
     assert old is not None
     if model.field.is_eager:
         return old, none
-    due |= largest((old.noise + old.dropped + abs(old.doubt) + stage0.chart.lift) > 0)
+    due |= largest(old.has_findings | (stage0.chart.lift > 0))
 
     @materialized
     def measured() -> tuple[History, Mask]:

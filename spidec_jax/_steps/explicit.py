@@ -18,7 +18,7 @@ from .rates import Rates
 from .scheme import Outcome, Response, Times
 from .tolerance import Tolerance
 
-_FLOODING = Flooding(at_start=0.25, within_step=20.0)
+FLOODING = Flooding(at_start=0.25, within_step=20.0)
 """Sweeps in log y converge slowly on inflow, and overflow at a few tens."""
 _LEAST_SWEEPS = 2
 """After a predictor: the error estimate compares the last two."""
@@ -47,10 +47,12 @@ class Sweeps:
     num_sweeps: int
     tuned: bool
     """May depart from the paper, by flooding and by predicting from the last step."""
+    has_plain_steps: bool = False
+    """From an ordinary state, an adaptive solve may `take_plain_step` instead."""
 
     @property
     def flooding(self) -> Flooding | None:
-        return _FLOODING if self.tuned else None
+        return FLOODING if self.tuned else None
 
     @property
     def order(self) -> int:
@@ -99,10 +101,8 @@ class Sweeps:
         # Sweeps agree whenever f / y depends on t alone, so quadrature counts too.
         error = jnp.maximum(
             jnp.abs(last.rates.through(weights) - last.before),
-            jnp.abs(last.rates.through(rule.legendre[-1])) * self._top_weight,
+            quadrature_error(rule, model, last.rates),
         )
-        if model.has_features and rule.size >= _LEAST_FOR_BUMPS:
-            error = jnp.maximum(error, _bump(last.rates.through(rule.legendre[-4:-1])))
         if count == 0:  # That sweep was only for the estimate.
             last = guess
         increment = last.rates.through(weights)
@@ -131,9 +131,14 @@ class Sweeps:
         rest = jnp.broadcast_to(first + trend, (rule.size, *first.shape))
         return count, _Iterate(Rates(first, rest), linear, chart.linear, first)
 
-    @property
-    def _top_weight(self) -> float:
-        return _TOP_WEIGHT[self.rule.family] / (2 * self.rule.size + 1)
+
+def quadrature_error(rule: Quadrature, model: Model, rates: Rates, weight: float = 1) -> Vector:
+    """What the nodes cannot resolve. `weight` scales the top Legendre term."""
+    weight *= _TOP_WEIGHT[rule.family] / (2 * rule.size + 1)
+    error = weight * jnp.abs(rates.through(rule.legendre[-1]))
+    if model.has_features and rule.size >= _LEAST_FOR_BUMPS:
+        return jnp.maximum(error, _bump(rates.through(rule.legendre[-4:-1])))
+    return error
 
 
 def _respond(change: Vector) -> Vector:

@@ -51,6 +51,10 @@ class Collocation:
         return True
 
     @property
+    def has_plain_steps(self) -> bool:
+        return False
+
+    @property
     def keeps_lanes_apart(self) -> bool:
         return isinstance(self.system, Dense)
 

@@ -38,9 +38,9 @@ class Outlook(NamedTuple):
     age: Lanes
     stretch: Lanes
     """Half of age × log(age to come / age): times f / y, the e-folds of a rise."""
-    least: Vector
-    most: Vector
-    """The bounds on what a steep rise is measured against."""
+    least: Vector | None
+    most: Vector | None
+    """The bounds on what a steep rise is measured against; None to give it no credit."""
 
     @staticmethod
     def of(
@@ -88,11 +88,20 @@ class Outlook(NamedTuple):
         surging = rate > jnp.where(y < _NEWBORN * size, 1, _SURGE) * size
         # Capped, or an iteration that diverges would raise its own tolerance.
         soon = jnp.where(surging, jnp.minimum(rate * self.ahead, self.scale), 0)
+        if self.least is None or self.most is None:
+            return soon
 
         growth = rate / (size + limits_of(y).floor)
         later = (
             size * (1 + growth * self.stretch / 16) ** 16
         )  # Less than exp, and cheap.
         later = jnp.maximum(jnp.where(later < self.most, later, self.most), self.least)
-        steep = start.absolute & (growth * self.age > _STEEP)
-        return jnp.maximum(soon, jnp.where(steep, later, 0))
+        return jnp.maximum(soon, jnp.where(self._is_steep(start, size, rate), later, 0))
+
+    def is_steep_trace(self, start: Point, size: Vector, rate: Vector) -> Mask:
+        """Could the component get credit for a steep rise?"""
+        small = size < _TRACE * jnp.minimum(self.scale, 1)
+        return small & self._is_steep(start, size, rate)
+
+    def _is_steep(self, start: Point, size: Vector, rate: Vector) -> Mask:
+        return start.absolute & (rate * self.age > _STEEP * (size + limits_of(size).floor))

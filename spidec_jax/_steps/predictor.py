@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Array
 
 from .._backend.fusion import materialize
 from .._backend.lanes import Lanes, Stages, Vector
@@ -37,13 +38,31 @@ class Predictor(NamedTuple):
         """
         if rule.predictor_degree == 0:
             return jnp.zeros_like(self.rates.rest)
-        taylor = self.rates.through(rule.taylor[1:])
-        degrees = range(1, rule.predictor_degree + 1)
-        degree = lax.broadcasted_iota(jnp.int32, (len(degrees), 1, 1), 0) + 1
-        power = self.step_ratio
-        for least in degrees:
-            power = power * jnp.where(degree >= least, self.step_ratio, 1)
-        terms = taylor * power
+        taylor = self.rates.through(rule.taylor(rule.predictor_degree)[1:])
+        terms = self._in_this_step(taylor)
         if noise is not None:
             terms -= lax.stop_gradient(jnp.where(jnp.abs(terms) < noise, terms, 0))
-        return matmul(rule.grid[1:, None] ** np.array(degrees), materialize(terms))
+        return matmul(_powers(rule, len(terms)), materialize(terms))
+
+    def smoothed(
+        self, rule: Quadrature, degree: int, lower: Array
+    ) -> tuple[Stages, Stages]:
+        """`extrapolate` and its integral, from a fit of `degree`; if `lower`, one less."""
+        full = rule.taylor(degree)[1:]
+        less = np.pad(rule.taylor(degree - 1)[1:], ((0, 1), (0, 0)))
+        taylor = self.rates.through_either(lower, less, full)
+        terms, powers = materialize(self._in_this_step(taylor)), _powers(rule, degree)
+        integrals = powers * rule.grid[1:, None] / np.arange(2, degree + 2)
+        return matmul(powers, terms), matmul(integrals, terms)
+
+    def _in_this_step(self, taylor: Array) -> Array:
+        """Taylor coefficients from the first, in the new step's units of time."""
+        degree = lax.broadcasted_iota(jnp.int32, (len(taylor), 1, 1), 0) + 1
+        power = self.step_ratio
+        for least in range(1, len(taylor) + 1):
+            power = power * jnp.where(degree >= least, self.step_ratio, 1)
+        return taylor * power
+
+
+def _powers(rule: Quadrature, degree: int) -> np.ndarray:
+    return rule.grid[1:, None] ** np.arange(1, degree + 1)

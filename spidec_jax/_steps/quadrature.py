@@ -12,6 +12,8 @@ Family = Literal["radau", "lobatto"]
 
 _MAX_PREDICTOR_DEGREE = 7
 """Extrapolating a higher degree would only magnify rounding."""
+_ADAMS_NODES = 4
+"""With fewer, sweeps in turn converge more slowly."""
 
 
 @dataclass(frozen=True)
@@ -84,14 +86,24 @@ class Quadrature:
     def predictor_degree(self) -> int:
         return min(self.num_nodes - 1, _MAX_PREDICTOR_DEGREE)
 
-    @functools.cached_property
-    def taylor(self) -> np.ndarray:
-        """Rates to the Taylor coefficients at tau = 1, up to the predictor's degree."""
-        rows, series = [], self._series[: self.predictor_degree + 1]
-        for degree in range(len(series)):
+    def taylor(self, degree: int) -> np.ndarray:
+        """Rates to the Taylor coefficients at 1 of their Legendre series to `degree`."""
+        rows, series = [], self._series[: degree + 1]
+        for power in range(degree + 1):
             rows.append(series.sum(axis=0))
-            series = legendre.legder(series, scl=2 / (degree + 1))
+            series = legendre.legder(series, scl=2 / (power + 1))
         return np.array(rows)
+
+    @functools.cached_property
+    def adams_bashforth(self) -> np.ndarray:
+        """Like Q, for what is zero at 0. Each gap is spanned from the nodes before."""
+        grid, gaps = self.grid, np.zeros((self.size, self.size + 1))
+        for gap in range(self.size):
+            known = np.arange(max(gap + 1 - _ADAMS_NODES, 0), gap + 1)
+            integral = legendre.legint(_legendre_fit(grid[known]), scl=0.5)
+            ends = legendre.legval(2 * grid[gap : gap + 2] - 1, integral)
+            gaps[gap, known] = ends[:, 1] - ends[:, 0]
+        return gaps.cumsum(axis=0)[:, 1:]
 
 
 def _legendre_fit(tau: np.ndarray) -> np.ndarray:

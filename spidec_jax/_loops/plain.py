@@ -1,0 +1,138 @@
+"""A plain attempt: what `Controller` does, in the lanes whose state is ordinary.
+
+A lane in which the step meets anything else is left as it was, and waits for a full
+attempt. So no lane's values depend on which attempts the others need.
+"""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from .._backend.fusion import materialize
+from .._backend.lanes import Lanes, Mask, Vector, choose, largest, take, total
+from .._charts.switching import FirstStage, first_stage
+from .._steps.explicit import FLOODING
+from .._steps.in_turn import Swept
+from .._steps.plain import STIFF, is_sound, take_plain_step
+from .._steps.sampling import sampling_error
+from .._steps.step import Step
+from .._steps.tolerance import Tolerance
+from .control import AUDIT_PERIOD, Controller, is_collapsing, is_near_stall
+from .error_norm import tolerance_for
+from .ivp import IVP
+from .state import State, Trajectory
+
+_LIMITED = 1.7
+"""From this many e-folds of the fastest decay, stability shapes the step's error."""
+_FORGETTING = 0.3
+"""A step shows the fastest decay only while it is excited, so the estimate fades
+by no more than this share."""
+_LONGEST_AUDIT_PERIOD = 256
+"""Audits grow rarer up to this, so noise wastes no more attempts than went before."""
+
+
+def first_plain_stage(ivp: IVP, state: State) -> FirstStage:
+    position = state.trajectory.position
+    t = ivp.schedule.user_time(position.t, position.passed)
+    history = state.history.without_findings()
+    return first_stage(ivp.model, t, position.point, history, plain=True)
+
+
+def advance(
+    controller: Controller, ivp: IVP, state: State, stage0: FirstStage, t1: Lanes
+) -> tuple[Trajectory, Step, Swept, Array]:
+    """As `Controller.advance`."""
+    stride = controller.stride(ivp, state, stage0, t1)
+    decay = lax.stop_gradient(stride.h) * state.fastest_decay
+    if controller.differentiated:  # Those steps are too short to be stiff.
+        decay = jnp.zeros(1, decay.dtype)
+    cold = materialize(state.running & state.plain & (state.trajectory.last_h == 0))
+    step, swept = take_plain_step(
+        controller.scheme.rule, ivp.model, stage0, *stride.for_step, decay, cold
+    )
+    trajectory, bad_dose = stride.ended_by(ivp, step)
+    return trajectory, step, swept, bad_dose
+
+
+def attempt(controller: Controller, ivp: IVP, state: State, saved: Array) -> State:
+    """Try one step, given how many rows are saved."""
+    next_save, stage0 = take(ivp.schedule.saves, saved), first_plain_stage(ivp, state)
+    proposal = controller.propose(ivp, state, stage0, next_save)
+    trajectory, *judged = advance(controller, ivp, state, stage0, proposal.t1)
+    (step, swept, bad_dose), h = lax.stop_gradient(judged), proposal.h
+
+    clean = state._replace(history=stage0.history)
+    tolerance = tolerance_for(ivp, clean, stage0, h, next_save)
+    ratio, weights = _error_norm(controller, ivp, clean, step, tolerance, bad_dose)
+    turn = state.running & state.plain
+    fine = ~tolerance.coarse & ~is_near_stall(state, h)
+    made = materialize(turn & fine & (ratio < jnp.inf))
+    kept = materialize(made & (ratio <= 1))
+    decay = _fastest_decay(state, swept, weights, h)
+
+    # Other lanes may be deep.
+    old = state.trajectory.position.point
+    position = trajectory.position
+    position = position._replace(point=position.point._replace(exponent=old.exponent))
+    trajectory = trajectory._replace(position=position)
+    new = controller.settled(
+        ivp, state, stage0, proposal, trajectory, ratio, made, kept, decay * h > _LIMITED
+    )
+    y = lax.stop_gradient(new.trajectory.position.point.scale)
+    peak = jnp.where(kept, jnp.maximum(state.history.peak, abs(y)), state.history.peak)
+    stiff = made & (decay * h > STIFF)
+    return new._replace(
+        history=state.history._replace(peak=peak),
+        stability_limited=state.stability_limited + stiff.astype(jnp.int32),
+        fastest_decay=jnp.where(made, decay, state.fastest_decay),
+        plain=jnp.where(turn, made & ~_is_audit_due(ivp, new), state.plain),
+    )
+
+
+def _error_norm(
+    controller: Controller,
+    ivp: IVP,
+    state: State,
+    step: Step,
+    tolerance: Tolerance,
+    bad_dose: Array,
+) -> tuple[Lanes, Vector]:
+    """The norm, which is not finite if the step is void, and each error's weight."""
+    outlook, rate = tolerance.outlook, step.rates.rest[-1]
+    tolerance = tolerance._replace(outlook=outlook._replace(least=None, most=None))
+    allowed = tolerance.allowed(step.start, step.increment, step.end.scale, rate)
+    weights = materialize(1 / allowed)
+    step = step._replace(error=materialize(step.error))
+    least = sampling_error(controller.scheme, ivp.model, step, state.history.peak)
+    ratios = jnp.maximum(step.error, least) * weights
+    void = ~is_sound(step, ivp.model.signed) | (bad_dose > 0)
+    void |= _is_born(state, step)
+    fed = ~step.start.linear & (step.rates.first > FLOODING.at_start) & (ratios > 1)
+    void |= fed & (state.trajectory.last_h == 0)
+    void |= outlook.is_steep_trace(step.start, abs(step.end.scale), abs(rate))
+    return materialize(largest(materialize(jnp.where(void, jnp.inf, ratios)))), weights
+
+
+def _is_born(state: State, step: Step) -> Mask:
+    """Components that begin to fill after the start. A full attempt notes when."""
+    before = state.trajectory.position.point
+    new = step.start.linear & (~before.linear | (before.scale == 0))
+    return new & (step.increment > 0) & (state.t > 0)
+
+
+def _fastest_decay(state: State, swept: Swept, weights: Vector, h: Lanes) -> Lanes:
+    """A Rayleigh quotient, of what the last sweep changed."""
+    shift, old = swept.shift * weights, state.fastest_decay
+    new = -total(shift * swept.response * weights) / (h * total(shift * shift))
+    fading = old + _FORGETTING * (new - old)
+    return materialize(jnp.where(jnp.isfinite(new), jnp.maximum(new, fading), old))
+
+
+def _is_audit_due(ivp: IVP, state: State) -> Array:
+    """If the next attempt is to be a full one, in which the audit is then due."""
+    count = state.attempts + 1
+    doubled = (count >= AUDIT_PERIOD) & (count & state.attempts == 0)
+    periodic = doubled | (count & (_LONGEST_AUDIT_PERIOD - 1) == 0)
+    # Noise that costs only a few more steps is not worth finding.
+    far = ivp.schedule.end - state.t > 2 * AUDIT_PERIOD * state.h
+    return (periodic & far) | is_collapsing(state, state.h)

@@ -1,0 +1,74 @@
+"""Sweeps that visit the nodes in turn, so that each sees the corrections before it.
+
+They have the fixed point of the paper's sweeps, and come as near it in two as those do
+in three or four. To Q r, a node adds the Adams-Bashforth integral of the changes that
+the sweep has made to r so far.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool
+
+from .._backend.fusion import materialize
+from .._backend.lanes import Stages, Vector, anywhere
+from .quadrature import Quadrature
+from .rates import Rates
+
+_SWEEPS = 2
+_COLD_SWEEPS = 3
+"""So many more make up for having nothing to predict from."""
+
+
+class Swept(NamedTuple):
+    rates: Rates
+    seen: Vector
+    """The increment at which f last saw the step's end."""
+    shift: Vector
+    response: Vector
+    """How the last sweep changed that increment, and the rate there."""
+
+
+def sweep_in_turn(
+    rule: Quadrature,
+    rate_at: Callable[[Array, Vector], Vector],
+    guess: Rates,
+    stiff: Bool[Array, " lanes"],
+    cold: Bool[Array, " lanes"],
+) -> Swept:
+    """`rate_at(m, increment)` is h times the chart's derivative at node m.
+
+    In `stiff` lanes a change counts as it does in Q: less accurate, but more stable.
+    """
+    first, Q = guess.first, rule.matrix
+    of_new = np.tril(Q[:, 1:], -1), rule.adams_bashforth
+    # One more row keeps the last rate, which the sweep then overwrites in place.
+    last = np.eye(rule.size + 1)[-1:]
+    of_old = [np.vstack([Q - np.pad(x, ((0, 0), (1, 0))), last]) for x in of_new]
+    new = jnp.asarray(np.stack(of_new, -1), first.dtype)
+
+    def sweep(k: Array, carry: tuple[Stages, Vector, Vector, Vector]) -> tuple:
+        rates, seen, *_ = carry
+        base = materialize(Rates(first, rates).through_either(stiff, *of_old))
+        active = materialize(cold | (k >= 0))
+
+        def increment(m: Array | int, rates: Stages) -> Vector:
+            weights = materialize(new[m])[:-1]
+            terms = (jnp.where(stiff, *w) * rates[j] for j, w in enumerate(weights))
+            return sum(terms, base[m])
+
+        def visit(m: Array, rates: Stages) -> Stages:
+            rate = jnp.where(active, rate_at(m, increment(m, rates)), guess.rest[m])
+            return lax.dynamic_update_index_in_dim(rates, rate, m, 0)
+
+        rates = lax.fori_loop(0, rule.size, visit, rates)
+        return rates, increment(rule.size - 1, rates), seen, base[-1]
+
+    start = jnp.where(anywhere(cold), jnp.int32(-_COLD_SWEEPS), 0)
+    rates, seen, seen_before, rate_before = lax.fori_loop(
+        start, jnp.int32(_SWEEPS), sweep, (guess.rest, first, first, first)
+    )
+    return Swept(Rates(first, rates), seen, seen - seen_before, rates[-1] - rate_before)
