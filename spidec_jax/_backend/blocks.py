@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from itertools import starmap
 from typing import TypeVar
 
 import jax
@@ -54,18 +55,24 @@ def unpadded(x: Array, length: int) -> Array:
     return x[jnp.arange(length)] if is_symbolic_dim(length) else x[:length]
 
 
-def in_blocks(fn: Callable[..., list[Array]], *operands: Array) -> list[Array]:
-    """`fn(*operands)`, on one block of lanes after another."""
+def in_blocks(fn: Callable[..., list[Array]], problem: int, *operands: Array) -> list[Array]:
+    """`fn(*operands)`, on one block of lanes after another.
+
+    Spare lanes repeat the first `problem` operands. `fn` is linear in the others, which
+    are zero there so that they add nothing to a sum over the lanes.
+    """
     lanes = count_lanes(operands)
     if lanes <= BLOCK:
         return fn(*operands)
     blocks, width = even_parts(lanes, BLOCK)
 
-    def cut(x: Array) -> Array | None:
+    def cut(index: int, x: Array) -> Array | None:
         if x.shape[-1] == 1:
             return None
-        x = padded(x, blocks * width, -1).reshape(*x.shape[:-1], blocks, width)
-        return jnp.moveaxis(x, -2, 0)
+        x = padded(x, blocks * width, -1)
+        if index >= problem:
+            x = jnp.where(jnp.arange(blocks * width) < lanes, x, 0)
+        return jnp.moveaxis(x.reshape(*x.shape[:-1], blocks, width), -2, 0)
 
     def run(parts: list[Array | None]) -> list[Array]:
         pairs = zip(operands, parts, strict=True)
@@ -76,7 +83,7 @@ def in_blocks(fn: Callable[..., list[Array]], *operands: Array) -> list[Array]:
     def join(x: Array) -> Array:
         return jnp.moveaxis(x.reshape(blocks * width, *x.shape[2:])[:lanes], 0, -1)
 
-    return list(map(join, lax.map(run, list(map(cut, operands)))))
+    return list(map(join, lax.map(run, list(starmap(cut, enumerate(operands))))))
 
 
 def in_chunks(fn: Callable[[PyTree], U], batch: PyTree, most: int) -> U:

@@ -72,6 +72,10 @@ class Call:
     def __repr__(self) -> str:
         return "Call"
 
+    def on_lanes(self, folded: set[int]) -> Callable[..., list[Array]]:
+        """`fn`, once these batch axes, counted from the end, have become lanes."""
+        return self.fn
+
 
 def call(
     execution: Execution, fn: Callable[[T], U], like: Callable[[T], U], inputs: T
@@ -173,7 +177,8 @@ def _run(call: Call, depth: int, one_cpu: bool, *operands: Array) -> list[Array]
         return jnp.moveaxis(x.reshape((*x.shape[:-1], *sizes)), last, folded)[..., None]
 
     def on_lanes(*operands: Array) -> list[Array]:
-        return spread(call.fn(*operands), count_lanes(operands))
+        fn = call.on_lanes({axis - depth for axis in folded})
+        return spread(fn(*operands), count_lanes(operands))
 
     run = on_lanes
     for _ in range(depth - len(folded)):
@@ -185,7 +190,7 @@ def _run(call: Call, depth: int, one_cpu: bool, *operands: Array) -> list[Array]
             from .single_kernel import in_one_kernel
 
             run = functools.partial(in_one_kernel, run, execution.is_loop)
-        run = functools.partial(in_blocks, run)
+        run = functools.partial(in_blocks, run, call.problem)
     return list(map(unfold, run(*map(fold, operands))))
 
 

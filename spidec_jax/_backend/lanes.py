@@ -56,7 +56,10 @@ def choose(condition: Array, if_true: T, if_false: T) -> T:
 
 def largest(x: Shaped[Array, "rows *rest"]) -> Shaped[Array, "*rest"]:
     """The maximum over the first axis: for masks, `any`."""
-    return _folded(lax.max, x)
+    if len(x) <= UNROLLED or jnp.issubdtype(x.dtype, jnp.floating):
+        return _folded(lax.max, x)
+    # Slower, but one kernel to compile; ordinary steps reduce no masks.
+    return apart(lambda: x).max(axis=0) if len(x) > LARGE else x.max(axis=0)
 
 
 def total(x: Shaped[Array, "rows *rest"]) -> Shaped[Array, "*rest"]:
@@ -78,7 +81,7 @@ def _folded(combine: Callable[[Array, Array], Array], x: Array) -> Array:
         parts.append(x[-width:] if combine is lax.max else jnp.where(new, x[-width:], 0))
     while len(parts) > 1:
         parts = [*parts[2:], combine(*parts[:2])]
-    return materialize(_folded(combine, materialize(parts[0])))
+    return materialize(_folded(combine, materialize(parts[0]) if width > 1 else parts[0]))
 
 
 def only_if(condition: Bool[Array, ""], update: Callable[[T], T], value: T) -> T:

@@ -8,7 +8,7 @@ in x has one direction more. With w left out it runs forwards; otherwise, in rev
 
 import functools
 import itertools
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
@@ -29,9 +29,17 @@ class Derivatives(Protocol):
         ...
 
     def pull(
-        self, x: list[Array], directions: list[Sparse], w: Sparse, wanted: list[bool]
+        self,
+        x: list[Array],
+        directions: list[Sparse],
+        w: Sparse,
+        wanted: list[bool],
+        pooled: list[bool],
     ) -> list[Array]:
-        """The gradient of w · DᵏF(x)[directions] in the inputs that are `wanted`."""
+        """The gradient of w · DᵏF(x)[directions] in the inputs that are `wanted`.
+
+        Of those that are `pooled`, only the sum over the lanes is used.
+        """
         ...
 
 
@@ -59,6 +67,11 @@ class _Form(Call):
     outputs: tuple[jax.ShapeDtypeStruct, ...]
     given: tuple[_Slot, ...]
     left_out: _Slot
+    summed: tuple[frozenset[int], ...]
+    """For each result, the batch axes that it will be summed over, from the end."""
+
+    def on_lanes(self, folded: set[int]) -> Callable[..., list[Array]]:
+        return functools.partial(self.fn, pooled=[folded <= x for x in self.summed])
 
 
 def derivative(
@@ -83,19 +96,20 @@ def _bind(
     factors: list[_Factor],
     left_out: _Slot,
     depth: int,
+    summed: tuple[frozenset[int], ...] | None = None,
 ) -> list[Array]:
     given, count = tuple(factor.slot for factor in factors), len(x)
     inputs = [jax.ShapeDtypeStruct(y.shape[depth:], y.dtype) for y in x]
     results = itertools.compress(outputs if left_out.is_w else inputs, left_out.present)
 
-    def evaluate(*operands: Array) -> list[Array]:
+    def evaluate(*operands: Array, pooled: list[bool]) -> list[Array]:
         x, factors = list(operands[:count]), _factors(given, operands[count:])
         directions = [factor.arrays for factor in factors if not factor.is_w]
         if left_out.is_w:
             pushed = derivatives.push(x, directions)
             return list(itertools.compress(pushed, left_out.present))
         (w,) = (factor.arrays for factor in factors if factor.is_w)
-        return derivatives.pull(x, directions, w, list(left_out.present))
+        return derivatives.pull(x, directions, w, list(left_out.present), pooled)
 
     form = _Form(
         execution,
@@ -106,6 +120,7 @@ def _bind(
         outputs,
         given,
         left_out,
+        summed or (frozenset(),) * sum(left_out.present),
     )
     arrays = [y for factor in factors for y in factor.arrays if y is not None]
     return _derivative_p.bind(*x, *arrays, call=form, depth=depth)
@@ -158,15 +173,12 @@ def _transpose(
     others = [factor for factor in factors if factor is not linear]
     wanted = _Slot(linear.is_w, tuple(map(ad.is_undefined_primal, linear.arrays)))
     bind = functools.partial(_bind, call.execution, call.derivatives, call.outputs, x)
-    results = iter(bind([*others, back], wanted, depth))
-
-    def summed(shape: tuple[int, ...]) -> Array:
-        shared = [axis for axis in range(depth) if shape[axis] == 1]
-        return next(results).sum(shared, keepdims=True)
-
-    return [
-        summed(y.aval.shape) if ad.is_undefined_primal(y) else None for y in operands
-    ]
+    shapes = [y.aval.shape for y in linear.arrays if ad.is_undefined_primal(y)]
+    shared = [[axis for axis in range(depth) if shape[axis] == 1] for shape in shapes]
+    summed = tuple(frozenset(axis - depth for axis in axes) for axes in shared)
+    pairs = zip(bind([*others, back], wanted, depth, summed), shared, strict=True)
+    results = (y.sum(axes, keepdims=True) for y, axes in pairs)
+    return [next(results) if ad.is_undefined_primal(y) else None for y in operands]
 
 
 _derivative_p = define_call("spidec_derivative")

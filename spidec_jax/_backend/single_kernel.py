@@ -17,7 +17,7 @@ from typing import Any, cast
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.core import ShapedArray, eval_jaxpr
+from jax.core import ShapedArray
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxpr_as_fun
 from jaxtyping import Array
@@ -62,27 +62,34 @@ def in_one_kernel(
     With `only_loops`, what follows a loop can still be fused with its users.
     """
 
-    def mark(equation: JaxprEqn) -> JaxprEqn:
-        if equation.primitive.name not in ("while", "scan"):
-            return equation
-        types = [x.aval for x in equation.invars]
-        loop = functools.partial(equation.primitive.bind, **equation.params)
-        return _replaced(
-            equation, functools.partial(_marked, jax.make_jaxpr(loop)(*types))
-        )
-
     program = jax.make_jaxpr(fn)(*inputs)
-    if not only_loops:
-        return _marked(program, *inputs)
-    jaxpr = program.jaxpr.replace(eqns=list(map(mark, program.eqns)))
-    return eval_jaxpr(jaxpr, program.consts, *inputs)
+    if not only_loops and (plain := _self_contained(program)):
+        return _marked(plain, *inputs)
+    return jaxpr_as_fun(_changed(_with_loops_marked, program))(*inputs)
 
 
-def _marked(program: ClosedJaxpr, *inputs: Array) -> list[Array]:
-    plain = rewritten(program)
-    if not all(map(_is_self_contained, equations(plain.jaxpr))):
-        return jaxpr_as_fun(program)(*inputs)
+def _with_loops_marked(equation: JaxprEqn) -> JaxprEqn:
+    """Mark the outermost loops that can be."""
+    if equation.primitive.name in ("while", "scan"):
+        loop = functools.partial(equation.primitive.bind, **equation.params)
+        program = jax.make_jaxpr(loop)(*(x.aval for x in equation.invars))
+        if plain := _self_contained(program):
+            return _replaced(equation, functools.partial(_marked, plain))
+    elif equation.primitive.name != "cond":
+        return equation
+    return _changed_within(_with_loops_marked, equation)
 
+
+def _self_contained(program: ClosedJaxpr) -> ClosedJaxpr | None:
+    # Rewriting traces, so first see whether it would help.
+    if all(_plain_form(x) or _is_self_contained(x) for x in equations(program.jaxpr)):
+        plain = rewritten(program)
+        if all(map(_is_self_contained, equations(plain.jaxpr))):
+            return plain
+    return None
+
+
+def _marked(plain: ClosedJaxpr, *inputs: Array) -> list[Array]:
     # XLA aborts on an input that the call does not use. So the call returns them all,
     # and the barriers keep XLA from dropping one or from folding it in as a constant.
     # They also make the call itself the source of each output, where the mark lands.
@@ -108,17 +115,29 @@ def _is_self_contained(equation: JaxprEqn) -> bool:
     return name in _SELF_CONTAINED
 
 
-def rewritten(value: Any) -> Any:
+def rewritten(program: ClosedJaxpr) -> ClosedJaxpr:
+    return _changed(_rewritten_equation, program)
+
+
+def _changed(change: Callable[[JaxprEqn], JaxprEqn], value: Any) -> Any:
     """A program, or a parameter that holds some; the same object if nothing changes."""
     if isinstance(value, ClosedJaxpr):
-        jaxpr = rewritten(value.jaxpr)
+        jaxpr = _changed(change, value.jaxpr)
         return value if jaxpr is value.jaxpr else ClosedJaxpr(jaxpr, value.consts)
     if isinstance(value, Jaxpr):
-        equations = _each(_rewritten_equation, value.eqns)
+        equations = _each(change, value.eqns)
         return value if equations is value.eqns else value.replace(eqns=list(equations))
-    if not isinstance(value, tuple) or (new := _each(rewritten, value)) is value:
+    inner = functools.partial(_changed, change)
+    if not isinstance(value, tuple) or (new := _each(inner, value)) is value:
         return value
     return getattr(value, "_make", tuple)(new)  # A named tuple keeps its type.
+
+
+def _changed_within(change: Callable[[JaxprEqn], JaxprEqn], equation: JaxprEqn) -> JaxprEqn:
+    old = tuple(equation.params.values())
+    if (new := _changed(change, old)) is old:
+        return equation
+    return equation.replace(params=dict(zip(equation.params, new, strict=True)))
 
 
 def _replaced(equation: JaxprEqn, fn: Callable) -> JaxprEqn:
@@ -133,16 +152,13 @@ def _each(fn: Callable, items: Any) -> Any:
 
 
 def _rewritten_equation(equation: JaxprEqn) -> JaxprEqn:
-    inputs = [cast(ShapedArray, x.aval) for x in equation.invars]
-    if plain := _plain_form(equation, inputs):
+    if plain := _plain_form(equation):
         return _replaced(equation, functools.partial(plain, equation))
-    old = tuple(equation.params.values())
-    if (new := rewritten(old)) is old:
-        return equation
-    return equation.replace(params=dict(zip(equation.params, new, strict=True)))
+    return _changed_within(_rewritten_equation, equation)
 
 
-def _plain_form(equation: JaxprEqn, inputs: list[ShapedArray]) -> Callable | None:
+def _plain_form(equation: JaxprEqn) -> Callable | None:
+    inputs = [cast(ShapedArray, x.aval) for x in equation.invars]
     name, params = equation.primitive.name, equation.params
     if name in _SCATTERS:
         return _scatter if math.prod(inputs[1].shape[:-1]) > 1 else None

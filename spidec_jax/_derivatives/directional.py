@@ -3,24 +3,32 @@
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Bool
 
-from .._backend.lanes import count_lanes, spread
+from .._backend.lanes import anywhere, count_lanes, only_if, spread
 from .._backend.multilinear import Sparse
 from .._loops import adaptive
 from .._loops.control import Controller
-from .._loops.ivp import IVP
-from .adjoint import pull_back
+from .._loops.ivp import IVP, split
+from .._loops.trail import Trail
+from .replay import replay_and_pull_back
+from .retrace import can_retrace, retrace
+
+
+class Solved(NamedTuple):
+    ivp: IVP
+    succeeded: Bool[Array, " lanes"]
+    trail: Trail | None
 
 
 @dataclass(frozen=True, eq=False)
 class RowDerivatives:
-    """The inputs are the leaves of an `IVP`, then whether each lane succeeded."""
+    """The inputs are the leaves of a `Solved`."""
 
     controller: Controller
     structure: Any
@@ -33,12 +41,36 @@ class RowDerivatives:
         return self._along(rows, x, directions)
 
     def pull(
-        self, x: list[Array], directions: list[Sparse], w: Sparse, wanted: list[bool]
+        self,
+        x: list[Array],
+        directions: list[Sparse],
+        w: Sparse,
+        wanted: list[bool],
+        pooled: list[bool],
     ) -> list[Array]:
-        def gradient(ivp: IVP) -> tuple[list[Array], Array]:
-            return pull_back(self.controller, wanted[:-1], ivp, (w[0], w[1]))
+        ivp, succeeded, trail = self.structure.unflatten(x)
+        wanted = wanted[: len(jax.tree.leaves(ivp))]
 
-        return self._along(gradient, x, directions)
+        def gradient(ivp: IVP) -> tuple[list[Array], Array]:
+            return replay_and_pull_back(self.controller, wanted, ivp, (w[0], w[1]))
+
+        def replayed() -> list[Array]:
+            return self._along(gradient, x, directions)
+
+        retraced = trail is not None and can_retrace(self.controller, ivp, wanted)
+        if directions or w[0] is None or not retraced:
+            return replayed()
+
+        lanes = count_lanes((x, w))
+        inputs, fixed = split(ivp, wanted)
+        leaves, structure = jax.tree.flatten(inputs)
+        # Each lane gets its own cotangent, unless only their sum is asked for.
+        pairs = zip(leaves, pooled, strict=True)
+        inputs = structure.unflatten(y if pool else spread(y, lanes) for y, pool in pairs)
+        trail, rows, live = spread((trail, w[0], succeeded), lanes)
+        rule = self.controller.scheme.rule
+        quick, followed = retrace(rule, inputs, fixed, trail, rows, live)
+        return _mended(jax.tree.leaves(quick), live, followed, replayed)
 
     def _along(
         self,
@@ -47,12 +79,38 @@ class RowDerivatives:
         directions: list[Sparse],
     ) -> list[Array]:
         def run(x: list[Array]) -> tuple[list[Array], Array]:
-            return fn(self.structure.unflatten(x[:-1]))
+            return fn(self.structure.unflatten(x).ivp)
 
         derived = functools.reduce(_derived, directions, run)
         values, sound = derived(_matched(x, directions))
+        succeeded = self.structure.unflatten(x).succeeded
         # Rounding can make this run fail where the one that gave the values did not.
-        return [jnp.where(x[-1], jnp.where(sound, y, jnp.nan), 0) for y in values]
+        return [jnp.where(succeeded, jnp.where(sound, y, jnp.nan), 0) for y in values]
+
+
+def _mended(
+    quick: list[Array], live: Array, followed: Array, replayed: Callable[[], list[Array]]
+) -> list[Array]:
+    """The `quick` cotangents where they hold, and otherwise the `replayed` ones.
+
+    One that is a sum over the lanes goes in the first, and holds only if all do.
+    """
+    first = jnp.arange(len(live)) == 0
+    pooled = [y.shape[-1] < len(live) for y in quick]
+    quick = [y if p else jnp.where(live, y, 0) for y, p in zip(quick, pooled, strict=True)]
+    unsure = live & ~followed
+    # A failed lane can spoil a sum.
+    for y in quick:
+        unsure |= ~jnp.isfinite(y).reshape(-1, y.shape[-1]).all(axis=0)
+    quick = [jnp.where(first, y, 0) if p else y for y, p in zip(quick, pooled, strict=True)]
+
+    def mend(quick: list[Array]) -> list[Array]:
+        return [
+            jnp.where(unsure.any() if pool else unsure, slow, y)
+            for y, slow, pool in zip(quick, replayed(), pooled, strict=True)
+        ]
+
+    return only_if(anywhere(unsure), mend, quick)
 
 
 def _matched(x: list[Array], directions: list[Sparse]) -> list[Array]:

@@ -18,7 +18,9 @@ from .._backend.settings import solver_settings
 from .._loops import adaptive
 from .._loops.control import Controller
 from .._loops.ivp import IVP, Result, split
-from .directional import RowDerivatives
+from .._loops.trail import Trail
+from .directional import RowDerivatives, Solved
+from .retrace import can_retrace
 from .tangents import Jacobian, are_few, basis, suits_tangents
 
 
@@ -34,13 +36,14 @@ class AdaptiveSolve:
         @eqx.filter_custom_jvp
         def solve(ivp: IVP) -> Result:
             run = functools.partial(adaptive.run, self.controller, self.progress)
-            return call(self.execution, run, Result.blank, ivp)
+            blank = functools.partial(adaptive.blank, self.controller)
+            return call(self.execution, run, blank, ivp)
 
         @solve.def_jvp
         @solver_settings()
         def _(primals: tuple[IVP], tangents: tuple[IVP]) -> tuple[Result, Result]:
             (ivp,), (tangent,) = primals, tangents
-            differentiated = replace(self.controller, differentiated=True)
+            differentiated = replace(self.controller, differentiated=True, retraced=False)
             solver, wanted = (
                 replace(self, controller=differentiated),
                 _wanted(ivp, tangent),
@@ -49,11 +52,24 @@ class AdaptiveSolve:
                 result, jacobian = solver._with_jacobian(wanted, ivp)
                 rows = jacobian.push(split(ivp, wanted)[0], tangent)
             else:
-                result = solver(ivp)
+                retraced = can_retrace(differentiated, ivp, wanted)
+                controller = replace(differentiated, retraced=retraced)
+                result = replace(self, controller=controller)(ivp)
                 rows = solver._derivative(ivp, result, tangent)
+            result = self._with_own_trail(ivp, result)
             return result, _tangent_of(result, rows)
 
         return solve(ivp)
+
+    def _with_own_trail(self, ivp: IVP, result: Result) -> Result:
+        """`result`, with a trail only if the caller expects one."""
+        if not self.controller.retraced:
+            return result._replace(trail=None)
+        if result.trail is not None:
+            return result
+        # One of too many steps, so that none is retraced.
+        trail = Trail.blank(self.controller.scheme.rule, ivp.y0)
+        return result._replace(trail=trail._replace(length=trail.length + trail.room))
 
     def _with_jacobian(self, wanted: list[bool], ivp: IVP) -> tuple[Result, Jacobian]:
         @eqx.filter_custom_jvp
@@ -81,12 +97,14 @@ class AdaptiveSolve:
 
     def _derivative(self, ivp: IVP, result: Result, *tangents: IVP) -> list[Array]:
         """Of `ys` and `deep`, along each of `tangents` in turn."""
-        leaves, structure = jax.tree.flatten(ivp)
+        solved = Solved(ivp, result.succeeded, result.trail)
+        leaves, structure = jax.tree.flatten(solved)
+        constant = [None] * (len(leaves) - len(jax.tree.leaves(ivp)))
         return derivative(
             self.execution,
             RowDerivatives(self.controller, structure),
-            [*leaves, result.succeeded],
-            [[*structure.flatten_up_to(tangent), None] for tangent in tangents],
+            leaves,
+            [[*jax.tree.structure(ivp).flatten_up_to(dx), *constant] for dx in tangents],
             [result.ys, result.deep],
         )
 

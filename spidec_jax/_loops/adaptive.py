@@ -20,6 +20,7 @@ from .ivp import IVP, Result, read_rows
 from .march import March, march
 from .spikes import steps_may_move
 from .state import State
+from .trail import Footprint, Trail
 
 Progress = Callable[[Lanes, Lanes, Array], None]
 """Told the shares of the span done before and after a step, and who still runs."""
@@ -36,7 +37,10 @@ def run(controller: Controller, progress: Progress | None, ivp: IVP) -> Result:
     # A row for each lane and time keeps each write contiguous.
     blank = jnp.zeros((lanes, len(schedule.saves), size), start.t.dtype)
     table = Rows(blank, blank) if len(schedule.saves) > 2 else None
-    if controller.differentiated:
+    trail = None
+    if controller.retraced:
+        trail = Trail.blank(controller.scheme.rule, start.last_error)
+    if controller.carries_derivatives:
         where = functools.partial(_moving, steps_may_move(ivp))
         moving, table = as_if_dependent(
             (where(start), table), (ivp.model, ivp.y0, schedule)
@@ -44,18 +48,19 @@ def run(controller: Controller, progress: Progress | None, ivp: IVP) -> Result:
         start = eqx.tree_at(where, start, moving)
 
     def note(plainly: bool, old: State, now: March) -> March:
-        _, new, saved, table = now
+        count, new, saved, (table, trail) = now
         if progress is not None:
             progress(old.t / schedule.end, new.t / schedule.end, new.running)
-        if table is None:
-            return now
-        dense = controller.dense_output(ivp, old.trajectory, new.trajectory, plainly)
-        table, saved = _save(schedule.saves, dense, plainly, old.t, new, table, saved)
-        return now._replace(saved=saved, record=table)
+        if trail is not None:
+            trail = trail.extended(count, _footprint(old, new, saved))
+        if table is not None:
+            dense = controller.dense_output(ivp, old.trajectory, new.trajectory, plainly)
+            table, saved = _save(schedule.saves, dense, plainly, old.t, new, table, saved)
+        return March(count, new, saved, (table, trail))
 
     saved = first_row_after_start(ivp, start)
-    _, state, _, table = march(
-        controller, ivp, March(jnp.int32(0), start, saved, table), note
+    _, state, _, (table, trail) = march(
+        controller, ivp, March(jnp.int32(0), start, saved, (table, trail)), note
     )
     first = start.trajectory.position.point.row
     last = state.history.censored(state.trajectory.position.point).row
@@ -68,7 +73,20 @@ def run(controller: Controller, progress: Progress | None, ivp: IVP) -> Result:
         state.attempts,
         state.accepted,
         state.worst_ratio * ivp.rtol,
+        trail,
     )
+
+
+def blank(controller: Controller, ivp: IVP) -> Result:
+    """Values of the types that `run` gives."""
+    trail = Trail.blank(controller.scheme.rule, ivp.y0) if controller.retraced else None
+    return Result.blank(ivp)._replace(trail=trail)
+
+
+def _footprint(old: State, new: State, saved: Array) -> Footprint:
+    (t0, before, passed), (t1, after, _) = (x.trajectory.position for x in (old, new))
+    rates = new.trajectory.rates
+    return Footprint(t0, t1, passed, saved, before.shallow, after.linear, rates)
 
 
 def _moving(with_times: bool, state: State) -> tuple[Array, ...]:

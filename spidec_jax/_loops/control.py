@@ -27,10 +27,11 @@ from .diagnosis import is_stability_limited, trouble_after, why_stalled
 from .error_norm import error_ratios, tolerance_for
 from .ivp import IVP, Position, arrive, begin, first_stage_at, step_times
 from .spikes import moving_end, steps_may_move
-from .state import State, Trajectory, resolution
+from .state import State, Trajectory, is_near_stall, resolution
 from .step_size import (
     FIRST_STEPS,
     limited_size,
+    mode_reach,
     next_size,
     size_for_derivatives,
     step_end,
@@ -40,8 +41,8 @@ AUDIT_PERIOD = 32
 """Attempts between looks at f's rounding. Noise wastes no more than these."""
 _COLLAPSE = 0.05
 """A step this much shorter than the last has been rejected three times."""
-_NEAR_STALL, _SHRUNK = 1e3, 0.7
-"""Within this many of the shortest steps, one rejection is enough."""
+_SHRUNK = 0.7
+"""Near a stall, one rejection is enough."""
 
 
 class Proposal(NamedTuple):
@@ -78,7 +79,13 @@ class Controller:
     max_steps: int
     differentiated: bool = False
     """Then the steps must suit the derivatives too."""
+    retraced: bool = False
+    """The derivatives are those of a `Trail`, so the steps carry none themselves."""
     always_full: bool = False
+
+    @property
+    def carries_derivatives(self) -> bool:
+        return self.differentiated and not self.retraced
 
     def takes_plain_steps(self, ivp: IVP) -> bool:
         simple = ivp.model.conserve is None and not ivp.model.field.is_eager
@@ -115,6 +122,7 @@ class Controller:
             stability_limited=count,
             running=running,
             fastest_mode=mode,
+            zero_constant=ivp.model.has_zero_constant if self.differentiated else None,
             fastest_decay=zero,
             plain=self._may_go_plain(ivp, position, history),
         )
@@ -129,7 +137,7 @@ class Controller:
 
     def stride(self, ivp: IVP, state: State, stage0: FirstStage, t1: Lanes) -> Stride:
         position, rates, last_h = state.trajectory
-        if self.differentiated and steps_may_move(ivp):
+        if self.carries_derivatives and steps_may_move(ivp):
             t1 = moving_end(ivp, position, stage0, t1)
         times, signed_h = step_times(self.scheme, ivp.schedule, position, t1)
         predictor = Predictor.of(rates, state.last_error, last_h, t1 - position.t)
@@ -268,13 +276,10 @@ class Controller:
         if state.fastest_mode is None:
             return h, None
         rate, mode, _ = fastest_rate(ivp.model, stage0, state.fastest_mode)
-        return size_for_derivatives(self.scheme, ivp, state, stage0, h, rate), mode
-
-
-def is_near_stall(state: State, h: Lanes) -> Array:
-    return h < _NEAR_STALL * resolution(state.t)
+        reach = mode_reach(self.scheme, ivp, state, self.retraced)
+        return size_for_derivatives(self.scheme, ivp, state, stage0, h, rate, reach), mode
 
 
 def is_collapsing(state: State, h: Lanes) -> Array:
-    share = jnp.where(is_near_stall(state, h), _SHRUNK, _COLLAPSE)
+    share = jnp.where(is_near_stall(state.t, h), _SHRUNK, _COLLAPSE)
     return h < share * state.trajectory.last_h

@@ -16,6 +16,7 @@ from .._model.status import Status, Trouble, flag
 from .._steps.scheme import Scheme, Times, node_times
 from .._steps.step import Step
 from .schedule import Schedule
+from .trail import Trail
 
 
 class IVP(NamedTuple):
@@ -52,6 +53,7 @@ class Result(NamedTuple):
     attempts: Int[Array, " lanes"]
     accepted: Int[Array, " lanes"]
     worst_error: Lanes
+    trail: Trail | None = None
 
     @property
     def succeeded(self) -> Bool[Array, " lanes"]:

@@ -41,23 +41,21 @@ def march(
     ivp: IVP,
     start: March[T],
     note: Callable[[bool, State, March[T]], March[T]],
-    until: Array | None = None,
 ) -> March[T]:
-    """Go on from `start`, to the end or to a count of `until`.
+    """Go on from `start`, to the end.
 
     After each attempt, `note(was_plain, state_before, now)` updates the last two
     fields.
     """
 
     def goes_on(now: March[T]) -> Array:
-        running = anywhere(now.state.running)
-        return running if until is None else running & (now.count < until)
+        return anywhere(now.state.running)
 
     def attempt(plainly: bool, now: March[T]) -> March[T]:
         if plainly:
             state = plain.attempt(controller, ivp, now.state, now.saved)
         else:
-            state = controller.attempt(ivp, now.state, now.saved, until is not None)
+            state = controller.attempt(ivp, now.state, now.saved, controller.retraced)
         return note(plainly, now.state, now._replace(count=now.count + 1, state=state))
 
     def repeat(plainly: bool, now: March[T]) -> March[T]:

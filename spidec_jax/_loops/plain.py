@@ -17,10 +17,10 @@ from .._steps.plain import STIFF, is_sound, take_plain_step
 from .._steps.sampling import sampling_error
 from .._steps.step import Step
 from .._steps.tolerance import Tolerance
-from .control import AUDIT_PERIOD, Controller, is_collapsing, is_near_stall
+from .control import AUDIT_PERIOD, Controller, is_collapsing
 from .error_norm import tolerance_for
 from .ivp import IVP
-from .state import State, Trajectory
+from .state import State, Trajectory, is_near_stall
 
 _LIMITED = 1.7
 """From this many e-folds of the fastest decay, stability shapes the step's error."""
@@ -44,7 +44,7 @@ def advance(
     """As `Controller.advance`."""
     stride = controller.stride(ivp, state, stage0, t1)
     decay = lax.stop_gradient(stride.h) * state.fastest_decay
-    if controller.differentiated:  # Those steps are too short to be stiff.
+    if controller.carries_derivatives:  # Those steps are too short to be stiff.
         decay = jnp.zeros(1, decay.dtype)
     cold = materialize(state.running & state.plain & (state.trajectory.last_h == 0))
     step, swept = take_plain_step(
@@ -65,10 +65,12 @@ def attempt(controller: Controller, ivp: IVP, state: State, saved: Array) -> Sta
     tolerance = tolerance_for(ivp, clean, stage0, h, next_save)
     ratio, weights = _error_norm(controller, ivp, clean, step, tolerance, bad_dose)
     turn = state.running & state.plain
-    fine = ~tolerance.coarse & ~is_near_stall(state, h)
+    fine = ~tolerance.coarse & ~is_near_stall(state.t, h)
     made = materialize(turn & fine & (ratio < jnp.inf))
     kept = materialize(made & (ratio <= 1))
-    decay = _fastest_decay(state, swept, weights, h)
+    decay = state.fastest_decay
+    if not controller.carries_derivatives:
+        decay = _fastest_decay(state, swept, weights, h)
 
     # Other lanes may be deep.
     old = state.trajectory.position.point

@@ -8,6 +8,7 @@ choice of sizes gives the same solution, so derivatives of every order still hol
 
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Array
 
 from .._backend.lanes import Lanes, Vector, largest
 from .._backend.traits import Traits
@@ -26,13 +27,17 @@ def steps_may_move(ivp: IVP) -> bool:
     return not ivp.model.traits & (Traits.TIME | Traits.JUMP)
 
 
+def is_sharp(t0: Lanes, t1: Lanes) -> Array:
+    return t1 - t0 < _SHARP * t0
+
+
 def moving_end(ivp: IVP, position: Position, stage0: FirstStage, t1: Lanes) -> Lanes:
     """`t1`, with a derivative that cancels the part of y's that lies along f."""
     y, t = stage0.chart.point.shallow, position.t
     rate = jnp.where(stage0.chart.point.exponent == 0, stage0.value, 0)
     rate = rate * y if ivp.model.per_capita else rate
     change = ivp.schedule.direction * (t1 - t) * rate
-    sharp = (t1 - t < _SHARP * t) & (t1 < ivp.schedule.next_stop(position.passed))
+    sharp = is_sharp(t, t1) & (t1 < ivp.schedule.next_stop(position.passed))
     weights = _lead_per_change(*lax.stop_gradient((y, change, t1 - t)))
     moved = jnp.where(sharp & (weights != 0), y - lax.stop_gradient(y), 0)
     return t1 - (weights * moved).sum(axis=0)

@@ -13,6 +13,10 @@ from .._steps.rates import Rates
 from .ivp import Position
 
 
+_NEAR_STALL = 1e3
+"""Within this many of the shortest steps, the rounding of time begins to tell."""
+
+
 class Trajectory(NamedTuple):
     """The differentiable part of the state."""
 
@@ -43,6 +47,8 @@ class State(NamedTuple):
     """Attempts that were limited although the state hardly moved: stiffness."""
     running: Bool[Array, " lanes"]
     fastest_mode: Vector | None
+    zero_constant: Bool[Array, " lanes"] | None
+    """See `Model.has_zero_constant`. Like the mode, only for derivatives."""
     fastest_decay: Lanes
     """The rate at which the sweeps' last change decayed: at the limit, the fastest."""
     plain: Bool[Array, " lanes"]
@@ -51,6 +57,10 @@ class State(NamedTuple):
     @property
     def t(self) -> Lanes:
         return self.trajectory.position.t
+
+
+def is_near_stall(t: Lanes, h: Lanes) -> Array:
+    return h < _NEAR_STALL * resolution(t)
 
 
 def resolution(t: Lanes) -> Lanes:

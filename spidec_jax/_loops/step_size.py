@@ -8,7 +8,7 @@ from jaxtyping import Array
 
 from .._backend.exp import rough_log
 from .._backend.fusion import materialize
-from .._backend.lanes import Lanes, largest
+from .._backend.lanes import Lanes, anywhere, largest
 from .._charts.switching import FirstStage
 from .._steps.scheme import Scheme
 from .._steps.spectrum import e_folds_within
@@ -39,17 +39,32 @@ _STIFF_GROWTH = 1.5
 """Implicit steps that grow no faster resolve every mode until it has died."""
 _MOST_E_FOLDS = 3.0
 """The quadrature integrates an exponential over so many to about 1e-6."""
+_COLLOCATION_GAIN, _MOST_RETRACED = 3.2, 2.0
+"""Sweeps run to convergence resolve a mode over that many times Taylor's e-folds, but
+take ever more of them."""
 _MAX_STIFF_CUT = 1e-6
 """A mode this much faster than the step is damped out within it."""
 
 
 def limited_size(ivp: IVP, state: State, stage0: FirstStage, next_save: Lanes) -> Lanes:
     """The proposed size, cut where error control has nothing to go by."""
+    cold = state.trajectory.last_h == 0
+    h = lax.cond(
+        anywhere(cold & state.running),
+        lambda: jnp.where(cold, _cold_size(ivp, state, stage0, next_save), state.h),
+        lambda: state.h,
+    )
+    if ivp.model.reads_time:
+        h = jnp.minimum(h, ivp.schedule.end / _FORCED_SAMPLES)
+    return h if ivp.max_dt is None else jnp.minimum(h, ivp.max_dt)
+
+
+def _cold_size(ivp: IVP, state: State, stage0: FirstStage, next_save: Lanes) -> Lanes:
     # With no history, go by the fastest decline. Fast *rises* are no guide: they
     # are mostly inflow into a nearly empty compartment.
     growth = ivp.schedule.direction * stage0.per_capita_rate
-    decline = largest(-growth)
-    reach = _cold_reach(ivp)
+    decline, reach = (-growth).max(axis=0), _cold_reach(ivp)
+    # A plain step makes up for a missing predictor with more sweeps.
     reach = jnp.where(state.plain, jnp.sqrt(reach), reach)
     cautious = jnp.where(decline > 0, reach / decline, jnp.inf)
     # A step is accurate relative to its end. Early in it, what has just begun to
@@ -58,21 +73,32 @@ def limited_size(ivp: IVP, state: State, stage0: FirstStage, next_save: Lanes) -
     due = next_save - state.t
     early = filling & (due > resolution(state.t))
     cautious = jnp.where(early, jnp.minimum(cautious, due), cautious)
-    cold = (state.trajectory.last_h == 0) & (cautious < state.h)
-    h = jnp.where(cold, jnp.maximum(cautious, _MAX_COLD_CUT * state.h), state.h)
-    if ivp.model.reads_time:
-        h = jnp.minimum(h, ivp.schedule.end / _FORCED_SAMPLES)
-    return h if ivp.max_dt is None else jnp.minimum(h, ivp.max_dt)
+    least = _MAX_COLD_CUT * state.h
+    return jnp.where(cautious < state.h, jnp.maximum(cautious, least), state.h)
+
+
+def mode_reach(scheme: Scheme, ivp: IVP, state: State, retraced: bool) -> Lanes:
+    """The e-folds of a mode that a step resolves."""
+    assert ivp.rtol is not None
+    if retraced:
+        reach = _COLLOCATION_GAIN * e_folds_within(ivp.rtol, scheme.rule.num_nodes)
+        return jnp.minimum(reach, _MOST_RETRACED)
+    cold = (state.trajectory.last_h == 0) & ~state.plain
+    reach = e_folds_within(ivp.rtol, scheme.order)
+    return jnp.minimum(jnp.where(cold, _cold_reach(ivp), reach), 1)
 
 
 def size_for_derivatives(
-    scheme: Scheme, ivp: IVP, state: State, stage0: FirstStage, h: Lanes, rate: Lanes
+    scheme: Scheme,
+    ivp: IVP,
+    state: State,
+    stage0: FirstStage,
+    h: Lanes,
+    rate: Lanes,
+    reach: Lanes,
 ) -> Lanes:
     """`h`, cut to resolve a mode of this `rate` that only the derivatives excite."""
-    assert ivp.rtol is not None
-    last_h = state.trajectory.last_h
-    reach = e_folds_within(ivp.rtol, scheme.order)
-    limit = jnp.minimum(jnp.where(last_h == 0, _cold_reach(ivp), reach), 1) / rate
+    last_h, limit = state.trajectory.last_h, reach / rate
     if scheme.is_stiff:
         stride = jnp.minimum(_STIFF_GROWTH * last_h, ivp.schedule.end / _FORCED_SAMPLES)
         limit = jnp.maximum(limit, jnp.maximum(stride, _MAX_STIFF_CUT * h))
@@ -80,7 +106,7 @@ def size_for_derivatives(
     # fast as y declines.
     exact = ~stage0.chart.linear & (stage0.chart.point.exponent == 0)
     decline = -ivp.schedule.direction * stage0.per_capita_rate
-    decline = largest(jnp.where(exact & ivp.model.has_zero_constant, decline, 0))
+    decline = largest(jnp.where(exact & state.zero_constant, decline, 0))
     h = jnp.where(h * decline > _MOST_E_FOLDS, _MOST_E_FOLDS / decline, h)
     return jnp.minimum(h, limit)
 

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Array, Float
 
 from .._backend.fusion import materialize
 from .._backend.lanes import UNROLLED, Lanes, Mask, Stages, Vector
@@ -40,3 +41,11 @@ class DenseOutput(NamedTuple):
         )
         point = self.start.moved(materialize(tau * (b0 - x * b1)), self.signed)
         return restore_totals(point, self.conserve)
+
+    def slopes_in_series(self, tau: Lanes) -> Float[Array, "terms lanes"]:
+        """The derivative of the increment at `tau`, in each term of the series."""
+        x = 2 * tau - 1
+        slopes = [tau, tau * x]
+        while len(slopes) < len(self.series):
+            slopes.append(2 * x * slopes[-1] - slopes[-2])
+        return materialize(jnp.stack(slopes[: len(self.series)]))

@@ -20,7 +20,8 @@ from .rates import Rates
 
 _SWEEPS = 2
 _COLD_SWEEPS = 3
-"""So many more make up for having nothing to predict from."""
+"""So many more make up for having nothing to predict from. They take the stiff
+weights, with which repeated sweeps converge faster."""
 
 
 class Swept(NamedTuple):
@@ -52,12 +53,13 @@ def sweep_in_turn(
 
     def sweep(k: Array, carry: tuple[Stages, Vector, Vector, Vector]) -> tuple:
         rates, seen, *_ = carry
-        base = materialize(Rates(first, rates).through_either(stiff, *of_old))
+        as_in_Q = materialize(stiff | (k < 0))
+        base = materialize(Rates(first, rates).through_either(as_in_Q, *of_old))
         active = materialize(cold | (k >= 0))
 
         def increment(m: Array | int, rates: Stages) -> Vector:
             weights = materialize(new[m])[:-1]
-            terms = (jnp.where(stiff, *w) * rates[j] for j, w in enumerate(weights))
+            terms = (jnp.where(as_in_Q, *w) * rates[j] for j, w in enumerate(weights))
             return sum(terms, base[m])
 
         def visit(m: Array, rates: Stages) -> Stages:

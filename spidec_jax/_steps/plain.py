@@ -98,10 +98,18 @@ def is_in_plain_range(point: Point) -> Mask:
 
 def is_sound(step: Step, signed: Mask | None) -> Mask:
     """The components for which a plain step was enough."""
-    y, (first, rest) = step.start.scale, step.rates
-    covered = (y + step.increment >= 0) & ((y > 0) | (first >= 0))
+    plain = stays_plain(step.start, step.rates, step.increment, step.end.scale, signed)
+    return plain & (step.start.linear | (step.error < _ASTRAY))
+
+
+def stays_plain(
+    start: Point, rates: Rates, increment: Vector, end: Vector, signed: Mask | None
+) -> Mask:
+    """The components that a step takes neither below zero nor out of range."""
+    y, (first, rest) = start.scale, rates
+    covered = (y + increment >= 0) & ((y > 0) | (first >= 0))
     covered = covered if signed is None else covered | signed
     # Then the nodes and the start are in range if the end is.
     near = jnp.abs(first) + total(jnp.abs(rest)) < 2 * plain_reach(y)
-    tame = near & (step.error < _ASTRAY)
-    return jnp.where(step.start.linear, covered, tame) & is_in_plain_range(step.end)
+    in_range = is_in_plain_range(start._replace(scale=end))
+    return jnp.where(start.linear, covered, near) & in_range

@@ -1,13 +1,12 @@
-"""Reverse mode through the adaptive loop, over its accepted steps alone.
+"""Reverse mode through any adaptive solve: the transpose of each full step.
 
 The backward pass runs the loop again for its own checkpoints: were they made by another
 copy of the code, rounding could flip a decision between storing and replaying, and the
 gradient would be wrong.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -23,6 +22,7 @@ from .._loops.ivp import IVP, first_stage_at, read_rows, split
 from .._loops.spikes import steps_may_move
 from .._loops.state import State, Trajectory
 from .._steps.dense_output import DenseOutput
+from .cotangents import add, pulled_back, zeros
 from .tape import Tape
 
 Rows = tuple[Array | None, Array | None]
@@ -49,7 +49,7 @@ class _Carry(NamedTuple):
     saves: Array | None
 
 
-def pull_back(
+def replay_and_pull_back(
     controller: Controller, wanted: list[bool], ivp: IVP, rows: Rows
 ) -> tuple[list[Array], Array]:
     """The cotangents of the leaves that are `wanted`, and where the solve succeeded."""
@@ -74,7 +74,7 @@ def pull_back(
             inner = lax.stop_gradient(first)
             return tuple(read_rows(ivp.schedule, first, inner, last.row, t))
 
-        return _vjp(ends, rows, inputs, state.trajectory)
+        return pulled_back(ends, rows, inputs, state.trajectory)
 
     def replay(slots: PyTree, k: Array, until: Array) -> tuple:
         def body(carry: tuple) -> tuple:
@@ -119,8 +119,8 @@ def pull_back(
         start.trajectory,
         saved,
         start.running,
-        _zeros(start.trajectory),
-        _zeros(inputs),
+        zeros(start.trajectory),
+        zeros(inputs),
         None if inputs.schedule.saves is None else jnp.zeros_like(saves),
     )
     carry = lax.while_loop(lambda carry: carry.k != 0, undo_step, carry)
@@ -128,7 +128,7 @@ def pull_back(
     def initial(inputs: IVP) -> Trajectory:
         return controller.first_trajectory(eqx.combine(inputs, fixed))[0]
 
-    total = _add(carry.inputs, *_vjp(initial, carry.trajectory, inputs))
+    total = add(carry.inputs, *pulled_back(initial, carry.trajectory, inputs))
     if carry.saves is not None:
         total = eqx.tree_at(
             lambda t: t.schedule.saves, total, replace_fn=carry.saves.__add__
@@ -160,7 +160,7 @@ def _undo(
         value, pull = eqx.filter_vjp(span, inputs, state.trajectory, carry.later)
         to_span, to_saves = _gather_rows(saves, value, rows, saved, carry.row, to_saves)
         to_inputs, to_before, to_end = pull(to_span)
-        from_rows, to_after = (to_inputs, to_before), _add(to_after, to_end)
+        from_rows, to_after = (to_inputs, to_before), add(to_after, to_end)
 
     # Sliced here, so that the step below touches no large buffer.
     small = fixed
@@ -180,9 +180,9 @@ def _undo(
         return controller.advance(ivp, now, stage0, t1, next_save)[0]
 
     def pull_step() -> tuple[PyTree, PyTree]:
-        pulled = _vjp(advance, to_after, inputs, state.trajectory)
-        to_inputs, to_trajectory = _add(pulled, from_rows) if from_rows else pulled
-        return choose(kept, (_add(carry.inputs, to_inputs), to_trajectory), unchanged)
+        pulled = pulled_back(advance, to_after, inputs, state.trajectory)
+        to_inputs, to_trajectory = add(pulled, from_rows) if from_rows else pulled
+        return choose(kept, (add(carry.inputs, to_inputs), to_trajectory), unchanged)
 
     unchanged = carry.inputs, carry.trajectory
     to_inputs, to_trajectory = lax.cond(anywhere(kept), pull_step, lambda: unchanged)
@@ -206,14 +206,14 @@ def _gather_rows(
     def gather(carry: tuple) -> tuple:
         row, total, to_saves = carry
         cotangent = jax.tree.map(lambda x: take(x, row), rows)
-        to_span, to_t = _vjp(read, cotangent, span, take(saves, row))
+        to_span, to_t = pulled_back(read, cotangent, span, take(saves, row))
         due = row < end
         if to_saves is not None:
             lane = jnp.arange(row.shape[0])
             to_saves = to_saves.at[row, lane].add(jnp.where(due, to_t, 0))
-        return row + 1, choose(due, _add(total, to_span), total), to_saves
+        return row + 1, choose(due, add(total, to_span), total), to_saves
 
-    start = (first, _zeros(span), to_saves)
+    start = (first, zeros(span), to_saves)
     return lax.while_loop(lambda carry: anywhere(carry[0] < end), gather, start)[1:]
 
 
@@ -226,27 +226,3 @@ def _skip_rows(saves: Array, saved: Array, t: Lanes) -> Array:
         lambda saved: saved + due(saved).astype(jnp.int32),
         saved,
     )
-
-
-def _vjp(fn: Callable, cotangent: PyTree, *primals: Any) -> tuple:
-    """Pull back `cotangent`, in which None stands for zero."""
-
-    def wanted(*primals: Any) -> PyTree:
-        return jax.tree.map(
-            lambda c, x: None if c is None else x,
-            cotangent,
-            fn(*primals),
-            is_leaf=lambda x: x is None,
-        )
-
-    out, pull = eqx.filter_vjp(wanted, *primals)
-    return pull(jax.tree.map(lambda c, x: jnp.broadcast_to(c, x.shape), cotangent, out))
-
-
-def _zeros(tree: PyTree) -> PyTree:
-    """The zero cotangent of `tree`."""
-    return jax.tree.map(jnp.zeros_like, eqx.filter(tree, eqx.is_inexact_array))
-
-
-def _add(a: PyTree, b: PyTree) -> PyTree:
-    return jax.tree.map(jnp.add, a, b)
