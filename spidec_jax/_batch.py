@@ -3,6 +3,7 @@
 import inspect
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import equinox as eqx
@@ -12,9 +13,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from ._backend.blocks import in_chunks, in_default_chunks
+from ._backend.blocks import cpu_chunk, in_chunks, in_default_chunks
+from ._backend.compiled import Compiled
+from ._backend.cores import in_pieces, may_use_threads, piece_size, usable_cores
 from ._backend.devices import check_devices, on_devices
-from ._backend.settings import compiled, runs_eagerly
+from ._backend.settings import runs_eagerly
 from ._inputs.options import whole_number
 from ._inputs.scalars import with_traced_numbers
 from ._loops.progress import Bar
@@ -32,6 +35,7 @@ def solve_batch(
     *,
     in_axes: tuple[Any, Any] = (0, None),
     devices: Sequence[Any] | int | None = None,
+    cores: int | None = None,
     chunk_size: int | None = None,
     throw: bool = False,
     progress: bool = False,
@@ -42,7 +46,10 @@ def solve_batch(
     - `in_axes`: the batch axes of `(y0, args)`, as for `jax.vmap`. The default maps
       over starts; `(None, 0)` maps over parameters.
     - `devices`: JAX devices, or a number of them, to spread the batch over.
-    - `chunk_size`: members solved at once on each device. It bounds working memory.
+    - `cores`: the most CPU cores to use; by default, all that the process may. Under
+      `jit`, `vmap` or `grad` a device has one, so pass several CPU `devices` there.
+    - `chunk_size`: members solved at once on each device or core. It bounds working
+      memory.
     - `throw`: raise if any member fails. By default a failed member has `success`
       False, a `message`, and NaN in the rows it did not reach. It leaves the other
       members' values alone and adds nothing to a gradient.
@@ -60,17 +67,20 @@ def solve_batch(
     unknown = options.keys() - list(inspect.signature(prepare).parameters)[2:]
     if unknown:
         raise TypeError(f"solve_batch has no option {min(unknown)!r}. See help(solve).")
-    inputs, axes = _batch_axes(as_state(y0), args, in_axes)
+    inputs, axes, members = _batch_axes(as_state(y0), args, in_axes)
     layout = Layout.of(jax.tree.map(_one_member, inputs[0], axes[0], is_leaf=_is_none))
     static, traced = prepare(layout, ts, **options)
     devices = _as_devices(devices)
     check_devices(devices, inputs)
     if chunk_size is not None:
         chunk_size = whole_number(chunk_size, "chunk_size", 1, 2**31 - 1)
-    plan = layout.size, chunk_size, devices, bool(progress)
+    cores = usable_cores() if cores is None else whole_number(cores, "cores", 1, 2**16)
+    plan = _Plan(layout.size, chunk_size, devices, bool(progress))
 
     def run(args: Any) -> Solution:
-        return _solve_members(f, (inputs[0], args), axes, static, traced, *plan)
+        problem = f, (inputs[0], args), axes, static, traced
+        solution = _on_cores(problem, plan, members, cores)
+        return _solve_members(*problem, plan, None) if solution is None else solution
 
     try:
         solution = with_traced_numbers(run, f, inputs[1])
@@ -84,6 +94,35 @@ def solve_batch(
     return announce(solution, throw=throw, fixed=static.grid is not None)
 
 
+@dataclass(frozen=True)
+class _Plan:
+    size: int
+    """Of one member's state."""
+    chunk_size: int | None
+    devices: tuple | None
+    progress: bool
+    piece: int | None = None
+    """If given, one call solves only so many of the members."""
+
+
+def _on_cores(problem: tuple, plan: _Plan, members: int, cores: int) -> Solution | None:
+    """The batch, solved in pieces by several threads; None if it cannot be.
+
+    The pieces do not depend on `cores`, so neither do the results.
+    """
+    if plan.devices is not None or not may_use_threads(problem):
+        return None
+    lanes_allowed = problem[-1].solver._scheme.keeps_lanes_apart
+    chunk = plan.chunk_size or cpu_chunk(plan.size, lanes_allowed)
+    if (piece := piece_size(members, plan.size, chunk)) == members:
+        return None
+    quiet = replace(plan, progress=False, piece=piece)
+    if (solve := _solve_members.for_any_thread(*problem, quiet, np.int32(0))) is None:
+        return None
+    done = Bar(members, " solves").advance if plan.progress else lambda count: None
+    return in_pieces(solve, members, piece, cores, done)
+
+
 def _is_none(x: Any) -> bool:
     return x is None
 
@@ -93,8 +132,8 @@ def _one_member(x: Array, axis: int | None) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(shape, x.dtype)
 
 
-def _batch_axes(y0: PyTree, args: Any, in_axes: Any) -> tuple[tuple, tuple]:
-    """The inputs, with mapped lists as arrays, and an axis or None for each leaf."""
+def _batch_axes(y0: PyTree, args: Any, in_axes: Any) -> tuple[tuple, tuple, int]:
+    """The inputs with mapped lists as arrays, each leaf's axis, and the members."""
 
     def convert(axis: int | None, tree: PyTree) -> PyTree:
         if axis is None:
@@ -135,7 +174,7 @@ def _batch_axes(y0: PyTree, args: Any, in_axes: Any) -> tuple[tuple, tuple]:
             f"The axes that in_axes={in_axes!r} maps must share one length, the number "
             f"of members, but have lengths {sorted(sizes)}."
         )
-    return inputs, axes
+    return inputs, axes, sizes.pop()
 
 
 def _as_devices(devices: Any) -> tuple | None:
@@ -152,24 +191,26 @@ def _as_devices(devices: Any) -> tuple | None:
     return chosen
 
 
-@compiled
+@Compiled
 def _solve_members(
     f: VectorField,
     inputs: tuple,
     axes: tuple,
     static: StaticOptions,
     traced: TracedOptions,
-    size: int,
-    chunk_size: int | None,
-    devices: tuple | None,
-    progress: bool,
+    plan: _Plan,
+    first: Array | None,
 ) -> Solution:
+    """All members, or a piece of them from the `first`."""
     mapped = jax.tree.map(
         lambda x, axis: None if axis is None else jnp.moveaxis(x, axis, 0), inputs, axes
     )
+    if plan.piece is not None:
+        chosen = first + jnp.arange(plan.piece, dtype=jnp.int32)
+        mapped = jax.tree.map(lambda x: jnp.take(x, chosen, 0, mode="clip"), mapped)
     common = jax.tree.map(lambda x, axis: x if axis is None else None, inputs, axes)
     members = jax.tree.leaves(mapped)[0].shape[0]
-    bar = Bar(math.ceil(members / jax.process_count()), " solves") if progress else None
+    bar = Bar(math.ceil(members / jax.process_count()), " solves") if plan.progress else None
 
     def solve_share(share: PyTree, common: PyTree) -> Solution:
         @jax.jit  # So that f is traced once, whatever the sizes of the chunks.
@@ -187,9 +228,9 @@ def _solve_members(
                 bar.add((solution.stats["num_steps"] >= 0).sum())
             return solution
 
-        if chunk_size is not None:
-            return in_chunks(solve_chunk, share, chunk_size)
+        if plan.chunk_size is not None:
+            return in_chunks(solve_chunk, share, plan.chunk_size)
         lanes_allowed = traced.solver._scheme.keeps_lanes_apart
-        return in_default_chunks(solve_chunk, share, size, lanes_allowed)
+        return in_default_chunks(solve_chunk, share, plan.size, lanes_allowed)
 
-    return on_devices(solve_share, mapped, (common, traced), devices)
+    return on_devices(solve_share, mapped, (common, traced), plan.devices)

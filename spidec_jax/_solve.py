@@ -12,9 +12,10 @@ from jaxtyping import Array, PyTree
 
 from ._backend.autodiff import guard_derivative
 from ._backend.call import Execution, call
+from ._backend.compiled import Compiled
 from ._backend.devices import replicated
 from ._backend.lanes import add_lane, drop_lane
-from ._backend.settings import compiled, solver_settings
+from ._backend.settings import solver_settings
 from ._derivatives.rule import AdaptiveSolve
 from ._diffrax import AbstractSPIDeC
 from ._inputs.options import (
@@ -232,7 +233,7 @@ def solve_one(
     return _solution(result, ts, ivp, layout)
 
 
-_compiled = compiled(solve_one)
+_compiled = Compiled(solve_one)
 
 
 @solver_settings()

@@ -6,9 +6,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
+from ._backend.compiled import Compiled
 from ._backend.devices import replicated
 from ._backend.lanes import Lanes, Vector, add_lane, drop_lane
-from ._backend.settings import compiled, solver_settings
+from ._backend.settings import solver_settings
 from ._charts.point import Point, point_at
 from ._diffrax import AbstractSPIDeC
 from ._inputs.scalars import with_traced_numbers
@@ -54,7 +55,7 @@ def spidec_step(
     return y1
 
 
-@compiled
+@Compiled
 def _step(
     f: VectorField,
     t: Any,

@@ -16,6 +16,8 @@ from .lanes import count_lanes
 
 BLOCK = 128
 """Lanes whose stages stay in a CPU's nearest cache."""
+_MOST_IN_BLOCK = 16
+"""With more components, half as many lanes do."""
 _MOST_IN_LANES = 32
 """A larger state fills the vector units by itself, with the batch first."""
 _VECTOR = 16
@@ -100,18 +102,26 @@ def in_chunks(fn: Callable[[PyTree], U], batch: PyTree, most: int) -> U:
     )
 
 
+def cpu_chunk(size: int, lanes_allowed: bool) -> int:
+    """The members that a CPU solves at once, for states of `size`."""
+    if goes_in_lanes(size, lanes_allowed):
+        return BLOCK if size <= _MOST_IN_BLOCK else BLOCK // 2
+    return max(_CPU_COMPONENTS // size, _least_chunk(size))
+
+
+def _least_chunk(size: int) -> int:
+    return BLOCK // 2 if size <= _MOST_IN_LANES else 1
+
+
 def in_default_chunks(
     fn: Callable[[PyTree], U], batch: PyTree, size: int, lanes_allowed: bool
 ) -> U:
     """`in_chunks`, sized for states of `size` and the platform that is compiled for."""
-    least = BLOCK // 2 if size <= _MOST_IN_LANES else 1
-    on_cpu = max(_CPU_COMPONENTS // size, least)
-    if goes_in_lanes(size, lanes_allowed):
-        on_cpu = BLOCK
+    on_cpu = cpu_chunk(size, lanes_allowed)
     members = jax.tree.leaves(batch)[0].shape[0]
     if not is_symbolic_dim(members) and members <= on_cpu:
         return in_chunks(fn, batch, on_cpu)
-    elsewhere = max(_ACCELERATOR_COMPONENTS // size, least)
+    elsewhere = max(_ACCELERATOR_COMPONENTS // size, _least_chunk(size))
     return lax.platform_dependent(
         batch,
         cpu=lambda batch: in_chunks(fn, batch, on_cpu),

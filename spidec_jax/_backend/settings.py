@@ -2,19 +2,10 @@
 
 import contextlib
 from collections.abc import Callable, Iterator
-from typing import TypeVar
 
-import equinox as eqx
 import jax
 from jax.core import Tracer
 from jaxtyping import PyTree
-
-T = TypeVar("T")
-
-_NAN_ADVICE = (
-    "A solve that fails leaves NaN in its rows. For its message, turn jax_debug_nans "
-    "off. For the line of f that made a NaN, add jax.disable_jit()."
-)
 
 
 @contextlib.contextmanager
@@ -62,25 +53,13 @@ def runs_eagerly(inputs: PyTree) -> bool:
     )
 
 
-def compiled(fn: Callable[..., T]) -> Callable[..., T]:
-    """`eqx.filter_jit`, but with no cache while JAX looks for leaked tracers.
+def looks_for_leaks() -> bool:
+    return _setting("jax_check_tracer_leaks")
 
-    The cache keeps f, and so any tracer that f closes over.
-    """
-    cached = eqx.filter_jit(fn)
 
-    def call(*arguments: PyTree) -> T:
-        if _setting("jax_check_tracer_leaks"):
-            arrays, others = eqx.partition(arguments, eqx.is_array)
-            return jax.jit(lambda arrays: fn(*eqx.combine(arrays, others)))(arrays)
-        try:
-            return cached(*arguments)
-        except FloatingPointError as error:
-            if not jit_is_disabled():
-                error.add_note(_NAN_ADVICE)
-            raise
-
-    return call
+def is_debugging() -> bool:
+    aids = "disable_jit", "check_tracer_leaks", "debug_nans", "debug_infs"
+    return any(_setting(f"jax_{name}") for name in aids)
 
 
 def checkpoint(fn: Callable) -> Callable:

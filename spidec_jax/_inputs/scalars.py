@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
+from .._backend.compiled import TracedFloat
 from .._backend.settings import jit_is_disabled
 
 T = TypeVar("T")
@@ -22,19 +23,22 @@ _REMEMBERED = 256
 
 
 def with_traced_numbers(run: Callable[[PyTree], T], f: Callable, args: PyTree) -> T:
-    """`run(args)`, with as many Python numbers traced as the model `f` allows."""
+    """`run(args)`, with as many Python numbers traced as the model `f` allows.
+
+    `run` is to hand them to a `Compiled` function.
+    """
     if jit_is_disabled() or not (numbers := _numbers(args)):
         return run(args)
     needed = _needed_by(*_outline((f, args)))
     try:
-        return run(_traced(args, numbers - needed))
+        return run(_traced(args, numbers - needed, TracedFloat))
     except Exception:
         found = numbers - _traceable(run, args)
         if found == needed:
             raise
     needed.clear()
     needed.update(found)
-    return run(_traced(args, numbers - found))
+    return run(_traced(args, numbers - found, TracedFloat))
 
 
 def traced_numbers(run: Callable[[PyTree], Any], args: PyTree) -> PyTree:
@@ -74,11 +78,13 @@ def _numbers(args: PyTree) -> set[int]:
     return {i for i, x in enumerate(jax.tree.leaves(args)) if _is_number(x)}
 
 
-def _traced(args: PyTree, chosen: set[int]) -> PyTree:
+def _as_array(x: float) -> Any:
+    return jnp.asarray(float(x))
+
+
+def _traced(args: PyTree, chosen: set[int], mark: Callable = _as_array) -> PyTree:
     leaves, structure = jax.tree.flatten(args)
-    return structure.unflatten(
-        jnp.asarray(float(x)) if i in chosen else x for i, x in enumerate(leaves)
-    )
+    return structure.unflatten(mark(x) if i in chosen else x for i, x in enumerate(leaves))
 
 
 def _outline(tree: PyTree) -> tuple[int, ...]:

@@ -28,6 +28,10 @@ class Bar:
                 self._bar.close()
                 self._bar = None
 
+    def advance(self, amount: int) -> None:
+        """`add`, from Python."""
+        self._add(amount, False)
+
     def add(self, amount: Array) -> None:
         jax.debug.callback(self._add, amount, False)
 
