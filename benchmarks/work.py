@@ -35,7 +35,11 @@ class Work:
 
     @staticmethod
     def of(
-        problem: problems.Problem, members: int, saves: int, toy: bool, spread: float = 0.1
+        problem: problems.Problem,
+        members: int,
+        saves: int,
+        toy: bool,
+        spread: float = 0.1,
     ) -> "Work":
         ts = np.linspace(problem.t0, problem.t1, saves + 1)
         noise = np.random.default_rng(0).standard_normal((members, *problem.y0.shape))
@@ -125,7 +129,9 @@ class Gradient:
 
     def in_modes(self, runs: Callable[..., dict[str, Run]]) -> list[Curve]:
         """A curve for each of `runs(adjoint=...)`, in each mode that could win."""
-        modes = {"reverse": (jax.grad, diffrax.RecursiveCheckpointAdjoint(_CHECKPOINTS))}
+        modes = {
+            "reverse": (jax.grad, diffrax.RecursiveCheckpointAdjoint(_CHECKPOINTS))
+        }
         if self.exact.size <= _MOST_TANGENTS:
             forward = {"forward": (jax.jacfwd, diffrax.ForwardMode())}
             modes = forward if self.work.toy else modes | forward

@@ -210,7 +210,11 @@ def _solve_members(
         mapped = jax.tree.map(lambda x: jnp.take(x, chosen, 0, mode="clip"), mapped)
     common = jax.tree.map(lambda x, axis: x if axis is None else None, inputs, axes)
     members = jax.tree.leaves(mapped)[0].shape[0]
-    bar = Bar(math.ceil(members / jax.process_count()), " solves") if plan.progress else None
+    bar = (
+        Bar(math.ceil(members / jax.process_count()), " solves")
+        if plan.progress
+        else None
+    )
 
     def solve_share(share: PyTree, common: PyTree) -> Solution:
         @jax.jit  # So that f is traced once, whatever the sizes of the chunks.

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import diffrax
 import equinox as eqx
@@ -11,26 +11,15 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from ._backend.lanes import Lanes, Vector, add_lane, choose, drop_lane
+from ._backend.lanes import Lanes, Vector, add_lane, drop_lane
 from ._backend.settings import solver_settings
-from ._charts.point import Point, point_at
 from ._model.layout import Layout
 from ._model.model import Model, PerCapita, VectorField, trace_model
-from ._model.precision import limits_of
 from ._model.status import Status
+from ._steps.delegated import Request, delegated_step
 from ._steps.dense_output import DenseOutput
-from ._steps.isolated import Memory, first_memory, is_coarse, isolated_step
+from ._steps.memory import Memory
 from ._steps.scheme import Scheme
-from ._steps.step import Step
-from ._steps.tolerance import MAX_LOG_ERROR
-
-_EMPTY_RTOL = 1e-5
-"""Stands in for rtol, which a solver is not told, when the whole state is zero."""
-
-
-class SolverState(NamedTuple):
-    point: Point
-    memory: Memory
 
 
 class Interpolation(diffrax.AbstractLocalInterpolation):
@@ -97,13 +86,13 @@ class AbstractSPIDeC(diffrax.AbstractAdaptiveSolver):
 
     def init(
         self, terms: Any, t0: Any, t1: Any, y0: PyTree, args: Any
-    ) -> SolverState | None:
+    ) -> Memory | None:
         layout = Layout.of(y0)
         if not layout.size:
             return None
         model, y, times = self._prepare(terms, t0, t1, y0, args)
         with solver_settings():
-            return SolverState(point_at(model, y), first_memory(model, times[0], y))
+            return Memory.at_start(self._scheme, model, times[0], y)
 
     def step(
         self,
@@ -112,14 +101,15 @@ class AbstractSPIDeC(diffrax.AbstractAdaptiveSolver):
         t1: Any,
         y0: PyTree,
         args: Any,
-        solver_state: SolverState | None,
+        solver_state: Memory | None,
         made_jump: Any,
-    ) -> tuple[PyTree, PyTree, dict[str, Any], SolverState | None, diffrax.RESULTS]:
+    ) -> tuple[PyTree, PyTree, dict[str, Any], Memory | None, diffrax.RESULTS]:
         if not Layout.of(y0).size:
             return y0, y0, {"dense": None, "like": y0}, None, diffrax.RESULTS.successful
         assert solver_state is not None, "Pass the solver_state that init returned."
         model, y, times = self._prepare(terms, t0, t1, y0, args)
-        return _step(self._scheme, model, solver_state, y, times, y0)
+        jumped = jnp.asarray(made_jump, bool)[None]
+        return _step(self._scheme, Request(model, solver_state, y, *times, jumped), y0)
 
     def _prepare(
         self, terms: Any, t0: Any, t1: Any, y0: PyTree, args: Any
@@ -136,84 +126,21 @@ class AbstractSPIDeC(diffrax.AbstractAdaptiveSolver):
 
 @solver_settings()
 def _step(
-    scheme: Scheme,
-    model: Model,
-    solver_state: SolverState,
-    y: Vector,
-    times: list[Lanes],
-    y0: PyTree,
-) -> tuple[PyTree, PyTree, dict[str, Any], SolverState, diffrax.RESULTS]:
-    layout, (t0, t1, h) = Layout.of(y0), times
-    start, memory = _resume(model, solver_state, y)
-    # Diffrax does not tell a solver that it is being differentiated. So the error in
-    # the derivatives limits the steps of every solve.
-    step, memory, least = isolated_step(scheme, model, start, memory, t0, t1, h)
-
-    # A failed step must leave finite values, or the next step size is NaN. A fatal
-    # one must show no error: Diffrax drops the result of a step that it rejects.
-    status = step.trouble.max()
-    fatal, failed = status >= Status.UNDEFINED, status > 0
-    end = choose(failed, step.start, step.end)
-    coarse = is_coarse(t0, t1)
-    error = jnp.where(fatal, 0, _error_in_y(step, coarse, least))
+    scheme: Scheme, request: Request, y0: PyTree
+) -> tuple[PyTree, PyTree, dict[str, Any], Memory, diffrax.RESULTS]:
+    layout, model, reply = Layout.of(y0), request.model, delegated_step(scheme, request)
     result = diffrax.RESULTS.where(
-        failed,
+        reply.status[0] > 0,
         diffrax.RESULTS.where(
-            status == Status.NEWTON_FAILED,
+            reply.status[0] == Status.NEWTON_FAILED,
             diffrax.RESULTS.nonlinear_divergence,  # pyright: ignore
             diffrax.RESULTS.nonfinite,  # pyright: ignore
         ),
         diffrax.RESULTS.successful,
     )
-    dense = DenseOutput.of(scheme.rule, model, step.start, step.rates)
-    series = jnp.where(failed, 0, dense.series)
-    info = {"dense": dense._replace(series=series), "like": y0}
-    assert memory is not None
-    state = SolverState(end, lax.stop_gradient(memory))
-    return (
-        _restore(layout, end.y, y0),
-        _restore(layout, error, y0),
-        info,
-        state,
-        result,
-    )
-
-
-def _error_in_y(step: Step, coarse: Array, least: Array) -> Array:
-    """The error in units of y, and at `least` that share of it."""
-    log = ~step.start.linear
-    size = jnp.maximum(jnp.abs(step.start.shallow), jnp.abs(step.end.shallow))
-    error = jnp.maximum(step.error * jnp.where(log, size, 1), least * size)
-    error = jnp.where(log & coarse, jnp.minimum(error, size), error)
-    # Errors that have no size in units of y can only be had by rejecting the step.
-    rounding = limits_of(size).rounding * jnp.abs(step.increment)
-    cap = MAX_LOG_ERROR * jnp.where(log, 1, size) + rounding + limits_of(size).floor
-    assert step.history is not None
-    cap += step.history.excused(step.start, step.increment, size + limits_of(size).deep)
-    unseen = ~step.start.absolute & (step.error > cap) & ~coarse
-    unseen |= (least > _EMPTY_RTOL) & (size.max() == 0)
-    return lax.stop_gradient(jnp.where(unseen | (step.trouble > 0), jnp.inf, error))
-
-
-def _resume(model: Model, state: SolverState, y: Array) -> SolverState:
-    """The carried state, but for components that the caller has changed since."""
-    (carried, memory), fresh = state, point_at(model, y)
-    last = carried.y
-    same = jnp.abs(last - y) <= 4 * limits_of(y).eps * jnp.abs(y)
-    deep = same & (carried.exponent != 0)
-    totals = fresh.totals
-    if totals is not None and carried.totals is not None:
-        totals += lax.stop_gradient(jnp.where(same.all(), carried.totals - totals, 0))
-    point = Point(
-        jnp.where(deep, carried.scale, y),
-        jnp.where(deep, carried.exponent, 0),
-        jnp.where(same, carried.linear, fresh.linear),
-        jnp.where(same, carried.absolute, fresh.absolute),
-        totals,
-    )
-    return SolverState(
-        point, memory._replace(history=memory.history.reaching(y, ~same))
-    )
+    dense = DenseOutput(reply.start, reply.series, model.signed, model.conserve)
+    y1, error = (_restore(layout, x, y0) for x in (reply.y, reply.error))
+    return y1, error, {"dense": dense, "like": y0}, reply.memory, result
 
 
 def _restore(layout: Layout, flat: Array, like: PyTree) -> PyTree:

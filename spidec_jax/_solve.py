@@ -282,6 +282,4 @@ def _solution(result: Result, ts: Array, ivp: IVP, layout: Layout) -> Solution:
         "max_local_error": worst_error,
     }
     report = Report(status, result.trouble.argmax(), time)
-    return Solution(
-        ts, ys, deep, status == 0, stats, report, layout
-    )
+    return Solution(ts, ys, deep, status == 0, stats, report, layout)

@@ -79,7 +79,7 @@ def _flat_step(
     scheme: Scheme, model: Model, t: Lanes, y: Vector, dt: Lanes, log: bool
 ) -> tuple[Array, Report]:
     point = _from_log(model, y) if log else point_at(model, y)
-    step = isolated_step(scheme, model, point, None, t, t + dt, dt).step
+    step = isolated_step(scheme, model, point, t, dt)
     out = step.end.log_y if log else step.end.y
     if log and model.signed is not None:
         out = jnp.where(model.signed, step.end.y, out)

@@ -57,7 +57,9 @@ def unpadded(x: Array, length: int) -> Array:
     return x[jnp.arange(length)] if is_symbolic_dim(length) else x[:length]
 
 
-def in_blocks(fn: Callable[..., list[Array]], problem: int, *operands: Array) -> list[Array]:
+def in_blocks(
+    fn: Callable[..., list[Array]], problem: int, *operands: Array
+) -> list[Array]:
     """`fn(*operands)`, on one block of lanes after another.
 
     Spare lanes repeat the first `problem` operands. `fn` is linear in the others, which

@@ -33,7 +33,9 @@ def usable_cores() -> int:
 
 def piece_size(members: int, size: int, chunk: int) -> int:
     """The members that a thread takes at a time, if it solves a `chunk` at once."""
-    share = max(math.ceil(members / usable_cores()), math.ceil(_LEAST_COMPONENTS / size))
+    share = max(
+        math.ceil(members / usable_cores()), math.ceil(_LEAST_COMPONENTS / size)
+    )
     if share >= members:
         return members
     rounds = even_parts(share, _CHUNKS_IN_A_PIECE * chunk)[0]

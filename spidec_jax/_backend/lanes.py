@@ -78,16 +78,22 @@ def _folded(combine: Callable[[Array, Array], Array], x: Array) -> Array:
     parts = [x[k * width : (k + 1) * width] for k in range(whole)]
     if rest:  # It overlaps the slice before, which does nothing to a maximum.
         new = lax.broadcasted_iota(jnp.int32, parts[0].shape, 0) >= width - rest
-        parts.append(x[-width:] if combine is lax.max else jnp.where(new, x[-width:], 0))
+        parts.append(
+            x[-width:] if combine is lax.max else jnp.where(new, x[-width:], 0)
+        )
     while len(parts) > 1:
         parts = [*parts[2:], combine(*parts[:2])]
-    return materialize(_folded(combine, materialize(parts[0]) if width > 1 else parts[0]))
+    return materialize(
+        _folded(combine, materialize(parts[0]) if width > 1 else parts[0])
+    )
 
 
 def only_if(condition: Bool[Array, ""], update: Callable[[T], T], value: T) -> T:
     """`update(value)` or `value`. Unlike `cond` it copies nothing, and has no transpose."""
     return lax.while_loop(
-        lambda carry: carry[0], lambda carry: (False, update(carry[1])), (condition, value)
+        lambda carry: carry[0],
+        lambda carry: (False, update(carry[1])),
+        (condition, value),
     )[1]
 
 

@@ -12,12 +12,14 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.interpreters import ad
 from jaxtyping import Array
 
 from .call import Call, Execution, define_call
+from .lanes import count_lanes, spread
 
 Sparse = list[Array | None]
 """An array for each input of F, or for each output. None stands for zero."""
@@ -86,6 +88,32 @@ def derivative(
     factors = [_Factor(False, direction) for direction in directions]
     w = _Slot(True, (True,) * len(like))
     return _bind(execution, derivatives, outputs, x, factors, w, 0)
+
+
+def along(fn: Callable, x: list[Array], directions: list[Sparse]) -> tuple:
+    """`fn(x)`, with the first of its two results derived along each direction."""
+    return functools.reduce(_derived, directions, fn)(_matched(x, directions))
+
+
+def _matched(x: list[Array], directions: list[Sparse]) -> list[Array]:
+    """`x`, with as many lanes in each array as any direction has there."""
+    return [spread(y[0], count_lanes(y)) for y in zip(x, *directions, strict=True)]
+
+
+def _derived(fn: Callable, direction: Sparse) -> Callable:
+    """`fn`, with its first result differentiated along `direction`."""
+
+    def derived(x: list[Array]) -> tuple[list[Array], Array]:
+        moving, fixed = eqx.partition(x, [dx is not None for dx in direction])
+        tangent = jax.tree.map(lambda y, dy: spread(dy, y.shape[-1]), moving, direction)
+        return jax.jvp(
+            lambda moving: fn(eqx.combine(moving, fixed)),
+            (moving,),
+            (tangent,),
+            has_aux=True,
+        )[1:]
+
+    return derived
 
 
 def _bind(

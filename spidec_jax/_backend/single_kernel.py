@@ -133,7 +133,9 @@ def _changed(change: Callable[[JaxprEqn], JaxprEqn], value: Any) -> Any:
     return getattr(value, "_make", tuple)(new)  # A named tuple keeps its type.
 
 
-def _changed_within(change: Callable[[JaxprEqn], JaxprEqn], equation: JaxprEqn) -> JaxprEqn:
+def _changed_within(
+    change: Callable[[JaxprEqn], JaxprEqn], equation: JaxprEqn
+) -> JaxprEqn:
     old = tuple(equation.params.values())
     if (new := _changed(change, old)) is old:
         return equation

@@ -33,7 +33,9 @@ class History(NamedTuple):
     @staticmethod
     def at_start(y: Vector, drained: Mask) -> "History":
         zero = jnp.zeros_like(y)
-        return History(lax.stop_gradient(jnp.abs(y)), largest(drained), zero, zero, zero)
+        return History(
+            lax.stop_gradient(jnp.abs(y)), largest(drained), zero, zero, zero
+        )
 
     def without_findings(self) -> "History":
         """As a plain step may take it, in a form that costs it nothing."""

@@ -80,7 +80,11 @@ def first_stage(
         linear=point.linear | emptied, absolute=point.absolute | emptied
     )
     signed = model.signed
-    chart = Chart(point, point.scale, None, signed) if plain else Chart.around(point, signed)
+    chart = (
+        Chart(point, point.scale, None, signed)
+        if plain
+        else Chart.around(point, signed)
+    )
     y = chart.y
     value = materialize(model(t, y))
     small = y < limits_of(y).floor

@@ -1,17 +1,15 @@
 """Derivatives of the saved rows along any directions, forwards and in reverse."""
 
-import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from .._backend.lanes import anywhere, count_lanes, only_if, spread
-from .._backend.multilinear import Sparse
+from .._backend.multilinear import Sparse, along
 from .._loops import adaptive
 from .._loops.control import Controller
 from .._loops.ivp import IVP, split
@@ -66,7 +64,9 @@ class RowDerivatives:
         leaves, structure = jax.tree.flatten(inputs)
         # Each lane gets its own cotangent, unless only their sum is asked for.
         pairs = zip(leaves, pooled, strict=True)
-        inputs = structure.unflatten(y if pool else spread(y, lanes) for y, pool in pairs)
+        inputs = structure.unflatten(
+            y if pool else spread(y, lanes) for y, pool in pairs
+        )
         trail, rows, live = spread((trail, w[0], succeeded), lanes)
         rule = self.controller.scheme.rule
         quick, followed = retrace(rule, inputs, fixed, trail, rows, live)
@@ -81,15 +81,17 @@ class RowDerivatives:
         def run(x: list[Array]) -> tuple[list[Array], Array]:
             return fn(self.structure.unflatten(x).ivp)
 
-        derived = functools.reduce(_derived, directions, run)
-        values, sound = derived(_matched(x, directions))
+        values, sound = along(run, x, directions)
         succeeded = self.structure.unflatten(x).succeeded
         # Rounding can make this run fail where the one that gave the values did not.
         return [jnp.where(succeeded, jnp.where(sound, y, jnp.nan), 0) for y in values]
 
 
 def _mended(
-    quick: list[Array], live: Array, followed: Array, replayed: Callable[[], list[Array]]
+    quick: list[Array],
+    live: Array,
+    followed: Array,
+    replayed: Callable[[], list[Array]],
 ) -> list[Array]:
     """The `quick` cotangents where they hold, and otherwise the `replayed` ones.
 
@@ -97,12 +99,16 @@ def _mended(
     """
     first = jnp.arange(len(live)) == 0
     pooled = [y.shape[-1] < len(live) for y in quick]
-    quick = [y if p else jnp.where(live, y, 0) for y, p in zip(quick, pooled, strict=True)]
+    quick = [
+        y if p else jnp.where(live, y, 0) for y, p in zip(quick, pooled, strict=True)
+    ]
     unsure = live & ~followed
     # A failed lane can spoil a sum.
     for y in quick:
         unsure |= ~jnp.isfinite(y).reshape(-1, y.shape[-1]).all(axis=0)
-    quick = [jnp.where(first, y, 0) if p else y for y, p in zip(quick, pooled, strict=True)]
+    quick = [
+        jnp.where(first, y, 0) if p else y for y, p in zip(quick, pooled, strict=True)
+    ]
 
     def mend(quick: list[Array]) -> list[Array]:
         return [
@@ -111,24 +117,3 @@ def _mended(
         ]
 
     return only_if(anywhere(unsure), mend, quick)
-
-
-def _matched(x: list[Array], directions: list[Sparse]) -> list[Array]:
-    """`x`, with as many lanes in each array as any direction has there."""
-    return [spread(y[0], count_lanes(y)) for y in zip(x, *directions, strict=True)]
-
-
-def _derived(fn: Callable, direction: Sparse) -> Callable:
-    """`fn`, with its first result differentiated along `direction`."""
-
-    def along(x: list[Array]) -> tuple[list[Array], Array]:
-        moving, fixed = eqx.partition(x, [dx is not None for dx in direction])
-        tangent = jax.tree.map(lambda y, dy: spread(dy, y.shape[-1]), moving, direction)
-        return jax.jvp(
-            lambda moving: fn(eqx.combine(moving, fixed)),
-            (moving,),
-            (tangent,),
-            has_aux=True,
-        )[1:]
-
-    return along

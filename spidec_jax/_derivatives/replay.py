@@ -15,6 +15,7 @@ from jax import lax
 from jaxtyping import Array, PyTree
 
 from .._backend.lanes import Lanes, anywhere, choose, count_lanes, largest, spread, take
+from .._charts.point import Rows
 from .._loops.adaptive import first_row_after_start
 from .._loops.control import Controller
 from .._loops.diagnosis import verdict
@@ -25,7 +26,7 @@ from .._steps.dense_output import DenseOutput
 from .cotangents import add, pulled_back, zeros
 from .tape import Tape
 
-Rows = tuple[Array | None, Array | None]
+ToRows = tuple[Array | None, Array | None]
 """Cotangents of `ys` and `deep`."""
 Span = tuple[DenseOutput, Lanes, Lanes]
 """A step's interpolant, and the times at its ends."""
@@ -50,7 +51,7 @@ class _Carry(NamedTuple):
 
 
 def replay_and_pull_back(
-    controller: Controller, wanted: list[bool], ivp: IVP, rows: Rows
+    controller: Controller, wanted: list[bool], ivp: IVP, rows: ToRows
 ) -> tuple[list[Array], Array]:
     """The cotangents of the leaves that are `wanted`, and where the solve succeeded."""
     controller = replace(controller, always_full=True)
@@ -67,9 +68,10 @@ def replay_and_pull_back(
     def pull_back_ends(state: State) -> tuple[PyTree, PyTree]:
         """Rows at the last time read the final state; those at the first, y0."""
 
-        def ends(inputs: IVP, trajectory: Trajectory) -> Rows:
+        def ends(inputs: IVP, trajectory: Trajectory) -> ToRows:
             ivp = eqx.combine(inputs, fixed)
-            first = controller.first_trajectory(ivp)[0].position.point.row
+            y0 = controller.first_trajectory(ivp)[0].position.point.scale
+            first = Rows(y0, jnp.zeros_like(y0))
             t, last, _ = trajectory.position
             inner = lax.stop_gradient(first)
             return tuple(read_rows(ivp.schedule, first, inner, last.row, t))
@@ -142,7 +144,7 @@ def _undo(
     fixed: IVP,
     state: State,
     saved: Array,
-    rows: Rows,
+    rows: ToRows,
     carry: _Carry,
 ) -> _Carry:
     """Pull the cotangents back over the attempt that starts from `state`."""
@@ -152,7 +154,9 @@ def _undo(
     next_save = take(saves, saved)
 
     def span(inputs: IVP, before: Trajectory, after: Trajectory) -> Span:
-        dense = controller.dense_output(eqx.combine(inputs, fixed), before, after, False)
+        dense = controller.dense_output(
+            eqx.combine(inputs, fixed), before, after, False
+        )
         return spread(dense, kept.shape[0]), before.position.t, after.position.t
 
     from_rows, to_after, to_saves = None, carry.trajectory, carry.saves
@@ -192,14 +196,14 @@ def _undo(
 def _gather_rows(
     saves: Array,
     span: Span,
-    rows: Rows,
+    rows: ToRows,
     first: Array,
     end: Array,
     to_saves: Array | None,
 ) -> tuple[PyTree, Array | None]:
     """The cotangent of a step's interpolant, from rows `first` to before `end`."""
 
-    def read(span: Span, t: Lanes) -> Rows:
+    def read(span: Span, t: Lanes) -> ToRows:
         dense, t0, t1 = span
         return tuple(dense.at((t - t0) / (t1 - t0)).row)
 

@@ -16,7 +16,16 @@ from jax import lax
 from jaxtyping import Array
 
 from .._backend.fusion import materialize
-from .._backend.lanes import Lanes, Stages, Vector, anywhere, largest, spread, take, total
+from .._backend.lanes import (
+    Lanes,
+    Stages,
+    Vector,
+    anywhere,
+    largest,
+    spread,
+    take,
+    total,
+)
 from .._backend.matmul import matmul
 from .._charts.chart import Chart, chart_rate
 from .._charts.point import Point
@@ -51,7 +60,11 @@ class _Carry(NamedTuple):
 def can_retrace(controller: Controller, ivp: IVP, wanted: list[bool]) -> bool:
     """Only where the steps are mostly plain, and not in times or doses."""
     timed = jax.tree.leaves(split(ivp, wanted)[0].schedule)
-    return controller.takes_plain_steps(ivp) and Trail.room_for(len(ivp.y0)) > 0 and not timed
+    return (
+        controller.takes_plain_steps(ivp)
+        and Trail.room_for(len(ivp.y0)) > 0
+        and not timed
+    )
 
 
 def retrace(

@@ -43,7 +43,9 @@ class AdaptiveSolve:
         @solver_settings()
         def _(primals: tuple[IVP], tangents: tuple[IVP]) -> tuple[Result, Result]:
             (ivp,), (tangent,) = primals, tangents
-            differentiated = replace(self.controller, differentiated=True, retraced=False)
+            differentiated = replace(
+                self.controller, differentiated=True, retraced=False
+            )
             solver, wanted = (
                 replace(self, controller=differentiated),
                 _wanted(ivp, tangent),
@@ -104,7 +106,10 @@ class AdaptiveSolve:
             self.execution,
             RowDerivatives(self.controller, structure),
             leaves,
-            [[*jax.tree.structure(ivp).flatten_up_to(dx), *constant] for dx in tangents],
+            [
+                [*jax.tree.structure(ivp).flatten_up_to(dx), *constant]
+                for dx in tangents
+            ],
             [result.ys, result.deep],
         )
 

@@ -1,5 +1,6 @@
 """Checking and tidying what the user passes, before anything is compiled."""
 
+import math
 import numbers
 import warnings
 from typing import Any
@@ -40,15 +41,19 @@ def as_times(times: Any, name: str) -> Any:
 
 
 def as_save_times(ts: Any) -> Any:
-    if np.ndim(as_array(ts)) == 0 or len(ts) == 0:
+    ts = as_array(ts)
+    if ts.ndim == 0 or len(ts) == 0:
         raise ValueError(
             "ts must list the start and the times to save, such as [0, 10]."
         )
     ts = as_times(ts, "ts")
     if not isinstance(ts, Tracer):
         values = np.asarray(ts, float)
-        steps = np.diff(values) if np.isfinite(values).all() else np.array([np.nan])
-        if not ((steps >= 0).all() or (steps <= 0).all()):
+        early, late = values[:-1], values[1:]
+        ordered = early <= late if values[0] <= values[-1] else early >= late
+        if not (
+            ordered.all() and math.isfinite(values[0]) and math.isfinite(values[-1])
+        ):
             raise ValueError(MESSAGES[Status.BAD_TIMES])
     return ts
 

@@ -84,7 +84,9 @@ def _as_array(x: float) -> Any:
 
 def _traced(args: PyTree, chosen: set[int], mark: Callable = _as_array) -> PyTree:
     leaves, structure = jax.tree.flatten(args)
-    return structure.unflatten(mark(x) if i in chosen else x for i, x in enumerate(leaves))
+    return structure.unflatten(
+        mark(x) if i in chosen else x for i, x in enumerate(leaves)
+    )
 
 
 def _outline(tree: PyTree) -> tuple[int, ...]:

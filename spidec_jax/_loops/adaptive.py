@@ -54,15 +54,20 @@ def run(controller: Controller, progress: Progress | None, ivp: IVP) -> Result:
         if trail is not None:
             trail = trail.extended(count, _footprint(old, new, saved))
         if table is not None:
-            dense = controller.dense_output(ivp, old.trajectory, new.trajectory, plainly)
-            table, saved = _save(schedule.saves, dense, plainly, old.t, new, table, saved)
+            dense = controller.dense_output(
+                ivp, old.trajectory, new.trajectory, plainly
+            )
+            table, saved = _save(
+                schedule.saves, dense, plainly, old.t, new, table, saved
+            )
         return March(count, new, saved, (table, trail))
 
     saved = first_row_after_start(ivp, start)
     _, state, _, (table, trail) = march(
         controller, ivp, March(jnp.int32(0), start, saved, (table, trail)), note
     )
-    first = start.trajectory.position.point.row
+    y0 = start.trajectory.position.point.scale
+    first = Rows(y0, jnp.zeros_like(y0))
     last = state.history.censored(state.trajectory.position.point).row
     table, last = _restored(balances, state.history.peak, table, last)
     rows = read_rows(schedule, first, jax.tree.map(_lanes_last, table), last, state.t)

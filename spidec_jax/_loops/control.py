@@ -88,8 +88,8 @@ class Controller:
         return self.differentiated and not self.retraced
 
     def takes_plain_steps(self, ivp: IVP) -> bool:
-        simple = ivp.model.conserve is None and not ivp.model.field.is_eager
-        return simple and not self.always_full and self.scheme.has_plain_steps
+        possible = self.scheme.has_plain_steps and ivp.model.allows_plain_steps
+        return possible and not self.always_full
 
     def first_trajectory(self, ivp: IVP) -> tuple[Trajectory, Trouble]:
         position, trouble = begin(ivp, count_lanes(ivp))
@@ -277,7 +277,9 @@ class Controller:
             return h, None
         rate, mode, _ = fastest_rate(ivp.model, stage0, state.fastest_mode)
         reach = mode_reach(self.scheme, ivp, state, self.retraced)
-        return size_for_derivatives(self.scheme, ivp, state, stage0, h, rate, reach), mode
+        return size_for_derivatives(
+            self.scheme, ivp, state, stage0, h, rate, reach
+        ), mode
 
 
 def is_collapsing(state: State, h: Lanes) -> Array:

@@ -67,6 +67,4 @@ def march(
 
     if not controller.takes_plain_steps(ivp):
         return lax.while_loop(goes_on, functools.partial(attempt, False), start)
-    import os
-    if os.environ.get("ONLY"): return repeat(True, start)
     return lax.while_loop(goes_on, lambda now: repeat(False, repeat(True, now)), start)

@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array
 
 from .._backend.fusion import materialize
-from .._backend.lanes import Lanes, Mask, Vector, choose, largest, take, total
+from .._backend.lanes import Lanes, Mask, Vector, largest, take, total
 from .._charts.switching import FirstStage, first_stage
 from .._steps.explicit import FLOODING
 from .._steps.in_turn import Swept
@@ -45,7 +45,7 @@ def advance(
     stride = controller.stride(ivp, state, stage0, t1)
     decay = lax.stop_gradient(stride.h) * state.fastest_decay
     if controller.carries_derivatives:  # Those steps are too short to be stiff.
-        decay = jnp.zeros(1, decay.dtype)
+        decay = None
     cold = materialize(state.running & state.plain & (state.trajectory.last_h == 0))
     step, swept = take_plain_step(
         controller.scheme.rule, ivp.model, stage0, *stride.for_step, decay, cold
@@ -78,7 +78,15 @@ def attempt(controller: Controller, ivp: IVP, state: State, saved: Array) -> Sta
     position = position._replace(point=position.point._replace(exponent=old.exponent))
     trajectory = trajectory._replace(position=position)
     new = controller.settled(
-        ivp, state, stage0, proposal, trajectory, ratio, made, kept, decay * h > _LIMITED
+        ivp,
+        state,
+        stage0,
+        proposal,
+        trajectory,
+        ratio,
+        made,
+        kept,
+        decay * h > _LIMITED,
     )
     y = lax.stop_gradient(new.trajectory.position.point.scale)
     peak = jnp.where(kept, jnp.maximum(state.history.peak, abs(y)), state.history.peak)

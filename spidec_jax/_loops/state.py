@@ -12,7 +12,6 @@ from .._model.status import Trouble
 from .._steps.rates import Rates
 from .ivp import Position
 
-
 _NEAR_STALL = 1e3
 """Within this many of the shortest steps, the rounding of time begins to tell."""
 

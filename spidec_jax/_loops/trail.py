@@ -56,7 +56,11 @@ class Trail(NamedTuple):
         """With attempt number `count`. The last place takes all that have no other."""
         footprints = jax.tree.map(
             lambda rows, x: lax.dynamic_update_index_in_dim(
-                rows, x, jnp.minimum(count, self.room) - 1, 0, allow_negative_indices=False
+                rows,
+                x,
+                jnp.minimum(count, self.room) - 1,
+                0,
+                allow_negative_indices=False,
             ),
             self.footprints,
             footprint,

@@ -75,7 +75,7 @@ class Layout:
         leaves, structure = jax.tree.flatten(y)
         dtypes = [x.dtype for x in leaves if jnp.issubdtype(x.dtype, jnp.floating)]
         single = dtypes and all(dtype.itemsize <= 4 for dtype in dtypes)
-        dtype = np.dtype(np.float32) if single else jnp.result_type(float)
+        dtype = np.dtype(np.float32) if single else jax.dtypes.canonicalize_dtype(float)
         return Layout(structure, tuple(x.shape for x in leaves), dtype)
 
     @property

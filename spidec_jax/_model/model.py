@@ -62,6 +62,11 @@ class Model(eqx.Module):
         return bool(self.traits & (Traits.TIME | Traits.THRESHOLD))
 
     @property
+    def allows_plain_steps(self) -> bool:
+        """Those keep no totals, and would call an eager f in vain."""
+        return self.conserve is None and not self.field.is_eager
+
+    @property
     def has_zero_constant(self) -> Array:
         """In each lane, is a real number that f reads exactly zero?"""
         reals = (x for x in self.field.constants if eqx.is_inexact_array(x) and x.size)

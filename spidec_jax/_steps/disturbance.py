@@ -43,8 +43,8 @@ class Disturbance(NamedTuple):
 
     def after(
         self, scheme: Scheme, model: Model, stage0: FirstStage, h: Lanes
-    ) -> tuple["Disturbance", Lanes]:
-        """What a step leaves of it, and the relative error that the step makes."""
+    ) -> tuple["Disturbance", Lanes, Lanes]:
+        """What a step leaves of it, the relative error that it makes, and its e-folds."""
         change = jnp.abs(h * stage0.rate(model, jnp.ones_like(stage0.chart.linear)))
         dormant = (stage0.y == 0) & (change == 0)
         among = ~dormant | (self.followed < _DORMANT_E_FOLDS)
@@ -65,7 +65,7 @@ class Disturbance(NamedTuple):
             after = left * jnp.maximum(jnp.exp(-decay), error)
             decayed = -jnp.log(jnp.clip(after, limits_of(h).eps, 1))
             error *= left
-        return Disturbance(direction, decayed, self.followed + e_folds), error
+        return Disturbance(direction, decayed, self.followed + e_folds), error, spanned
 
 
 def _damping(before: Vector, after: Vector) -> Lanes:

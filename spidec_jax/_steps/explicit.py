@@ -132,7 +132,9 @@ class Sweeps:
         return count, _Iterate(Rates(first, rest), linear, chart.linear, first)
 
 
-def quadrature_error(rule: Quadrature, model: Model, rates: Rates, weight: float = 1) -> Vector:
+def quadrature_error(
+    rule: Quadrature, model: Model, rates: Rates, weight: float = 1
+) -> Vector:
     """What the nodes cannot resolve. `weight` scales the top Legendre term."""
     weight *= _TOP_WEIGHT[rule.family] / (2 * rule.size + 1)
     error = weight * jnp.abs(rates.through(rule.legendre[-1]))

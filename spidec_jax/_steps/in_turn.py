@@ -38,7 +38,7 @@ def sweep_in_turn(
     rate_at: Callable[[Array, Vector], Vector],
     guess: Rates,
     stiff: Bool[Array, " lanes"],
-    cold: Bool[Array, " lanes"],
+    cold: Bool[Array, " lanes"] | None,
 ) -> Swept:
     """`rate_at(m, increment)` is h times the chart's derivative at node m.
 
@@ -55,7 +55,7 @@ def sweep_in_turn(
         rates, seen, *_ = carry
         as_in_Q = materialize(stiff | (k < 0))
         base = materialize(Rates(first, rates).through_either(as_in_Q, *of_old))
-        active = materialize(cold | (k >= 0))
+        active = cold is None or materialize(cold | (k >= 0))
 
         def increment(m: Array | int, rates: Stages) -> Vector:
             weights = materialize(new[m])[:-1]
@@ -69,8 +69,8 @@ def sweep_in_turn(
         rates = lax.fori_loop(0, rule.size, visit, rates)
         return rates, increment(rule.size - 1, rates), seen, base[-1]
 
-    start = jnp.where(anywhere(cold), jnp.int32(-_COLD_SWEEPS), 0)
+    start = 0 if cold is None else jnp.where(anywhere(cold), -_COLD_SWEEPS, 0)
     rates, seen, seen_before, rate_before = lax.fori_loop(
-        start, jnp.int32(_SWEEPS), sweep, (guess.rest, first, first, first)
+        start, _SWEEPS, sweep, (guess.rest, first, first, first)
     )
     return Swept(Rates(first, rates), seen, seen - seen_before, rates[-1] - rate_before)

@@ -104,4 +104,6 @@ class Outlook(NamedTuple):
         return small & self._is_steep(start, size, rate)
 
     def _is_steep(self, start: Point, size: Vector, rate: Vector) -> Mask:
-        return start.absolute & (rate * self.age > _STEEP * (size + limits_of(size).floor))
+        return start.absolute & (
+            rate * self.age > _STEEP * (size + limits_of(size).floor)
+        )

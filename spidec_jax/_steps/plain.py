@@ -45,14 +45,20 @@ def take_plain_step(
     times: Times,
     h: Lanes,
     predictor: Predictor,
-    decay: Lanes,
-    cold: Array,
+    decay: Lanes | None = None,
+    cold: Array | None = None,
 ) -> tuple[Step, Swept]:
-    """`decay` is in e-folds of the fastest mode over the step."""
+    """`decay` is in e-folds of the fastest mode over the step, unless those are few.
+
+    Only without `cold` lanes, which have nothing to predict from, has it a transpose.
+    """
+    decay = jnp.zeros(1, h.dtype) if decay is None else decay
     linear = materialize(settled_chart(model, stage0, h, tuned=True).linear)
     chart, stiff = stage0.chart.with_linear(linear), materialize(decay > STIFF)
     predictor = predictor._replace(step_ratio=jnp.where(stiff, 0, predictor.step_ratio))
-    guess = _guess(rule, model, stage0, linear, h, predictor, materialize(decay > _CALM))
+    guess = _guess(
+        rule, model, stage0, linear, h, predictor, materialize(decay > _CALM)
+    )
 
     def rate_at(m: Array, increment: Vector) -> Vector:
         y = chart.stage_values(increment)

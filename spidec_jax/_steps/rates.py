@@ -30,9 +30,13 @@ class Rates(NamedTuple):
             return later
         return later + matrix[..., 0, None, None].astype(later.dtype) * self.first
 
-    def through_either(self, lanes: Array, these: np.ndarray, others: np.ndarray) -> Array:
+    def through_either(
+        self, lanes: Array, these: np.ndarray, others: np.ndarray
+    ) -> Array:
         """`through` one matrix in `lanes`, and through another in the others."""
-        matrices = (x[..., None, None].astype(self.first.dtype) for x in (these, others))
+        matrices = (
+            x[..., None, None].astype(self.first.dtype) for x in (these, others)
+        )
         weights = jnp.where(lanes, *matrices)
         terms = (weights[:, j + 1] * self.rest[j] for j in range(len(self.rest)))
         return sum(terms, weights[:, 0] * self.first)

@@ -39,12 +39,10 @@ class Step(NamedTuple):
     history: History | None
 
     @staticmethod
-    def blank(rule: Quadrature, point: Point, history: History | None) -> "Step":
+    def blank(rule: Quadrature, point: Point) -> "Step":
         """Values of the right shapes and types."""
         y = point.scale
-        return Step(
-            point, point, Rates.zero(rule, y), y, y, y.astype(jnp.int32), history
-        )
+        return Step(point, point, Rates.zero(rule, y), y, y, y.astype(jnp.int32), None)
 
 
 def take_step(
