@@ -8,7 +8,7 @@ from pathlib import Path
 
 import jax
 
-from . import fitting, nonstiff, scale, stiff
+from . import cores, fitting, nonstiff, scale, stiff
 
 # `scale` is first because it reports the process's peak memory.
 SECTIONS = {
@@ -19,6 +19,7 @@ SECTIONS = {
     "single": nonstiff.single,
     "gradient": nonstiff.gradient,
     "diffrax": nonstiff.through_diffrax,
+    "cores": cores.cores,
     "stiff": stiff.stiff,
     "fitting": fitting.fitting,
 }
@@ -38,9 +39,14 @@ def main() -> None:
         action="store_true",
         help="run every contender in the calling thread (CPU only)",
     )
+    parser.add_argument(
+        "--all-cores", action="store_true", help="do not keep the contenders to one"
+    )
     options = parser.parse_args()
     if unknown := set(options.sections) - set(SECTIONS):
         parser.error(f"no section {min(unknown)!r}; choose from {', '.join(SECTIONS)}")
+    if not options.all_cores:
+        cores.keep_to_one_core()
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_cpu_enable_async_dispatch", not options.blocking)
     options.out.mkdir(parents=True, exist_ok=True)
@@ -49,7 +55,8 @@ def main() -> None:
         f"({platform.machine()}, {os.cpu_count()} cores); "
         f"Python {platform.python_version()}, JAX {version('jax')}, "
         f"Diffrax {version('diffrax')}; "
-        f"XLA_FLAGS={os.environ.get('XLA_FLAGS', '')!r}; blocking={options.blocking}\n"
+        f"XLA_FLAGS={os.environ.get('XLA_FLAGS', '')!r}; blocking={options.blocking}; "
+        f"all_cores={options.all_cores}\n"
     )
     for name in options.sections or SECTIONS:
         print(f"## {name}\n", flush=True)

@@ -71,14 +71,14 @@ def gradient(toy: bool, out: Path) -> None:
     """The gradient of a loss in a few inputs, and in a thousand."""
     rates = SMALL["Lotka–Volterra"]
     cases = {
-        "4 rates, 256 members": (rates, 4 if toy else 256, 10, 1e-6),
-        "4 rates, 1 member": (rates, 1, 10, 1e-6),
-        "900 interactions, 1 member": (problems.community(), 1, 20, 1e-6),
-        "1,218 weights, 32 members": (problems.neural_growth(), 32, 20, 1e-4),
+        "4 rates, 256 members": (rates, 4 if toy else 256, 10, 1e-6, 96),
+        "4 rates, 1 member": (rates, 1, 10, 1e-6, 96),
+        "900 interactions, 1 member": (problems.community(), 1, 20, 1e-6, 64),
+        "1,218 weights, 32 members": (problems.neural_growth(), 32, 20, 1e-4, 32),
     }
     contests = [
-        Gradient.of(Work.of(problem, members, saves, toy), error).contest(name)
-        for name, (problem, members, saves, error) in cases.items()
+        Gradient.of(Work.of(problem, members, saves, toy), *rest).contest(name)
+        for name, (problem, members, saves, *rest) in cases.items()
         if not toy or problem is rates and members > 1
     ]
     report(contests, out / "gradient.png")
@@ -92,7 +92,7 @@ def through_diffrax(toy: bool, out: Path) -> None:
     contests = [Contest("4,096 solves", errors, ours, work.peer_curves(errors))]
     if not toy:
         work = Work.of(problem, 256, 10, toy)
-        derived = Gradient.of(work, 1e-6)
+        derived = Gradient.of(work, 1e-6, 96)
         modes = derived.in_modes(
             lambda **options: {"SPIDeC": work.in_diffrax(sp.SPIDeC(), **options)}
         )

@@ -16,8 +16,6 @@ from .measure import Curve, best_of, compiled_sweep, relative_error
 
 CHECKED = 8
 """Members whose error is measured against SciPy."""
-_CHECKPOINTS = 256
-"""With one for each step, Diffrax's reverse pass recomputes nothing."""
 _MOST_TANGENTS = 16
 """In more inputs, Diffrax's forward mode is far behind its reverse mode."""
 
@@ -113,13 +111,15 @@ class Gradient:
     exact: np.ndarray
     target: float
     """The error at which times are compared."""
+    checkpoints: int
+    """About one for each step: Diffrax then recomputes nothing, and stores no more."""
 
     @staticmethod
-    def of(work: Work, target: float) -> "Gradient":
+    def of(work: Work, target: float, checkpoints: int) -> "Gradient":
         # Diffrax at 1e-13 shares no code with the solver under test.
         reference = jax.jit(_derived(jax.grad, work.in_diffrax(diffrax.Dopri8())))
         exact = reference(1e-13, work.starts, work.problem.args)
-        return Gradient(work, _flat(exact), target)
+        return Gradient(work, _flat(exact), target, checkpoints)
 
     def error(self, gradient: Any) -> float:
         return float(np.abs(_flat(gradient) - self.exact).max() / abs(self.exact).max())
@@ -130,7 +130,7 @@ class Gradient:
     def in_modes(self, runs: Callable[..., dict[str, Run]]) -> list[Curve]:
         """A curve for each of `runs(adjoint=...)`, in each mode that could win."""
         modes = {
-            "reverse": (jax.grad, diffrax.RecursiveCheckpointAdjoint(_CHECKPOINTS))
+            "reverse": (jax.grad, diffrax.RecursiveCheckpointAdjoint(self.checkpoints))
         }
         if self.exact.size <= _MOST_TANGENTS:
             forward = {"forward": (jax.jacfwd, diffrax.ForwardMode())}

@@ -205,7 +205,7 @@ def _solve_members(
     mapped = jax.tree.map(
         lambda x, axis: None if axis is None else jnp.moveaxis(x, axis, 0), inputs, axes
     )
-    if plan.piece is not None:
+    if first is not None:
         chosen = first + jnp.arange(plan.piece, dtype=jnp.int32)
         mapped = jax.tree.map(lambda x: jnp.take(x, chosen, 0, mode="clip"), mapped)
     common = jax.tree.map(lambda x, axis: x if axis is None else None, inputs, axes)

@@ -107,9 +107,10 @@ class AbstractSPIDeC(diffrax.AbstractAdaptiveSolver):
         if not Layout.of(y0).size:
             return y0, y0, {"dense": None, "like": y0}, None, diffrax.RESULTS.successful
         assert solver_state is not None, "Pass the solver_state that init returned."
-        model, y, times = self._prepare(terms, t0, t1, y0, args)
+        model, y, (start, end, h) = self._prepare(terms, t0, t1, y0, args)
         jumped = jnp.asarray(made_jump, bool)[None]
-        return _step(self._scheme, Request(model, solver_state, y, *times, jumped), y0)
+        request = Request(model, solver_state, y, start, end, h, jumped)
+        return _step(self._scheme, request, y0)
 
     def _prepare(
         self, terms: Any, t0: Any, t1: Any, y0: PyTree, args: Any

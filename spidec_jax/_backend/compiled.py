@@ -54,7 +54,7 @@ def _split(tree: PyTree) -> tuple[list, _Outline]:
 
 
 class Compiled(Generic[T]):
-    """Like `eqx.filter_jit`, for a function of positional arguments that gives arrays."""
+    """Like `eqx.filter_jit`, for a function that gives only arrays."""
 
     def __init__(self, fn: Callable[..., T]) -> None:
         @functools.wraps(fn)

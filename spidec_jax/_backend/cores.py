@@ -9,6 +9,7 @@ from typing import TypeVar
 
 import jax
 import numpy as np
+from jax.core import Tracer
 from jaxtyping import PyTree
 
 from .blocks import even_parts
@@ -17,8 +18,8 @@ from .settings import is_debugging
 T = TypeVar("T")
 
 _CHUNKS_IN_A_PIECE = 4
-"""Enough to hide the cost of a call. Few, so that no core is left with much at the end,
-and Ctrl-C is soon obeyed."""
+"""Enough to hide the cost of a call. Few, so that no core is left with much at the
+end, and Ctrl-C is soon obeyed."""
 _LEAST_COMPONENTS = 64
 """Members times components. A smaller piece is not worth waking a thread."""
 _ALIGNMENT = 64
@@ -49,7 +50,7 @@ def may_use_threads(inputs: PyTree) -> bool:
         device
         for x in [jax.device_put(False), *jax.tree.leaves(inputs)]
         if isinstance(x, jax.Array)
-        for device in ([None] if isinstance(x, jax.core.Tracer) else x.devices())
+        for device in ([None] if isinstance(x, Tracer) else x.devices())
     }
     on_cpu = len(places) == 1 and getattr(places.pop(), "platform", None) == "cpu"
     return on_cpu and jax.sharding.get_abstract_mesh().empty and not is_debugging()
@@ -62,7 +63,7 @@ def in_pieces(
     threads: int,
     done: Callable[[int], None],
 ) -> T:
-    """Join `solve_from(first)` along its first axis, for each `piece` of the members."""
+    """Join `solve_from(first)` along its first axis, for each `piece` of members."""
     whole, lock = [], Lock()
 
     def solve(first: int) -> PyTree:

@@ -89,12 +89,12 @@ def _folded(combine: Callable[[Array, Array], Array], x: Array) -> Array:
 
 
 def only_if(condition: Bool[Array, ""], update: Callable[[T], T], value: T) -> T:
-    """`update(value)` or `value`. Unlike `cond` it copies nothing, and has no transpose."""
-    return lax.while_loop(
-        lambda carry: carry[0],
-        lambda carry: (False, update(carry[1])),
-        (condition, value),
-    )[1]
+    """`update(value)` or `value`. Unlike `cond` it copies nothing; nor transposes."""
+
+    def once(carry: tuple[Array, T]) -> tuple[Array, T]:
+        return jnp.array(False), update(carry[1])
+
+    return lax.while_loop(lambda carry: carry[0], once, (condition, value))[1]
 
 
 def before_transposing(compute: Callable[[], T], like: T) -> T:

@@ -201,7 +201,7 @@ def _transpose(
     others = [factor for factor in factors if factor is not linear]
     wanted = _Slot(linear.is_w, tuple(map(ad.is_undefined_primal, linear.arrays)))
     bind = functools.partial(_bind, call.execution, call.derivatives, call.outputs, x)
-    shapes = [y.aval.shape for y in linear.arrays if ad.is_undefined_primal(y)]
+    shapes = [y.aval.shape for y in operands if ad.is_undefined_primal(y)]
     shared = [[axis for axis in range(depth) if shape[axis] == 1] for shape in shapes]
     summed = tuple(frozenset(axis - depth for axis in axes) for axes in shared)
     pairs = zip(bind([*others, back], wanted, depth, summed), shared, strict=True)

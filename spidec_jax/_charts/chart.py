@@ -29,8 +29,7 @@ class Chart(NamedTuple):
     point: Point
     y: Vector
     """The point, with deep components lifted into range; see `troughs`."""
-    lift: Vector | None
-    """None for a plain step, which stays within `plain_reach`."""
+    lift: Vector
     signed: Mask | None
 
     @staticmethod
@@ -47,8 +46,7 @@ class Chart(NamedTuple):
 
     @property
     def lifted(self) -> Mask:
-        deep = self.point.exponent != 0
-        return deep if self.lift is None else deep | (self.lift > 0)
+        return (self.lift > 0) | (self.point.exponent != 0)
 
     def with_linear(self, linear: Mask) -> "Chart":
         return self._replace(point=self.point._replace(linear=linear))
@@ -64,13 +62,18 @@ class Chart(NamedTuple):
         if afresh:
             deep = self.lifted & ~self.linear
             increment = lift_afresh(self.point, self.y, deep, increment)
-            lift = jnp.zeros_like(self.y)
+            lift = jnp.zeros_like(lift)
         return _displace(self.y, increment, lift, self.linear, self.signed)
 
 
 def plain_reach(like: Array) -> float:
     """E-folds from 1. What starts within them and moves by as many needs no lift."""
     return -math.log(limits_of(like).deep) / 2
+
+
+def plain_values(start: Point, increment: Array, signed: Mask | None) -> Array:
+    """`Chart.stage_values`, for a step that stays within `plain_reach`."""
+    return _displace(start.scale, increment, None, start.linear, signed)
 
 
 @jax.custom_jvp

@@ -79,12 +79,10 @@ def first_stage(
     point = point._replace(
         linear=point.linear | emptied, absolute=point.absolute | emptied
     )
-    signed = model.signed
-    chart = (
-        Chart(point, point.scale, None, signed)
-        if plain
-        else Chart.around(point, signed)
-    )
+    if plain:
+        chart = Chart(point, point.scale, jnp.zeros_like(point.scale), model.signed)
+    else:
+        chart = Chart.around(point, model.signed)
     y = chart.y
     value = materialize(model(t, y))
     small = y < limits_of(y).floor
@@ -94,8 +92,10 @@ def first_stage(
 
 
 def settled_chart(model: Model, stage0: FirstStage, h: Lanes, tuned: bool) -> Chart:
-    """The chart for a step of size `h`, if nothing floods. Only a `tuned` scheme may
-    take a positive component out of log y."""
+    """The chart for a step of size `h`, if nothing floods.
+
+    Only a `tuned` scheme may take a positive component out of log y.
+    """
     chart = stage0.chart
     linear = chart.linear & ~(chart.filling & (h * stage0.per_capita_rate < 0))
     if stage0.history is not None and tuned and not model.per_capita:

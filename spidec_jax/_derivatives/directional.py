@@ -55,8 +55,9 @@ class RowDerivatives:
         def replayed() -> list[Array]:
             return self._along(gradient, x, directions)
 
-        retraced = trail is not None and can_retrace(self.controller, ivp, wanted)
-        if directions or w[0] is None or not retraced:
+        if directions or trail is None or w[0] is None:
+            return replayed()
+        if not can_retrace(self.controller, ivp, wanted):
             return replayed()
 
         lanes = count_lanes((x, w))

@@ -74,7 +74,8 @@ def replay_and_pull_back(
             first = Rows(y0, jnp.zeros_like(y0))
             t, last, _ = trajectory.position
             inner = lax.stop_gradient(first)
-            return tuple(read_rows(ivp.schedule, first, inner, last.row, t))
+            y, deep = read_rows(ivp.schedule, first, inner, last.row, t)
+            return y, deep
 
         return pulled_back(ends, rows, inputs, state.trajectory)
 
@@ -205,7 +206,8 @@ def _gather_rows(
 
     def read(span: Span, t: Lanes) -> ToRows:
         dense, t0, t1 = span
-        return tuple(dense.at((t - t0) / (t1 - t0)).row)
+        y, deep = dense.at((t - t0) / (t1 - t0)).row
+        return y, deep
 
     def gather(carry: tuple) -> tuple:
         row, total, to_saves = carry

@@ -27,7 +27,7 @@ from .._backend.lanes import (
     total,
 )
 from .._backend.matmul import matmul
-from .._charts.chart import Chart, chart_rate
+from .._charts.chart import chart_rate, plain_values
 from .._charts.point import Point
 from .._loops.control import Controller
 from .._loops.ivp import IVP, split
@@ -41,14 +41,14 @@ from .._steps.rates import Rates
 from .._steps.scheme import node_times
 from .cotangents import add, zeros
 
-_MOST_SWEEPS = 16
+_MOST_SWEEPS = 18
 """A mode that needs more is too fast for the nodes to resolve, at any tolerance."""
 _LEAD = 10
 """The result is two sweeps better than the change that is judged."""
 
 
 class _Carry(NamedTuple):
-    count: Array
+    left: Array
     """The attempts that are still to be undone."""
     saved: Array
     y: Vector
@@ -83,11 +83,11 @@ def retrace(
         return jnp.where(which[:, None], rows, 0).sum(axis=0)
 
     def undo(carry: _Carry) -> _Carry:
-        count = carry.count - 1
-        footprint = jax.tree.map(lambda x: materialize(x[count]), trail.footprints)
+        left = carry.left - 1
+        footprint = jax.tree.map(lambda x: materialize(x[left]), trail.footprints)
         kept = materialize(live & (footprint.t1 > footprint.t0))
         carry = _undo(rule, inputs, fixed, footprint, kept, rows, carry)
-        return carry._replace(count=count)
+        return carry._replace(left=left)
 
     count = lax.while_loop(
         lambda k: anywhere(live & (k < trail.length)), lambda k: k + 1, jnp.int32(0)
@@ -95,7 +95,7 @@ def retrace(
     last = (saves == schedule.end) & (saves > 0)
     saved = spread((saves < schedule.end).sum(axis=0, dtype=jnp.int32), lanes)
     end = _Carry(count, saved, rows_at(last), zeros(inputs), whole)
-    start = lax.while_loop(lambda carry: carry.count > 0, undo, end)
+    start = lax.while_loop(lambda carry: carry.left > 0, undo, end)
     if inputs.y0 is None:
         return start.inputs, start.followed
     y0 = start.y + rows_at(saves == 0)
@@ -126,12 +126,11 @@ def _undo(
     times = materialize(schedule.user_time(times, passed))
     Q = np.pad(rule.matrix, ((1, 0), (0, 0)))
 
-    def start_at(y: Vector) -> Point:
-        return Point(y, jnp.zeros_like(y), linear, linear, None)
+    start = Point(y, jnp.zeros_like(y), linear, linear, None)
 
     def sweep(inputs: IVP, increments: Stages) -> tuple[Stages, Stages]:
         model = eqx.combine(inputs, fixed).model
-        ys = Chart(start_at(y), y, None, signed).stage_values(increments)
+        ys = plain_values(start, increments, signed)
         values = model.at_nodes(times, ys)
         return h * chart_rate(values, ys, linear, model.per_capita), ys
 
@@ -142,7 +141,7 @@ def _undo(
     direct = matmul(Q[-1:].T, to_start[None])
     if len(schedule.saves) > 2:
         saved = jnp.where(kept, saved, carry.saved)
-        dense = DenseOutput.of(rule, ivp.model, start_at(y), rates)
+        dense = DenseOutput.of(rule, ivp.model, start, rates)
         to_series, from_rows = _from_rows(
             schedule.saves, dense, (t0, t1), rows, saved, carry.saved
         )
@@ -156,14 +155,14 @@ def _undo(
     to_inputs, to_increments = pull(to_rates)
     to_start += total(to_increments)
 
-    plain = stays_plain(start_at(y), rates, increments[-1], ys[-1], signed)
+    plain = stays_plain(start, rates, increments[-1], ys[-1], signed)
     odd = is_near_stall(t0, t1 - t0)
     if steps_may_move(ivp):
         odd |= is_sharp(t0, t1)
     odd &= t1 < schedule.next_stop(passed)
     odd |= ~converged | largest(~plain)
     return _Carry(
-        carry.count,
+        carry.left,
         saved,
         to_start / jnp.where(linear, 1, y),
         add(carry.inputs, to_inputs),

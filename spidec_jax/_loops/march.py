@@ -21,18 +21,18 @@ many. It costs about as much as the plain ones between."""
 
 
 class March(NamedTuple, Generic[T]):
-    count: Array
-    """Of the attempts of either kind so far."""
+    rounds: Array
+    """The attempts of either kind so far."""
     state: State
     saved: Array
     """How many rows each lane has passed."""
     record: T
 
 
-def is_full_next(count: Array, state: State) -> Array:
-    """Whether the attempt after `count` others is a full one, if there is any."""
+def _is_full_next(rounds: Array, state: State) -> Array:
+    """Whether the attempt after so many `rounds` is a full one, if there is any."""
     waiting = anywhere(state.running & ~state.plain)
-    turn = count & (_FULL_PERIOD - 1) == _FULL_PERIOD - 1
+    turn = rounds & (_FULL_PERIOD - 1) == _FULL_PERIOD - 1
     return waiting & (turn | ~anywhere(state.running & state.plain))
 
 
@@ -56,11 +56,13 @@ def march(
             state = plain.attempt(controller, ivp, now.state, now.saved)
         else:
             state = controller.attempt(ivp, now.state, now.saved, controller.retraced)
-        return note(plainly, now.state, now._replace(count=now.count + 1, state=state))
+        return note(
+            plainly, now.state, now._replace(rounds=now.rounds + 1, state=state)
+        )
 
     def repeat(plainly: bool, now: March[T]) -> March[T]:
         return lax.while_loop(
-            lambda now: goes_on(now) & (is_full_next(*now[:2]) != plainly),
+            lambda now: goes_on(now) & (_is_full_next(*now[:2]) != plainly),
             functools.partial(attempt, plainly),
             now,
         )

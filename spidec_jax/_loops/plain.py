@@ -4,6 +4,7 @@ A lane in which the step meets anything else is left as it was, and waits for a 
 attempt. So no lane's values depend on which attempts the others need.
 """
 
+import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
@@ -31,14 +32,7 @@ _LONGEST_AUDIT_PERIOD = 256
 """Audits grow rarer up to this, so noise wastes no more attempts than went before."""
 
 
-def first_plain_stage(ivp: IVP, state: State) -> FirstStage:
-    position = state.trajectory.position
-    t = ivp.schedule.user_time(position.t, position.passed)
-    history = state.history.without_findings()
-    return first_stage(ivp.model, t, position.point, history, plain=True)
-
-
-def advance(
+def _advance(
     controller: Controller, ivp: IVP, state: State, stage0: FirstStage, t1: Lanes
 ) -> tuple[Trajectory, Step, Swept, Array]:
     """As `Controller.advance`."""
@@ -56,12 +50,17 @@ def advance(
 
 def attempt(controller: Controller, ivp: IVP, state: State, saved: Array) -> State:
     """Try one step, given how many rows are saved."""
-    next_save, stage0 = take(ivp.schedule.saves, saved), first_plain_stage(ivp, state)
+    (t, point, passed), schedule = state.trajectory.position, ivp.schedule
+    next_save, history = take(schedule.saves, saved), state.history.without_findings()
+    t = schedule.user_time(t, passed)
+    stage0 = first_stage(ivp.model, t, point, history, plain=True)
     proposal = controller.propose(ivp, state, stage0, next_save)
-    trajectory, *judged = advance(controller, ivp, state, stage0, proposal.t1)
-    (step, swept, bad_dose), h = lax.stop_gradient(judged), proposal.h
+    trajectory, step, swept, bad_dose = _advance(
+        controller, ivp, state, stage0, proposal.t1
+    )
+    step, swept, h = *lax.stop_gradient((step, swept)), proposal.h
 
-    clean = state._replace(history=stage0.history)
+    clean = state._replace(history=history)
     tolerance = tolerance_for(ivp, clean, stage0, h, next_save)
     ratio, weights = _error_norm(controller, ivp, clean, step, tolerance, bad_dose)
     turn = state.running & state.plain
@@ -73,10 +72,9 @@ def attempt(controller: Controller, ivp: IVP, state: State, saved: Array) -> Sta
         decay = _fastest_decay(state, swept, weights, h)
 
     # Other lanes may be deep.
-    old = state.trajectory.position.point
-    position = trajectory.position
-    position = position._replace(point=position.point._replace(exponent=old.exponent))
-    trajectory = trajectory._replace(position=position)
+    trajectory = eqx.tree_at(
+        lambda x: x.position.point.exponent, trajectory, point.exponent
+    )
     new = controller.settled(
         ivp,
         state,

@@ -39,7 +39,7 @@ _STIFF_GROWTH = 1.5
 """Implicit steps that grow no faster resolve every mode until it has died."""
 _MOST_E_FOLDS = 3.0
 """The quadrature integrates an exponential over so many to about 1e-6."""
-_COLLOCATION_GAIN, _MOST_RETRACED = 3.2, 2.0
+_COLLOCATION_GAIN, _MOST_RETRACED = 3.2, 3.0
 """Sweeps run to convergence resolve a mode over that many times Taylor's e-folds, but
 take ever more of them."""
 _MAX_STIFF_CUT = 1e-6
@@ -98,6 +98,7 @@ def size_for_derivatives(
     reach: Lanes,
 ) -> Lanes:
     """`h`, cut to resolve a mode of this `rate` that only the derivatives excite."""
+    assert state.zero_constant is not None
     last_h, limit = state.trajectory.last_h, reach / rate
     if scheme.is_stiff:
         stride = jnp.minimum(_STIFF_GROWTH * last_h, ivp.schedule.end / _FORCED_SAMPLES)

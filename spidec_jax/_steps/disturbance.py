@@ -44,7 +44,7 @@ class Disturbance(NamedTuple):
     def after(
         self, scheme: Scheme, model: Model, stage0: FirstStage, h: Lanes
     ) -> tuple["Disturbance", Lanes, Lanes]:
-        """What a step leaves of it, the relative error that it makes, and its e-folds."""
+        """What a step leaves of it, its relative error, and its e-folds."""
         change = jnp.abs(h * stage0.rate(model, jnp.ones_like(stage0.chart.linear)))
         dormant = (stage0.y == 0) & (change == 0)
         among = ~dormant | (self.followed < _DORMANT_E_FOLDS)

@@ -5,6 +5,7 @@ in three or four. To Q r, a node adds the Adams-Bashforth integral of the change
 the sweep has made to r so far.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -60,7 +61,7 @@ def sweep_in_turn(
         def increment(m: Array | int, rates: Stages) -> Vector:
             weights = materialize(new[m])[:-1]
             terms = (jnp.where(as_in_Q, *w) * rates[j] for j, w in enumerate(weights))
-            return sum(terms, base[m])
+            return functools.reduce(jnp.add, terms, base[m])
 
         def visit(m: Array, rates: Stages) -> Stages:
             rate = jnp.where(active, rate_at(m, increment(m, rates)), guess.rest[m])

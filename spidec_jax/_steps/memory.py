@@ -55,7 +55,7 @@ class Memory(NamedTuple):
         return Memory(point_at(model, y), history, Disturbance.at_start(y), past)
 
     def resumed(self, model: Model, y: Vector, last: Vector, jumped: Array) -> "Memory":
-        """The same, but for components that the caller has changed from `last` to `y`."""
+        """The same, but for what the caller has changed from `last` to `y`."""
         carried, fresh, past = self.point, point_at(model, y), self.past
         same = jnp.abs(last - y) <= 4 * limits_of(y).eps * jnp.abs(y)
         deep, changed = same & (carried.exponent != 0), largest(~same)

@@ -40,7 +40,7 @@ class Outlook(NamedTuple):
     """Half of age × log(age to come / age): times f / y, the e-folds of a rise."""
     least: Vector | None
     most: Vector | None
-    """The bounds on what a steep rise is measured against; None to give it no credit."""
+    """The bounds on what a steep rise is measured against; None for no credit."""
 
     @staticmethod
     def of(

@@ -12,7 +12,7 @@ from jaxtyping import Array
 from .._backend.fusion import materialize
 from .._backend.lanes import Lanes, Mask, Vector, total
 from .._backend.matmul import matmul
-from .._charts.chart import chart_rate, plain_reach
+from .._charts.chart import chart_rate, plain_reach, plain_values
 from .._charts.point import Point
 from .._charts.quotients import inverse, ratio
 from .._charts.switching import FirstStage, settled_chart
@@ -61,7 +61,7 @@ def take_plain_step(
     )
 
     def rate_at(m: Array, increment: Vector) -> Vector:
-        y = chart.stage_values(increment)
+        y = plain_values(chart.point, increment, model.signed)
         return h * chart_rate(model(times[m], y), y, linear, model.per_capita)
 
     swept = sweep_in_turn(rule, rate_at, guess, stiff, cold)
@@ -86,7 +86,7 @@ def _guess(
     predictor: Predictor,
     lower: Array,
 ) -> Rates:
-    """The last step's rates continued, and carried into log y where filling has ended."""
+    """The last step's rates, continued; and taken to log y where filling has ended."""
     first, was_linear = stage0.change(model, linear, h), stage0.chart.linear
     trend, rise = predictor.smoothed(rule, _DEGREE, lower)
     left, tau = was_linear & ~linear, rule.grid[1:, None].astype(h.dtype)

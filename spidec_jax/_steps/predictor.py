@@ -47,7 +47,7 @@ class Predictor(NamedTuple):
     def smoothed(
         self, rule: Quadrature, degree: int, lower: Array
     ) -> tuple[Stages, Stages]:
-        """`extrapolate` and its integral, from a fit of `degree`; if `lower`, one less."""
+        """`extrapolate` and its integral, by a fit of `degree`, or one `lower`."""
         full = rule.taylor(degree)[1:]
         less = np.pad(rule.taylor(degree - 1)[1:], ((0, 1), (0, 0)))
         taylor = self.rates.through_either(lower, less, full)

@@ -87,7 +87,7 @@ class Quadrature:
         return min(self.num_nodes - 1, _MAX_PREDICTOR_DEGREE)
 
     def taylor(self, degree: int) -> np.ndarray:
-        """Rates to the Taylor coefficients at 1 of their Legendre series to `degree`."""
+        """Rates to the Taylor coefficients at 1 of their best fit of `degree`."""
         rows, series = [], self._series[: degree + 1]
         for power in range(degree + 1):
             rows.append(series.sum(axis=0))

@@ -1,5 +1,6 @@
 """The unknowns of a step: the derivative in the chart, at each node."""
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -39,4 +40,4 @@ class Rates(NamedTuple):
         )
         weights = jnp.where(lanes, *matrices)
         terms = (weights[:, j + 1] * self.rest[j] for j in range(len(self.rest)))
-        return sum(terms, weights[:, 0] * self.first)
+        return functools.reduce(jnp.add, terms, weights[:, 0] * self.first)

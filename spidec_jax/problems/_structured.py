@@ -1,4 +1,4 @@
-"""Non-stiff models of tens of states or hundreds of parameters, with seeded constants."""
+"""Non-stiff models of tens of states or hundreds of parameters, drawn from a seed."""
 
 from itertools import pairwise
 

@@ -32,7 +32,8 @@ ON_A_GRID = {
     "mimura_tsujikawa": functools.partial(problems.mimura_tsujikawa, 7),
     "momos": functools.partial(problems.momos, 7),
 }
-MODELS = NONSTIFF | STIFF | ON_A_GRID | {"day_and_night": problems.day_and_night}
+OTHERS = ["day_and_night", "seir_by_age", "community", "neural_growth"]
+MODELS = NONSTIFF | STIFF | ON_A_GRID | {x: getattr(problems, x) for x in OTHERS}
 
 
 def solve_with_scipy(problem, ts, **options):
@@ -164,6 +165,22 @@ def test_grid_models_start_just_above_their_equilibrium(name):
 def test_a_size_below_two_is_refused(model):
     with pytest.raises(ValueError, match="at least 2"):
         model(1)
+
+
+def test_the_epidemic_by_age_keeps_each_group_and_has_the_stated_r0():
+    problem = problems.seir_by_age(5)
+    y = np.random.default_rng(0).uniform(size=problem.y0.shape)
+    totals = problem.conserved @ problem.f(0.0, y, problem.args).ravel()
+    np.testing.assert_allclose(totals, 0, atol=1e-15)
+    contacts, (_, gamma) = problem.args
+    assert np.abs(linalg.eigvals(contacts)).max() / gamma == pytest.approx(2.5)
+
+
+@pytest.mark.parametrize("species", [5, 30, 200])
+def test_a_community_of_any_size_settles(species):
+    problem = problems.community(species)
+    (y,) = solve_with_scipy(problem, [2000.0], rtol=1e-8, atol=1e-12)
+    assert np.abs(problem.f(0.0, y, problem.args)).max() < 1e-4 and 0 < y.max() < 20
 
 
 def test_records_have_a_row_for_each_time():

@@ -1,0 +1,126 @@
+"""A gradient in many inputs follows the steps that were kept, or else replays them."""
+
+import functools
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.scipy.linalg import expm
+
+import spidec_jax as sp
+from spidec_jax import problems
+from spidec_jax._derivatives import directional
+
+from ..common import through_diffrax
+
+
+@pytest.fixture
+def no_replay(monkeypatch):
+    """Any gradient that is replayed becomes NaN."""
+
+    def spoilt(controller, wanted, ivp, rows):
+        leaves = [
+            x for x, want in zip(jax.tree.leaves(ivp), wanted, strict=True) if want
+        ]
+        return [jnp.nan * x for x in leaves], jnp.ones(1, bool)
+
+    monkeypatch.setattr(directional, "replay_and_pull_back", spoilt)
+
+
+def assert_close(gradient, exact, tolerance):
+    for got, want in zip(*map(jax.tree.leaves, (gradient, exact)), strict=True):
+        np.testing.assert_allclose(got, want, atol=tolerance * np.abs(want).max())
+
+
+@pytest.mark.parametrize(
+    ("problem", "members"),
+    [
+        pytest.param(problems.neural_growth(4), 133, marks=pytest.mark.every_jax),
+        (problems.seir_by_age(9), 2),
+    ],
+    ids=["in uneven blocks", "from zeros, batch first"],
+)
+def test_a_batch_s_gradient_in_shared_and_own_inputs(problem, members, no_replay):
+    random, ts = np.random.default_rng(0), np.linspace(0, problem.t1, 12)
+    starts = problem.y0 * random.uniform(0.8, 1.2, (members, *problem.y0.shape))
+    weights = random.normal(size=(members, len(ts), *problem.y0.shape))
+
+    def gradient(solve):
+        def loss(starts, args):
+            one = lambda y0: solve(lambda *x: problem.f(*x), y0, ts, args).ys  # noqa: E731
+            return (weights * jax.vmap(one)(starts)).sum()
+
+        return jax.jit(jax.grad(loss, (0, 1)))(starts, problem.args)
+
+    peer = functools.partial(
+        through_diffrax, solver=diffrax.Tsit5(), rtol=1e-11, atol=1e-14
+    )
+    assert_close(gradient(sp.solve), gradient(peer), 1e-5)
+
+
+def linear_loss(matrix, y0, ts, solve):
+    return jnp.sum(solve(matrix, y0, ts) * jnp.arange(1.0, 5)[None])
+
+
+def by_solve(matrix, y0, ts):
+    return sp.solve(lambda t, y, m: m @ y, y0, ts, matrix).ys
+
+
+def by_exponential(matrix, y0, ts):
+    return jax.vmap(lambda t: expm((t - ts[0]) * matrix) @ y0)(ts)
+
+
+def exchange(seed):
+    flows = np.random.default_rng(seed).uniform(0.1, 1, (4, 4))
+    flows += flows.T
+    return flows - np.diag(flows.sum(axis=0))
+
+
+def gradients(solve):
+    return jax.jit(jax.grad(functools.partial(linear_loss, solve=solve), (0, 1)))
+
+
+def test_modes_that_only_the_gradient_excites_are_resolved(no_replay):
+    ours, exact = gradients(lambda *x: by_solve(*x)), gradients(by_exponential)
+    for seed in range(5):
+        # An equilibrium; then empty compartments; then time running backwards.
+        for y0, ts in [
+            ([1.0] * 4, [0, 3, 9.0]),
+            ([2.0, 0, 0, 0], [0, 0.1, 9]),
+            ([1.0] * 4, [0.3, 0.2, 0]),
+        ]:
+            inputs = exchange(seed), np.array(y0), np.array(ts)
+            assert_close(ours(*inputs), exact(*inputs), 1e-5)
+
+
+def test_members_too_long_or_too_deep_are_replayed_beside_the_others():
+    def log_end(rates, end):
+        f = lambda t, y, k: y * (k.mean() * (t - 1) + 1)  # noqa: E731
+        return (
+            sp.solve(f, 1.0, jnp.stack([0, end / 2, end]), rates, max_dt=0.03)
+            .log_ys[1:]
+            .sum()
+        )
+
+    rates, ends = np.outer([1.0, 4000, 1], np.ones(20)), np.array([1.0, 1.5, 12])
+    gradient = jax.jit(jax.vmap(jax.grad(log_end)))(rates, ends)
+    exact = sum(t**2 / 2 - t for t in (ends / 2, ends)) / 20
+    np.testing.assert_allclose(gradient, np.outer(exact, np.ones(20)), rtol=1e-6)
+
+
+def test_doses_and_jumps_are_passed_on_the_way_back(no_replay):
+    def f(t, y, k):
+        return -jnp.where(t < 1.5, k[:10].mean(), k[10:].mean()) * y
+
+    def ours(k):
+        options = {"doses": ([0, 1, 2], [1.0, 2, 3]), "jump_ts": [1.5]}
+        return sp.solve(f, 0.0, [0, 0.5, 1, 2, 2], k, **options).ys @ np.arange(1.0, 6)
+
+    def exact(k):
+        early, late = jnp.exp(-k[:10].mean() / 2), jnp.exp(-k[10:].mean() / 2)
+        return 2 * early + 3 * early**2 + 9 * (early**2 + 2) * early * late
+
+    k = np.linspace(0.5, 2, 20)
+    assert_close(jax.grad(ours)(k), jax.grad(exact)(k), 1e-6)
