@@ -50,7 +50,9 @@ def run(controller: Controller, progress: Progress | None, ivp: IVP) -> Result:
     def note(plainly: bool, old: State, now: March) -> March:
         count, new, saved, (table, trail) = now
         if progress is not None:
-            progress(old.t / schedule.end, new.t / schedule.end, new.running)
+            # The last round may have had nothing to do, and then ends nothing.
+            running = new.running | ~anywhere(old.running)
+            progress(old.t / schedule.end, new.t / schedule.end, running)
         if trail is not None:
             trail = trail.extended(count, _footprint(old, new, saved))
         if table is not None:

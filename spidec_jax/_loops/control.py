@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array
 
 from .._backend.fusion import away_from_large_buffers, materialize
-from .._backend.lanes import Lanes, Vector, choose, count_lanes, largest, take
+from .._backend.lanes import Lanes, Vector, anywhere, choose, count_lanes, largest, take
 from .._charts.balances import Balances
 from .._charts.history import History
 from .._charts.switching import FirstStage
@@ -177,6 +177,10 @@ class Controller:
         ivp = ivp._replace(schedule=ivp.schedule._replace(saves=saves[-1:]))
         next_save = take(saves, saved)
         attempt = functools.partial(self._attempt, ivp, state, next_save)
+        if self.takes_plain_steps(ivp):
+            return lax.cond(
+                anywhere(state.running & ~state.plain), attempt, lambda: state
+            )
         large = taped or len(saves) > 2
         return away_from_large_buffers(attempt, state) if large else attempt()
 

@@ -1,6 +1,5 @@
 """Repeating attempts until every lane has ended, the plain ones in a loop apart."""
 
-import functools
 from collections.abc import Callable
 from typing import Generic, NamedTuple, TypeVar
 
@@ -29,11 +28,10 @@ class March(NamedTuple, Generic[T]):
     record: T
 
 
-def _is_full_next(rounds: Array, state: State) -> Array:
-    """Whether the attempt after so many `rounds` is a full one, if there is any."""
-    waiting = anywhere(state.running & ~state.plain)
+def _is_plain_next(rounds: Array, state: State) -> Array:
     turn = rounds & (_FULL_PERIOD - 1) == _FULL_PERIOD - 1
-    return waiting & (turn | ~anywhere(state.running & state.plain))
+    waiting = anywhere(state.running & ~state.plain)
+    return anywhere(state.running & state.plain) & ~(waiting & turn)
 
 
 def march(
@@ -51,22 +49,21 @@ def march(
     def goes_on(now: March[T]) -> Array:
         return anywhere(now.state.running)
 
-    def attempt(plainly: bool, now: March[T]) -> March[T]:
-        if plainly:
-            state = plain.attempt(controller, ivp, now.state, now.saved)
-        else:
-            state = controller.attempt(ivp, now.state, now.saved, controller.retraced)
+    def noted(plainly: bool, now: March[T], state: State) -> March[T]:
         return note(
             plainly, now.state, now._replace(rounds=now.rounds + 1, state=state)
         )
 
-    def repeat(plainly: bool, now: March[T]) -> March[T]:
-        return lax.while_loop(
-            lambda now: goes_on(now) & (_is_full_next(*now[:2]) != plainly),
-            functools.partial(attempt, plainly),
-            now,
-        )
+    def plainly(now: March[T]) -> March[T]:
+        return noted(True, now, plain.attempt(controller, ivp, now.state, now.saved))
 
-    if not controller.takes_plain_steps(ivp):
-        return lax.while_loop(goes_on, functools.partial(attempt, False), start)
-    return lax.while_loop(goes_on, lambda now: repeat(False, repeat(True, now)), start)
+    def fully(now: March[T]) -> March[T]:
+        return noted(False, now, controller.attempt(ivp, now.state, now.saved, False))
+
+    def both(now: March[T]) -> March[T]:
+        now = lax.while_loop(lambda now: _is_plain_next(*now[:2]), plainly, now)
+        return fully(now)
+
+    return lax.while_loop(
+        goes_on, both if controller.takes_plain_steps(ivp) else fully, start
+    )

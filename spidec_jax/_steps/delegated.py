@@ -111,6 +111,8 @@ def _plain(scheme: Scheme, request: Request) -> tuple[Reply, Array]:
     odd = ~is_sound(step, model.signed) | ~is_in_plain_range(point)
     odd |= history.has_findings | _has_declined(memory)
     continues = (past.h > 0) & past.adapts(h) & ~request.coarse
+    # With nothing to scale it by, the error in the derivatives is hardly controlled.
+    continues &= stage0.size > 0
     return reply, continues & (e_folds <= _MOST_PREDICTED) & ~largest(materialize(odd))
 
 

@@ -70,6 +70,8 @@ def test_any_model_compiles_and_agrees_with_scipy(growth):
 
     run, merged = compiled(lambda y0: sp.solve(f, y0, TS, rtol=1e-10).ys, Y0)
     assert relative_error(run(Y0), scipy_solution(f, Y0, TS)) < 1e-8
+    # Otherwise only the inner loops that do not call f are merged.
+    merged &= " while(" not in run.as_text().partition("\nENTRY")[2]
     assert merged == (OLD_JAX and growth in MERGED)
 
 
