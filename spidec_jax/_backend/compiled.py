@@ -86,7 +86,8 @@ class Compiled(Generic[T]):
             return None
         traced = self._jitted.trace(arrays, outline)
         program = traced.jaxpr
-        if program.effects or any(isinstance(x, Tracer) for x in program.consts):
+        # A tracer that f closes over becomes one more input.
+        if program.effects or len(program.in_avals) > len(arrays):
             return None
         *fixed, _ = arrays = jax.device_put(arrays)
         known = self._programs.setdefault(program, {})

@@ -10,6 +10,7 @@ from .._backend.exp import rough_log
 from .._backend.fusion import materialize
 from .._backend.lanes import Lanes, anywhere, largest
 from .._charts.switching import FirstStage
+from .._steps.plain import MODE_MISS
 from .._steps.scheme import Scheme
 from .._steps.spectrum import e_folds_within
 from .ivp import IVP, Position
@@ -84,7 +85,8 @@ def mode_reach(scheme: Scheme, ivp: IVP, state: State, retraced: bool) -> Lanes:
         reach = _COLLOCATION_GAIN * e_folds_within(ivp.rtol, scheme.rule.num_nodes)
         return jnp.minimum(reach, _MOST_RETRACED)
     cold = (state.trajectory.last_h == 0) & ~state.plain
-    reach = e_folds_within(ivp.rtol, scheme.order)
+    allowed = jnp.where(state.plain, ivp.rtol / MODE_MISS, ivp.rtol)
+    reach = e_folds_within(allowed, scheme.order)
     return jnp.minimum(jnp.where(cold, _cold_reach(ivp), reach), 1)
 
 

@@ -19,7 +19,7 @@ from .._model.precision import limits_of
 from .._model.status import Status
 from .dense_output import DenseOutput
 from .memory import Memory
-from .plain import is_in_plain_range, is_sound, take_plain_step
+from .plain import MODE_MISS, is_in_plain_range, is_sound, take_plain_step
 from .predictor import Predictor
 from .sampling import sampling_error
 from .scheme import Scheme, node_times
@@ -92,7 +92,7 @@ def _full(scheme: Scheme, request: Request) -> Reply:
     rates = jax.tree.map(lambda x: jnp.where(failed, 0, x), step.rates)
     end = choose(failed, step.start, step.end)
     step = step._replace(end=end, rates=rates, trouble=trouble)
-    return _reply(scheme, request._replace(memory=memory), stage0, step, end.y)[0]
+    return _reply(scheme, request._replace(memory=memory), stage0, step, end.y, 1)[0]
 
 
 def _plain(scheme: Scheme, request: Request) -> tuple[Reply, Array]:
@@ -107,7 +107,7 @@ def _plain(scheme: Scheme, request: Request) -> tuple[Reply, Array]:
     step, _ = take_plain_step(scheme.rule, model, stage0, times, h, predictor)
     step = step._replace(error=materialize(step.error))
     request = request._replace(memory=memory)
-    reply, e_folds = _reply(scheme, request, stage0, step, step.end.scale)
+    reply, e_folds = _reply(scheme, request, stage0, step, step.end.scale, MODE_MISS)
     odd = ~is_sound(step, model.signed) | ~is_in_plain_range(point)
     odd |= history.has_findings | _has_declined(memory)
     continues = (past.h > 0) & past.adapts(h) & ~request.coarse
@@ -123,9 +123,17 @@ def _has_declined(memory: Memory) -> Array:
 
 
 def _reply(
-    scheme: Scheme, request: Request, stage0: FirstStage, step: Step, y: Vector
+    scheme: Scheme,
+    request: Request,
+    stage0: FirstStage,
+    step: Step,
+    y: Vector,
+    miss: float,
 ) -> tuple[Reply, Lanes]:
-    """For a step that ends at `y`; and its e-folds of the fastest mode."""
+    """For a step that ends at `y`; and its e-folds of the fastest mode.
+
+    It errs in that mode by `miss` times `mode_error`.
+    """
     model, (_, history, disturbance, past), *_ = request
     assert step.history is not None
     past = None if past is None else past.after(step.rates, request.h)
@@ -137,7 +145,7 @@ def _reply(
     disturbance, least, e_folds = disturbance.after(scheme, model, stage0, h)
     error = jnp.maximum(fixed.error, sampling_error(scheme, model, fixed, history.peak))
     coarse, status = request.coarse, largest(step.trouble)
-    error = _error_in_y(fixed._replace(error=error), coarse, least * ~coarse)
+    error = _error_in_y(fixed._replace(error=error), coarse, miss * least * ~coarse)
     # A fatal step must show no error: Diffrax drops the result of one that it rejects.
     error = jnp.where(status >= Status.UNDEFINED, 0, error)
     memory = Memory(step.end, step.history, disturbance, past)

@@ -90,14 +90,19 @@ def test_ctrl_c_returns_at_once_and_begins_no_more_pieces():
         if first == 1:
             time.sleep(0.2)
             signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
-        release.wait(30)
+        release.wait(2)
         return np.zeros(1)
 
     if threading.current_thread() is not threading.main_thread():
         pytest.skip("only the main thread gets signals")
-    with pytest.raises(KeyboardInterrupt):
-        cores.in_pieces(solve, 100, 1, 2, lambda count: None)
-    release.set()
+    # A process started in the background ignores the signal.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            cores.in_pieces(solve, 100, 1, 2, lambda count: None)
+    finally:
+        signal.signal(signal.SIGINT, before)
+        release.set()
     time.sleep(0.1)
     assert sorted(begun) == [0, 1]
 
