@@ -27,7 +27,7 @@ from .step import Step
 
 STIFF = 2.5
 """Past this many e-folds of the fastest decay, a step is only stable with no
-prediction, and with the sweeps' stiff weights. Its limit is then 7.9."""
+prediction, and with the sweeps' stiff weights. Its limit is then 9.3."""
 MODE_MISS = 4.0
 """A plain step errs in a mode by up to this many times `mode_error`."""
 _DEGREE, _CALM = 4, 1.5

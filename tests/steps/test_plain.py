@@ -44,11 +44,11 @@ def test_the_collocation_solution_is_a_fixed_point(stiff):
 
 
 def test_the_stiff_weights_are_stable_to_their_stated_limit():
-    z = -np.linspace(0.1, 8.2, 82)
+    z = -np.linspace(0.1, 9.5, 95)
     rates = swept(z, np.tile(z, (5, 1)), np.full(len(z), True))
     with solver_settings():
         growth = np.abs(1 + rates.through(RULE.matrix[-1])[0])
-    assert (growth[z > -7.85] < 1).all() and growth[-1] > 1
+    assert (growth[z > -9.35] < 1).all() and growth[-1] > 1
 
 
 @pytest.mark.parametrize(
