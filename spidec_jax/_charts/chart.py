@@ -106,12 +106,13 @@ def _displace(
 def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     # The clips are safety nets, so they get no derivative of their own. That spares
     # reverse mode a mask for each of them.
-    (y, increment, _, linear, signed), (dy, d_increment, *_) = primals, tangents
+    (y, increment, lift, linear, signed), (dy, d_increment, *_) = primals, tangents
     value = _displace(*primals)
     change = d_increment + dy * inverse(jnp.where(linear, 1, y))
     # But what has run out stays out: at its trace, the slope of a root is huge.
     emptied = (y > 0) & (y + increment < 0) & (signed is None or ~signed)
-    return value, jnp.where(linear, ~emptied, value) * change
+    tangent = jnp.where(linear, ~emptied, value) * change
+    return value, materialize(tangent) if lift is None else tangent
 
 
 def chart_rate(value: Array, y: Array, linear: Mask, per_capita: bool) -> Array:

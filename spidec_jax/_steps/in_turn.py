@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool
 
 from .._backend.fusion import materialize
 from .._backend.lanes import Stages, Vector, anywhere
+from .._backend.rows import with_row
 from .quadrature import Quadrature
 from .rates import Rates
 
@@ -65,7 +66,7 @@ def sweep_in_turn(
 
         def visit(m: Array, rates: Stages) -> Stages:
             rate = jnp.where(active, rate_at(m, increment(m, rates)), guess.rest[m])
-            return lax.dynamic_update_index_in_dim(rates, rate, m, 0)
+            return with_row(rates, m, rate)
 
         rates = lax.fori_loop(0, rule.size, visit, rates)
         return rates, increment(rule.size - 1, rates), seen, base[-1]
