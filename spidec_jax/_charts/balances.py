@@ -69,7 +69,7 @@ class Balances(NamedTuple):
         assert self.rates is not None
         rates = self.rates / jnp.abs(self.rates).max(axis=1, keepdims=True)
         rates = jnp.where(jnp.isfinite(rates).all(axis=1, keepdims=True), rates, 0)
-        gram = (rates[:, :, None] * rates[:, None]).sum(axis=0)
+        gram = jnp.einsum("kil,kjl->ijl", rates, rates, precision="highest")
         shallow = jnp.where(rows.deep == 0, rows.y, 0)
         fixed, eps = lax.stop_gradient(shallow), limits_of(peak).eps
         spent = jnp.abs(fixed) < eps**_SPENT * peak
