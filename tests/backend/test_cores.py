@@ -79,7 +79,7 @@ def test_a_transformed_call_takes_no_threads(threads):
         return sp.solve_batch(f, 0.1, [0, 1], RATES, in_axes=(None, 0)).ys[:, -1].sum()
 
     exact = jax.grad(lambda scale: logistic_exact(scale * RATES).sum())(1.0)
-    assert jax.grad(total)(1.0) == pytest.approx(exact, rel=1e-6) and not threads
+    assert jax.grad(total)(1.0) == pytest.approx(float(exact), rel=1e-6) and not threads
 
 
 def test_ctrl_c_returns_at_once_and_begins_no_more_pieces():
