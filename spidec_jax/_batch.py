@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from ._backend.blocks import cpu_chunk, in_chunks, in_default_chunks
+from ._backend.blocks import Workload, in_chunks, in_default_chunks
 from ._backend.compiled import Compiled
 from ._backend.cores import in_pieces, may_use_threads, piece_size, usable_cores
 from ._backend.devices import check_devices, on_devices
@@ -75,7 +75,8 @@ def solve_batch(
     if chunk_size is not None:
         chunk_size = whole_number(chunk_size, "chunk_size", 1, 2**31 - 1)
     cores = usable_cores() if cores is None else whole_number(cores, "cores", 1, 2**16)
-    plan = _Plan(layout.size, chunk_size, devices, bool(progress))
+    load = traced.solver._scheme.workload(layout.size)
+    plan = _Plan(load, chunk_size, devices, bool(progress))
 
     def run(args: Any) -> Solution:
         problem = f, (inputs[0], args), axes, static, traced
@@ -96,8 +97,7 @@ def solve_batch(
 
 @dataclass(frozen=True)
 class _Plan:
-    size: int
-    """Of one member's state."""
+    load: Workload
     chunk_size: int | None
     devices: tuple | None
     progress: bool
@@ -112,9 +112,8 @@ def _on_cores(problem: tuple, plan: _Plan, members: int, cores: int) -> Solution
     """
     if plan.devices is not None or not may_use_threads(problem):
         return None
-    lanes_allowed = problem[-1].solver._scheme.keeps_lanes_apart
-    chunk = plan.chunk_size or cpu_chunk(plan.size, lanes_allowed)
-    if (piece := piece_size(members, plan.size, chunk)) == members:
+    chunk = plan.chunk_size or plan.load.cpu_chunk
+    if (piece := piece_size(members, plan.load.size, chunk)) == members:
         return None
     quiet = replace(plan, progress=False, piece=piece)
     if (solve := _solve_members.for_any_thread(*problem, quiet, np.int32(0))) is None:
@@ -234,7 +233,6 @@ def _solve_members(
 
         if plan.chunk_size is not None:
             return in_chunks(solve_chunk, share, plan.chunk_size)
-        lanes_allowed = traced.solver._scheme.keeps_lanes_apart
-        return in_default_chunks(solve_chunk, share, plan.size, lanes_allowed)
+        return in_default_chunks(solve_chunk, share, plan.load)
 
     return on_devices(solve_share, mapped, (common, traced), plan.devices)

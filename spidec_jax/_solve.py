@@ -241,11 +241,7 @@ def _integrate(scheme: Scheme, static: StaticOptions, ivp: IVP) -> Result:
     progress = Bar(100, "%").follow if static.progress else None
 
     execution = Execution.of(
-        ivp.model,
-        len(ivp.y0),
-        lanes_allowed=scheme.keeps_lanes_apart,
-        is_loop=True,
-        reports=static.progress,
+        ivp.model, scheme.workload(len(ivp.y0)), is_loop=True, reports=static.progress
     )
     if static.grid is not None:
         run = functools.partial(fixed.run, scheme, static.grid)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from itertools import starmap
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,8 +18,11 @@ BLOCK = 128
 """Lanes whose stages stay in a CPU's nearest cache."""
 _MOST_IN_BLOCK = 16
 """With more components, half as many lanes do."""
-_MOST_IN_LANES = 32
+_ALWAYS_IN_LANES = 32
 """A larger state fills the vector units by itself, with the batch first."""
+_MOST_IN_LANES = 128
+"""But lanes are as quick up to here if they fill a vector, and for an f of scalar
+formulas much quicker."""
 _VECTOR = 16
 """Lanes that one round of a compiled loop takes."""
 _CPU_COMPONENTS = 2048
@@ -30,9 +33,30 @@ _ACCELERATOR_COMPONENTS = 2**19
 U = TypeVar("U")
 
 
-def goes_in_lanes(size: int, lanes_allowed: bool) -> bool:
-    """Is a batch of states of `size` laid out in lanes?"""
-    return lanes_allowed and size <= _MOST_IN_LANES
+class Workload(NamedTuple):
+    """What the layout of a batch depends on."""
+
+    size: int
+    """Of one member's state."""
+    lanes_allowed: bool
+    has_matrix: bool
+    """Each member has its own, so that few fit in a cache."""
+
+    def goes_in_lanes(self, members: int) -> bool:
+        many = not is_symbolic_dim(members) and members >= _VECTOR
+        most = _MOST_IN_LANES if many and not self.has_matrix else _ALWAYS_IN_LANES
+        return self.lanes_allowed and self.size <= most
+
+    @property
+    def cpu_chunk(self) -> int:
+        """The members that a CPU solves at once."""
+        if self.goes_in_lanes(BLOCK):
+            return BLOCK if self.size <= _MOST_IN_BLOCK else BLOCK // 2
+        return self.chunk_within(_CPU_COMPONENTS)
+
+    def chunk_within(self, components: int) -> int:
+        least = BLOCK // 2 if self.size <= _ALWAYS_IN_LANES else 1
+        return max(components // self.size, least)
 
 
 def even_parts(total: int, most: int) -> tuple[int, int]:
@@ -104,26 +128,13 @@ def in_chunks(fn: Callable[[PyTree], U], batch: PyTree, most: int) -> U:
     )
 
 
-def cpu_chunk(size: int, lanes_allowed: bool) -> int:
-    """The members that a CPU solves at once, for states of `size`."""
-    if goes_in_lanes(size, lanes_allowed):
-        return BLOCK if size <= _MOST_IN_BLOCK else BLOCK // 2
-    return max(_CPU_COMPONENTS // size, _least_chunk(size))
-
-
-def _least_chunk(size: int) -> int:
-    return BLOCK // 2 if size <= _MOST_IN_LANES else 1
-
-
-def in_default_chunks(
-    fn: Callable[[PyTree], U], batch: PyTree, size: int, lanes_allowed: bool
-) -> U:
-    """`in_chunks`, sized for states of `size` and the platform that is compiled for."""
-    on_cpu = cpu_chunk(size, lanes_allowed)
+def in_default_chunks(fn: Callable[[PyTree], U], batch: PyTree, load: Workload) -> U:
+    """`in_chunks`, sized for the platform that is compiled for."""
+    on_cpu = load.cpu_chunk
     members = jax.tree.leaves(batch)[0].shape[0]
     if not is_symbolic_dim(members) and members <= on_cpu:
         return in_chunks(fn, batch, on_cpu)
-    elsewhere = max(_ACCELERATOR_COMPONENTS // size, _least_chunk(size))
+    elsewhere = load.chunk_within(_ACCELERATOR_COMPONENTS)
     return lax.platform_dependent(
         batch,
         cpu=lambda batch: in_chunks(fn, batch, on_cpu),

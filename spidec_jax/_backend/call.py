@@ -20,7 +20,7 @@ from jax.interpreters import batching, mlir
 from jax.sharding import PartitionSpec
 from jaxtyping import Array, PyTree
 
-from .blocks import goes_in_lanes, in_blocks
+from .blocks import Workload, in_blocks
 from .lanes import count_lanes, spread
 from .primitive import lower
 from .settings import solver_settings
@@ -35,28 +35,22 @@ U = TypeVar("U")
 class Execution:
     """How a function of lanes may be run."""
 
-    in_lanes: bool
+    load: Workload
     effects: frozenset
     eager: bool
     is_loop: bool
 
     @staticmethod
     def of(
-        functions: PyTree,
-        size: int,
-        *,
-        lanes_allowed: bool,
-        is_loop: bool,
-        reports: bool = False,
+        functions: PyTree, load: Workload, *, is_loop: bool, reports: bool = False
     ) -> "Execution":
-        """For states of `size`, and the `Traced` in `functions`."""
+        """For the `Traced` in `functions`."""
         leaves = jax.tree.leaves(functions, lambda x: isinstance(x, Traced))
         traced = [x for x in leaves if isinstance(x, Traced)]
         effects = frozenset().union(*(x.effects for x in traced))
         if reports:
             effects |= jax.make_jaxpr(lambda: jax.debug.callback(print))().effects
-        in_lanes = goes_in_lanes(size, lanes_allowed)
-        return Execution(in_lanes, effects, any(x.is_eager for x in traced), is_loop)
+        return Execution(load, effects, any(x.is_eager for x in traced), is_loop)
 
 
 @dataclass(frozen=True, eq=False)
@@ -160,10 +154,10 @@ def _run(call: Call, depth: int, one_cpu: bool, *operands: Array) -> list[Array]
     folded = [
         axis
         for axis in range(depth)
-        if execution.in_lanes
-        and not split[axis]
-        and any(x.shape[axis] != 1 for x in operands[: call.problem])
+        if not split[axis] and any(x.shape[axis] != 1 for x in operands[: call.problem])
     ]
+    in_lanes = execution.load.goes_in_lanes(math.prod(shape[axis] for axis in folded))
+    folded = folded if in_lanes else []
     sizes, last = [shape[axis] for axis in folded], range(-len(folded), 0)
 
     def fold(x: Array) -> Array:
@@ -185,7 +179,7 @@ def _run(call: Call, depth: int, one_cpu: bool, *operands: Array) -> list[Array]
         run = functools.partial(_mapped, run)
     # In blocks, a progress bar would start afresh, and spare lanes would print.
     sized = not any(map(is_symbolic_dim, shape))
-    if one_cpu and sized and execution.in_lanes and not execution.effects:
+    if one_cpu and sized and in_lanes and not execution.effects:
         if not MERGES_SMALL_LOOPS:
             from .single_kernel import in_one_kernel
 

@@ -67,12 +67,13 @@ def _two_to_the(biased: Array, dtype: np.dtype) -> Array:
 @jax.custom_jvp
 def _small_expm1(x: Array) -> Array:
     """exp(x) - 1, for |x| up to log(2) / 2."""
-    # Even and odd terms apart make two short chains of dependent operations.
-    series = _economised_series(10 if x.dtype == jnp.float64 else 6)
-    square, (even, odd) = x * x, series[-2:]
-    for degree in range(len(series) - 4, -1, -2):
-        even, odd = even * square + series[degree], odd * square + series[degree + 1]
-    return x + square * (even + x * odd)
+    # Estrin's scheme, whose chain of dependent operations is short.
+    terms, power = _economised_series(10 if x.dtype == jnp.float64 else 6), x
+    while len(terms) > 1:
+        pairs = zip(terms[::2], terms[1::2], strict=False)
+        terms = [*(a + b * power for a, b in pairs), *terms[len(terms) // 2 * 2 :]]
+        power = power * power
+    return x + x * x * terms[0]
 
 
 _small_expm1.defjvps(lambda dx, value, _: (1 + value) * dx)

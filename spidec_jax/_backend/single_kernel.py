@@ -65,7 +65,7 @@ def in_one_kernel(
 
     program = jax.make_jaxpr(fn)(*inputs)
     if not only_loops and (plain := _self_contained(program)):
-        return _marked(plain, *inputs)
+        return _marked(plain, set(), *inputs)
     return jaxpr_as_fun(_changed(_with_loops_marked, program))(*inputs)
 
 
@@ -75,7 +75,9 @@ def _with_loops_marked(equation: JaxprEqn) -> JaxprEqn:
         loop = functools.partial(equation.primitive.bind, **equation.params)
         program = jax.make_jaxpr(loop)(*(x.aval for x in equation.invars))
         if plain := _self_contained(program):
-            return _replaced(equation, functools.partial(_marked, plain))
+            return _replaced(
+                equation, functools.partial(_marked, plain, _large(equation))
+            )
     elif equation.primitive.name != "cond":
         return equation
     return _changed_within(_with_loops_marked, equation)
@@ -90,13 +92,24 @@ def _self_contained(program: ClosedJaxpr) -> ClosedJaxpr | None:
     return None
 
 
-def _marked(plain: ClosedJaxpr, *inputs: Array) -> list[Array]:
-    # XLA aborts on an input that the call does not use. So the call returns them all,
+def _large(loop: JaxprEqn) -> set[int]:
+    """The inputs that a `while` carries and reads, and that are dear to copy."""
+    if loop.primitive.name != "while":
+        return set()
+    body, first = loop.params["body_jaxpr"].jaxpr, loop.params["cond_nconsts"]
+    read = {id(x) for equation in body.eqns for x in equation.invars}
+    carried = list(enumerate(body.invars, first))[loop.params["body_nconsts"] :]
+    return {k for k, x in carried if id(x) in read and x.aval.size > _MOST_REDUCED}
+
+
+def _marked(plain: ClosedJaxpr, used: set[int], *inputs: Array) -> list[Array]:
+    # XLA aborts on an input that the call does not use. So the call returns the others,
     # and the barriers keep XLA from dropping one or from folding it in as a constant.
     # They also make the call itself the source of each output, where the mark lands.
     @jax.jit
     def call(*inputs: Array) -> tuple[list[Array], tuple[Array, ...]]:
-        return lax.optimization_barrier((jaxpr_as_fun(plain)(*inputs), inputs))
+        others = tuple(x for k, x in enumerate(inputs) if k not in used)
+        return lax.optimization_barrier((jaxpr_as_fun(plain)(*inputs), others))
 
     outputs = set_xla_metadata(
         call(*lax.optimization_barrier(inputs)),

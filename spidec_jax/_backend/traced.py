@@ -13,6 +13,7 @@ from jax.extend.core import Jaxpr, JaxprEqn, subjaxprs
 from jaxtyping import Array
 
 from .lanes import add_lane, count_lanes, drop_lane, spread
+from .lanewise import on_lanes
 from .settings import with_present_settings
 from .traits import Traits, traits_of
 from .versions import without_constants
@@ -87,6 +88,10 @@ class Traced(eqx.Module):
         return jax.vmap(one, axes, -1)(*inputs)
 
     def __call__(self, *arguments: Array) -> list[Array]:
+        inputs = [*self.constants, *arguments]
+        if self.vectorises and count_lanes(inputs) != 1:
+            assert isinstance(self.program, Jaxpr)
+            return on_lanes(self.program, inputs)
         return self.map(lambda traced, *values: traced(*values), *arguments)
 
     def rewritten(self, run: Callable[..., list[Array]]) -> "Traced":

@@ -65,9 +65,7 @@ class Reply(NamedTuple):
 def delegated_step(scheme: Scheme, request: Request) -> Reply:
     model, size = request.model, len(request.y)
     tiers = Tiers(
-        Execution.of(
-            model, size, lanes_allowed=scheme.keeps_lanes_apart, is_loop=False
-        ),
+        Execution.of(model, scheme.workload(size), is_loop=False),
         None if request.memory.past is None else functools.partial(_plain, scheme),
         functools.partial(_full, scheme),
         functools.partial(_blank, scheme),

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from .._backend.blocks import Workload
 from .._backend.lanes import Lanes, Mask, Stages, Vector
 from .._charts.chart import Chart, chart_rate
 from .._charts.switching import FirstStage, Flooding, with_flooded
@@ -66,9 +67,8 @@ class Sweeps:
     def is_stiff(self) -> bool:
         return False
 
-    @property
-    def keeps_lanes_apart(self) -> bool:
-        return True
+    def workload(self, size: int) -> Workload:
+        return Workload(size, lanes_allowed=True, has_matrix=False)
 
     def __call__(
         self,

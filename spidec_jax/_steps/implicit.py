@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 from jax import lax
 
+from .._backend.blocks import Workload
 from .._backend.fusion import materialize
 from .._backend.lanes import Lanes, Stages, Vector, largest
 from .._backend.matmul import matmul
@@ -54,9 +55,9 @@ class Collocation:
     def has_plain_steps(self) -> bool:
         return False
 
-    @property
-    def keeps_lanes_apart(self) -> bool:
-        return isinstance(self.system, Dense)
+    def workload(self, size: int) -> Workload:
+        dense = isinstance(self.system, Dense)
+        return Workload(size, lanes_allowed=dense, has_matrix=dense)
 
     def __call__(
         self,

@@ -59,17 +59,15 @@ def sweep_in_turn(
         base = materialize(Rates(first, rates).through_either(as_in_Q, *of_old))
         active = cold is None or materialize(cold | (k >= 0))
 
-        def increment(m: Array | int, rates: Stages) -> Vector:
-            weights = materialize(new[m])[:-1]
-            terms = (jnp.where(as_in_Q, *w) * rates[j] for j, w in enumerate(weights))
-            return functools.reduce(jnp.add, terms, base[m])
+        def visit(m: Array, carry: tuple[Stages, Vector]) -> tuple[Stages, Vector]:
+            rates = carry[0]
+            weights = [jnp.where(as_in_Q, *w) for w in materialize(new[m])[:-1]]
+            terms = (w * rates[j] for j, w in enumerate(weights))
+            increment = materialize(functools.reduce(jnp.add, terms, base[m]))
+            rate = jnp.where(active, rate_at(m, increment), guess.rest[m])
+            return with_row(rates, m, rate), increment
 
-        def visit(m: Array, rates: Stages) -> Stages:
-            rate = jnp.where(active, rate_at(m, increment(m, rates)), guess.rest[m])
-            return with_row(rates, m, rate)
-
-        rates = lax.fori_loop(0, rule.size, visit, rates)
-        return rates, increment(rule.size - 1, rates), seen, base[-1]
+        return *lax.fori_loop(0, rule.size, visit, (rates, seen)), seen, base[-1]
 
     start = 0 if cold is None else jnp.where(anywhere(cold), -_COLD_SWEEPS, 0)
     rates, seen, seen_before, rate_before = lax.fori_loop(

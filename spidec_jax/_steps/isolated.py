@@ -33,8 +33,6 @@ def isolated_step(
     def is_sound(step: Step) -> Array:
         return largest(step.trouble) == 0
 
-    execution = Execution.of(
-        model, len(point.scale), lanes_allowed=scheme.keeps_lanes_apart, is_loop=False
-    )
+    execution = Execution.of(model, scheme.workload(len(point.scale)), is_loop=False)
     primal = functools.partial(call, execution, run, blank)
     return guard_derivative(primal, run, is_sound)((model, point, t, h))

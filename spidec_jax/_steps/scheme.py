@@ -6,6 +6,7 @@ from typing import NamedTuple, Protocol
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from .._backend.blocks import Workload
 from .._backend.lanes import Lanes, Vector
 from .._charts.chart import Chart
 from .._charts.switching import FirstStage, Flooding
@@ -47,9 +48,8 @@ class Scheme(Protocol):
     @property
     def has_plain_steps(self) -> bool: ...
 
-    @property
-    def keeps_lanes_apart(self) -> bool:
-        """Is each lane's result its own? Only then may a batch be laid out in lanes."""
+    def workload(self, size: int) -> Workload:
+        """Lanes are allowed only if each one's result is its own."""
         ...
 
     def __call__(
