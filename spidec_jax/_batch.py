@@ -15,7 +15,13 @@ from jaxtyping import Array, PyTree
 
 from ._backend.blocks import Workload, in_chunks, in_default_chunks
 from ._backend.compiled import Compiled
-from ._backend.cores import in_pieces, may_use_threads, piece_size, usable_cores
+from ._backend.cores import (
+    in_pieces,
+    is_slight,
+    may_use_threads,
+    piece_size,
+    usable_cores,
+)
 from ._backend.devices import check_devices, on_devices
 from ._backend.settings import runs_eagerly
 from ._inputs.options import whole_number
@@ -113,7 +119,8 @@ def _on_cores(problem: tuple, plan: _Plan, members: int, cores: int) -> Solution
     if plan.devices is not None or not may_use_threads(problem):
         return None
     chunk = plan.chunk_size or plan.load.cpu_chunk
-    if (piece := piece_size(members, plan.load.size, chunk)) == members:
+    piece = piece_size(members, plan.load.size, chunk)
+    if piece == members and is_slight(members, plan.load.size):
         return None
     quiet = replace(plan, progress=False, piece=piece)
     if (solve := _solve_members.for_any_thread(*problem, quiet, np.int32(0))) is None:

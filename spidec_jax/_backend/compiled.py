@@ -20,6 +20,17 @@ _NAN_ADVICE = (
 )
 
 
+@functools.cache
+def _wide_vectors() -> dict[str, Any]:
+    """XLA stops at 256 bits unless asked, which only the outermost program can do."""
+    options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+    try:
+        jax.jit(lambda: None).lower().compile(options)
+    except jax.errors.JaxRuntimeError:  # A later version may not know the option.
+        return {}
+    return options
+
+
 class TracedFloat(float):
     """A Python number that `Compiled` traces, as `jax.jit` would."""
 
@@ -92,5 +103,5 @@ class Compiled(Generic[T]):
         *fixed, _ = arrays = jax.device_put(arrays)
         known = self._programs.setdefault(program, {})
         if (place := tuple(x.sharding for x in arrays)) not in known:
-            known[place] = traced.lower().compile()
+            known[place] = traced.lower().compile(_wide_vectors())
         return lambda last: known[place]([*fixed, last])

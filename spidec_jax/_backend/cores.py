@@ -22,6 +22,8 @@ _CHUNKS_IN_A_PIECE = 4
 end, and Ctrl-C is soon obeyed."""
 _LEAST_COMPONENTS = 64
 """Members times components. A smaller piece is not worth waking a thread."""
+_SLIGHT = 1024
+"""Likewise. So little gains less from a program of its own than finding that costs."""
 _ALIGNMENT = 64
 """In bytes. JAX takes such an array without a copy."""
 
@@ -44,6 +46,10 @@ def piece_size(members: int, size: int, chunk: int) -> int:
     return min(chunks * width, members)
 
 
+def is_slight(members: int, size: int) -> bool:
+    return members * size < _SLIGHT
+
+
 def may_use_threads(inputs: PyTree) -> bool:
     """Would the call run at once, on one CPU device, with no debugging aid on?"""
     places = {
@@ -64,6 +70,10 @@ def in_pieces(
     done: Callable[[int], None],
 ) -> T:
     """Join `solve_from(first)` along its first axis, for each `piece` of members."""
+    if piece == members:
+        result = jax.block_until_ready(solve_from(np.int32(0)))
+        done(members)
+        return result
     whole, lock = [], Lock()
 
     def solve(first: int) -> PyTree:
