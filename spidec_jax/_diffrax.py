@@ -12,6 +12,7 @@ from jax import lax
 from jaxtyping import Array, PyTree
 
 from ._backend.lanes import Lanes, Vector, add_lane, drop_lane
+from ._backend.packing import Packed
 from ._backend.settings import solver_settings
 from ._model.layout import Layout
 from ._model.model import Model, PerCapita, VectorField, trace_model
@@ -86,13 +87,13 @@ class AbstractSPIDeC(diffrax.AbstractAdaptiveSolver):
 
     def init(
         self, terms: Any, t0: Any, t1: Any, y0: PyTree, args: Any
-    ) -> Memory | None:
+    ) -> Packed[Memory] | None:
         layout = Layout.of(y0)
         if not layout.size:
             return None
         model, y, times = self._prepare(terms, t0, t1, y0, args)
         with solver_settings():
-            return Memory.at_start(self._scheme, model, times[0], y)
+            return Memory.at_start(self._scheme, model, times[0], y).packed()
 
     def step(
         self,
@@ -101,9 +102,9 @@ class AbstractSPIDeC(diffrax.AbstractAdaptiveSolver):
         t1: Any,
         y0: PyTree,
         args: Any,
-        solver_state: Memory | None,
+        solver_state: Packed[Memory] | None,
         made_jump: Any,
-    ) -> tuple[PyTree, PyTree, dict[str, Any], Memory | None, diffrax.RESULTS]:
+    ) -> tuple[PyTree, PyTree, dict[str, Any], Packed[Memory] | None, diffrax.RESULTS]:
         if not Layout.of(y0).size:
             return y0, y0, {"dense": None, "like": y0}, None, diffrax.RESULTS.successful
         assert solver_state is not None, "Pass the solver_state that init returned."
@@ -128,7 +129,7 @@ class AbstractSPIDeC(diffrax.AbstractAdaptiveSolver):
 @solver_settings()
 def _step(
     scheme: Scheme, request: Request, y0: PyTree
-) -> tuple[PyTree, PyTree, dict[str, Any], Memory, diffrax.RESULTS]:
+) -> tuple[PyTree, PyTree, dict[str, Any], Packed[Memory], diffrax.RESULTS]:
     layout, model, reply = Layout.of(y0), request.model, delegated_step(scheme, request)
     result = diffrax.RESULTS.where(
         reply.status[0] > 0,

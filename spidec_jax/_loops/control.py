@@ -19,7 +19,7 @@ from .._steps.plain import is_in_plain_range
 from .._steps.predictor import Predictor
 from .._steps.rates import Rates
 from .._steps.sampling import sampling_error
-from .._steps.scheme import Scheme, Times
+from .._steps.scheme import Scheme, Times, has_plain_steps
 from .._steps.spectrum import fastest_rate
 from .._steps.step import Step, take_step
 from .._steps.tolerance import Tolerance
@@ -88,8 +88,7 @@ class Controller:
         return self.differentiated and not self.retraced
 
     def takes_plain_steps(self, ivp: IVP) -> bool:
-        possible = self.scheme.has_plain_steps and ivp.model.allows_plain_steps
-        return possible and not self.always_full
+        return has_plain_steps(self.scheme, ivp.model) and not self.always_full
 
     def first_trajectory(self, ivp: IVP) -> tuple[Trajectory, Trouble]:
         position, trouble = begin(ivp, count_lanes(ivp))

@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Int
 from .._backend.call import Execution
 from .._backend.fusion import materialize
 from .._backend.lanes import Lanes, Stages, Vector, choose, largest
+from .._backend.packing import Packed
 from .._backend.tiers import Tiers
 from .._charts.point import Point, check_start
 from .._charts.switching import FirstStage, first_stage
@@ -22,7 +23,7 @@ from .memory import Memory
 from .plain import MODE_MISS, is_in_plain_range, is_sound, take_plain_step
 from .predictor import Predictor
 from .sampling import sampling_error
-from .scheme import Scheme, node_times
+from .scheme import Scheme, has_plain_steps, node_times
 from .step import Step, take_step
 from .tolerance import MAX_LOG_ERROR
 
@@ -38,7 +39,7 @@ _MOST_PREDICTED = 1.2
 
 class Request(NamedTuple):
     model: Model
-    memory: Memory
+    memory: Packed[Memory]
     y: Vector
     t0: Lanes
     t1: Lanes
@@ -59,14 +60,14 @@ class Reply(NamedTuple):
     start: Point
     series: Stages
     """As in `DenseOutput`."""
-    memory: Memory
+    memory: Packed[Memory]
 
 
 def delegated_step(scheme: Scheme, request: Request) -> Reply:
     model, size = request.model, len(request.y)
     tiers = Tiers(
         Execution.of(model, scheme.workload(size), is_loop=False),
-        None if request.memory.past is None else functools.partial(_plain, scheme),
+        functools.partial(_plain, scheme) if has_plain_steps(scheme, model) else None,
         functools.partial(_full, scheme),
         functools.partial(_blank, scheme),
         lambda reply: reply.status == 0,
@@ -76,8 +77,9 @@ def delegated_step(scheme: Scheme, request: Request) -> Reply:
 
 
 def _full(scheme: Scheme, request: Request) -> Reply:
-    model, memory, y, t0, t1, h, jumped = request
-    memory = memory.resumed(model, y, memory.point.y, jumped)
+    model, _, y, t0, t1, h, jumped = request
+    carried = request.memory.opened()
+    memory = carried.resumed(model, y, carried.point.y, jumped)
     point, history, *_ = memory
     audited = largest(_has_declined(memory))
     spent = request.coarse & (point.shallow <= _RTOL * history.peak)
@@ -90,12 +92,13 @@ def _full(scheme: Scheme, request: Request) -> Reply:
     rates = jax.tree.map(lambda x: jnp.where(failed, 0, x), step.rates)
     end = choose(failed, step.start, step.end)
     step = step._replace(end=end, rates=rates, trouble=trouble)
-    return _reply(scheme, request._replace(memory=memory), stage0, step, end.y, 1)[0]
+    return _reply(scheme, request, memory, stage0, step, end.y, 1)[0]
 
 
 def _plain(scheme: Scheme, request: Request) -> tuple[Reply, Array]:
     """A plain step, and the lanes in which it holds."""
-    model, carried, y, t0, t1, h, jumped = request
+    model, _, y, t0, t1, h, jumped = request
+    carried = request.memory.opened()
     memory = carried.resumed(model, y, carried.point.shallow, jumped)
     point, history, _, past = memory
     assert past is not None
@@ -104,8 +107,9 @@ def _plain(scheme: Scheme, request: Request) -> tuple[Reply, Array]:
     times = node_times(scheme.rule, t0, t1)
     step, _ = take_plain_step(scheme.rule, model, stage0, times, h, predictor)
     step = step._replace(error=materialize(step.error))
-    request = request._replace(memory=memory)
-    reply, e_folds = _reply(scheme, request, stage0, step, step.end.scale, MODE_MISS)
+    reply, e_folds = _reply(
+        scheme, request, memory, stage0, step, step.end.scale, MODE_MISS
+    )
     odd = ~is_sound(step, model.signed) | ~is_in_plain_range(point)
     odd |= history.has_findings | _has_declined(memory)
     continues = (past.h > 0) & past.adapts(h) & ~request.coarse
@@ -123,6 +127,7 @@ def _has_declined(memory: Memory) -> Array:
 def _reply(
     scheme: Scheme,
     request: Request,
+    memory: Memory,
     stage0: FirstStage,
     step: Step,
     y: Vector,
@@ -132,7 +137,7 @@ def _reply(
 
     It errs in that mode by `miss` times `mode_error`.
     """
-    model, (_, history, disturbance, past), *_ = request
+    model, (_, history, disturbance, past) = request.model, memory
     assert step.history is not None
     past = None if past is None else past.after(step.rates, request.h)
     series = DenseOutput.of(scheme.rule, model, step.start, step.rates).series
@@ -147,7 +152,7 @@ def _reply(
     # A fatal step must show no error: Diffrax drops the result of one that it rejects.
     error = jnp.where(status >= Status.UNDEFINED, 0, error)
     memory = Memory(step.end, step.history, disturbance, past)
-    return Reply(y, error, status, step.start, series, memory), e_folds
+    return Reply(y, error, status, step.start, series, memory.packed()), e_folds
 
 
 def _error_in_y(step: Step, coarse: Array, least: Array) -> Array:
@@ -169,12 +174,11 @@ def _error_in_y(step: Step, coarse: Array, least: Array) -> Array:
 def _blank(scheme: Scheme, request: Request) -> Reply:
     y, memory = request.y, request.memory
     series = jnp.zeros((scheme.rule.num_nodes, *y.shape), y.dtype)
-    return Reply(y, y, y[0].astype(jnp.int32), memory.point, series, memory)
+    return Reply(y, y, y[0].astype(jnp.int32), memory.opened().point, series, memory)
 
 
 def _moving(reply: Reply) -> tuple[Array, ...]:
     """The parts of a reply that have derivatives."""
-    end, past = reply.memory.point, reply.memory.past
-    points = [x for p in (reply.start, end) for x in (p.scale, p.exponent, p.totals)]
-    later = () if past is None else (*past.rates, past.h)
-    return tuple(x for x in (reply.y, reply.series, *points, *later) if x is not None)
+    start = reply.start
+    parts = reply.y, reply.series, start.scale, start.exponent, start.totals
+    return *(x for x in parts if x is not None), reply.memory.moving

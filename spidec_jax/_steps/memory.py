@@ -7,6 +7,7 @@ from jax import lax
 from jaxtyping import Array, Bool
 
 from .._backend.lanes import Lanes, Vector, largest
+from .._backend.packing import Packed
 from .._charts.balances import Balances
 from .._charts.history import History
 from .._charts.point import Point, point_at
@@ -14,7 +15,7 @@ from .._model.model import Model
 from .._model.precision import limits_of
 from .disturbance import Disturbance
 from .rates import Rates
-from .scheme import Scheme
+from .scheme import Scheme, has_plain_steps
 
 _LONGER = 1.001
 """A step this much longer than all before shows that the caller adapts them. Until
@@ -50,9 +51,13 @@ class Memory(NamedTuple):
     def at_start(scheme: Scheme, model: Model, t: Lanes, y: Vector) -> "Memory":
         history = History.at_start(y, Balances.of(model, t, y).drained)
         zero, past = jnp.zeros_like(t), None
-        if scheme.has_plain_steps and model.allows_plain_steps:
+        if has_plain_steps(scheme, model):
             past = Past(Rates.zero(scheme.rule, y), zero, zero, zero > 0)
         return Memory(point_at(model, y), history, Disturbance.at_start(y), past)
+
+    def packed(self) -> "Packed[Memory]":
+        """As the caller carries it."""
+        return Packed.of(self, _moving)
 
     def resumed(self, model: Model, y: Vector, last: Vector, jumped: Array) -> "Memory":
         """The same, but for what the caller has changed from `last` to `y`."""
@@ -72,3 +77,8 @@ class Memory(NamedTuple):
         if past is not None:
             past = past._replace(h=jnp.where(changed | jumped, 0, past.h))
         return Memory(point, self.history.reaching(y, ~same), self.disturbance, past)
+
+
+def _moving(memory: Memory) -> tuple:
+    point, past = memory.point, memory.past
+    return point.scale, point.exponent, point.totals, past and (past.rates, past.h)

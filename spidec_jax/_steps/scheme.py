@@ -64,6 +64,10 @@ class Scheme(Protocol):
     ) -> tuple[Outcome, Response]: ...
 
 
+def has_plain_steps(scheme: Scheme, model: Model) -> bool:
+    return scheme.has_plain_steps and model.allows_plain_steps
+
+
 def node_times(rule: Quadrature, t0: Lanes, t1: Lanes) -> Times:
     """The times of the nodes after the start, the last being exactly `t1`."""
     tau = rule.grid[1:, None].astype(t0.dtype)
