@@ -36,7 +36,7 @@ _LEAST_SHARE = 0.2
 """Of y, below which its polynomial says nothing of log y."""
 _TOP_WEIGHT = 10.0
 """With so little error from the sweeps, the top Legendre term carries the estimate."""
-_ASTRAY = 0.05
+_ASTRAY = 1.0
 """An error in log y this large may be a flood's."""
 
 
