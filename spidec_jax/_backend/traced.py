@@ -83,9 +83,12 @@ class Traced(eqx.Module):
         if not self.vectorises:
             rows = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), spread(inputs, lanes))
             return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), self.each(one, *rows))
-        axes = jax.tree.map(lambda x: None if x.shape[-1] == 1 else x.ndim - 1, inputs)
-        inputs = jax.tree.map(lambda x: x[..., 0] if x.shape[-1] == 1 else x, inputs)
-        return jax.vmap(one, axes, -1)(*inputs)
+        types = jax.tree.map(
+            lambda x: jax.ShapeDtypeStruct(x.shape[:-1], x.dtype), inputs
+        )
+        program = jax.make_jaxpr(one)(*types)
+        constants = add_lane([jnp.asarray(x) for x in program.consts])
+        return on_lanes(without_constants(program), constants + jax.tree.leaves(inputs))
 
     def __call__(self, *arguments: Array) -> list[Array]:
         inputs = [*self.constants, *arguments]

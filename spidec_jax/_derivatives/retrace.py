@@ -186,7 +186,7 @@ def _from_rows(
         due = row < end
         tau = materialize(jnp.where(due, (take(saves, row) - t0) / (t1 - t0), 0))
         to_y = jnp.where(due, materialize(take(rows, row)), 0)
-        in_chart = materialize(to_y * jnp.where(linear, 1, dense.at(tau).scale))
+        in_chart = materialize(to_y * jnp.where(linear, 1, dense.in_plain_step(tau)))
         to_series += dense.slopes_in_series(tau)[:, None] * in_chart
         return row + 1, to_series, to_start + in_chart
 

@@ -122,10 +122,9 @@ def _save(
         table, saved, t = carry
 
         def evaluate() -> list[Array]:
-            point = dense.at((t - t0) / h)
             if plainly:
-                return [point.scale]
-            y, deep = new.history.censored(point).row
+                return [dense.in_plain_step((t - t0) / h)]
+            y, deep = new.history.censored(dense.at((t - t0) / h)).row
             return [y, jnp.where(t < t1, deep, 0)]
 
         values = before_transposing(evaluate, [dense.start.scale] * (2 - plainly))

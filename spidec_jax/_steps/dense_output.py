@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 
 from .._backend.fusion import materialize
 from .._backend.lanes import UNROLLED, Lanes, Mask, Stages, Vector
+from .._charts.chart import plain_values
 from .._charts.conservation import Weights, restore_totals
 from .._charts.point import Point, clip
 from .._model.model import Model
@@ -29,6 +30,14 @@ class DenseOutput(NamedTuple):
         return DenseOutput(start, series, model.signed, model.conserve)
 
     def at(self, tau: Lanes) -> Point:
+        point = self.start.moved(self._increment(tau), self.signed)
+        return restore_totals(point, self.conserve)
+
+    def in_plain_step(self, tau: Lanes) -> Vector:
+        """y itself, for less than `at` costs."""
+        return plain_values(self.start, self._increment(tau), self.signed)
+
+    def _increment(self, tau: Lanes) -> Vector:
         tau = clip(tau, 0.0, 1.0)
         x = 2 * tau - 1
 
@@ -39,8 +48,7 @@ class DenseOutput(NamedTuple):
         (b0, b1), _ = lax.scan(
             clenshaw, (zero, zero), self.series, reverse=True, unroll=2 * UNROLLED
         )
-        point = self.start.moved(materialize(tau * (b0 - x * b1)), self.signed)
-        return restore_totals(point, self.conserve)
+        return materialize(tau * (b0 - x * b1))
 
     def slopes_in_series(self, tau: Lanes) -> Float[Array, "terms lanes"]:
         """The derivative of the increment at `tau`, in each term of the series."""
