@@ -67,10 +67,16 @@ def total(x: Shaped[Array, "rows *rest"]) -> Shaped[Array, "*rest"]:
     return _folded(lax.add, x)
 
 
+def row_by_row(combine: Callable[[Array, Array], Array], x: Array) -> Array:
+    """A reduction over the first axis, written out."""
+    # XLA would move the reshapes past the terms, one in each round of all its passes.
+    return functools.reduce(combine, [x[row : row + 1] for row in range(len(x))])[0]
+
+
 def _folded(combine: Callable[[Array, Array], Array], x: Array) -> Array:
     """A reduction by slices. XLA's own does not vectorise along the other axes."""
     if len(x) <= UNROLLED:
-        return functools.reduce(combine, [x[row] for row in range(len(x))])
+        return row_by_row(combine, x)
     # With one lane, it is the slices that fill the vector units.
     least = UNROLLED if x.shape[-1] == 1 else 1
     x, width = materialize(x), max(-(-len(x) // _FOLDS), least)

@@ -23,6 +23,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxpr_as_fun
 from jaxtyping import Array
 
 from .fusion import materialize
+from .lanes import row_by_row
 from .traced import equations
 
 _SELF_CONTAINED = set(
@@ -202,7 +203,7 @@ def _leading(x: Array, axes: Any) -> Array:
 
 def _reduce(equation: JaxprEqn, x: Array) -> Array:
     terms = _leading(x, equation.params["axes"])
-    return materialize(functools.reduce(_REDUCTIONS[equation.primitive.name], terms))
+    return materialize(row_by_row(_REDUCTIONS[equation.primitive.name], terms))
 
 
 def _product(equation: JaxprEqn, a: Array, b: Array) -> Array:
@@ -222,7 +223,7 @@ def _product(equation: JaxprEqn, a: Array, b: Array) -> Array:
     if len(a) > _MOST_PRODUCTS:
         terms = jnp.moveaxis(a, 0, -1) * jnp.moveaxis(b, 0, -1)
         return terms.sum(axis=-1, dtype=result.dtype)
-    return materialize(functools.reduce(jnp.add, map(jnp.multiply, a, b)))
+    return materialize(row_by_row(jnp.add, a * b))
 
 
 def _scatter(equation: JaxprEqn, table: Array, indices: Array, updates: Array) -> Array:

@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool
 
-from .._backend.lanes import anywhere, count_lanes, only_if, spread
+from .._backend.lanes import anywhere, count_lanes, spread
 from .._backend.multilinear import Sparse, along
 from .._loops import adaptive
 from .._loops.control import Controller
@@ -117,4 +118,4 @@ def _mended(
             for y, slow, pool in zip(quick, replayed(), pooled, strict=True)
         ]
 
-    return only_if(anywhere(unsure), mend, quick)
+    return lax.cond(anywhere(unsure), mend, lambda quick: quick, quick)

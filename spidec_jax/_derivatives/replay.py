@@ -17,7 +17,7 @@ from jaxtyping import Array, PyTree
 from .._backend.lanes import Lanes, anywhere, choose, count_lanes, largest, spread, take
 from .._charts.point import Rows
 from .._loops.adaptive import first_row_after_start
-from .._loops.control import Controller
+from .._loops.control import Controller, Purpose
 from .._loops.diagnosis import verdict
 from .._loops.ivp import IVP, first_stage_at, read_rows, split
 from .._loops.spikes import steps_may_move
@@ -54,7 +54,7 @@ def replay_and_pull_back(
     controller: Controller, wanted: list[bool], ivp: IVP, rows: ToRows
 ) -> tuple[list[Array], Array]:
     """The cotangents of the leaves that are `wanted`, and where the solve succeeded."""
-    controller = replace(controller, always_full=True)
+    controller = replace(controller, purpose=Purpose.REPLAY)
     lanes = count_lanes((ivp, rows))
     inputs, fixed = split(ivp, wanted)
     # Each lane gets its own cotangent, so that a failed one can be left out.

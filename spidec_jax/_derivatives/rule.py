@@ -16,7 +16,7 @@ from .._backend.call import Execution, call
 from .._backend.multilinear import derivative
 from .._backend.settings import solver_settings
 from .._loops import adaptive
-from .._loops.control import Controller
+from .._loops.control import Controller, Purpose
 from .._loops.ivp import IVP, Result, split
 from .._loops.trail import Trail
 from .directional import RowDerivatives, Solved
@@ -43,29 +43,25 @@ class AdaptiveSolve:
         @solver_settings()
         def _(primals: tuple[IVP], tangents: tuple[IVP]) -> tuple[Result, Result]:
             (ivp,), (tangent,) = primals, tangents
-            differentiated = replace(
-                self.controller, differentiated=True, retraced=False
-            )
-            solver, wanted = (
-                replace(self, controller=differentiated),
-                _wanted(ivp, tangent),
-            )
+            solver, wanted = self._for(Purpose.TANGENTS), _wanted(ivp, tangent)
             if are_few(tangent) and (self.forward or suits_tangents(wanted, ivp)):
                 result, jacobian = solver._with_jacobian(wanted, ivp)
                 rows = jacobian.push(split(ivp, wanted)[0], tangent)
             else:
-                retraced = can_retrace(differentiated, ivp, wanted)
-                controller = replace(differentiated, retraced=retraced)
-                result = replace(self, controller=controller)(ivp)
+                retraced = can_retrace(solver.controller, ivp, wanted)
+                result = (self._for(Purpose.TRAIL) if retraced else solver)(ivp)
                 rows = solver._derivative(ivp, result, tangent)
             result = self._with_own_trail(ivp, result)
             return result, _tangent_of(result, rows)
 
         return solve(ivp)
 
+    def _for(self, purpose: Purpose) -> "AdaptiveSolve":
+        return replace(self, controller=replace(self.controller, purpose=purpose))
+
     def _with_own_trail(self, ivp: IVP, result: Result) -> Result:
         """`result`, with a trail only if the caller expects one."""
-        if not self.controller.retraced:
+        if not self.controller.keeps_trail:
             return result._replace(trail=None)
         if result.trail is not None:
             return result

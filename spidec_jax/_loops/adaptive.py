@@ -38,7 +38,7 @@ def run(controller: Controller, progress: Progress | None, ivp: IVP) -> Result:
     blank = jnp.zeros((lanes, len(schedule.saves), size), start.t.dtype)
     table = Rows(blank, blank) if len(schedule.saves) > 2 else None
     trail = None
-    if controller.retraced:
+    if controller.keeps_trail:
         trail = Trail.blank(controller.scheme.rule, start.last_error)
     if controller.carries_derivatives:
         where = functools.partial(_moving, steps_may_move(ivp))
@@ -86,8 +86,10 @@ def run(controller: Controller, progress: Progress | None, ivp: IVP) -> Result:
 
 def blank(controller: Controller, ivp: IVP) -> Result:
     """Values of the types that `run` gives."""
-    trail = Trail.blank(controller.scheme.rule, ivp.y0) if controller.retraced else None
-    return Result.blank(ivp)._replace(trail=trail)
+    result, rule = Result.blank(ivp), controller.scheme.rule
+    if controller.keeps_trail:
+        return result._replace(trail=Trail.blank(rule, ivp.y0))
+    return result
 
 
 def _footprint(old: State, new: State, saved: Array) -> Footprint:

@@ -1,5 +1,6 @@
 """One attempt of an adaptive solve: pick a size, step, and judge the result."""
 
+import enum
 import functools
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -21,7 +22,7 @@ from .._steps.rates import Rates
 from .._steps.sampling import sampling_error
 from .._steps.scheme import Scheme, Times, has_plain_steps
 from .._steps.spectrum import fastest_rate
-from .._steps.step import Step, take_step
+from .._steps.step import Step, is_born, take_step
 from .._steps.tolerance import Tolerance
 from .diagnosis import is_stability_limited, trouble_after, why_stalled
 from .error_norm import error_ratios, tolerance_for
@@ -73,22 +74,34 @@ class Stride(NamedTuple):
         return Trajectory(arrival, step.rates, last_h), bad_dose
 
 
+class Purpose(enum.Enum):
+    """What a solve is run for. All but the first take steps that suit derivatives."""
+
+    VALUES = enum.auto()
+    TANGENTS = enum.auto()
+    TRAIL = enum.auto()
+    """The derivatives are those of a `Trail`, so the steps carry none themselves."""
+    REPLAY = enum.auto()
+    """Each step is to be transposed, so all are full ones."""
+
+
 @dataclass(frozen=True)
 class Controller:
     scheme: Scheme
     max_steps: int
-    differentiated: bool = False
-    """Then the steps must suit the derivatives too."""
-    retraced: bool = False
-    """The derivatives are those of a `Trail`, so the steps carry none themselves."""
-    always_full: bool = False
+    purpose: Purpose = Purpose.VALUES
 
     @property
     def carries_derivatives(self) -> bool:
-        return self.differentiated and not self.retraced
+        return self.purpose in (Purpose.TANGENTS, Purpose.REPLAY)
+
+    @property
+    def keeps_trail(self) -> bool:
+        return self.purpose is Purpose.TRAIL
 
     def takes_plain_steps(self, ivp: IVP) -> bool:
-        return has_plain_steps(self.scheme, ivp.model) and not self.always_full
+        replays = self.purpose is Purpose.REPLAY
+        return has_plain_steps(self.scheme, ivp.model) and not replays
 
     def first_trajectory(self, ivp: IVP) -> tuple[Trajectory, Trouble]:
         position, trouble = begin(ivp, count_lanes(ivp))
@@ -101,7 +114,8 @@ class Controller:
         y = position.point.scale
         h, count = zero + ivp.schedule.end / FIRST_STEPS, position.passed * 0
         running = (largest(trouble) == 0) & (ivp.schedule.end > 0)
-        mode = jnp.zeros_like(y) if self.differentiated else None
+        differentiated = self.purpose is not Purpose.VALUES
+        mode = jnp.zeros_like(y) if differentiated else None
         t = ivp.schedule.user_time(position.t, position.passed)
         balances = Balances.of(ivp.model, t, y)
         history = History.at_start(y, balances.drained)
@@ -121,7 +135,7 @@ class Controller:
             stability_limited=count,
             running=running,
             fastest_mode=mode,
-            zero_constant=ivp.model.has_zero_constant if self.differentiated else None,
+            zero_constant=ivp.model.has_zero_constant if differentiated else None,
             fastest_decay=zero,
             plain=self._may_go_plain(ivp, position, history),
         )
@@ -252,9 +266,7 @@ class Controller:
         reached = new.trajectory.position
         y, dosed = reached.point.shallow, reached.passed > position.passed
         history = history.reaching(y, dosed & (y != step.end.shallow))
-        before = stage0.chart
-        born = step.start.linear & (~before.linear | (before.y == 0))
-        born = kept & largest(born & (step.increment > 0))
+        born = kept & largest(is_born(stage0, step))
         return new._replace(
             birth=jnp.where(born, lax.stop_gradient(state.t), state.birth),
             history=history,
@@ -279,7 +291,7 @@ class Controller:
         if state.fastest_mode is None:
             return h, None
         rate, mode, _ = fastest_rate(ivp.model, stage0, state.fastest_mode)
-        reach = mode_reach(self.scheme, ivp, state, self.retraced)
+        reach = mode_reach(self.scheme, ivp, state, self.keeps_trail)
         return size_for_derivatives(
             self.scheme, ivp, state, stage0, h, rate, reach
         ), mode

@@ -76,9 +76,11 @@ def begin(ivp: IVP, lanes: int) -> tuple[Position, Trouble]:
     return position, jnp.maximum(trouble, ivp.refusal)
 
 
-def first_stage_at(ivp: IVP, position: Position, history: History | None) -> FirstStage:
+def first_stage_at(
+    ivp: IVP, position: Position, history: History | None, plain: bool = False
+) -> FirstStage:
     t = ivp.schedule.user_time(position.t, position.passed)
-    return first_stage(ivp.model, t, position.point, history)
+    return first_stage(ivp.model, t, position.point, history, plain)
 
 
 def step_times(

@@ -10,17 +10,17 @@ from jax import lax
 from jaxtyping import Array
 
 from .._backend.fusion import materialize
-from .._backend.lanes import Lanes, Mask, Vector, largest, take, total
-from .._charts.switching import FirstStage, first_stage
+from .._backend.lanes import Lanes, Vector, largest, take, total
+from .._charts.switching import FirstStage
 from .._steps.explicit import FLOODING
 from .._steps.in_turn import Swept
 from .._steps.plain import STIFF, is_sound, take_plain_step
 from .._steps.sampling import sampling_error
-from .._steps.step import Step
+from .._steps.step import Step, is_born
 from .._steps.tolerance import Tolerance
 from .control import AUDIT_PERIOD, Controller, is_collapsing
 from .error_norm import tolerance_for
-from .ivp import IVP
+from .ivp import IVP, first_stage_at
 from .state import State, Trajectory, is_near_stall
 
 _LIMITED = 1.7
@@ -50,10 +50,9 @@ def _advance(
 
 def attempt(controller: Controller, ivp: IVP, state: State, saved: Array) -> State:
     """Try one step, given how many rows are saved."""
-    (t, point, passed), schedule = state.trajectory.position, ivp.schedule
-    next_save, history = take(schedule.saves, saved), state.history.without_findings()
-    t = schedule.user_time(t, passed)
-    stage0 = first_stage(ivp.model, t, point, history, plain=True)
+    position, history = state.trajectory.position, state.history.without_findings()
+    next_save = take(ivp.schedule.saves, saved)
+    stage0 = first_stage_at(ivp, position, history, plain=True)
     proposal = controller.propose(ivp, state, stage0, next_save)
     trajectory, step, swept, bad_dose = _advance(
         controller, ivp, state, stage0, proposal.t1
@@ -62,7 +61,9 @@ def attempt(controller: Controller, ivp: IVP, state: State, saved: Array) -> Sta
 
     clean = state._replace(history=history)
     tolerance = tolerance_for(ivp, clean, stage0, h, next_save)
-    ratio, weights = _error_norm(controller, ivp, clean, step, tolerance, bad_dose)
+    ratio, weights = _error_norm(
+        controller, ivp, clean, stage0, step, tolerance, bad_dose
+    )
     turn = state.running & state.plain
     fine = ~tolerance.coarse & ~is_near_stall(state.t, h)
     made = materialize(turn & fine & (ratio < jnp.inf))
@@ -73,7 +74,7 @@ def attempt(controller: Controller, ivp: IVP, state: State, saved: Array) -> Sta
 
     # Other lanes may be deep.
     trajectory = eqx.tree_at(
-        lambda x: x.position.point.exponent, trajectory, point.exponent
+        lambda x: x.position.point.exponent, trajectory, position.point.exponent
     )
     new = controller.settled(
         ivp,
@@ -101,6 +102,7 @@ def _error_norm(
     controller: Controller,
     ivp: IVP,
     state: State,
+    stage0: FirstStage,
     step: Step,
     tolerance: Tolerance,
     bad_dose: Array,
@@ -114,18 +116,11 @@ def _error_norm(
     least = sampling_error(controller.scheme, ivp.model, step, state.history.peak)
     ratios = jnp.maximum(step.error, least) * weights
     void = ~is_sound(step, ivp.model.signed) | (bad_dose > 0)
-    void |= _is_born(state, step)
+    void |= is_born(stage0, step) & (state.t > 0)  # A full attempt notes when.
     fed = ~step.start.linear & (step.rates.first > FLOODING.at_start) & (ratios > 1)
     void |= fed & (state.trajectory.last_h == 0)
     void |= outlook.is_steep_trace(step.start, abs(step.end.scale), abs(rate))
     return materialize(largest(materialize(jnp.where(void, jnp.inf, ratios)))), weights
-
-
-def _is_born(state: State, step: Step) -> Mask:
-    """Components that begin to fill after the start. A full attempt notes when."""
-    before = state.trajectory.position.point
-    new = step.start.linear & (~before.linear | (before.scale == 0))
-    return new & (step.increment > 0) & (state.t > 0)
 
 
 def _fastest_decay(state: State, swept: Swept, weights: Vector, h: Lanes) -> Lanes:

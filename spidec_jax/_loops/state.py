@@ -46,8 +46,9 @@ class State(NamedTuple):
     """Attempts that were limited although the state hardly moved: stiffness."""
     running: Bool[Array, " lanes"]
     fastest_mode: Vector | None
+    """This and the next are only for derivatives."""
     zero_constant: Bool[Array, " lanes"] | None
-    """See `Model.has_zero_constant`. Like the mode, only for derivatives."""
+    """See `Model.has_zero_constant`. Carried, so that no step looks for it anew."""
     fastest_decay: Lanes
     """The rate at which the sweeps' last change decayed: at the limit, the fastest."""
     plain: Bool[Array, " lanes"]

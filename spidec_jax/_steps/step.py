@@ -45,6 +45,12 @@ class Step(NamedTuple):
         return Step(point, point, Rates.zero(rule, y), y, y, y.astype(jnp.int32), None)
 
 
+def is_born(stage0: FirstStage, step: Step) -> Mask:
+    """The components that begin to fill in `step`."""
+    new = step.start.linear & (~stage0.chart.linear | (stage0.y == 0))
+    return new & (step.increment > 0)
+
+
 def take_step(
     scheme: Scheme,
     model: Model,
