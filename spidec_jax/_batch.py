@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from ._backend.blocks import Workload, in_chunks, in_default_chunks
+from ._backend.blocks import Workload, in_chunks, in_default_chunks, is_within
 from ._backend.compiled import Compiled
 from ._backend.cores import (
     in_pieces,
@@ -110,6 +110,10 @@ class _Plan:
     piece: int | None = None
     """If given, one call solves only so many of the members."""
 
+    @property
+    def cpu_chunk(self) -> int:
+        return self.chunk_size or self.load.cpu_chunk
+
 
 def _on_cores(problem: tuple, plan: _Plan, members: int, cores: int) -> Solution | None:
     """The batch, solved in pieces by several threads; None if it cannot be.
@@ -118,8 +122,7 @@ def _on_cores(problem: tuple, plan: _Plan, members: int, cores: int) -> Solution
     """
     if plan.devices is not None or not may_use_threads(problem):
         return None
-    chunk = plan.chunk_size or plan.load.cpu_chunk
-    piece = piece_size(members, plan.load.size, chunk)
+    piece = piece_size(members, plan.load.size, plan.cpu_chunk)
     if piece == members and is_slight(members, plan.load.size):
         return None
     quiet = replace(plan, progress=False, piece=piece)
@@ -223,10 +226,13 @@ def _solve_members(
     )
 
     def solve_share(share: PyTree, common: PyTree) -> Solution:
+        several = not is_within(jax.tree.leaves(share)[0].shape[0], plan.cpu_chunk)
+        options = replace(static, in_chunks=several)
+
         @jax.jit  # So that f is traced once, whatever the sizes of the chunks.
         def solve_member(member: PyTree) -> Solution:
             y0, args = eqx.combine(member, common[0])
-            return solve_one(f, y0, args, static, common[1])
+            return solve_one(f, y0, args, options, common[1])
 
         def solve_chunk(chunk: PyTree) -> Solution:
             if runs_eagerly((chunk, common)):

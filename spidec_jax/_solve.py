@@ -122,6 +122,8 @@ class StaticOptions:
     max_steps: int
     progress: bool
     forward: bool
+    in_chunks: bool = False
+    """The solve is in one of several chunks of a batch."""
 
 
 class TracedOptions(NamedTuple):
@@ -253,7 +255,9 @@ def _integrate(scheme: Scheme, static: StaticOptions, ivp: IVP) -> Result:
             lambda result: result.succeeded,
         )(ivp)
     controller = Controller(scheme, static.max_steps)
-    return AdaptiveSolve(controller, progress, execution, static.forward)(ivp)
+    return AdaptiveSolve(
+        controller, progress, execution, static.forward, static.in_chunks
+    )(ivp)
 
 
 @solver_settings()

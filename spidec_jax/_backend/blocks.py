@@ -42,9 +42,11 @@ class Workload(NamedTuple):
     has_matrix: bool
     """Each member has its own, so that few fit in a cache."""
 
-    def goes_in_lanes(self, members: int) -> bool:
+    def goes_in_lanes(self, members: int, largest_input: int = 0) -> bool:
+        """`largest_input` is the size of the largest that the members do not share."""
         many = not is_symbolic_dim(members) and members >= _VECTOR
-        most = _MOST_IN_LANES if many and not self.has_matrix else _ALWAYS_IN_LANES
+        heavy = self.has_matrix or largest_input > _ALWAYS_IN_LANES**2
+        most = _MOST_IN_LANES if many and not heavy else _ALWAYS_IN_LANES
         return self.lanes_allowed and self.size <= most
 
     @property
@@ -57,6 +59,11 @@ class Workload(NamedTuple):
     def chunk_within(self, components: int) -> int:
         least = BLOCK // 2 if self.size <= _ALWAYS_IN_LANES else 1
         return max(components // self.size, least)
+
+
+def is_within(members: int, most: int) -> bool:
+    """Surely so: the size of an exported batch is not known yet."""
+    return not is_symbolic_dim(members) and members <= most
 
 
 def even_parts(total: int, most: int) -> tuple[int, int]:
@@ -132,7 +139,7 @@ def in_default_chunks(fn: Callable[[PyTree], U], batch: PyTree, load: Workload) 
     """`in_chunks`, sized for the platform that is compiled for."""
     on_cpu = load.cpu_chunk
     members = jax.tree.leaves(batch)[0].shape[0]
-    if not is_symbolic_dim(members) and members <= on_cpu:
+    if is_within(members, on_cpu):
         return in_chunks(fn, batch, on_cpu)
     elsewhere = load.chunk_within(_ACCELERATOR_COMPONENTS)
     return lax.platform_dependent(

@@ -20,7 +20,7 @@ from jax.interpreters import batching, mlir
 from jax.sharding import PartitionSpec
 from jaxtyping import Array, PyTree
 
-from .blocks import Workload, in_blocks
+from .blocks import BLOCK, Workload, in_blocks
 from .lanes import count_lanes, spread
 from .primitive import lower
 from .settings import solver_settings
@@ -66,7 +66,7 @@ class Call:
     def __repr__(self) -> str:
         return "Call"
 
-    def on_lanes(self, folded: set[int]) -> Callable[..., list[Array]]:
+    def on_lanes(self, folded: set[int], in_blocks: bool) -> Callable[..., list[Array]]:
         """`fn`, once these batch axes, counted from the end, have become lanes."""
         return self.fn
 
@@ -156,7 +156,11 @@ def _run(call: Call, depth: int, one_cpu: bool, *operands: Array) -> list[Array]
         for axis in range(depth)
         if not split[axis] and any(x.shape[axis] != 1 for x in operands[: call.problem])
     ]
-    in_lanes = execution.load.goes_in_lanes(math.prod(shape[axis] for axis in folded))
+    own = [x for x in operands[: call.problem] if any(x.shape[i] != 1 for i in folded)]
+    in_lanes = execution.load.goes_in_lanes(
+        math.prod(shape[axis] for axis in folded),
+        max((math.prod(x.shape[depth:]) for x in own), default=0),
+    )
     folded = folded if in_lanes else []
     sizes, last = [shape[axis] for axis in folded], range(-len(folded), 0)
 
@@ -170,16 +174,19 @@ def _run(call: Call, depth: int, one_cpu: bool, *operands: Array) -> list[Array]
     def unfold(x: Array) -> Array:
         return jnp.moveaxis(x.reshape((*x.shape[:-1], *sizes)), last, folded)[..., None]
 
+    # In blocks, a progress bar would start afresh, and spare lanes would print.
+    sized = not any(map(is_symbolic_dim, shape))
+    for_cpu = one_cpu and sized and in_lanes and not execution.effects
+    several = for_cpu and math.prod(sizes) > BLOCK
+
     def on_lanes(*operands: Array) -> list[Array]:
-        fn = call.on_lanes({axis - depth for axis in folded})
+        fn = call.on_lanes({axis - depth for axis in folded}, several)
         return spread(fn(*operands), count_lanes(operands))
 
     run = on_lanes
     for _ in range(depth - len(folded)):
         run = functools.partial(_mapped, run)
-    # In blocks, a progress bar would start afresh, and spare lanes would print.
-    sized = not any(map(is_symbolic_dim, shape))
-    if one_cpu and sized and in_lanes and not execution.effects:
+    if for_cpu:
         if not MERGES_SMALL_LOOPS:
             from .single_kernel import in_one_kernel
 

@@ -11,7 +11,17 @@ from jax.sharding import PartitionSpec
 from jaxtyping import Array
 
 from .fusion import apart
-from .lanes import LARGE, UNROLLED, Lanes, Stages, Vector
+from .lanes import (
+    LARGE,
+    UNROLLED,
+    Lanes,
+    Stages,
+    Vector,
+    add_lane,
+    count_lanes,
+    drop_lane,
+    stacked,
+)
 from .primitive import define, map_along
 from .settings import solver_settings
 from .traced import Traced
@@ -19,16 +29,13 @@ from .traced import Traced
 
 def evaluate(field: Traced, t: Lanes, y: Vector) -> Vector:
     size = len(y)
-    if size > UNROLLED:
+    if size > UNROLLED or count_lanes((field, t, y)) != 1:
         return _evaluated(lambda: field(t, y), y.shape)
     # Small models are mostly written as a stack of scalar formulas. Handing them
     # separate components lets XLA cancel that stack, which it cannot vectorise.
-    components = field.map(
-        lambda f, t, *y: [x for leaf in f(t, jnp.stack(y)) for x in leaf.ravel()],
-        t,
-        *(_row_p.bind(y, index=index, size=size) for index in range(size)),
-    )
-    return jnp.broadcast_to(_stack(components), y.shape)
+    rows = [_row_p.bind(y, index=index, size=size)[0] for index in range(size)]
+    leaves = drop_lane(field(t, add_lane(jnp.stack(rows))))
+    return stacked([x[None, None] for leaf in leaves for x in leaf.ravel()])
 
 
 def evaluate_at_nodes(field: Traced, times: Array, ys: Stages) -> Stages:
@@ -46,15 +53,6 @@ def joined(leaves: list[Array], shape: tuple[int, ...]) -> Array:
     """The leaves of a state as one flat array of this shape."""
     parts = [leaf.reshape(*shape[:-2], -1, leaf.shape[-1]) for leaf in leaves]
     return jnp.broadcast_to(jnp.concatenate(parts, axis=-2), shape)
-
-
-def _stack(rows: list[Array]) -> Array:
-    """`jnp.stack` by selection, which XLA vectorises."""
-    index = lax.broadcasted_iota(jnp.int32, (len(rows), 1), 0)
-    stacked = rows[0][None]
-    for position, row in enumerate(rows[1:], 1):
-        stacked = jnp.where(index == position, row, stacked)
-    return stacked
 
 
 def _row(x: Array, *, index: int, size: int) -> Array:

@@ -67,6 +67,15 @@ def total(x: Shaped[Array, "rows *rest"]) -> Shaped[Array, "*rest"]:
     return _folded(lax.add, x)
 
 
+def stacked(rows: list[Array], axis: int = 0) -> Array:
+    """Single `rows` joined along `axis` by selection, which XLA vectorises."""
+    shape = len(rows), *[1] * (rows[0].ndim - axis - 1)
+    index, joined = lax.broadcasted_iota(jnp.int32, shape, 0), rows[0]
+    for position, row in enumerate(rows[1:], 1):
+        joined = jnp.where(index == position, row, joined)
+    return joined
+
+
 def row_by_row(combine: Callable[[Array, Array], Array], x: Array) -> Array:
     """A reduction over the first axis, written out."""
     # XLA would move the reshapes past the terms, one in each round of all its passes.

@@ -5,18 +5,19 @@ rest of f then runs across the lanes' stride, and no longer vectorises.
 """
 
 import functools
+import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.core import ShapedArray
 from jax.extend.core import Jaxpr, JaxprEqn
 from jaxtyping import Array
 
-from .lanes import count_lanes
-from .walk import apply, walk
+from .lanes import UNROLLED, count_lanes, stacked
+from .terms import MOST_TERMS, Axes, leading, product
+from .walk import apply, result_type, walk
 
 
 class _Value(NamedTuple):
@@ -35,8 +36,12 @@ def on_lanes(jaxpr: Jaxpr, inputs: Sequence[Array]) -> list[Array]:
     return [_in_every_lane(x, lanes) for x in results]
 
 
+def _with_lane_axis(value: _Value) -> Array:
+    return value.array if value.mapped else jnp.asarray(value.array)[..., None]
+
+
 def _in_every_lane(value: _Value, lanes: int, shape: tuple | None = None) -> Array:
-    x = value.array if value.mapped else jnp.asarray(value.array)[..., None]
+    x = _with_lane_axis(value)
     return jnp.broadcast_to(x, (*(x.shape[:-1] if shape is None else shape), lanes))
 
 
@@ -53,13 +58,10 @@ def _rule(lanes: int, equation: JaxprEqn, values: list[_Value]) -> list[_Value]:
     return [_Value(x, True) for x in results]
 
 
-def _shape(equation: JaxprEqn) -> tuple[int, ...]:
-    return cast(ShapedArray, equation.outvars[0].aval).shape
-
-
 def _elementwise(equation: JaxprEqn, values: list[_Value], lanes: int) -> list[Array]:
     return apply(
-        equation, *(_in_every_lane(x, lanes, _shape(equation)) for x in values)
+        equation,
+        *(_in_every_lane(x, lanes, result_type(equation).shape) for x in values),
     )
 
 
@@ -68,34 +70,60 @@ def _along_an_axis(equation: JaxprEqn, values: list[_Value], lanes: int) -> list
     return apply(equation, *(_in_every_lane(x, lanes) for x in values))
 
 
+def _joining(equation: JaxprEqn, values: list[_Value], lanes: int) -> Array:
+    """A few rows are joined by selection, which every version of XLA vectorises."""
+    shape, params = result_type(equation).shape, equation.params
+    axis = params["axis" if "axis" in params else "dimension"]
+    if not 1 < len(values) == shape[axis] <= UNROLLED:
+        return _along_an_axis(equation, values, lanes)[0]
+    one = (*shape[:axis], 1, *shape[axis + 1 :], lanes)
+    rows = [_in_every_lane(x, lanes) for x in values]
+    if any(x.size != math.prod(one) for x in rows):
+        return _along_an_axis(equation, values, lanes)[0]
+    return stacked([x.reshape(one) for x in rows], axis)
+
+
 def _reshape(equation: JaxprEqn, values: list[_Value], lanes: int) -> Array | None:
     if equation.params["dimensions"] is not None:
         return None
-    return values[0].array.reshape(*_shape(equation), lanes)
+    return values[0].array.reshape(*result_type(equation).shape, lanes)
 
 
 def _broadcast(equation: JaxprEqn, values: list[_Value], lanes: int) -> Array:
-    shape, kept = _shape(equation), equation.params["broadcast_dimensions"]
+    shape, kept = result_type(equation).shape, equation.params["broadcast_dimensions"]
     return lax.broadcast_in_dim(values[0].array, (*shape, lanes), (*kept, len(shape)))
 
 
+def _is_real(equation: JaxprEqn) -> bool:
+    return jnp.issubdtype(result_type(equation).dtype, jnp.floating)
+
+
+def _sum(equation: JaxprEqn, values: list[_Value], lanes: int) -> Array | None:
+    terms = leading(values[0].array, equation.params["axes"])
+    if not _is_real(equation) or not 0 < len(terms) <= MOST_TERMS:
+        return None
+    labels, ones = tuple(range(terms.ndim)), jnp.ones((len(terms), lanes), terms.dtype)
+    return product(ones, terms, Axes((0, labels[-1]), labels, labels[1:]))
+
+
 def _product(equation: JaxprEqn, values: list[_Value], lanes: int) -> Array | None:
-    """With one factor shared. The other goes second, so that its lanes come last."""
-    (summed, batch), (a, b) = equation.params["dimension_numbers"], values
-    if a.mapped == b.mapped:
+    if not _is_real(equation):
         return None
-    if b.mapped:
-        return apply(equation, a.array, b.array)[0]
-    precision = equation.params["precision"]
-    if precision is not None and not isinstance(precision, tuple):
-        return None
-    swapped = equation.params | {
-        "dimension_numbers": (summed[::-1], batch[::-1]),
-        "precision": precision and precision[::-1],
-    }
-    (result,) = apply(equation.replace(params=swapped), b.array, a.array)
-    first, count = len(batch[0]), a.array.ndim - 1 - len(summed[0]) - len(batch[0])
-    return jnp.moveaxis(result, range(-1 - count, -1), range(first, first + count))
+    axes, dtype = Axes.of(equation), result_type(equation).dtype
+    mapped = *(x.mapped for x in values), True
+    axes = Axes(*(x + (axes.unused,) * m for x, m in zip(axes, mapped, strict=True)))
+    a, b = (jnp.asarray(x.array, dtype) for x in values)
+    if axes.are_few(a):
+        return product(a, b, axes)
+    return jnp.einsum(
+        a,
+        axes.a,
+        b,
+        axes.b,
+        axes.out,
+        precision=equation.params["precision"],
+        preferred_element_type=dtype,
+    )
 
 
 _RULES: dict[str, Callable[[JaxprEqn, list[_Value], int], Any]] = {
@@ -106,8 +134,10 @@ _RULES: dict[str, Callable[[JaxprEqn, list[_Value], int], Any]] = {
         """.split(),
         _elementwise,
     ),
-    **dict.fromkeys("concatenate split squeeze stack unstack".split(), _along_an_axis),
+    **dict.fromkeys(["split", "squeeze", "unstack"], _along_an_axis),
+    **dict.fromkeys(["concatenate", "stack"], _joining),
     "broadcast_in_dim": _broadcast,
     "dot_general": _product,
+    "reduce_sum": _sum,
     "reshape": _reshape,
 }

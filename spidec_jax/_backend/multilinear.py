@@ -25,6 +25,15 @@ Sparse = list[Array | None]
 """An array for each input of F, or for each output. None stands for zero."""
 
 
+class Share(NamedTuple):
+    """How the lanes at hand stand to the whole batch."""
+
+    pooled: list[bool]
+    """For each result, if only its sum over the lanes is used."""
+    in_blocks: bool
+    """They are one block of several."""
+
+
 class Derivatives(Protocol):
     def push(self, x: list[Array], directions: list[Sparse]) -> list[Array]:
         """DᵏF(x)[directions]."""
@@ -36,12 +45,9 @@ class Derivatives(Protocol):
         directions: list[Sparse],
         w: Sparse,
         wanted: list[bool],
-        pooled: list[bool],
+        share: Share,
     ) -> list[Array]:
-        """The gradient of w · DᵏF(x)[directions] in the inputs that are `wanted`.
-
-        Of those that are `pooled`, only the sum over the lanes is used.
-        """
+        """The gradient of w · DᵏF(x)[directions] in the inputs that are `wanted`."""
         ...
 
 
@@ -72,8 +78,9 @@ class _Form(Call):
     summed: tuple[frozenset[int], ...]
     """For each result, the batch axes that it will be summed over, from the end."""
 
-    def on_lanes(self, folded: set[int]) -> Callable[..., list[Array]]:
-        return functools.partial(self.fn, pooled=[folded <= x for x in self.summed])
+    def on_lanes(self, folded: set[int], in_blocks: bool) -> Callable[..., list[Array]]:
+        share = Share([folded <= x for x in self.summed], in_blocks)
+        return functools.partial(self.fn, share=share)
 
 
 def derivative(
@@ -130,14 +137,14 @@ def _bind(
     inputs = [jax.ShapeDtypeStruct(y.shape[depth:], y.dtype) for y in x]
     results = itertools.compress(outputs if left_out.is_w else inputs, left_out.present)
 
-    def evaluate(*operands: Array, pooled: list[bool]) -> list[Array]:
+    def evaluate(*operands: Array, share: Share) -> list[Array]:
         x, factors = list(operands[:count]), _factors(given, operands[count:])
         directions = [factor.arrays for factor in factors if not factor.is_w]
         if left_out.is_w:
             pushed = derivatives.push(x, directions)
             return list(itertools.compress(pushed, left_out.present))
         (w,) = (factor.arrays for factor in factors if factor.is_w)
-        return derivatives.pull(x, directions, w, list(left_out.present), pooled)
+        return derivatives.pull(x, directions, w, list(left_out.present), share)
 
     form = _Form(
         execution,

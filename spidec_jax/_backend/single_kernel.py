@@ -24,7 +24,9 @@ from jaxtyping import Array
 
 from .fusion import materialize
 from .lanes import row_by_row
+from .terms import MOST_TERMS, Axes, leading, product_terms
 from .traced import equations
+from .walk import result_type
 
 _SELF_CONTAINED = set(
     """
@@ -36,7 +38,7 @@ _SELF_CONTAINED = set(
     neg not optimization_barrier or pad pow real rem remat2 reshape rev round rsqrt scan
     select_n shift_left shift_right_logical sign sin slice
     spidec_hide_on_cpu spidec_materialize spidec_matmul
-    spidec_with_row
+    spidec_product spidec_with_row
     spidec_row split sqrt square squeeze stack stop_gradient sub tan tanh tile transpose
     unstack while xor
     """.split()
@@ -51,7 +53,6 @@ _REDUCTIONS = {
     "reduce_sum": lax.add,
 }
 _SCATTERS = {"scatter", "scatter-add"}
-_MOST_TERMS = 32
 _MOST_PRODUCTS = 8
 """Terms of a matrix product that are written out. More are slower than a library."""
 
@@ -176,60 +177,38 @@ def _rewritten_equation(equation: JaxprEqn) -> JaxprEqn:
 
 def _plain_form(equation: JaxprEqn) -> Callable | None:
     inputs = [cast(ShapedArray, x.aval) for x in equation.invars]
-    name, params = equation.primitive.name, equation.params
+    name = equation.primitive.name
     if name in _SCATTERS:
         return _scatter if math.prod(inputs[1].shape[:-1]) > 1 else None
     if name in _REDUCTIONS:
-        terms = math.prod(inputs[0].shape[axis] for axis in params["axes"])
-        short = 0 < terms <= _MOST_TERMS
+        terms = math.prod(inputs[0].shape[axis] for axis in equation.params["axes"])
+        short = 0 < terms <= MOST_TERMS
         return _reduce if short and inputs[0].size > _MOST_REDUCED else None
     if name == "dot_general":
-        terms = math.prod(inputs[0].shape[i] for i in params["dimension_numbers"][0][0])
-        work = terms * _result(equation).size
+        terms = Axes.of(equation).count_terms(inputs[0])
+        work = terms * result_type(equation).size
         small = terms <= _MOST_PRODUCTS or work <= _MOST_REDUCED
         return _product if work and small else None
     return None
 
 
-def _result(equation: JaxprEqn) -> ShapedArray:
-    return cast(ShapedArray, equation.outvars[0].aval)
-
-
-def _leading(x: Array, axes: Any) -> Array:
-    """`x` with `axes` merged into its first."""
-    x = jnp.moveaxis(x, axes, range(len(axes)))
-    return x.reshape(math.prod(x.shape[: len(axes)]), *x.shape[len(axes) :])
-
-
 def _reduce(equation: JaxprEqn, x: Array) -> Array:
-    terms = _leading(x, equation.params["axes"])
+    terms = leading(x, equation.params["axes"])
     return materialize(row_by_row(_REDUCTIONS[equation.primitive.name], terms))
 
 
 def _product(equation: JaxprEqn, a: Array, b: Array) -> Array:
-    (summed, shared), result = equation.params["dimension_numbers"], _result(equation)
-
-    def arranged(x: Array, side: int) -> Array:
-        """Axes: the terms, the shared ones, and the free ones of `a`, then of `b`."""
-        free = [i for i in range(x.ndim) if i not in (*summed[side], *shared[side])]
-        x = materialize(x.astype(result.dtype)).transpose(
-            *summed[side], *shared[side], *free
-        )
-        x = _leading(x, range(len(summed[side])))
-        start = x.ndim if side == 0 else 1 + len(shared[side])
-        return jnp.expand_dims(x, range(start, start + result.ndim + 1 - x.ndim))
-
-    a, b = arranged(a, 0), arranged(b, 1)
-    if len(a) > _MOST_PRODUCTS:
-        terms = jnp.moveaxis(a, 0, -1) * jnp.moveaxis(b, 0, -1)
-        return terms.sum(axis=-1, dtype=result.dtype)
-    return materialize(row_by_row(jnp.add, a * b))
+    dtype = result_type(equation).dtype
+    terms = product_terms(a.astype(dtype), b.astype(dtype), Axes.of(equation))
+    if len(terms) > _MOST_PRODUCTS:
+        return jnp.moveaxis(terms, 0, -1).sum(axis=-1, dtype=dtype)
+    return materialize(row_by_row(jnp.add, terms))
 
 
 def _scatter(equation: JaxprEqn, table: Array, indices: Array, updates: Array) -> Array:
     numbers = equation.params["dimension_numbers"]
     window = numbers.update_window_dims
-    updates = _leading(updates, [i for i in range(updates.ndim) if i not in window])
+    updates = leading(updates, [i for i in range(updates.ndim) if i not in window])
     # A batch axis becomes one more coordinate of each index.
     batch, shape = numbers.operand_batching_dims, (*indices.shape[:-1], 1)
     members = [
@@ -247,5 +226,5 @@ def _scatter(equation: JaxprEqn, table: Array, indices: Array, updates: Array) -
     def put(table: Array, entry: tuple[Array, Array]) -> tuple[Array, None]:
         return equation.primitive.bind(table, *entry, **params), None
 
-    indices = _leading(indices, range(indices.ndim - 1))
+    indices = leading(indices, range(indices.ndim - 1))
     return lax.scan(put, table, (indices, updates))[0]

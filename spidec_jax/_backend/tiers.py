@@ -18,7 +18,7 @@ from jaxtyping import Array
 
 from .call import Execution, call
 from .lanes import anywhere, choose, count_lanes, spread
-from .multilinear import Sparse, along, derivative
+from .multilinear import Share, Sparse, along, derivative
 from .settings import solver_settings
 
 T = TypeVar("T", bound=tuple)
@@ -107,7 +107,7 @@ class _Derivatives:
         directions: list[Sparse],
         w: Sparse,
         wanted: list[bool],
-        pooled: list[bool],
+        share: Share,
     ) -> list[Array]:
         lanes, present = count_lanes((x, w)), [y is not None for y in w]
 

@@ -71,31 +71,15 @@ class Traced(eqx.Module):
             return jax.vmap(fn)(*stacks)
         return lax.map(lambda rows: fn(*rows), stacks)
 
-    def map(self, fn: Callable[..., Any], *arguments: Array) -> Any:
-        """`fn(traced, *one_lane)` on every lane; results have the lanes last."""
-
-        def one(constants: list[Array], *values: Array) -> Any:
-            return fn(functools.partial(self._run, *constants), *values)
-
-        inputs = (self.constants, *arguments)
-        if (lanes := count_lanes(inputs)) == 1:
-            return add_lane(one(*drop_lane(inputs)))
-        if not self.vectorises:
-            rows = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), spread(inputs, lanes))
-            return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), self.each(one, *rows))
-        types = jax.tree.map(
-            lambda x: jax.ShapeDtypeStruct(x.shape[:-1], x.dtype), inputs
-        )
-        program = jax.make_jaxpr(one)(*types)
-        constants = add_lane([jnp.asarray(x) for x in program.consts])
-        return on_lanes(without_constants(program), constants + jax.tree.leaves(inputs))
-
     def __call__(self, *arguments: Array) -> list[Array]:
         inputs = [*self.constants, *arguments]
-        if self.vectorises and count_lanes(inputs) != 1:
+        if (lanes := count_lanes(inputs)) == 1:
+            return add_lane(self._run(*drop_lane(inputs)))
+        if self.vectorises:
             assert isinstance(self.program, Jaxpr)
             return on_lanes(self.program, inputs)
-        return self.map(lambda traced, *values: traced(*values), *arguments)
+        rows = [jnp.moveaxis(x, -1, 0) for x in spread(inputs, lanes)]
+        return [jnp.moveaxis(x, 0, -1) for x in self.each(self._run, *rows)]
 
     def rewritten(self, run: Callable[..., list[Array]]) -> "Traced":
         """The function `run(program, *inputs)`, with the same constants."""

@@ -1,8 +1,9 @@
 """Going through a program one operation at a time, with values of any kind."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
+from jax.core import ShapedArray
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
 from jaxtyping import Array
 
@@ -49,6 +50,10 @@ def walk(
             results = rule(equation, operands)
         known.update(zip(equation.outvars, results, strict=True))
     return read(jaxpr.outvars)
+
+
+def result_type(equation: JaxprEqn) -> ShapedArray:
+    return cast(ShapedArray, equation.outvars[0].aval)
 
 
 def apply(equation: JaxprEqn, *operands: Array) -> list[Array]:

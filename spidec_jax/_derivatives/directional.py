@@ -1,7 +1,7 @@
 """Derivatives of the saved rows along any directions, forwards and in reverse."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -10,9 +10,9 @@ from jax import lax
 from jaxtyping import Array, Bool
 
 from .._backend.lanes import anywhere, count_lanes, spread
-from .._backend.multilinear import Sparse, along
+from .._backend.multilinear import Share, Sparse, along
 from .._loops import adaptive
-from .._loops.control import Controller
+from .._loops.control import Controller, Purpose
 from .._loops.ivp import IVP, split
 from .._loops.trail import Trail
 from .replay import replay_and_pull_back
@@ -45,7 +45,7 @@ class RowDerivatives:
         directions: list[Sparse],
         w: Sparse,
         wanted: list[bool],
-        pooled: list[bool],
+        share: Share,
     ) -> list[Array]:
         ivp, succeeded, trail = self.structure.unflatten(x)
         wanted = wanted[: len(jax.tree.leaves(ivp))]
@@ -56,7 +56,7 @@ class RowDerivatives:
         def replayed() -> list[Array]:
             return self._along(gradient, x, directions)
 
-        if directions or trail is None or w[0] is None:
+        if directions or w[0] is None:
             return replayed()
         if not can_retrace(self.controller, ivp, wanted):
             return replayed()
@@ -65,14 +65,21 @@ class RowDerivatives:
         inputs, fixed = split(ivp, wanted)
         leaves, structure = jax.tree.flatten(inputs)
         # Each lane gets its own cotangent, unless only their sum is asked for.
-        pairs = zip(leaves, pooled, strict=True)
+        pairs = zip(leaves, share.pooled, strict=True)
         inputs = structure.unflatten(
             y if pool else spread(y, lanes) for y, pool in pairs
         )
+        again = succeeded
+        if trail is None or share.in_blocks:
+            # Solving again is quicker than storing the trails of a large batch.
+            controller = replace(self.controller, purpose=Purpose.TRAIL)
+            result = adaptive.run(controller, None, ivp)
+            trail, again = result.trail, result.succeeded
+        assert trail is not None
         trail, rows, live = spread((trail, w[0], succeeded), lanes)
         rule = self.controller.scheme.rule
         quick, followed = retrace(rule, inputs, fixed, trail, rows, live)
-        return _mended(jax.tree.leaves(quick), live, followed, replayed)
+        return _mended(jax.tree.leaves(quick), live, followed & again, replayed)
 
     def _along(
         self,

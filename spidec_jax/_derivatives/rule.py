@@ -31,6 +31,8 @@ class AdaptiveSolve:
     execution: Execution
     forward: bool
     """The caller expects forward mode, so the adjoint need not be kept open."""
+    in_chunks: bool
+    """It is one of many parts of a batch, whose trails are too large to keep."""
 
     def __call__(self, ivp: IVP) -> Result:
         @eqx.filter_custom_jvp
@@ -49,7 +51,8 @@ class AdaptiveSolve:
                 rows = jacobian.push(split(ivp, wanted)[0], tangent)
             else:
                 retraced = can_retrace(solver.controller, ivp, wanted)
-                result = (self._for(Purpose.TRAIL) if retraced else solver)(ivp)
+                trail = Purpose.TRAIL_LATER if self.in_chunks else Purpose.TRAIL
+                result = (self._for(trail) if retraced else solver)(ivp)
                 rows = solver._derivative(ivp, result, tangent)
             result = self._with_own_trail(ivp, result)
             return result, _tangent_of(result, rows)

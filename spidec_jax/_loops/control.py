@@ -81,6 +81,8 @@ class Purpose(enum.Enum):
     TANGENTS = enum.auto()
     TRAIL = enum.auto()
     """The derivatives are those of a `Trail`, so the steps carry none themselves."""
+    TRAIL_LATER = enum.auto()
+    """The same steps, but none is kept."""
     REPLAY = enum.auto()
     """Each step is to be transposed, so all are full ones."""
 
@@ -291,7 +293,7 @@ class Controller:
         if state.fastest_mode is None:
             return h, None
         rate, mode, _ = fastest_rate(ivp.model, stage0, state.fastest_mode)
-        reach = mode_reach(self.scheme, ivp, state, self.keeps_trail)
+        reach = mode_reach(self.scheme, ivp, state, not self.carries_derivatives)
         return size_for_derivatives(
             self.scheme, ivp, state, stage0, h, rate, reach
         ), mode

@@ -12,6 +12,7 @@ from jax.scipy.linalg import expm
 import spidec_jax as sp
 from spidec_jax import problems
 from spidec_jax._derivatives import directional
+from spidec_jax._loops.trail import Trail
 
 from ..common import through_diffrax
 
@@ -80,6 +81,27 @@ def exchange(seed):
 
 def gradients(solve):
     return jax.jit(jax.grad(functools.partial(linear_loss, solve=solve), (0, 1)))
+
+
+@pytest.mark.parametrize("by_vmap", [False, True])
+def test_a_large_batch_keeps_no_trail_for_each_member(by_vmap, no_replay):
+    def f(t, y, matrix):
+        return matrix @ y
+
+    def ours(matrix, starts, ts):
+        if by_vmap:
+            return jax.vmap(lambda y0: sp.solve(f, y0, ts, matrix).ys)(starts)
+        return sp.solve_batch(f, starts, ts, matrix).ys
+
+    def exact(matrix, starts, ts):
+        return jax.vmap(by_exponential, (None, 0, None))(matrix, starts, ts)
+
+    starts = np.random.default_rng(0).uniform(0.5, 2, (3000, 4))
+    inputs = exchange(0), starts, np.array([0, 0.5, 1])
+    run = gradients(ours).lower(*inputs).compile()
+    assert_close(run(*inputs), gradients(exact)(*inputs), 1e-5)
+    one_trail = 7 * starts[0].nbytes * Trail.room_for(4)
+    assert run.memory_analysis().temp_size_in_bytes < len(starts) * one_trail / 4
 
 
 def test_modes_that_only_the_gradient_excites_are_resolved(no_replay):
