@@ -62,7 +62,7 @@ def test_a_batch_s_gradient_in_shared_and_own_inputs(problem, members, no_replay
 
 
 def linear_loss(matrix, y0, ts, solve):
-    return jnp.sum(solve(matrix, y0, ts) * jnp.arange(1.0, 5)[None])
+    return jnp.sum(solve(matrix, y0, ts) @ jnp.arange(1.0, 5))
 
 
 def by_solve(matrix, y0, ts):
