@@ -18,9 +18,9 @@ from .lanes import (
     Stages,
     Vector,
     add_lane,
+    concatenated,
     count_lanes,
     drop_lane,
-    stacked,
 )
 from .primitive import define, map_along
 from .settings import solver_settings
@@ -35,7 +35,7 @@ def evaluate(field: Traced, t: Lanes, y: Vector) -> Vector:
     # separate components lets XLA cancel that stack, which it cannot vectorise.
     rows = [_row_p.bind(y, index=index, size=size)[0] for index in range(size)]
     leaves = drop_lane(field(t, add_lane(jnp.stack(rows))))
-    return stacked([x[None, None] for leaf in leaves for x in leaf.ravel()])
+    return concatenated([x[None, None] for leaf in leaves for x in leaf.ravel()], 0)
 
 
 def evaluate_at_nodes(field: Traced, times: Array, ys: Stages) -> Stages:
@@ -52,7 +52,7 @@ def _evaluated(compute: Callable[[], list[Array]], shape: tuple[int, ...]) -> Ar
 def joined(leaves: list[Array], shape: tuple[int, ...]) -> Array:
     """The leaves of a state as one flat array of this shape."""
     parts = [leaf.reshape(*shape[:-2], -1, leaf.shape[-1]) for leaf in leaves]
-    return jnp.broadcast_to(jnp.concatenate(parts, axis=-2), shape)
+    return jnp.broadcast_to(concatenated(parts, -2), shape)
 
 
 def _row(x: Array, *, index: int, size: int) -> Array:

@@ -67,9 +67,14 @@ def total(x: Shaped[Array, "rows *rest"]) -> Shaped[Array, "*rest"]:
     return _folded(lax.add, x)
 
 
-def stacked(rows: list[Array], axis: int = 0) -> Array:
-    """Single `rows` joined along `axis` by selection, which XLA vectorises."""
-    shape = len(rows), *[1] * (rows[0].ndim - axis - 1)
+def concatenated(parts: list[Array], axis: int) -> Array:
+    """A few rows are joined by selection, which every version of XLA vectorises."""
+    axis %= parts[0].ndim
+    length = sum(x.shape[axis] for x in parts)
+    if len(parts) == 1 or not 0 < length <= UNROLLED:
+        return jnp.concatenate(parts, axis)
+    rows = [lax.index_in_dim(x, k, axis) for x in parts for k in range(x.shape[axis])]
+    shape = length, *[1] * (parts[0].ndim - axis - 1)
     index, joined = lax.broadcasted_iota(jnp.int32, shape, 0), rows[0]
     for position, row in enumerate(rows[1:], 1):
         joined = jnp.where(index == position, row, joined)

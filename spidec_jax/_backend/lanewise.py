@@ -5,7 +5,6 @@ rest of f then runs across the lanes' stride, and no longer vectorises.
 """
 
 import functools
-import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -15,7 +14,7 @@ from jax import lax
 from jax.extend.core import Jaxpr, JaxprEqn
 from jaxtyping import Array
 
-from .lanes import UNROLLED, count_lanes, stacked
+from .lanes import concatenated, count_lanes
 from .terms import MOST_TERMS, Axes, leading, product
 from .walk import apply, result_type, walk
 
@@ -59,10 +58,8 @@ def _rule(lanes: int, equation: JaxprEqn, values: list[_Value]) -> list[_Value]:
 
 
 def _elementwise(equation: JaxprEqn, values: list[_Value], lanes: int) -> list[Array]:
-    return apply(
-        equation,
-        *(_in_every_lane(x, lanes, result_type(equation).shape) for x in values),
-    )
+    shape = result_type(equation).shape
+    return apply(equation, *(_in_every_lane(x, lanes, shape) for x in values))
 
 
 def _along_an_axis(equation: JaxprEqn, values: list[_Value], lanes: int) -> list[Array]:
@@ -70,17 +67,15 @@ def _along_an_axis(equation: JaxprEqn, values: list[_Value], lanes: int) -> list
     return apply(equation, *(_in_every_lane(x, lanes) for x in values))
 
 
-def _joining(equation: JaxprEqn, values: list[_Value], lanes: int) -> Array:
-    """A few rows are joined by selection, which every version of XLA vectorises."""
-    shape, params = result_type(equation).shape, equation.params
-    axis = params["axis" if "axis" in params else "dimension"]
-    if not 1 < len(values) == shape[axis] <= UNROLLED:
-        return _along_an_axis(equation, values, lanes)[0]
-    one = (*shape[:axis], 1, *shape[axis + 1 :], lanes)
-    rows = [_in_every_lane(x, lanes) for x in values]
-    if any(x.size != math.prod(one) for x in rows):
-        return _along_an_axis(equation, values, lanes)[0]
-    return stacked([x.reshape(one) for x in rows], axis)
+def _concatenate(equation: JaxprEqn, values: list[_Value], lanes: int) -> Array:
+    parts = [_in_every_lane(x, lanes) for x in values]
+    return concatenated(parts, equation.params["dimension"])
+
+
+def _stack(equation: JaxprEqn, values: list[_Value], lanes: int) -> Array:
+    axis = equation.params["axis"]
+    parts = [jnp.expand_dims(_in_every_lane(x, lanes), axis) for x in values]
+    return concatenated(parts, axis)
 
 
 def _reshape(equation: JaxprEqn, values: list[_Value], lanes: int) -> Array | None:
@@ -135,9 +130,10 @@ _RULES: dict[str, Callable[[JaxprEqn, list[_Value], int], Any]] = {
         _elementwise,
     ),
     **dict.fromkeys(["split", "squeeze", "unstack"], _along_an_axis),
-    **dict.fromkeys(["concatenate", "stack"], _joining),
     "broadcast_in_dim": _broadcast,
+    "concatenate": _concatenate,
     "dot_general": _product,
     "reduce_sum": _sum,
     "reshape": _reshape,
+    "stack": _stack,
 }
