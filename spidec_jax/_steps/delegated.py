@@ -23,7 +23,7 @@ from .memory import Memory
 from .plain import MODE_MISS, is_in_plain_range, is_sound, take_plain_step
 from .predictor import Predictor
 from .sampling import sampling_error
-from .scheme import Scheme, has_plain_steps, node_times
+from .scheme import Scheme, node_times
 from .step import Step, take_step
 from .tolerance import MAX_LOG_ERROR
 
@@ -65,9 +65,10 @@ class Reply(NamedTuple):
 
 def delegated_step(scheme: Scheme, request: Request) -> Reply:
     model, size = request.model, len(request.y)
+    predicts = request.memory.opened().past is not None
     tiers = Tiers(
         Execution.of(model, scheme.workload(size), is_loop=False),
-        functools.partial(_plain, scheme) if has_plain_steps(scheme, model) else None,
+        functools.partial(_plain, scheme) if predicts else None,
         functools.partial(_full, scheme),
         functools.partial(_blank, scheme),
         lambda reply: reply.status == 0,
