@@ -16,7 +16,7 @@ from ._inputs.options import whole_number
 from ._model.layout import as_array, as_state
 from ._steps.explicit import Sweeps
 from ._steps.implicit import Collocation
-from ._steps.newton_system import Dense, MatrixFree
+from ._steps.newton_system import Direct, MatrixFree
 from ._steps.quadrature import Family, Quadrature
 
 _MAX_NODES = 256
@@ -177,7 +177,7 @@ class ImplicitSPIDeC(AbstractSPIDeC):
     def _scheme(self) -> Collocation:
         rule, solver = _quadrature(self.nodes, self.num_nodes), self.linear_solver
         return Collocation(
-            rule, Dense(rule) if solver is None else MatrixFree(rule, solver)
+            rule, Direct(rule) if solver is None else MatrixFree(rule, solver)
         )
 
     @property

@@ -44,6 +44,8 @@ class Workload(NamedTuple):
 
     def goes_in_lanes(self, members: int, largest_input: int = 0) -> bool:
         """`largest_input` is the size of the largest that the members do not share."""
+        if self.has_matrix:
+            return True
         many = not is_symbolic_dim(members) and members >= _VECTOR
         heavy = self.has_matrix or largest_input > _ALWAYS_IN_LANES**2
         most = _MOST_IN_LANES if many and not heavy else _ALWAYS_IN_LANES

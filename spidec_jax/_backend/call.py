@@ -22,7 +22,7 @@ from jaxtyping import Array, PyTree
 
 from .blocks import BLOCK, Workload, in_blocks
 from .lanes import count_lanes, spread
-from .primitive import lower
+from .primitive import compiling_for, lower
 from .settings import solver_settings
 from .traced import Traced
 from .versions import MERGES_SMALL_LOOPS
@@ -145,7 +145,8 @@ def _lower(cpu: bool, context: Any, *values: Any, call: Call, depth: int) -> Any
     # With several devices, XLA may split the lanes or add communication.
     devices = getattr(context.module_context.axis_context, "num_devices", None)
     run = functools.partial(_run, call, depth, cpu and devices == 1)
-    return lower(run, True, context, *values)
+    with compiling_for(cpu):
+        return lower(run, True, context, *values)
 
 
 def _run(call: Call, depth: int, one_cpu: bool, *operands: Array) -> list[Array]:

@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.core import ShapedArray
@@ -42,6 +43,24 @@ def evaluate_at_nodes(field: Traced, times: Array, ys: Stages) -> Stages:
     if ys.shape[1] <= UNROLLED:
         return field.each(functools.partial(evaluate, field), times, ys)
     return _evaluated(lambda: field.each(field.__call__, times, ys), ys.shape)
+
+
+def evaluate_with_slopes(
+    field: Traced, t: Lanes, y: Vector, directions: Stages
+) -> tuple[Vector, Stages]:
+    lanes = count_lanes((field, t, y, directions))
+    if lanes == 1 and field.vectorises and field.formulas:
+        # The directions take the place of the lanes, and so fill the vector units.
+        leaves = apart(lambda: field.with_tangent()(t, y, directions[..., 0].T))
+        half = len(leaves) // 2
+        slopes = joined(leaves[half:], (len(y), len(directions)))
+        value = joined([x[..., :1] for x in leaves[:half]], y.shape)
+        return value, slopes.T[..., None]
+
+    def along(direction: Vector) -> tuple[Vector, Vector]:
+        return jax.jvp(functools.partial(evaluate, field, t), (y,), (direction,))
+
+    return jax.vmap(along, out_axes=(None, 0))(directions)
 
 
 def _evaluated(compute: Callable[[], list[Array]], shape: tuple[int, ...]) -> Array:

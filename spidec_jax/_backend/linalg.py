@@ -4,12 +4,10 @@ import functools
 import operator
 
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Inexact
 
-from .fusion import materialize
-from .matmul import matmul
+from .blocks import even_parts
 
 _BLOCK = 32
 """Up to this size, products are written out; past it, they go by blocks."""
@@ -24,20 +22,6 @@ def apply(matrix: Array, vector: Array) -> Array:
         return (matrix * vector[..., None, :, :]).sum(axis=-2)
     terms = (matrix[..., j, :] * vector[..., j : j + 1, :] for j in range(size))
     return functools.reduce(operator.add, terms)
-
-
-def apply_in_modes(
-    back: np.ndarray, matrices: Square, forth: np.ndarray, x: Array
-) -> Array:
-    """Re(back @ apply(matrices, forth @ x)). XLA vectorises only real arithmetic."""
-    real, imag = jnp.split(
-        materialize(matmul(np.vstack([np.real(forth), np.imag(forth)]), x)), 2
-    )
-    a, b = matrices.real, matrices.imag
-    real, imag = map(
-        materialize, (apply(a, real) - apply(b, imag), apply(a, imag) + apply(b, real))
-    )
-    return matmul(np.real(back), real) - matmul(np.imag(back), imag)
 
 
 def invert(matrix: Square) -> Square:
@@ -87,7 +71,8 @@ def _eliminate(matrix: Square) -> Square:
 
 def _invert_by_blocks(matrix: Square) -> Square:
     size = matrix.shape[-2]
-    extra = -size % _BLOCK
+    count, width = even_parts(size, _BLOCK)
+    extra = count * width - size
     index = jnp.arange(size + extra)
     identity = jnp.eye(size + extra, dtype=matrix.dtype)[..., None]
     padded = jnp.pad(matrix, [(0, 0)] * (matrix.ndim - 3) + [(0, extra)] * 2 + [(0, 0)])
@@ -98,15 +83,15 @@ def _invert_by_blocks(matrix: Square) -> Square:
     )
 
     def eliminate(block: Array, a: Square) -> Square:
-        start = block * _BLOCK
-        inside = (index // _BLOCK == block)[:, None]
-        row = lax.dynamic_slice_in_dim(a, start, _BLOCK, axis=-3)
-        column = lax.dynamic_slice_in_dim(a, start, _BLOCK, axis=-2)
-        pivot = invert(lax.dynamic_slice_in_dim(row, start, _BLOCK, axis=-2))
-        unit = lax.dynamic_slice_in_dim(identity, start, _BLOCK, axis=-3)
+        start = block * width
+        inside = (index // width == block)[:, None]
+        row = lax.dynamic_slice_in_dim(a, start, width, axis=-3)
+        column = lax.dynamic_slice_in_dim(a, start, width, axis=-2)
+        pivot = invert(lax.dynamic_slice_in_dim(row, start, width, axis=-2))
+        unit = lax.dynamic_slice_in_dim(identity, start, width, axis=-3)
         row = product(pivot, jnp.where(inside, unit, row))
         a = jnp.where(inside, 0, a) - product(column, row)
         return lax.dynamic_update_slice_in_dim(a, row, start, axis=-3)
 
-    inverse = lax.fori_loop(0, (size + extra) // _BLOCK, eliminate, padded)
+    inverse = lax.fori_loop(0, count, eliminate, padded)
     return inverse[..., :size, :size, :]

@@ -1,7 +1,9 @@
 """JAX primitives that compile as a plain function, chosen by the platform."""
 
+import contextlib
+import contextvars
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -12,6 +14,25 @@ from jax.interpreters import batching, mlir
 from jaxtyping import Array
 
 from .settings import solver_settings
+
+_FOR_CPU: contextvars.ContextVar[bool | None] = contextvars.ContextVar(
+    "for_cpu", default=None
+)
+
+
+@contextlib.contextmanager
+def compiling_for(cpu: bool) -> Iterator[None]:
+    token = _FOR_CPU.set(cpu)
+    try:
+        yield
+    finally:
+        _FOR_CPU.reset(token)
+
+
+def compiles_for_cpu() -> bool:
+    """Known while a call is lowered, and otherwise a guess: only speed may rest on it."""
+    known = _FOR_CPU.get()
+    return jax.default_backend() == "cpu" if known is None else known
 
 
 def define(

@@ -7,6 +7,7 @@ from jax.extend.core import Jaxpr, JaxprEqn
 from jaxtyping import Array
 
 from .slopes import slope
+from .sparse_product import sparse_product
 from .walk import CONTRACTIONS, MOVES, SUMS, apply, walk
 
 _CANCELLING = {"cos", "log", "sin", "tan"}
@@ -61,6 +62,10 @@ def _terms(
     noisy = [i for i, x in enumerate(nodes) if x.terms is not None]
     if name == "sub":
         return [nodes[0].size + nodes[1].size]
+    if name == "spidec_sparse_product":
+        matrix = equation.params["matrix"]
+        if noisy or matrix.counts.max() > 1:
+            return [sparse_product(matrix.absolute, nodes[0].size)]
     if name in SUMS | CONTRACTIONS or (noisy and name in MOVES):
         return apply(
             equation, *(x.size if _is_float(x.value) else x.value for x in nodes)

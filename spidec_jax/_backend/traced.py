@@ -1,22 +1,41 @@
 """A user's function as a program, with all that it reads as explicit arrays."""
 
+import enum
 import functools
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.core import eval_jaxpr
+from jax.core import Tracer, eval_jaxpr
 from jax.extend.core import Jaxpr, JaxprEqn, subjaxprs
 from jaxtyping import Array
 
+from .dependence import sources_of
+from .formulas import graph_of
 from .lanes import add_lane, count_lanes, drop_lane, spread
 from .lanewise import on_lanes
 from .settings import with_present_settings
 from .traits import Traits, traits_of
+from .vectorise import run_stages, stages_of
 from .versions import without_constants
+
+_STAGE_COST = 8
+"""A stage of the compact form takes about as long to compile as so many formulas."""
+
+
+class Use(enum.IntEnum):
+    """How often a place calls f; and the most formulas that are compiled as written.
+
+    So they run five times faster than in the compact form, but each place compiles them.
+    """
+
+    SELDOM = 60
+    EACH_STEP = 600
+    EACH_NODE = 5000
 
 
 class Traced(eqx.Module):
@@ -29,13 +48,21 @@ class Traced(eqx.Module):
     constants: list[Array]
     vectorises: bool = eqx.field(static=True)
     """If not, it is called for one node of one lane at a time."""
+    sources: Callable[[], list[int]] | None = eqx.field(static=True, default=None)
+    """Gives `sources_of` a function of t and y."""
+    compact: Jaxpr | None = eqx.field(static=True, default=None)
+    formulas: int = eqx.field(static=True, default=0)
+    """The same function in few operations, and how many scalar ones those replace."""
 
     @staticmethod
     def of(fn: Callable[..., Any], *example: Any) -> "Traced":
         program = jax.make_jaxpr(fn)(*example)
         jaxpr = without_constants(program)
         constants = add_lane([jnp.asarray(x) for x in program.consts])
-        return Traced(jaxpr, constants, all(map(_vectorises, equations(jaxpr))))
+        known = [None if isinstance(x, Tracer) else x for x in program.consts]
+        sources = functools.partial(sources_of, jaxpr, known)
+        vectorises = all(map(_vectorises, equations(jaxpr)))
+        return Traced(jaxpr, constants, vectorises, sources)
 
     @staticmethod
     def eager(fn: Callable[..., list[Array]]) -> "Traced":
@@ -84,17 +111,51 @@ class Traced(eqx.Module):
     def rewritten(self, run: Callable[..., list[Array]]) -> "Traced":
         """The function `run(program, *inputs)`, with the same constants."""
         assert isinstance(self.program, Jaxpr)
-        types = [x.aval for x in self.program.invars]
-        program = jax.make_jaxpr(functools.partial(run, self.program))(*types)
-        constants = add_lane([jnp.asarray(x) for x in program.consts])
-        return Traced(
-            without_constants(program), constants + self.constants, self.vectorises
-        )
+        compact = self.compact and _program(self.compact, run)
+        return replace(self, program=_program(self.program, run), compact=compact)
+
+    def with_tangent(self) -> "Traced":
+        """Its results, then their derivatives along one more input, in the last one."""
+        assert isinstance(self.program, Jaxpr)
+
+        def run(jaxpr: Jaxpr, *inputs: Array) -> list[Array]:
+            fn = functools.partial(eval_jaxpr, jaxpr, (), *inputs[:-2])
+            return jax.tree.leaves(jax.jvp(fn, inputs[-2:-1], inputs[-1:]))
+
+        program = _program(self.program, run, self.program.invars[-1].aval)
+        return Traced(program, self.constants, self.vectorises)
+
+    def with_compact_form(self) -> "Traced":
+        """For a function of t and y; see `vectorise`."""
+        if not isinstance(self.program, Jaxpr) or self.effects:
+            return self
+        graph = graph_of(self.program)
+        if graph.count <= Use.SELDOM:
+            return self
+        stages = stages_of(graph)
+        if sum(isinstance(x, list) for x in stages) * _STAGE_COST > graph.count:
+            return self
+        compact = _program(self.program, lambda _, *x: run_stages(graph, stages, *x))
+        return replace(self, compact=compact, formulas=graph.count)
+
+    def for_use(self, use: Use) -> "Traced":
+        if self.compact is None or self.formulas <= use:
+            return replace(self, compact=None, formulas=0)
+        return replace(self, program=self.compact, compact=None)
 
     def _run(self, *inputs: Array) -> list[Array]:
         if isinstance(self.program, Jaxpr):
             return eval_jaxpr(self.program, (), *inputs)
         return self.program(*inputs)
+
+
+def _program(old: Jaxpr, run: Callable[..., list[Array]], *more: Any) -> Jaxpr:
+    types = [x.aval for x in old.invars]
+    new = jax.make_jaxpr(functools.partial(run, old))(*types, *more)
+    if new.consts:  # As of an inner call. One more call keeps them out of the inputs.
+        new = jax.make_jaxpr(jax.jit(functools.partial(run, old)))(*types, *more)
+    assert not new.consts
+    return without_constants(new)
 
 
 def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:

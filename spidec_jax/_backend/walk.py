@@ -15,10 +15,18 @@ MOVES = frozenset(
     """
     broadcast_in_dim concatenate convert_element_type copy dynamic_slice
     dynamic_update_slice gather pad reshape rev scatter select_n slice split squeeze
-    stack tile transpose unstack
+    spidec_materialize stack tile transpose unstack
     """.split()
 )
 SUMS = frozenset({"add", "add_any", "sub", "cumsum", "reduce_sum", "scatter-add"})
+ELEMENTWISE = frozenset(
+    """
+    abs acos acosh add add_any asin asinh atan atan2 atanh cbrt ceil clamp complex conj
+    convert_element_type cos cosh digamma div erf erf_inv erfc exp exp2 expm1 floor imag
+    integer_pow lgamma log log1p logistic max min mul neg pow real rem round rsqrt
+    select_n sign sin sinh sqrt square stop_gradient sub tan tanh
+    """.split()
+)
 CONTRACTIONS = frozenset({"dot_general", "conv_general_dilated"})
 
 

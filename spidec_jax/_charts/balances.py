@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 
 from .._backend.lanes import Lanes, Mask, Vector, anywhere, largest
 from .._backend.linalg import invert
+from .._backend.traced import Use
 from .._model.model import Model
 from .._model.precision import limits_of
 from .point import Rows
@@ -54,7 +55,7 @@ class Balances(NamedTuple):
             chosen = group == k % count
             empty = jnp.where(k < count, chosen, ~chosen) & ~signed
             full = jnp.where(k < count, jnp.maximum(y, _SMALL * scale), _LARGE * scale)
-            rate = model(t, jnp.where(empty, 0, jnp.where(signed, y, full)))
+            rate = model(t, jnp.where(empty, 0, jnp.where(signed, y, full)), Use.SELDOM)
             return drained | (empty & (rate < 0)), rate if 2 < len(y) == count else None
 
         return Balances(*lax.scan(probe, none, jnp.arange(2 * count, dtype=jnp.int32)))

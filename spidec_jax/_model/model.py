@@ -9,12 +9,18 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from .._backend.components import evaluate, evaluate_at_nodes, joined
+from .._backend.components import (
+    evaluate,
+    evaluate_at_nodes,
+    evaluate_with_slopes,
+    joined,
+)
 from .._backend.lanes import Lanes, Mask, Stages, Vector, add_lane, largest
 from .._backend.rounding import with_term_sizes
 from .._backend.settings import runs_eagerly
 from .._backend.slopes import with_finite_slopes
-from .._backend.traced import Traced
+from .._backend.sparsity import Sparsity
+from .._backend.traced import Traced, Use
 from .._backend.traits import Traits
 from .hints import call_with_hints
 from .layout import Layout, is_number_list
@@ -51,6 +57,7 @@ class Model(eqx.Module):
     conserve: Float[Array, "totals size lanes"] | None
     per_capita: bool = eqx.field(static=True)
     traits: Traits = eqx.field(static=True)
+    sparsity: Sparsity = eqx.field(static=True)
 
     @property
     def reads_time(self) -> bool:
@@ -73,16 +80,22 @@ class Model(eqx.Module):
         zeros = (largest((x == 0).reshape(-1, x.shape[-1])) for x in reals)
         return functools.reduce(jnp.logical_or, zeros, jnp.zeros(1, bool))
 
-    def __call__(self, t: Lanes, y: Vector) -> Vector:
+    def __call__(self, t: Lanes, y: Vector, use: Use = Use.EACH_STEP) -> Vector:
         """f, or g for a per-capita model."""
-        return evaluate(self.field, t, y)
+        return evaluate(self.field.for_use(use), t, y)
 
-    def at_nodes(self, times: Float[Array, "nodes lanes"], ys: Stages) -> Stages:
-        return evaluate_at_nodes(self.field, times, ys)
+    def at_nodes(self, times: Float[Array, "nodes lanes"], ys: Stages, use: Use = Use.EACH_NODE) -> Stages:
+        return evaluate_at_nodes(self.field.for_use(use), times, ys)
+
+    def with_slopes(
+        self, t: Lanes, y: Vector, directions: Stages
+    ) -> tuple[Vector, Stages]:
+        """The value, and its derivative along each of the directions in y."""
+        return evaluate_with_slopes(self.field.for_use(Use.EACH_STEP), t, y, directions)
 
     def with_term_sizes(self, t: Lanes, y: Vector) -> tuple[Vector, Vector]:
         """The value, and the size of the terms whose rounding is in it."""
-        leaves = self.field.rewritten(with_term_sizes)(t, y)
+        leaves = self.field.for_use(Use.SELDOM).rewritten(with_term_sizes)(t, y)
         half = len(leaves) // 2
         return joined(leaves[:half], y.shape), joined(leaves[half:], y.shape)
 
@@ -116,7 +129,8 @@ def trace_model(
         field(*start[:2])
     )
     traced = Traced.eager(field) if eager else Traced.of(field, time, state)
-    traits = traced.traits
+    traits, sparsity = traced.traits, Sparsity(layout.size, traced.sources)
+    traced = traced.with_compact_form()
     return Model(
         traced.rewritten(with_finite_slopes) if Traits.SINGULAR in traits else traced,
         None if preconditioner is None else Traced.of(precondition, *[time, state] * 2),
@@ -126,6 +140,7 @@ def trace_model(
         None if conserve is None else add_lane(_totals_matrix(conserve, layout)),
         per_capita,
         traits,
+        sparsity,
     )
 
 

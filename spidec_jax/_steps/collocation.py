@@ -6,11 +6,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from .._backend.factors import Factors
 from .._backend.fusion import materialize, materialized
 from .._backend.lanes import Lanes, Mask, Stages, Vector, largest
+from .._backend.sparsity import Compressed
 from .._charts.chart import Chart, chart_rate
 from .._charts.switching import FirstStage
 from .._model.model import Model
+from .jacobian import jacobian_in_chart
 from .newton_system import Local, NewtonSystem
 from .quadrature import Quadrature
 from .rates import Rates
@@ -64,27 +67,39 @@ class Linearisation(NamedTuple):
     y: Vector
     """What f sees at `at`."""
     steep: Mask
-    prepared: Array | None
+    jacobian: Compressed | None
+    """Per unit of time. None for a solver that needs no matrix."""
+    factors: Factors | None
 
     @staticmethod
     def of(
         system: NewtonSystem, equations: Equations, at: Vector, y: Vector, steep: Mask
     ) -> "Linearisation":
-        bare = Linearisation(at, y, steep, None)
-        return bare._replace(prepared=system.prepare(bare._local(equations)))
+        """With no factors yet."""
+        model, _, chart, times, _ = equations
+        jacobian = None
+        if system.has_matrix:
+            t = times[len(times) // 2]
+            jacobian = jacobian_in_chart(model, chart, t, at, y, steep)
+        return Linearisation(at, y, steep, jacobian, None)
+
+    def factorised(self, system: NewtonSystem, equations: Equations) -> "Linearisation":
+        sparsity, h = equations.model.sparsity, equations.h
+        unit = jnp.where(equations.chart.linear, jnp.abs(self.y), 1)
+        return self._replace(factors=system.factorise(sparsity, self.jacobian, h, unit))
 
     def solve(
         self, system: NewtonSystem, equations: Equations, scale: Stages, defect: Stages
     ) -> Stages:
         """The change of the increments that removes `defect`."""
         local = self._local(equations)
-        return system.solve(local, self.prepared, materialize(scale * defect)) / scale
+        return system.solve(local, self.factors, materialize(scale * defect)) / scale
 
     def solve_transposed(
         self, system: NewtonSystem, equations: Equations, scale: Stages, x: Stages
     ) -> Stages:
         local = self._local(equations)
-        return system.solve_transposed(local, self.prepared, x / scale) * scale
+        return system.solve_transposed(local, self.factors, x / scale) * scale
 
     @materialized
     def scale(self, equations: Equations, ys: Stages) -> Stages:

@@ -16,7 +16,7 @@ from .._model.model import Model
 from .._model.precision import limits_of
 from .collocation import Equations
 from .newton import FLOODING, iterate
-from .newton_system import Dense, NewtonSystem
+from .newton_system import NewtonSystem
 from .predictor import Predictor
 from .quadrature import Quadrature
 from .rates import Rates
@@ -56,8 +56,8 @@ class Collocation:
         return False
 
     def workload(self, size: int) -> Workload:
-        dense = isinstance(self.system, Dense)
-        return Workload(size, lanes_allowed=dense, has_matrix=dense)
+        direct = self.system.has_matrix
+        return Workload(size, lanes_allowed=direct, has_matrix=direct)
 
     def __call__(
         self,

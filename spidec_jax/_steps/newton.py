@@ -87,8 +87,8 @@ def iterate(
             lambda: choose(
                 old.stale & old.running,
                 linearise(now, old.increments, ys, frozen.steep),
-                frozen,
-            ),
+                frozen._replace(factors=None),
+            ).factorised(system, now),
             lambda: frozen,
         )
         values = now.values(ys)
@@ -131,7 +131,7 @@ def iterate(
         return count + 1, choose(old.running, new, old), frozen
 
     linear, yes = equations.chart.linear, jnp.ones(h.shape, bool)
-    blank = jax.eval_shape(linearise, equations, guess, guess, linear)
+    blank = jax.eval_shape(lambda: linearise(equations, guess, guess, linear).factorised(system, equations))
     blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), blank)
     far, zero = jnp.full_like(h, jnp.inf), jnp.zeros_like(guess)
     start = Iterate(guess, zero, zero, linear, yes, far, yes, ~yes)

@@ -6,23 +6,18 @@ in the rates at all the nodes.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import ClassVar, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 import lineax as lx
 import numpy as np
-from jaxtyping import Array
 
-from .._backend.fusion import materialize
-from .._backend.lanes import Stages, Vector
-from .._backend.linalg import apply_in_modes, invert
+from .._backend.factors import Factors, factorised
+from .._backend.lanes import Lanes, Stages, Vector
 from .._backend.matmul import matmul
-from .._model.precision import finite_or_zero, limits_of
+from .._backend.sparsity import Compressed, Sparsity
 from .quadrature import Quadrature
-
-_PIVOT_NOISE = 0.02
-"""A pivot is lost once this share of it is the rounding of what cancelled in it."""
 
 
 class Local(NamedTuple):
@@ -38,10 +33,14 @@ class Local(NamedTuple):
 
 
 class NewtonSystem(Protocol):
-    def prepare(self, local: Local) -> Array | None: ...
-    def solve(self, local: Local, prepared: Array | None, d: Stages) -> Stages: ...
+    @property
+    def has_matrix(self) -> bool: ...
+    def factorise(
+        self, sparsity: Sparsity, jacobian: Compressed | None, h: Lanes, unit: Vector
+    ) -> Factors | None: ...
+    def solve(self, local: Local, factors: Factors | None, d: Stages) -> Stages: ...
     def solve_transposed(
-        self, local: Local, prepared: Array | None, x: Stages
+        self, local: Local, factors: Factors | None, x: Stages
     ) -> Stages: ...
 
 
@@ -50,10 +49,11 @@ def _transpose(linear: Callable[[Stages], Stages]) -> Callable[[Stages], Stages]
 
 
 @dataclass(frozen=True)
-class Dense:
+class Direct:
     """Diagonalising A leaves one N × N matrix for each conjugate pair of nodes."""
 
     rule: Quadrature
+    has_matrix: ClassVar[bool] = True
 
     def _modes(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         values, vectors = np.linalg.eig(self.rule.matrix[:, 1:])
@@ -61,40 +61,37 @@ class Dense:
         twice = np.where(np.imag(values) > 0, 2, 1)
         return values[keep], np.linalg.inv(vectors)[keep], (vectors * twice)[:, keep]
 
-    def prepare(self, local: Local) -> Array:
-        at = local.at
-        identity = jnp.eye(len(at), dtype=at.dtype)[..., None]
+    def factorise(
+        self, sparsity: Sparsity, jacobian: Compressed | None, h: Lanes, unit: Vector
+    ) -> Factors:
+        assert jacobian is not None
+        return factorised(sparsity, h * jacobian, 1 / self._modes()[0], unit)
 
-        def column(direction: Vector) -> Vector:
-            return jax.jvp(local.rate, (at,), (jnp.broadcast_to(direction, at.shape),))[
-                1
-            ]
-
-        jacobian = materialize(jax.vmap(column, out_axes=1)(identity))
-        # An infinite slope, as of sqrt(y) at zero, would only freeze the iteration.
-        jacobian = _complex(finite_or_zero(jacobian))
-        shifts = (1 / self._modes()[0]).astype(jacobian.dtype)[:, None, None, None]
-        matrix = _complex(identity) * shifts - jacobian
-        inverse = invert(matrix)
-        # If elimination cancelled a pivot down to rounding, the slow modes are lost,
-        # and Newton would seem to converge without moving them. NaN shrinks the step.
-        products = jnp.abs(jnp.diagonal(matrix * inverse, axis1=1, axis2=2))
-        sound = products.max(axis=(0, 2)) < _PIVOT_NOISE / limits_of(at).eps
-        return jnp.where(sound, inverse, jnp.nan)
-
-    def solve(self, local: Local, prepared: Array | None, d: Stages) -> Stages:
-        assert prepared is not None
+    def solve(self, local: Local | None, factors: Factors | None, d: Stages) -> Stages:
         _, to_modes, to_nodes = self._modes()
-        return apply_in_modes(to_nodes, prepared, to_modes, d)
+        return _in_modes(to_nodes, factors, to_modes, d, False)
 
     def solve_transposed(
-        self, local: Local, prepared: Array | None, x: Stages
+        self, local: Local | None, factors: Factors | None, x: Stages
     ) -> Stages:
-        return _transpose(lambda d: self.solve(local, prepared, d))(x)
+        _, to_modes, to_nodes = self._modes()
+        return _in_modes(to_modes.T, factors, to_nodes.T, x, True)
 
 
-def _complex(x: Array) -> Array:
-    return x.astype(np.result_type(x.dtype, np.complex64))
+def _in_modes(
+    back: np.ndarray,
+    factors: Factors | None,
+    forth: np.ndarray,
+    x: Stages,
+    transposed: bool,
+) -> Stages:
+    assert factors is not None
+    b = matmul(np.real(forth), x), matmul(np.imag(forth), x)
+    real, imag = factors.solve(b, transposed)
+    solution = matmul(np.real(back), real) - matmul(np.imag(back), imag)
+    # With a pivot lost, so are the slow modes, and Newton would seem to converge
+    # without moving them. NaN shrinks the step.
+    return jnp.where(factors.sound, solution, jnp.nan)
 
 
 @dataclass(frozen=True)
@@ -103,17 +100,20 @@ class MatrixFree:
 
     rule: Quadrature
     solver: lx.AbstractLinearSolver
+    has_matrix: ClassVar[bool] = False
 
-    def prepare(self, local: Local) -> None:
+    def factorise(
+        self, sparsity: Sparsity, jacobian: Compressed | None, h: Lanes, unit: Vector
+    ) -> None:
         return None
 
-    def solve(self, local: Local, prepared: Array | None, d: Stages) -> Stages:
+    def solve(self, local: Local, factors: Factors | None, d: Stages) -> Stages:
         r = matmul(self.rule.matrix[:, 1:], d) / local.unit
         operator, precondition = self._scaled(local)
         return local.unit * self._krylov(operator, precondition, r)
 
     def solve_transposed(
-        self, local: Local, prepared: Array | None, x: Stages
+        self, local: Local, factors: Factors | None, x: Stages
     ) -> Stages:
         operator, precondition = map(_transpose, self._scaled(local))
         r = self._krylov(operator, precondition, x * local.unit)

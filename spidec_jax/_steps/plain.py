@@ -12,6 +12,7 @@ from jaxtyping import Array
 from .._backend.fusion import materialize
 from .._backend.lanes import Lanes, Mask, Vector, total
 from .._backend.matmul import matmul
+from .._backend.traced import Use
 from .._charts.chart import chart_rate, plain_reach, plain_values
 from .._charts.point import Point
 from .._charts.quotients import inverse, ratio
@@ -64,7 +65,7 @@ def take_plain_step(
 
     def rate_at(m: Array, increment: Vector) -> Vector:
         y = plain_values(chart.point, increment, model.signed)
-        return h * chart_rate(model(times[m], y), y, linear, model.per_capita)
+        return h * chart_rate(model(times[m], y, Use.EACH_NODE), y, linear, model.per_capita)
 
     swept = sweep_in_turn(rule, rate_at, guess, stiff, cold)
     rates = swept.rates

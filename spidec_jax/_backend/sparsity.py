@@ -1,0 +1,78 @@
+"""Where a Jacobian can be other than zero, and how to find it from few products."""
+
+import functools
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+Compressed = Float[Array, "colours size lanes"]
+"""A Jacobian times one vector for each colour, which picks out that colour's columns.
+No two of those share a row, so each entry of the Jacobian stands alone in it."""
+
+
+class Sparsity:
+    """Worked out when first asked for, since an explicit solver never asks."""
+
+    def __init__(self, size: int, sources: Callable[[], list[int]] | None) -> None:
+        """`sources` gives each row's columns as bits; None stands for all."""
+        self.size, self._sources = size, sources
+
+    @functools.cached_property
+    def rows(self) -> list[np.ndarray]:
+        """The columns of each row, with the diagonal."""
+        if self._sources is None:
+            return [np.arange(self.size)] * self.size
+        length = self.size // 8 + 1
+        packed = (
+            np.frombuffer((bits | 1 << row).to_bytes(length, "little"), np.uint8)
+            for row, bits in enumerate(self._sources())
+        )
+        return [np.flatnonzero(np.unpackbits(x, bitorder="little")) for x in packed]
+
+    @functools.cached_property
+    def count(self) -> int:
+        return sum(map(len, self.rows))
+
+    @functools.cached_property
+    def colour(self) -> np.ndarray:
+        """Of each column: the first that is free, with the fullest columns first."""
+        if max(map(len, self.rows)) == self.size:
+            return np.arange(self.size)
+        columns = [[] for _ in self.rows]
+        for row, entries in enumerate(self.rows):
+            for column in entries:
+                columns[column].append(row)
+        colour, used = np.zeros(self.size, int), [0] * self.size
+        for column in sorted(range(self.size), key=lambda j: -len(columns[j])):
+            taken = functools.reduce(int.__or__, (used[i] for i in columns[column]))
+            free = ~taken & (taken + 1)
+            colour[column] = free.bit_length() - 1
+            for row in columns[column]:
+                used[row] |= free
+        return colour
+
+    @property
+    def colours(self) -> int:
+        return int(self.colour.max()) + 1
+
+    @property
+    def diagonal(self) -> Array:
+        """Where it lies in a `Compressed`. These are the colours' vectors too."""
+        colours = jnp.arange(self.colours, dtype=jnp.int32)
+        return (colours[:, None] == self.colour.astype(np.int32))[..., None]
+
+    @functools.cached_property
+    def columns(self) -> np.ndarray:
+        """Of the entries of a `Compressed`. Where it has none, that of the diagonal."""
+        columns = np.tile(np.arange(self.size, dtype=np.int32), (self.colours, 1))
+        for row, entries in enumerate(self.rows):
+            columns[self.colour[entries], row] = entries
+        return columns
+
+    def expanded(self, matrix: Compressed) -> Float[Array, "size size lanes"]:
+        if self.count == self.size**2:
+            return matrix.swapaxes(0, 1)
+        own = self.columns[self.colour] == np.arange(self.size)[:, None]
+        return jnp.where(own[..., None], matrix[self.colour], 0).swapaxes(0, 1)
