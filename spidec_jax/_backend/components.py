@@ -45,22 +45,16 @@ def evaluate_at_nodes(field: Traced, times: Array, ys: Stages) -> Stages:
     return _evaluated(lambda: field.each(field.__call__, times, ys), ys.shape)
 
 
-def evaluate_with_slopes(
-    field: Traced, t: Lanes, y: Vector, directions: Stages
-) -> tuple[Vector, Stages]:
-    lanes = count_lanes((field, t, y, directions))
-    if lanes == 1 and field.vectorises and field.formulas:
-        # The directions take the place of the lanes, and so fill the vector units.
-        leaves = apart(lambda: field.with_tangent()(t, y, directions[..., 0].T))
-        half = len(leaves) // 2
-        slopes = joined(leaves[half:], (len(y), len(directions)))
-        value = joined([x[..., :1] for x in leaves[:half]], y.shape)
-        return value, slopes.T[..., None]
+def evaluate_slopes(field: Traced, t: Lanes, y: Vector, directions: Stages) -> Stages:
+    if field.formulas and field.vectorises and count_lanes((field, t, y)) == 1:
+        # As lanes, the directions make whole vectors of the compact form's gathers.
+        leaves = apart(lambda: field.tangent()(t, y, directions[..., 0].T))
+        return joined(leaves, (len(y), len(directions))).T[..., None]
 
-    def along(direction: Vector) -> tuple[Vector, Vector]:
-        return jax.jvp(functools.partial(evaluate, field, t), (y,), (direction,))
+    def along(direction: Vector) -> Vector:
+        return jax.jvp(functools.partial(evaluate, field, t), (y,), (direction,))[1]
 
-    return jax.vmap(along, out_axes=(None, 0))(directions)
+    return jax.vmap(along)(directions)
 
 
 def _evaluated(compute: Callable[[], list[Array]], shape: tuple[int, ...]) -> Array:

@@ -24,6 +24,7 @@ from jaxtyping import Array
 
 from .fusion import materialize
 from .lanes import row_by_row
+from .pieces import in_pieces, length
 from .terms import MOST_TERMS, Axes, leading, product_terms
 from .traced import equations
 from .walk import result_type
@@ -55,6 +56,9 @@ _REDUCTIONS = {
 _SCATTERS = {"scatter", "scatter-add"}
 _MOST_PRODUCTS = 8
 """Terms of a matrix product that are written out. More are slower than a library."""
+_LONGEST, _PIECE, _MOST_PIECES = 7000, 3500, 4
+"""LLVM's time grows with the square of a function's length. So the body of a loop of
+more operations is cut into pieces of about the second length, at a microsecond each."""
 
 
 def in_one_kernel(
@@ -77,12 +81,35 @@ def _with_loops_marked(equation: JaxprEqn) -> JaxprEqn:
         loop = functools.partial(equation.primitive.bind, **equation.params)
         program = jax.make_jaxpr(loop)(*(x.aval for x in equation.invars))
         if plain := _self_contained(program):
+            if equation.primitive.name == "while" and length(equation) > _LONGEST:
+                return _with_body_in_pieces(equation)
             return _replaced(
                 equation, functools.partial(_marked, plain, _large(equation))
             )
     elif equation.primitive.name != "cond":
         return equation
     return _changed_within(_with_loops_marked, equation)
+
+
+def _with_body_in_pieces(loop: JaxprEqn) -> JaxprEqn:
+    body, first = rewritten(loop.params["body_jaxpr"]), loop.params["body_nconsts"]
+
+    def copy(x: Array) -> Array:
+        small = x.size <= _MOST_REDUCED and x.dtype.kind in "biuf"
+        return materialize(x) if small else x
+
+    def on_copies(*inputs: Array) -> list[Array]:
+        # XLA would make these copies anyway, with a kernel for each.
+        return jaxpr_as_fun(body)(*inputs[:first], *map(copy, inputs[first:]))
+
+    def call(piece: ClosedJaxpr) -> JaxprEqn:
+        updated = {id(x.invars[k]) for x in piece.jaxpr.eqns for k in _large(x)}
+        used = {k for k, x in enumerate(piece.jaxpr.invars) if id(x) in updated}
+        return _call_of(functools.partial(_marked, piece, used), piece.in_avals)
+
+    count = min(math.ceil(length(loop) / _PIECE), _MOST_PIECES)
+    pieces = in_pieces(jax.make_jaxpr(on_copies)(*body.in_avals), count, call)
+    return loop.replace(params=loop.params | {"body_jaxpr": pieces})
 
 
 def _self_contained(program: ClosedJaxpr) -> ClosedJaxpr | None:
@@ -95,7 +122,9 @@ def _self_contained(program: ClosedJaxpr) -> ClosedJaxpr | None:
 
 
 def _large(loop: JaxprEqn) -> set[int]:
-    """The inputs that a `while` carries and reads, and that are dear to copy."""
+    """The inputs that a `while` or an update changes, and that are dear to copy."""
+    if loop.primitive.name == "dynamic_update_slice":
+        return {0} if result_type(loop).size > _MOST_REDUCED else set()
     if loop.primitive.name != "while":
         return set()
     body, first = loop.params["body_jaxpr"].jaxpr, loop.params["cond_nconsts"]
@@ -160,8 +189,13 @@ def _changed_within(
 
 def _replaced(equation: JaxprEqn, fn: Callable) -> JaxprEqn:
     """A call of `fn` with the same inputs and outputs."""
-    (call,) = jax.make_jaxpr(jax.jit(fn))(*(x.aval for x in equation.invars)).eqns
+    call = _call_of(fn, [x.aval for x in equation.invars])
     return call.replace(invars=equation.invars, outvars=equation.outvars)
+
+
+def _call_of(fn: Callable, types: list[Any]) -> JaxprEqn:
+    (call,) = jax.make_jaxpr(jax.jit(fn))(*types).eqns
+    return call
 
 
 def _each(fn: Callable, items: Any) -> Any:

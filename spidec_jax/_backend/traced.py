@@ -114,13 +114,13 @@ class Traced(eqx.Module):
         compact = self.compact and _program(self.compact, run)
         return replace(self, program=_program(self.program, run), compact=compact)
 
-    def with_tangent(self) -> "Traced":
-        """Its results, then their derivatives along one more input, in the last one."""
+    def tangent(self) -> "Traced":
+        """The derivative in its last input, along one more input."""
         assert isinstance(self.program, Jaxpr)
 
         def run(jaxpr: Jaxpr, *inputs: Array) -> list[Array]:
             fn = functools.partial(eval_jaxpr, jaxpr, (), *inputs[:-2])
-            return jax.tree.leaves(jax.jvp(fn, inputs[-2:-1], inputs[-1:]))
+            return jax.jvp(fn, inputs[-2:-1], inputs[-1:])[1]
 
         program = _program(self.program, run, self.program.invars[-1].aval)
         return Traced(program, self.constants, self.vectorises)

@@ -70,12 +70,6 @@ def lift_afresh(point: Point, y: Vector, deep: Mask, increment: Array) -> Array:
     return lax.cond(anywhere(deep), seen, lambda: increment)
 
 
-def anchors(point: Point, deep: Mask, increment: Vector) -> Array:
-    """The deepest component of each one's lifted group after `increment`, or -1."""
-    _, lift, anchor = _place(point, increment, largest(deep))
-    return jnp.where(lift > 0, anchor, -1)
-
-
 def with_exact_ratios(start: Point, increment: Vector, end: Point) -> Point:
     """`end`, with the digits that a large exponent has no room for in its scale."""
     deep = end.exponent != 0

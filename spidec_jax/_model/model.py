@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, PyTree
 from .._backend.components import (
     evaluate,
     evaluate_at_nodes,
-    evaluate_with_slopes,
+    evaluate_slopes,
     joined,
 )
 from .._backend.lanes import Lanes, Mask, Stages, Vector, add_lane, largest
@@ -87,11 +87,9 @@ class Model(eqx.Module):
     def at_nodes(self, times: Float[Array, "nodes lanes"], ys: Stages, use: Use = Use.EACH_NODE) -> Stages:
         return evaluate_at_nodes(self.field.for_use(use), times, ys)
 
-    def with_slopes(
-        self, t: Lanes, y: Vector, directions: Stages
-    ) -> tuple[Vector, Stages]:
-        """The value, and its derivative along each of the directions in y."""
-        return evaluate_with_slopes(self.field.for_use(Use.EACH_STEP), t, y, directions)
+    def slopes(self, t: Lanes, y: Vector, directions: Stages) -> Stages:
+        """The derivative along each of the directions in y."""
+        return evaluate_slopes(self.field.for_use(Use.EACH_STEP), t, y, directions)
 
     def with_term_sizes(self, t: Lanes, y: Vector) -> tuple[Vector, Vector]:
         """The value, and the size of the terms whose rounding is in it."""

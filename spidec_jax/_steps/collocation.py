@@ -13,7 +13,7 @@ from .._backend.sparsity import Compressed
 from .._charts.chart import Chart, chart_rate
 from .._charts.switching import FirstStage
 from .._model.model import Model
-from .jacobian import jacobian_in_chart
+from .jacobian import Node, jacobian_in_chart
 from .newton_system import Local, NewtonSystem
 from .quadrature import Quadrature
 from .rates import Rates
@@ -73,15 +73,13 @@ class Linearisation(NamedTuple):
 
     @staticmethod
     def of(
-        system: NewtonSystem, equations: Equations, at: Vector, y: Vector, steep: Mask
+        system: NewtonSystem, equations: Equations, node: Node, steep: Mask
     ) -> "Linearisation":
         """With no factors yet."""
-        model, _, chart, times, _ = equations
         jacobian = None
         if system.has_matrix:
-            t = times[len(times) // 2]
-            jacobian = jacobian_in_chart(model, chart, t, at, y, steep)
-        return Linearisation(at, y, steep, jacobian, None)
+            jacobian = jacobian_in_chart(equations.model, equations.chart, node, steep)
+        return Linearisation(node.increment, node.y, steep, jacobian, None)
 
     def factorised(self, system: NewtonSystem, equations: Equations) -> "Linearisation":
         sparsity, h = equations.model.sparsity, equations.h

@@ -13,6 +13,7 @@ from .._charts.chart import Chart
 from .._charts.switching import Flooding, with_flooded
 from .._model.precision import limits_of
 from .collocation import Equations, Linearisation
+from .jacobian import Node
 from .newton_system import NewtonSystem
 from .outlook import Outlook
 from .quadrature import Quadrature
@@ -72,26 +73,26 @@ def iterate(
     guess = _keep_sign(equations.chart, guess)
 
     def linearise(
-        now: Equations, increments: Stages, ys: Stages, steep: Mask
+        now: Equations, increments: Stages, ys: Stages, values: Stages, steep: Mask
     ) -> Linearisation:
         middle = rule.size // 2
         steep |= (largest(jnp.abs(increments)) > _STEEP) | now.chart.lifted
-        return Linearisation.of(system, now, increments[middle], ys[middle], steep)
+        return Linearisation.of(system, now, Node(*(x[middle] for x in (now.times, increments, ys, values))), steep)
 
     def update(carry: tuple[Array, Iterate, Linearisation]) -> tuple:
         count, old, frozen = carry
         now = equations.in_chart(old.linear)
         ys = now.chart.stage_values(old.increments, afresh=True)
+        values = now.values(ys)
         frozen = lax.cond(
             anywhere(old.stale & old.running),
             lambda: choose(
                 old.stale & old.running,
-                linearise(now, old.increments, ys, frozen.steep),
+                linearise(now, old.increments, ys, values, frozen.steep),
                 frozen._replace(factors=None),
             ).factorised(system, now),
             lambda: frozen,
         )
-        values = now.values(ys)
         slopes = now.slopes(rule, old.increments)
         defect = now.rate_from(values, ys) - slopes.rest
         scale = frozen.scale(now, ys)
@@ -131,7 +132,7 @@ def iterate(
         return count + 1, choose(old.running, new, old), frozen
 
     linear, yes = equations.chart.linear, jnp.ones(h.shape, bool)
-    blank = jax.eval_shape(lambda: linearise(equations, guess, guess, linear).factorised(system, equations))
+    blank = jax.eval_shape(lambda: linearise(equations, guess, guess, guess, linear).factorised(system, equations))
     blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), blank)
     far, zero = jnp.full_like(h, jnp.inf), jnp.zeros_like(guess)
     start = Iterate(guess, zero, zero, linear, yes, far, yes, ~yes)
