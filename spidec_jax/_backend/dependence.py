@@ -142,7 +142,9 @@ def _product(
     work = axes.count_terms(operands[0]) * result_type(equation).size
     for node, labels, other in zip(nodes, axes[:2], sides[::-1], strict=True):
         if node.value is not None and work <= _MOST_FOLDED:
-            return _union(np.where(aligned(node.value(), labels) != 0, other, 0), summed)
+            return _union(
+                np.where(aligned(node.value(), labels) != 0, other, 0), summed
+            )
     return _union(sides[0], summed) | _union(sides[1], summed)
 
 

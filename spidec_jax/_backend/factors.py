@@ -57,11 +57,14 @@ def factorised(
     return _Pivoted.of(matrix, unit) if compiles_for_cpu() else _Inverse.of(matrix)
 
 
-def cost_in_solves(sparsity: Sparsity) -> float:
-    """Of factorising."""
-    if (steps := _plan_for(sparsity)) is None:
-        return sparsity.size / 10
-    return steps.factorise.left.size / steps.solve.left.size
+def cost_in_iterations(sparsity: Sparsity) -> float:
+    """About that of the Jacobian and its factors, over that of a solve and f at nodes."""
+    size, entries = sparsity.size, sparsity.count
+    factorise, solve = size**3 / _LAPACK_LEAD, size**2
+    if (steps := _plan_for(sparsity)) is not None:
+        factorise, solve = steps.factorise.left.size, steps.solve.left.size
+    # The unit is a product in a plan. f counts as one for each entry of its Jacobian.
+    return (factorise + sparsity.colours * entries / 4) / (solve + entries + 10 * size)
 
 
 @functools.lru_cache(maxsize=16)
@@ -157,7 +160,9 @@ class _Pivoted(NamedTuple):
         lu, pivots, order = lax.linalg.lu(scaled)
         before = jnp.take_along_axis(scaled, order[..., None, :], axis=-2)[..., 0, :]
         growth = _size(before) / _size(jnp.diagonal(lu, axis1=-2, axis2=-1))
-        return _Pivoted(lu, pivots, scale, matrix[0] != 0, _is_sound(jnp.moveaxis(growth, 0, -1)))
+        return _Pivoted(
+            lu, pivots, scale, matrix[0] != 0, _is_sound(jnp.moveaxis(growth, 0, -1))
+        )
 
     def solve(self, b: Parts, transposed: bool) -> Parts:
         z = lax.complex(*b)

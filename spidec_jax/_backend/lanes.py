@@ -23,6 +23,7 @@ T = TypeVar("T")
 Lanes = Float[Array, "lanes"]
 Vector = Float[Array, "size lanes"]
 Mask = Bool[Array, "size lanes"]
+Times = Float[Array, "nodes lanes"]
 Stages = Float[Array, "nodes size lanes"]
 
 UNROLLED = 8

@@ -129,7 +129,9 @@ _RULES: dict[str, Callable[[JaxprEqn, list[_Value], int], Any]] = {
         """.split(),
         _elementwise,
     ),
-    **dict.fromkeys(["spidec_sparse_product", "split", "squeeze", "unstack"], _along_an_axis),
+    **dict.fromkeys(
+        ["spidec_sparse_product", "split", "squeeze", "unstack"], _along_an_axis
+    ),
     "broadcast_in_dim": _broadcast,
     "concatenate": _concatenate,
     "dot_general": _product,

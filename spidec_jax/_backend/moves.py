@@ -25,7 +25,9 @@ def _slice(_: JaxprEqn, params: dict, x: np.ndarray) -> Any:
 def _broadcast(_: JaxprEqn, params: dict, x: np.ndarray) -> np.ndarray:
     sizes = dict(zip(params["broadcast_dimensions"], x.shape, strict=True))
     shape = params["shape"]
-    return np.broadcast_to(x.reshape([sizes.get(k, 1) for k in range(len(shape))]), shape)
+    return np.broadcast_to(
+        x.reshape([sizes.get(k, 1) for k in range(len(shape))]), shape
+    )
 
 
 def _reshape(equation: JaxprEqn, params: dict, x: np.ndarray) -> np.ndarray:

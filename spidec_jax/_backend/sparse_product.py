@@ -105,7 +105,10 @@ def _gathered(rows: Array, *, matrix: SparseMatrix) -> Array:
 
 def _type(rows: ShapedArray, *, matrix: SparseMatrix) -> ShapedArray:
     spec = PartitionSpec(None, *rows.sharding.spec[1:])
-    shape, sharding = (matrix.shape[0], *rows.shape[1:]), rows.sharding.update(spec=spec)
+    shape, sharding = (
+        (matrix.shape[0], *rows.shape[1:]),
+        rows.sharding.update(spec=spec),
+    )
     return rows.update(shape=shape, sharding=sharding, weak_type=False)
 
 

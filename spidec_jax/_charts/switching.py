@@ -148,7 +148,9 @@ def _is_fed(
     """
     rising = ~stage0.chart.linear & ~stage0.chart.lifted & (growth > flooding.at_start)
     shrink = jnp.where(rising, 2 + growth, 1)
-    change = jnp.abs(model(stage0.t, stage0.y / shrink, Use.SELDOM) * shrink / stage0.value)
+    change = jnp.abs(
+        model(stage0.t, stage0.y / shrink, Use.SELDOM) * shrink / stage0.value
+    )
     # The source may have been shrunk too; at an extreme rate, any response will do.
     extreme = (growth > _EXTREME) & ((change > _UNCHANGED) | (change < 1 / _UNCHANGED))
     return rising & ((change > (1 + shrink) / 2) | extreme)

@@ -10,7 +10,16 @@ from jax import lax
 from jaxtyping import Array
 
 from .._backend.fusion import away_from_large_buffers, materialize
-from .._backend.lanes import Lanes, Vector, anywhere, choose, count_lanes, largest, take
+from .._backend.lanes import (
+    Lanes,
+    Times,
+    Vector,
+    anywhere,
+    choose,
+    count_lanes,
+    largest,
+    take,
+)
 from .._charts.balances import Balances
 from .._charts.history import History
 from .._charts.switching import FirstStage
@@ -20,7 +29,7 @@ from .._steps.plain import is_in_plain_range
 from .._steps.predictor import Predictor
 from .._steps.rates import Rates
 from .._steps.sampling import sampling_error
-from .._steps.scheme import Scheme, Times, has_plain_steps
+from .._steps.scheme import Scheme, has_plain_steps
 from .._steps.spectrum import fastest_rate
 from .._steps.step import Step, is_born, take_step
 from .._steps.tolerance import Tolerance
@@ -140,6 +149,10 @@ class Controller:
             zero_constant=ivp.model.has_zero_constant if differentiated else None,
             fastest_decay=zero,
             plain=self._may_go_plain(ivp, position, history),
+            # Derivatives are solved for with it, and need one that is up to date.
+            matrix=None
+            if self.carries_derivatives
+            else self.scheme.kept_matrix(ivp.model, y),
         )
         return state, balances
 
@@ -156,6 +169,7 @@ class Controller:
             t1 = moving_end(ivp, position, stage0, t1)
         times, signed_h = step_times(self.scheme, ivp.schedule, position, t1)
         predictor = Predictor.of(rates, state.last_error, last_h, t1 - position.t)
+        predictor = predictor._replace(matrix=state.matrix)
         return Stride(position, t1, (times, signed_h, predictor))
 
     def advance(
@@ -269,6 +283,9 @@ class Controller:
         y, dosed = reached.point.shallow, reached.passed > position.passed
         history = history.reaching(y, dosed & (y != step.end.shallow))
         born = kept & largest(is_born(stage0, step))
+        if (matrix := step.matrix) is not None:
+            matrix = matrix._replace(good=matrix.good & kept & ~dosed)
+            new = new._replace(matrix=matrix, h=matrix.held(h, new.h))
         return new._replace(
             birth=jnp.where(born, lax.stop_gradient(state.t), state.birth),
             history=history,

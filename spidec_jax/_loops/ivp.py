@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .._backend.lanes import Lanes, Vector, choose, largest, take
+from .._backend.lanes import Lanes, Times, Vector, choose, largest, take
 from .._charts.history import History
 from .._charts.point import Point, Rows, check_start, point_at
 from .._charts.switching import FirstStage, first_stage
 from .._model.model import Model
 from .._model.status import Status, Trouble, flag
-from .._steps.scheme import Scheme, Times, node_times
+from .._steps.scheme import Scheme, node_times
 from .._steps.step import Step
 from .schedule import Schedule
 from .trail import Trail

@@ -10,6 +10,7 @@ from .._charts.history import History
 from .._model.precision import limits_of
 from .._model.status import Trouble
 from .._steps.rates import Rates
+from .._steps.reuse import Kept
 from .ivp import Position
 
 _NEAR_STALL = 1e3
@@ -53,6 +54,7 @@ class State(NamedTuple):
     """The rate at which the sweeps' last change decayed: at the limit, the fastest."""
     plain: Bool[Array, " lanes"]
     """The next attempt is a plain one."""
+    matrix: Kept | None
 
     @property
     def t(self) -> Lanes:

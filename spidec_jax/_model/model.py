@@ -84,7 +84,9 @@ class Model(eqx.Module):
         """f, or g for a per-capita model."""
         return evaluate(self.field.for_use(use), t, y)
 
-    def at_nodes(self, times: Float[Array, "nodes lanes"], ys: Stages, use: Use = Use.EACH_NODE) -> Stages:
+    def at_nodes(
+        self, times: Float[Array, "nodes lanes"], ys: Stages, use: Use = Use.EACH_NODE
+    ) -> Stages:
         return evaluate_at_nodes(self.field.for_use(use), times, ys)
 
     def slopes(self, t: Lanes, y: Vector, directions: Stages) -> Stages:

@@ -2,14 +2,15 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
 from .._backend.factors import Factors
 from .._backend.fusion import materialize, materialized
-from .._backend.lanes import Lanes, Mask, Stages, Vector, largest
-from .._backend.sparsity import Compressed
+from .._backend.lanes import Lanes, Mask, Stages, Times, Vector, largest
+from .._backend.sparsity import Compressed, Sparsity
 from .._charts.chart import Chart, chart_rate
 from .._charts.switching import FirstStage
 from .._model.model import Model
@@ -17,7 +18,6 @@ from .jacobian import Node, jacobian_in_chart
 from .newton_system import Local, NewtonSystem
 from .quadrature import Quadrature
 from .rates import Rates
-from .scheme import Times
 
 
 class Equations(NamedTuple):
@@ -69,7 +69,9 @@ class Linearisation(NamedTuple):
     steep: Mask
     jacobian: Compressed | None
     """Per unit of time. None for a solver that needs no matrix."""
-    factors: Factors | None
+    factors: Factors | None = None
+    h: Lanes | None = None
+    """The step that those are for."""
 
     @staticmethod
     def of(
@@ -79,12 +81,26 @@ class Linearisation(NamedTuple):
         jacobian = None
         if system.has_matrix:
             jacobian = jacobian_in_chart(equations.model, equations.chart, node, steep)
-        return Linearisation(node.increment, node.y, steep, jacobian, None)
+        return Linearisation(node.increment, node.y, steep, jacobian)
 
-    def factorised(self, system: NewtonSystem, equations: Equations) -> "Linearisation":
-        sparsity, h = equations.model.sparsity, equations.h
-        unit = jnp.where(equations.chart.linear, jnp.abs(self.y), 1)
-        return self._replace(factors=system.factorise(sparsity, self.jacobian, h, unit))
+    @staticmethod
+    def blank(system: NewtonSystem, sparsity: Sparsity, y: Vector) -> "Linearisation":
+        """Zeros of the right types."""
+
+        def made() -> Linearisation:
+            bare = Linearisation(y, y, y > 0, None)
+            if system.has_matrix:
+                bare = bare._replace(jacobian=sparsity.diagonal * y)
+            return bare.factorised(system, sparsity, y > 0, y[0])
+
+        return jax.tree.map(jnp.zeros_like, jax.eval_shape(made))
+
+    def factorised(
+        self, system: NewtonSystem, sparsity: Sparsity, linear: Mask, h: Lanes
+    ) -> "Linearisation":
+        unit = jnp.where(linear, jnp.abs(self.y), 1)
+        factors = system.factorise(sparsity, self.jacobian, h, unit)
+        return self._replace(factors=factors, h=h)
 
     def solve(
         self, system: NewtonSystem, equations: Equations, scale: Stages, defect: Stages

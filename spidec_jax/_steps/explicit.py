@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array
 
 from .._backend.blocks import Workload
-from .._backend.lanes import Lanes, Mask, Stages, Vector
+from .._backend.lanes import Lanes, Mask, Stages, Times, Vector
 from .._charts.chart import Chart, chart_rate
 from .._charts.switching import FirstStage, Flooding, with_flooded
 from .._model.model import Model
@@ -16,7 +16,7 @@ from .._model.precision import limits_of
 from .predictor import Predictor
 from .quadrature import Quadrature
 from .rates import Rates
-from .scheme import Outcome, Response, Times
+from .scheme import Outcome, Response
 from .tolerance import Tolerance
 
 FLOODING = Flooding(at_start=0.25, within_step=20.0)
@@ -69,6 +69,9 @@ class Sweeps:
 
     def workload(self, size: int) -> Workload:
         return Workload(size, lanes_allowed=True, has_matrix=False)
+
+    def kept_matrix(self, model: Model, y: Vector) -> None:
+        return None
 
     def __call__(
         self,

@@ -8,20 +8,21 @@ from jax import lax
 
 from .._backend.blocks import Workload
 from .._backend.fusion import materialize
-from .._backend.lanes import Lanes, Stages, Vector, largest
+from .._backend.lanes import Lanes, Stages, Times, Vector, largest
 from .._backend.matmul import matmul
 from .._charts.chart import Chart
 from .._charts.switching import FirstStage, Flooding
 from .._model.model import Model
 from .._model.precision import limits_of
-from .collocation import Equations
+from .collocation import Equations, Linearisation
 from .newton import FLOODING, iterate
 from .newton_system import NewtonSystem
 from .predictor import Predictor
 from .quadrature import Quadrature
 from .rates import Rates
+from .reuse import Kept, is_worth_keeping, most_iterations
 from .root import Linear, as_root
-from .scheme import Outcome, Response, Times
+from .scheme import Outcome, Response
 from .tolerance import Tolerance
 
 _MIDDLE_WEIGHT, _START_WEIGHT = 0.3, 0.1
@@ -59,6 +60,13 @@ class Collocation:
         direct = self.system.has_matrix
         return Workload(size, lanes_allowed=direct, has_matrix=direct)
 
+    def kept_matrix(self, model: Model, y: Vector) -> Kept | None:
+        system, sparsity = self.system, model.sparsity
+        if not (system.has_matrix and is_worth_keeping(sparsity)):
+            return None
+        no = jnp.zeros(y.shape, bool)
+        return Kept(Linearisation.blank(system, sparsity, y), no, no[0])
+
     def __call__(
         self,
         model: Model,
@@ -74,7 +82,11 @@ class Collocation:
             (equations, predictor, tolerance)
         )
         guess = self._guess(frozen, predictor)
-        root, linearisation = iterate(rule, self.system, frozen, guess, tolerance)
+        kept = None if predictor is None else predictor.matrix
+        root, linearisation = iterate(rule, self.system, frozen, guess, tolerance, kept)
+        if kept is not None:
+            quick = root.converged & (root.rounds <= most_iterations(model.sparsity))
+            kept = Kept(linearisation, root.linear, quick)
         equations, frozen = (e.in_chart(root.linear) for e in (equations, frozen))
         solve = functools.partial(linearisation.solve, self.system, frozen, root.scale)
         increments = root.blocked + as_root(
@@ -92,7 +104,9 @@ class Collocation:
             )
             converged &= ~largest(far)
         error = jnp.maximum(error, blocked)
-        outcome = Outcome(equations.chart, rates, increments[-1], error, converged)
+        outcome = Outcome(
+            equations.chart, rates, increments[-1], error, converged, kept
+        )
         return outcome, lambda x: solve(jnp.broadcast_to(x, increments.shape))[-1]
 
     def _guess(self, equations: Equations, predictor: Predictor | None) -> Stages:

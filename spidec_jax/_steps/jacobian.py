@@ -26,7 +26,9 @@ class Node(NamedTuple):
     value: Vector
 
 
-def jacobian_in_chart(model: Model, chart: Chart, node: Node, steep: Mask) -> Compressed:
+def jacobian_in_chart(
+    model: Model, chart: Chart, node: Node, steep: Mask
+) -> Compressed:
     """A component in log y that is not `steep` is linearised in y, over its value."""
     (t, increment, y, value), linear = node, chart.linear
     diagonal = model.sparsity.diagonal

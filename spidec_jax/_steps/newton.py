@@ -2,13 +2,12 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Int
 
 from .._backend.fusion import materialize, materialized
-from .._backend.lanes import Lanes, Mask, Stages, anywhere, choose, largest
+from .._backend.lanes import Lanes, Mask, Stages, Vector, anywhere, choose, largest
 from .._charts.chart import Chart
 from .._charts.switching import Flooding, with_flooded
 from .._model.precision import limits_of
@@ -18,6 +17,7 @@ from .newton_system import NewtonSystem
 from .outlook import Outlook
 from .quadrature import Quadrature
 from .rates import Rates
+from .reuse import Kept, is_outdated, is_resized
 from .tolerance import Tolerance
 
 FLOODING = Flooding(at_start=2.0, within_step=20.0)
@@ -44,6 +44,13 @@ _LEAST_ROUNDINGS = 10
 """Newton's tolerance is at least this many times eps."""
 
 
+class _Trial(NamedTuple):
+    aged: Bool[Array, " lanes"]
+    """The Jacobian is that of an earlier step."""
+    defect: Vector
+    """The size of the last round's."""
+
+
 class Iterate(NamedTuple):
     increments: Stages
     blocked: Stages
@@ -55,6 +62,10 @@ class Iterate(NamedTuple):
     last_norm: Lanes
     running: Bool[Array, " lanes"]
     converged: Bool[Array, " lanes"]
+    rounds: Int[Array, " lanes"]
+    """Since it last started afresh."""
+    trial: _Trial | None = None
+    """None if no matrix is kept from step to step."""
 
 
 def iterate(
@@ -63,8 +74,9 @@ def iterate(
     equations: Equations,
     guess: Stages,
     tolerance: Tolerance | None,
+    kept: Kept | None = None,
 ) -> tuple[Iterate, Linearisation]:
-    h = equations.h
+    h, sparsity = equations.h, equations.model.sparsity
     adaptive, eps = tolerance is not None, limits_of(h).eps
     max_count, noise = (
         (_MAX_ADAPTIVE, 1.0) if adaptive else (_MAX_FIXED, eps**_FIXED_NOISE)
@@ -72,27 +84,12 @@ def iterate(
     target = _target(equations, tolerance)
     guess = _keep_sign(equations.chart, guess)
 
-    def linearise(
-        now: Equations, increments: Stages, ys: Stages, values: Stages, steep: Mask
-    ) -> Linearisation:
-        middle = rule.size // 2
-        steep |= (largest(jnp.abs(increments)) > _STEEP) | now.chart.lifted
-        return Linearisation.of(system, now, Node(*(x[middle] for x in (now.times, increments, ys, values))), steep)
-
     def update(carry: tuple[Array, Iterate, Linearisation]) -> tuple:
         count, old, frozen = carry
         now = equations.in_chart(old.linear)
         ys = now.chart.stage_values(old.increments, afresh=True)
         values = now.values(ys)
-        frozen = lax.cond(
-            anywhere(old.stale & old.running),
-            lambda: choose(
-                old.stale & old.running,
-                linearise(now, old.increments, ys, values, frozen.steep),
-                frozen._replace(factors=None),
-            ).factorised(system, now),
-            lambda: frozen,
-        )
+        frozen = _renewed(system, now, frozen, old, ys, values)
         slopes = now.slopes(rule, old.increments)
         defect = now.rate_from(values, ys) - slopes.rest
         scale = frozen.scale(now, ys)
@@ -105,42 +102,99 @@ def iterate(
         proposed = jnp.where(~old.linear & (proposed > highest), highest, proposed)
         increments = _keep_sign(now.chart, proposed)
 
-        norm = _update_norm(now, target, old.increments, increments, slopes)
+        allowed = _allowed(now, target, increments, slopes)
+        change = largest(jnp.abs(increments - old.increments))
+        norm = materialize(largest(change / allowed))
         contraction = norm / old.last_norm
         to_come = jnp.maximum(contraction / (1 - contraction), _LEAST_TO_COME)
         to_come = jnp.where(jnp.isinf(old.last_norm), 1, to_come)
-        # A flooded lane has spent this round, and starts afresh in its new chart.
-        restart = largest(flood)
-        converged = ~restart & jnp.where(
+        settled = jnp.where(
             contraction > _STALLED,
             (old.stale | adaptive) & (norm < noise),
             norm * to_come < 1,
         )
-        failed = ~restart & (jnp.isnan(norm) | (adaptive & (contraction > _DIVERGING)))
-        # An adaptive step renews its Jacobian once at most, and all lanes together.
+        failed = jnp.isnan(norm) | (adaptive & (contraction > _DIVERGING))
         slow = (contraction > _SLOW) | (norm * target.rtol > _FAR)
+        # A flooded lane has spent this round, and starts afresh in its new chart.
+        restart, trial = largest(flood), old.trial
+        if trial is not None:
+            # So does one whose old matrix fails it. That shows from the second round.
+            size = materialize(largest(jnp.abs(defect)))
+            poor = slow | failed | is_outdated(size, trial.defect, allowed)
+            restart |= trial.aged & poor
+            settled &= ~trial.aged | (count > 0)
+            trial = _Trial(trial.aged & ~restart, size)
+        rounds = jnp.where(restart, 0, old.rounds + 1)
         new = Iterate(
             jnp.where(restart, jnp.where(flood | old.linear, 0, guess), increments),
             proposed - increments,
             scale,
             old.linear | flood,
+            # An adaptive step renews its Jacobian once at most, and all lanes together.
             restart | (slow & ((count == 1) | (not adaptive))),
             jnp.where(restart, jnp.inf, norm),
-            ~(converged | failed),
-            converged,
+            restart | ~(settled | failed),
+            settled & ~restart,
+            rounds,
+            trial,
         )
         return count + 1, choose(old.running, new, old), frozen
 
     linear, yes = equations.chart.linear, jnp.ones(h.shape, bool)
-    blank = jax.eval_shape(lambda: linearise(equations, guess, guess, guess, linear).factorised(system, equations))
-    blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), blank)
     far, zero = jnp.full_like(h, jnp.inf), jnp.zeros_like(guess)
-    start = Iterate(guess, zero, zero, linear, yes, far, yes, ~yes)
+    start = Iterate(
+        guess, zero, zero, linear, yes, far, yes, ~yes, 0 * yes.astype("i4")
+    )
+    if kept is None:
+        first = Linearisation.blank(system, sparsity, guess[0])
+    else:
+        aged = kept.serves(linear, _is_steep(equations.chart, guess))
+        start = start._replace(stale=~aged, trial=_Trial(aged, zero[0] + jnp.inf))
+        steep = aged & kept.linearisation.steep
+        first = kept.linearisation._replace(steep=steep)
     return lax.while_loop(
         lambda carry: anywhere(carry[1].running) & (carry[0] < max_count),
         update,
-        (jnp.int32(0), start, blank),
+        (jnp.int32(0), start, first),
     )[1:]
+
+
+def _is_steep(chart: Chart, increments: Stages) -> Mask:
+    return ((largest(jnp.abs(increments)) > _STEEP) | chart.lifted) & ~chart.linear
+
+
+def _renewed(
+    system: NewtonSystem,
+    equations: Equations,
+    frozen: Linearisation,
+    now: Iterate,
+    ys: Stages,
+    values: Stages,
+) -> Linearisation:
+    """With a new Jacobian in the lanes where it is stale, and factors to suit."""
+    chart, h, stale = equations.chart, equations.h, now.stale & now.running
+    bare = frozen._replace(factors=None, h=None)
+
+    def linearised() -> Linearisation:
+        stages = equations.times, now.increments, ys, values
+        middle = Node(*(x[len(x) // 2] for x in stages))
+        steep = frozen.steep | _is_steep(chart, now.increments)
+        return choose(stale, Linearisation.of(system, equations, middle, steep), bare)
+
+    def factorised(new: Linearisation, h: Lanes) -> Linearisation:
+        return new.factorised(system, equations.model.sparsity, chart.linear, h)
+
+    if now.trial is None:
+        return lax.cond(
+            anywhere(stale), lambda: factorised(linearised(), h), lambda: frozen
+        )
+    due = stale | (now.running & is_resized(frozen, h))
+
+    def renewed() -> Linearisation:
+        new = lax.cond(anywhere(stale), linearised, lambda: bare)
+        return factorised(new, jnp.where(due, h, frozen.h))
+
+    return lax.cond(anywhere(due), renewed, lambda: frozen)
 
 
 @materialized
@@ -159,14 +213,13 @@ def _newly_flooded(
 
 
 @materialized
-def _update_norm(
-    equations: Equations, target: Tolerance, old: Stages, new: Stages, slopes: Rates
-) -> Lanes:
+def _allowed(
+    equations: Equations, target: Tolerance, new: Stages, slopes: Rates
+) -> Vector:
     start, eps = equations.chart.point, limits_of(new).eps
     end = start.moved(new[-1], equations.model.signed).shallow
     start = start._replace(exponent=jnp.maximum(start.exponent, -(eps**_DEEPEST)))
-    allowed = target.allowed(start, new[-1], end, slopes.rest[-1])
-    return largest(largest(jnp.abs(new - old)) / allowed)
+    return target.allowed(start, new[-1], end, slopes.rest[-1])
 
 
 def _target(equations: Equations, tolerance: Tolerance | None) -> Tolerance:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._backend.fusion import materialize
-from .._backend.lanes import Lanes, Mask, Vector, total
+from .._backend.lanes import Lanes, Mask, Times, Vector, total
 from .._backend.matmul import matmul
 from .._backend.traced import Use
 from .._charts.chart import chart_rate, plain_reach, plain_values
@@ -23,7 +23,6 @@ from .in_turn import Swept, sweep_in_turn
 from .predictor import Predictor
 from .quadrature import Quadrature
 from .rates import Rates
-from .scheme import Times
 from .step import Step
 
 STIFF = 2.5
@@ -65,7 +64,9 @@ def take_plain_step(
 
     def rate_at(m: Array, increment: Vector) -> Vector:
         y = plain_values(chart.point, increment, model.signed)
-        return h * chart_rate(model(times[m], y, Use.EACH_NODE), y, linear, model.per_capita)
+        return h * chart_rate(
+            model(times[m], y, Use.EACH_NODE), y, linear, model.per_capita
+        )
 
     swept = sweep_in_turn(rule, rate_at, guess, stiff, cold)
     rates = swept.rates

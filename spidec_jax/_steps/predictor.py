@@ -12,6 +12,7 @@ from .._backend.lanes import Lanes, Stages, Vector
 from .._backend.matmul import matmul
 from .quadrature import Quadrature
 from .rates import Rates
+from .reuse import Kept
 
 
 class Predictor(NamedTuple):
@@ -22,6 +23,7 @@ class Predictor(NamedTuple):
     """This step's size over the previous one's; zero if there is none to use."""
     error: Vector
     """Its error estimates, scaled so that the worst just meets its tolerance."""
+    matrix: Kept | None = None
 
     @staticmethod
     def of(rates: Rates, error: Vector, last_h: Lanes, h: Lanes) -> "Predictor":

@@ -4,19 +4,18 @@ from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool
 
 from .._backend.blocks import Workload
-from .._backend.lanes import Lanes, Vector
+from .._backend.lanes import Lanes, Times, Vector
 from .._charts.chart import Chart
 from .._charts.switching import FirstStage, Flooding
 from .._model.model import Model
 from .predictor import Predictor
 from .quadrature import Quadrature
 from .rates import Rates
+from .reuse import Kept
 from .tolerance import Tolerance
-
-Times = Float[Array, "nodes lanes"]
 
 
 class Outcome(NamedTuple):
@@ -28,6 +27,7 @@ class Outcome(NamedTuple):
     error: Vector
     """In the chart: relative for log components, absolute for linear ones."""
     converged: Bool[Array, " lanes"]
+    matrix: Kept | None = None
 
 
 Response = Callable[[Vector], Vector]
@@ -50,6 +50,10 @@ class Scheme(Protocol):
 
     def workload(self, size: int) -> Workload:
         """Lanes are allowed only if each one's result is its own."""
+        ...
+
+    def kept_matrix(self, model: Model, y: Vector) -> Kept | None:
+        """What the first step is to be handed, if steps hand on Newton's matrix."""
         ...
 
     def __call__(

@@ -46,7 +46,8 @@ def past_singularity(
         stuck, (Rates(change, change), change, jnp.abs(change)), outcome[1:4]
     )
     chart = chart.with_linear(jnp.where(stuck, chart.linear, outcome.chart.linear))
-    return Outcome(chart, rates, increment, error, outcome.converged | stuck)
+    converged = outcome.converged | stuck
+    return Outcome(chart, rates, increment, error, converged, outcome.matrix)
 
 
 def without_last_slopes(

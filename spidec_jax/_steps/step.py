@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array
 
 from .._backend.fusion import materialize, materialized
-from .._backend.lanes import Lanes, Mask, Vector, largest
+from .._backend.lanes import Lanes, Mask, Times, Vector, largest
 from .._charts.conservation import leaks, restore_totals
 from .._charts.history import History
 from .._charts.point import Point
@@ -21,7 +21,8 @@ from .audit import audit
 from .predictor import Predictor
 from .quadrature import Quadrature
 from .rates import Rates
-from .scheme import Outcome, Scheme, Times
+from .reuse import Kept
+from .scheme import Outcome, Scheme
 from .spent import past_singularity, with_floods, without_last_slopes
 from .tolerance import Tolerance
 
@@ -37,6 +38,7 @@ class Step(NamedTuple):
     error: Vector
     trouble: Trouble
     history: History | None
+    matrix: Kept | None = None
 
     @staticmethod
     def blank(rule: Quadrature, point: Point) -> "Step":
@@ -92,7 +94,8 @@ def take_step(
         history, lost = audit(model, stage0, h, start, end, respond, sent_back, audited)
         lost &= largest(trouble) == 0
         trouble = jnp.maximum(trouble, flag((lost, Status.LOST_IN_TROUGH)))
-    return Step(start, restored, outcome.rates, increment, error, trouble, history)
+    rates, matrix = outcome.rates, outcome.matrix
+    return Step(start, restored, rates, increment, error, trouble, history, matrix)
 
 
 @materialized

@@ -1,0 +1,63 @@
+"""Keeping Newton's Jacobian and its factors from step to step, as RADAU5 does."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from .._backend.factors import cost_in_iterations
+from .._backend.lanes import Lanes, Mask, Vector, largest
+from .._backend.sparsity import Sparsity
+from .collocation import Linearisation
+
+_LEAST_COST = 3
+"""A matrix that costs fewer iterations than this is made anew in each step, since an
+old one takes one or two more."""
+_USUAL, _SHARE, _MOST = 2, 0.3, 4
+"""Iterations: with a new matrix, the share of its cost that an old one may add to
+those, and the most in all."""
+_SAME_SIZE = 0.02
+"""Factors serve a step that is within this share of their own."""
+_HELD = 1.5
+"""A step that could grow by less than this stays as it is, to keep the factors."""
+_LEAST_FALL = 0.5
+"""A defect that keeps this share of itself is one that the old matrix does not see."""
+
+
+class Kept(NamedTuple):
+    linearisation: Linearisation
+    linear: Mask
+    """The chart that it is in."""
+    good: Bool[Array, " lanes"]
+    """Newton converged well enough with it."""
+
+    def serves(self, linear: Mask, steep: Mask) -> Array:
+        changed = (linear != self.linear) | (steep != self.linearisation.steep)
+        return self.good & ~largest(changed)
+
+    def held(self, h: Lanes, proposed: Lanes) -> Lanes:
+        """The size to try after a step of size `h`."""
+        near = (proposed > h) & (proposed < _HELD * h)
+        return jnp.where(self.good & near, h, proposed)
+
+
+def is_worth_keeping(sparsity: Sparsity) -> bool:
+    return cost_in_iterations(sparsity) >= _LEAST_COST
+
+
+def most_iterations(sparsity: Sparsity) -> float:
+    """After a step that took more, the matrix is made anew."""
+    return min(_USUAL + _SHARE * cost_in_iterations(sparsity), _MOST)
+
+
+def is_resized(linearisation: Linearisation, h: Lanes) -> Array:
+    return ~(jnp.abs(h / linearisation.h - 1) < _SAME_SIZE)
+
+
+def is_outdated(defect: Vector, before: Vector, allowed: Vector) -> Array:
+    """Judged by each component's defect, not by the updates.
+
+    Where the model has since become less stiff, an old matrix makes those tiny, and the
+    iteration would seem to have converged.
+    """
+    return largest((defect > _LEAST_FALL * before) & (defect > allowed))
