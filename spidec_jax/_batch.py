@@ -81,7 +81,7 @@ def solve_batch(
     if chunk_size is not None:
         chunk_size = whole_number(chunk_size, "chunk_size", 1, 2**31 - 1)
     cores = usable_cores() if cores is None else whole_number(cores, "cores", 1, 2**16)
-    load = traced.solver._scheme.workload(layout.size)
+    load = static.workload(traced.solver._scheme, layout.size)
     plan = _Plan(load, chunk_size, devices, bool(progress))
 
     def run(args: Any) -> Solution:

@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, PyTree
 
 from ._backend.autodiff import guard_derivative
+from ._backend.blocks import Workload
 from ._backend.call import Execution, call
 from ._backend.compiled import Compiled
 from ._backend.devices import replicated
@@ -40,7 +41,7 @@ from ._model.model import VectorField
 from ._model.precision import limits_of
 from ._model.status import Report, Status, flag
 from ._solution import Solution, announce
-from ._solvers import SPIDeC, check_solver
+from ._solvers import SPIDeC, as_solvers
 from ._steps.scheme import Scheme
 
 _DEFAULT_MAX_STEPS = 100_000
@@ -53,7 +54,7 @@ def solve(
     ts: Any,
     args: Any = None,
     *,
-    solver: AbstractSPIDeC = SPIDeC(),  # noqa: B008
+    solver: AbstractSPIDeC | Literal["auto"] = SPIDeC(),  # noqa: B008
     dt: float | None = None,
     rtol: Any = None,
     atol: Any = None,
@@ -69,7 +70,8 @@ def solve(
 
     - `y0`: an array of any shape, or a pytree of them. A list of numbers is a vector.
     - `ts`: shape `(T,)`, increasing or decreasing; repeats are allowed.
-    - `solver`: `SPIDeC()`, or `ImplicitSPIDeC()` for a stiff model.
+    - `solver`: `SPIDeC()`, or `ImplicitSPIDeC()` for a stiff model. `"auto"` starts
+      with the first, and goes on with the second if the model turns stiff.
     - `dt`: take fixed steps of this size. `dt` and `ts` must then be concrete.
     - `rtol`, `atol`: tolerances of adaptive steps. `rtol` is 1e-6 by default, and
       1e-5 in float32. `atol`, a number or shaped like `y0`, is 0 by default, which
@@ -122,8 +124,13 @@ class StaticOptions:
     max_steps: int
     progress: bool
     forward: bool
+    successor: Scheme | None
+    """The scheme that takes over if the model turns stiff."""
     in_chunks: bool = False
     """The solve is in one of several chunks of a batch."""
+
+    def workload(self, scheme: Scheme, size: int) -> Workload:
+        return (self.successor or scheme).workload(size)
 
 
 class TracedOptions(NamedTuple):
@@ -141,7 +148,7 @@ class TracedOptions(NamedTuple):
 def prepare(
     layout: Layout,
     ts: Any,
-    solver: AbstractSPIDeC = SPIDeC(),  # noqa: B008
+    solver: AbstractSPIDeC | str = SPIDeC(),  # noqa: B008
     dt: float | None = None,
     rtol: Any = None,
     atol: Any = None,
@@ -152,7 +159,7 @@ def prepare(
     progress: bool = False,
     autodiff: str = "reverse",
 ) -> tuple[StaticOptions, TracedOptions]:
-    check_solver(solver)
+    solver, successor = as_solvers(solver, dt is not None)
     ts = as_save_times(ts)
     if autodiff not in ("reverse", "forward"):
         raise ValueError(f'autodiff must be "reverse" or "forward", not {autodiff!r}.')
@@ -175,7 +182,11 @@ def prepare(
     if jump_ts is not None:
         jump_ts = as_times(jump_ts, "jump_ts")
     static = StaticOptions(
-        grid, max_steps or _DEFAULT_MAX_STEPS, bool(progress), autodiff == "forward"
+        grid,
+        max_steps or _DEFAULT_MAX_STEPS,
+        bool(progress),
+        autodiff == "forward",
+        successor,
     )
     atol = None if atol is None else as_state(atol)
     return static, TracedOptions(
@@ -243,7 +254,10 @@ def _integrate(scheme: Scheme, static: StaticOptions, ivp: IVP) -> Result:
     progress = Bar(100, "%").follow if static.progress else None
 
     execution = Execution.of(
-        ivp.model, scheme.workload(len(ivp.y0)), is_loop=True, reports=static.progress
+        ivp.model,
+        static.workload(scheme, len(ivp.y0)),
+        is_loop=True,
+        reports=static.progress,
     )
     if static.grid is not None:
         run = functools.partial(fixed.run, scheme, static.grid)
@@ -254,7 +268,7 @@ def _integrate(scheme: Scheme, static: StaticOptions, ivp: IVP) -> Result:
             functools.partial(run, None),
             lambda result: result.succeeded,
         )(ivp)
-    controller = Controller(scheme, static.max_steps)
+    controller = Controller(scheme, static.max_steps, successor=static.successor)
     return AdaptiveSolve(
         controller, progress, execution, static.forward, static.in_chunks
     )(ivp)

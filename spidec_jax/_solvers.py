@@ -185,6 +185,24 @@ class ImplicitSPIDeC(AbstractSPIDeC):
         return self.preconditioner
 
 
+def as_solvers(solver: Any, fixed: bool) -> tuple[AbstractSPIDeC, Collocation | None]:
+    """The solver that starts, and the scheme that takes over from it, if any."""
+    if not isinstance(solver, str):
+        check_solver(solver)
+        return solver, None
+    if solver != "auto":
+        raise TypeError(
+            'solver must be an instance, SPIDeC() or ImplicitSPIDeC(), or "auto"; not '
+            f"{solver!r}. Other solvers go to diffrax.diffeqsolve."
+        )
+    if fixed:
+        raise ValueError(
+            'solver="auto" tells stiffness from the sizes of adaptive steps, and dt '
+            "fixes them. Leave dt out, or pass SPIDeC() or ImplicitSPIDeC()."
+        )
+    return SPIDeC(), ImplicitSPIDeC()._scheme
+
+
 def check_solver(solver: Any) -> None:
     if not isinstance(solver, AbstractSPIDeC):
         raise TypeError(

@@ -103,9 +103,8 @@ def _with_body_in_pieces(loop: JaxprEqn) -> JaxprEqn:
         return jaxpr_as_fun(body)(*inputs[:first], *map(copy, inputs[first:]))
 
     def call(piece: ClosedJaxpr) -> JaxprEqn:
-        updated = {id(x.invars[k]) for x in piece.jaxpr.eqns for k in _large(x)}
-        used = {k for k, x in enumerate(piece.jaxpr.invars) if id(x) in updated}
-        return _call_of(functools.partial(_marked, piece, used), piece.in_avals)
+        marked = functools.partial(_marked, piece, _updated(piece.jaxpr))
+        return _call_of(marked, piece.in_avals)
 
     count = min(math.ceil(length(loop) / _PIECE), _MOST_PIECES)
     pieces = in_pieces(jax.make_jaxpr(on_copies)(*body.in_avals), count, call)
@@ -121,15 +120,24 @@ def _self_contained(program: ClosedJaxpr) -> ClosedJaxpr | None:
     return None
 
 
-def _large(loop: JaxprEqn) -> set[int]:
+def _updated(jaxpr: Jaxpr) -> set[int]:
+    """The `_large` inputs of any of its operations."""
+    large = {id(x.invars[k]) for x in jaxpr.eqns for k in _large(x)}
+    return {k for k, x in enumerate(jaxpr.invars) if id(x) in large}
+
+
+def _large(equation: JaxprEqn) -> set[int]:
     """The inputs that a `while` or an update changes, and that are dear to copy."""
-    if loop.primitive.name == "dynamic_update_slice":
-        return {0} if result_type(loop).size > _MOST_REDUCED else set()
-    if loop.primitive.name != "while":
+    name, params = equation.primitive.name, equation.params
+    if name == "jit":
+        return _updated(params["jaxpr"].jaxpr)
+    if name == "dynamic_update_slice":
+        return {0} if result_type(equation).size > _MOST_REDUCED else set()
+    if name != "while":
         return set()
-    body, first = loop.params["body_jaxpr"].jaxpr, loop.params["cond_nconsts"]
-    read = {id(x) for equation in body.eqns for x in equation.invars}
-    carried = list(enumerate(body.invars, first))[loop.params["body_nconsts"] :]
+    body, first = params["body_jaxpr"].jaxpr, params["cond_nconsts"]
+    read = {id(x) for inner in body.eqns for x in inner.invars}
+    carried = list(enumerate(body.invars, first))[params["body_nconsts"] :]
     return {k for k, x in carried if id(x) in read and x.aval.size > _MOST_REDUCED}
 
 

@@ -96,11 +96,8 @@ class _Known:
     def columns(self, columns: Sequence[Sequence[Scalar]]) -> list[Array]:
         """A vector for each, all from one pool."""
         pool, index = self.pool([x for column in columns for x in column])
-        selections = np.split(index, len(columns))
-        return [
-            sparse_product(SparseMatrix.selecting(x, len(pool)), pool)
-            for x in selections
-        ]
+        picked = sparse_product(SparseMatrix.selecting(index, len(pool)), pool)
+        return jnp.split(picked, len(columns))
 
     def pool(self, scalars: Sequence[Scalar]) -> tuple[Array, np.ndarray]:
         """One vector that holds all of `scalars`, and where each of them is."""

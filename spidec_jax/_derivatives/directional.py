@@ -77,8 +77,8 @@ class RowDerivatives:
             trail, again = result.trail, result.succeeded
         assert trail is not None
         trail, rows, live = spread((trail, w[0], succeeded), lanes)
-        rule = self.controller.scheme.rule
-        quick, followed = retrace(rule, inputs, fixed, trail, rows, live)
+        scheme = self.controller.last.scheme
+        quick, followed = retrace(scheme, inputs, fixed, trail, rows, live)
         return _mended(jax.tree.leaves(quick), live, followed & again, replayed)
 
     def _along(

@@ -54,7 +54,7 @@ def replay_and_pull_back(
     controller: Controller, wanted: list[bool], ivp: IVP, rows: ToRows
 ) -> tuple[list[Array], Array]:
     """The cotangents of the leaves that are `wanted`, and where the solve succeeded."""
-    controller = replace(controller, purpose=Purpose.REPLAY)
+    controller = replace(controller.last, purpose=Purpose.REPLAY)
     lanes = count_lanes((ivp, rows))
     inputs, fixed = split(ivp, wanted)
     # Each lane gets its own cotangent, so that a failed one can be left out.

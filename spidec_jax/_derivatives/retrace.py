@@ -2,10 +2,9 @@
 
 A step's rates r are the fixed point of a sweep. So their cotangent is that of the
 transposed sweep, for which f is linearised once at each node, whatever it took to find
-r. The parameters come in only after the last sweep.
+r. The parameters come in only once that has been found.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -27,24 +26,23 @@ from .._backend.lanes import (
     total,
 )
 from .._backend.matmul import matmul
-from .._charts.chart import chart_rate, plain_values
+from .._backend.traced import Use
+from .._charts.chart import Chart, chart_rate, plain_values
 from .._charts.point import Point
 from .._loops.control import Controller
 from .._loops.ivp import IVP, split
 from .._loops.spikes import is_sharp, steps_may_move
 from .._loops.state import is_near_stall
 from .._loops.trail import Footprint, Trail
+from .._steps.collocation import Equations
 from .._steps.dense_output import DenseOutput
+from .._steps.implicit import Collocation
+from .._steps.jacobian import Node
 from .._steps.plain import stays_plain
-from .._steps.quadrature import Quadrature
 from .._steps.rates import Rates
-from .._steps.scheme import node_times
+from .._steps.scheme import Scheme, node_times
 from .cotangents import add, zeros
-
-_MOST_SWEEPS = 18
-"""A mode that needs more is too fast for the nodes to resolve, at any tolerance."""
-_LEAD = 10
-"""The result is two sweeps better than the change that is judged."""
+from .transposed import by_newton, by_sweeps
 
 
 class _Carry(NamedTuple):
@@ -58,17 +56,18 @@ class _Carry(NamedTuple):
 
 
 def can_retrace(controller: Controller, ivp: IVP, wanted: list[bool]) -> bool:
-    """Only where the steps are mostly plain, and not in times or doses."""
+    """Only where the steps are mostly ordinary ones, and not in times or doses."""
+    scheme, model = controller.last.scheme, ivp.model
+    suits = controller.takes_plain_steps(ivp)
+    if isinstance(scheme, Collocation):
+        direct = scheme.system.has_matrix and scheme.rule.family == "radau"
+        suits = direct and model.allows_plain_steps
     timed = jax.tree.leaves(split(ivp, wanted)[0].schedule)
-    return (
-        controller.takes_plain_steps(ivp)
-        and Trail.room_for(len(ivp.y0)) > 0
-        and not timed
-    )
+    return suits and Trail.room_for(len(ivp.y0), scheme.is_stiff) > 0 and not timed
 
 
 def retrace(
-    rule: Quadrature, inputs: IVP, fixed: IVP, trail: Trail, rows: Array, live: Array
+    scheme: Scheme, inputs: IVP, fixed: IVP, trail: Trail, rows: Array, live: Array
 ) -> tuple[IVP, Array]:
     """The cotangent of `inputs` from that of the rows, and the lanes where it holds.
 
@@ -86,7 +85,7 @@ def retrace(
         left = carry.left - 1
         footprint = jax.tree.map(lambda x: materialize(x[left]), trail.footprints)
         kept = materialize(live & (footprint.t1 > footprint.t0))
-        carry = _undo(rule, inputs, fixed, footprint, kept, rows, carry)
+        carry = _undo(scheme, inputs, fixed, footprint, kept, rows, carry)
         return carry._replace(left=left)
 
     count = lax.while_loop(
@@ -104,7 +103,7 @@ def retrace(
 
 
 def _undo(
-    rule: Quadrature,
+    scheme: Scheme,
     inputs: IVP,
     fixed: IVP,
     footprint: Footprint,
@@ -113,7 +112,7 @@ def _undo(
     carry: _Carry,
 ) -> _Carry:
     t0, t1, passed, saved, y, linear, rates = footprint
-    ivp = eqx.combine(inputs, fixed)
+    ivp, rule = eqx.combine(inputs, fixed), scheme.rule
     assert ivp.rtol is not None
     schedule, signed = ivp.schedule, ivp.model.signed
     # Elsewhere it is a step of no length, in y, which is sound from any state.
@@ -123,19 +122,26 @@ def _undo(
     stacked = materialize(jnp.where(kept, stacked, 0))
     rates = Rates(stacked[0], stacked[1:])
     times = jnp.concatenate([t0[None], node_times(rule, t0, t1)])
-    times = materialize(schedule.user_time(times, passed))
-    Q = np.pad(rule.matrix, ((1, 0), (0, 0)))
+    # Radau's rule has no use for the rate at the start.
+    used = slice(rule.size + 1 - rule.num_nodes, None)
+    times, stacked = materialize(schedule.user_time(times[used], passed)), stacked[used]
+    Q = np.pad(rule.matrix, ((1, 0), (0, 0)))[used, used]
 
     start = Point(y, jnp.zeros_like(y), linear, linear, None)
 
-    def sweep(inputs: IVP, increments: Stages) -> tuple[Stages, Stages]:
+    def sweep(inputs: IVP, increments: Stages) -> tuple[Stages, tuple[Stages, Stages]]:
         model = eqx.combine(inputs, fixed).model
         ys = plain_values(start, increments, signed)
-        values = model.at_nodes(times, ys)
-        return h * chart_rate(values, ys, linear, model.per_capita), ys
+        values = model.at_nodes(times, ys, Use.EACH_STEP)
+        again = h * chart_rate(values, ys, linear, model.per_capita)
+        if scheme.is_stiff and not model.per_capita:
+            # The slope of f / y holds f / y, in which stiffness magnifies the error.
+            excess = lax.stop_gradient(jnp.where(linear, 0, again - stacked))
+            again += excess * increments
+        return again, (ys, values)
 
     increments = materialize(matmul(Q, stacked))
-    _, pull, ys = eqx.filter_vjp(sweep, inputs, increments, has_aux=True)
+    _, pull, (ys, values) = eqx.filter_vjp(sweep, inputs, increments, has_aux=True)
     # Cotangents in the chart, of the start and of the rates.
     to_start = materialize(carry.y * jnp.where(linear, 1, ys[-1]))
     direct = matmul(Q[-1:].T, to_start[None])
@@ -145,17 +151,29 @@ def _undo(
         to_series, from_rows = _from_rows(
             schedule.saves, dense, (t0, t1), rows, saved, carry.saved
         )
-        direct += matmul(rule.mean_series.T, to_series)
+        direct += matmul(rule.mean_series.T[used], to_series)
         to_start += from_rows
 
-    size = jnp.where(linear, jnp.maximum(jnp.abs(y), jnp.abs(ys[-1])), 1)
-    to_rates, converged = _fixed_point(
-        lambda x: pull(x)[1], Q, materialize(direct), to_start, size, ivp.rtol
-    )
-    to_inputs, to_increments = pull(to_rates)
+    direct = materialize(direct)
+    if isinstance(scheme, Collocation):
+        chart = Chart(start, y, jnp.zeros_like(y), signed)
+        equations = Equations(ivp.model, None, chart, times, h)
+        nodes = Node(times, increments, ys, values)
+        to_rates, to_increments, converged = by_newton(
+            scheme, equations, nodes, lambda x: pull(x)[1], direct, ivp.rtol
+        )
+        to_inputs = pull(to_rates)[0]
+    else:
+        size = jnp.where(linear, jnp.maximum(jnp.abs(y), jnp.abs(ys[-1])), 1)
+        to_rates, converged = by_sweeps(
+            lambda x: pull(x)[1], Q, direct, to_start, size, ivp.rtol
+        )
+        to_inputs, to_increments = pull(to_rates)
     to_start += total(to_increments)
 
+    # What stays empty may be left a hair below zero, which changes no derivative.
     plain = stays_plain(start, rates, increments[-1], ys[-1], signed)
+    plain |= (y == 0) & (ys[-1] == 0)
     odd = is_near_stall(t0, t1 - t0)
     if steps_may_move(ivp):
         odd |= is_sharp(t0, t1)
@@ -192,36 +210,3 @@ def _from_rows(
 
     start = first, jnp.zeros_like(dense.series), jnp.zeros_like(dense.series[0])
     return lax.while_loop(lambda carry: anywhere(carry[0] < end), gather, start)[1:]
-
-
-def _fixed_point(
-    pull: Callable[[Stages], Stages],
-    Q: np.ndarray,
-    direct: Stages,
-    to_start: Vector,
-    size: Vector,
-    rtol: Lanes,
-) -> tuple[Stages, Array]:
-    """Solve x = direct + Qᵀ pull(x), and tell in which lanes that converged.
-
-    It goes on while any component changes. But one that the sweeps have only just
-    reached is all change, so success is judged against the largest, at y of `size`.
-    """
-
-    def sweep(carry: tuple) -> tuple:
-        k, x, old, change, active = carry
-        to_increments = materialize(pull(x))
-        new = materialize(total(to_increments))
-        x = jnp.where(active, direct + matmul(Q.T, to_increments), x)
-        change = jnp.where(active, jnp.abs(new - old), change)
-        excess = change - _LEAD * rtol * (jnp.abs(to_start) + jnp.abs(new))
-        return k + 1, x, new, change, active & (largest(materialize(excess)) > 0)
-
-    zero, everyone = jnp.zeros_like(to_start), jnp.ones(to_start.shape[-1], bool)
-    _, x, new, change, _ = lax.while_loop(
-        lambda carry: (carry[0] < _MOST_SWEEPS) & anywhere(carry[-1]),
-        sweep,
-        (jnp.int32(0), direct, zero, zero, everyone),
-    )
-    most = largest(size * (jnp.abs(to_start) + jnp.abs(new)))
-    return x, largest(size * change) <= 2 * _LEAD * rtol * most

@@ -46,11 +46,12 @@ class AdaptiveSolve:
         def _(primals: tuple[IVP], tangents: tuple[IVP]) -> tuple[Result, Result]:
             (ivp,), (tangent,) = primals, tangents
             solver, wanted = self._for(Purpose.TANGENTS), _wanted(ivp, tangent)
-            if are_few(tangent) and (self.forward or suits_tangents(wanted, ivp)):
+            retraced = can_retrace(solver.controller, ivp, wanted)
+            dear = self.controller.scheme.is_stiff and retraced and not self.forward
+            if are_few(tangent, dear) and (self.forward or suits_tangents(wanted, ivp)):
                 result, jacobian = solver._with_jacobian(wanted, ivp)
                 rows = jacobian.push(split(ivp, wanted)[0], tangent)
             else:
-                retraced = can_retrace(solver.controller, ivp, wanted)
                 trail = Purpose.TRAIL_LATER if self.in_chunks else Purpose.TRAIL
                 result = (self._for(trail) if retraced else solver)(ivp)
                 rows = solver._derivative(ivp, result, tangent)
@@ -69,7 +70,7 @@ class AdaptiveSolve:
         if result.trail is not None:
             return result
         # One of too many steps, so that none is retraced.
-        trail = Trail.blank(self.controller.scheme.rule, ivp.y0)
+        trail = Trail.blank(self.controller.last.scheme, ivp.y0)
         return result._replace(trail=trail._replace(length=trail.length + trail.room))
 
     def _with_jacobian(self, wanted: list[bool], ivp: IVP) -> tuple[Result, Jacobian]:

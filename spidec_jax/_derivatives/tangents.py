@@ -18,8 +18,9 @@ from jaxtyping import Array, Float, PyTree
 from .._backend.autodiff import forward_primitives
 from .._loops.ivp import IVP, Result, split
 
-_MOST_INPUTS = 12
-"""Past about this many tangents, the adjoint is the quicker."""
+_MOST_INPUTS, _MOST_DEAR = 12, 4
+"""Past about this many tangents, the adjoint is the quicker; or past the second, if each
+of them takes its own linear solves."""
 _INFINITE_SLOPES = {"sqrt", "cbrt", "pow", "acos", "asin", "acosh"}
 """They make NaN of a zero tangent, where reverse mode may never need it."""
 
@@ -71,9 +72,9 @@ def basis(inputs: IVP) -> IVP:
     return jax.vmap(scaled)(jnp.eye(sum(_sizes(inputs))))
 
 
-def are_few(inputs: IVP) -> bool:
+def are_few(inputs: IVP, dear: bool) -> bool:
     real = not any(map(jnp.iscomplexobj, jax.tree.leaves(inputs)))
-    return real and 0 < sum(_sizes(inputs)) <= _MOST_INPUTS
+    return real and 0 < sum(_sizes(inputs)) <= (_MOST_DEAR if dear else _MOST_INPUTS)
 
 
 def suits_tangents(wanted: list[bool], ivp: IVP) -> bool:

@@ -14,6 +14,7 @@ from .._backend.lanes import Lanes, anywhere, before_transposing, only_if, take
 from .._charts.balances import Balances
 from .._charts.point import Rows
 from .._steps.dense_output import DenseOutput
+from .._steps.quadrature import Quadrature
 from .control import Controller
 from .diagnosis import verdict
 from .ivp import IVP, Result, read_rows
@@ -39,7 +40,7 @@ def run(controller: Controller, progress: Progress | None, ivp: IVP) -> Result:
     table = Rows(blank, blank) if len(schedule.saves) > 2 else None
     trail = None
     if controller.keeps_trail:
-        trail = Trail.blank(controller.scheme.rule, start.last_error)
+        trail = Trail.blank(controller.last.scheme, start.last_error)
     if controller.carries_derivatives:
         where = functools.partial(_moving, steps_may_move(ivp))
         moving, table = as_if_dependent(
@@ -47,18 +48,17 @@ def run(controller: Controller, progress: Progress | None, ivp: IVP) -> Result:
         )
         start = eqx.tree_at(where, start, moving)
 
-    def note(plainly: bool, old: State, now: March) -> March:
+    def note(by: Controller, plainly: bool, old: State, now: March) -> March:
         count, new, saved, (table, trail) = now
         if progress is not None:
             # The last round may have had nothing to do, and then ends nothing.
             running = new.running | ~anywhere(old.running)
             progress(old.t / schedule.end, new.t / schedule.end, running)
         if trail is not None:
-            trail = trail.extended(count, _footprint(old, new, saved))
+            rules = by.scheme.rule, controller.last.scheme.rule
+            trail = trail.extended(count, _footprint(old, new, saved, *rules))
         if table is not None:
-            dense = controller.dense_output(
-                ivp, old.trajectory, new.trajectory, plainly
-            )
+            dense = by.dense_output(ivp, old.trajectory, new.trajectory, plainly)
             table, saved = _save(
                 schedule.saves, dense, plainly, old.t, new, table, saved
             )
@@ -76,7 +76,7 @@ def run(controller: Controller, progress: Progress | None, ivp: IVP) -> Result:
     return Result(
         *rows,
         state.t,
-        verdict(controller.scheme, ivp, state),
+        verdict(controller.last.scheme, ivp, state),
         state.attempts,
         state.accepted,
         state.worst_ratio * ivp.rtol,
@@ -86,15 +86,20 @@ def run(controller: Controller, progress: Progress | None, ivp: IVP) -> Result:
 
 def blank(controller: Controller, ivp: IVP) -> Result:
     """Values of the types that `run` gives."""
-    result, rule = Result.blank(ivp), controller.scheme.rule
+    result = Result.blank(ivp)
     if controller.keeps_trail:
-        return result._replace(trail=Trail.blank(rule, ivp.y0))
+        return result._replace(trail=Trail.blank(controller.last.scheme, ivp.y0))
     return result
 
 
-def _footprint(old: State, new: State, saved: Array) -> Footprint:
+def _footprint(
+    old: State, new: State, saved: Array, own: Quadrature, back: Quadrature
+) -> Footprint:
+    """Of a step on its `own` nodes, for a pass `back` on others."""
     (t0, before, passed), (t1, after, _) = (x.trajectory.position for x in (old, new))
     rates = new.trajectory.rates
+    if own != back:
+        rates = rates._replace(rest=rates.through(own.rate_at(back.grid[1:])))
     return Footprint(t0, t1, passed, saved, before.shallow, after.linear, rates)
 
 

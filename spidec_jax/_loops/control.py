@@ -2,7 +2,7 @@
 
 import enum
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -23,11 +23,12 @@ from .._backend.lanes import (
 from .._charts.balances import Balances
 from .._charts.history import History
 from .._charts.switching import FirstStage
-from .._model.status import Trouble
+from .._model.status import Status, Trouble
 from .._steps.dense_output import DenseOutput
 from .._steps.plain import is_in_plain_range
 from .._steps.predictor import Predictor
 from .._steps.rates import Rates
+from .._steps.reuse import Kept
 from .._steps.sampling import sampling_error
 from .._steps.scheme import Scheme, has_plain_steps
 from .._steps.spectrum import fastest_rate
@@ -63,6 +64,8 @@ class Proposal(NamedTuple):
     wanted: Lanes
     """Its size, had no stop been in the way."""
     fastest_mode: Vector | None
+    for_values: Lanes
+    """Its size, had there been no derivatives."""
 
 
 class Stride(NamedTuple):
@@ -101,6 +104,13 @@ class Controller:
     scheme: Scheme
     max_steps: int
     purpose: Purpose = Purpose.VALUES
+    successor: Scheme | None = None
+    """The implicit scheme that takes over the lanes that turn stiff."""
+
+    @property
+    def last(self) -> "Controller":
+        """The one that ends the solve, and that can take any of its steps back."""
+        return replace(self, scheme=self.successor or self.scheme, successor=None)
 
     @property
     def carries_derivatives(self) -> bool:
@@ -149,19 +159,38 @@ class Controller:
             zero_constant=ivp.model.has_zero_constant if differentiated else None,
             fastest_decay=zero,
             plain=self._may_go_plain(ivp, position, history),
-            # Derivatives are solved for with it, and need one that is up to date.
-            matrix=None
-            if self.carries_derivatives
-            else self.scheme.kept_matrix(ivp.model, y),
+            matrix=self._kept_matrix(ivp, y),
+            held_back=None if self.successor is None else count,
         )
         return state, balances
+
+    def taking_over(self, ivp: IVP, state: State) -> State:
+        """`state`, running again in the lanes where an explicit scheme gave up."""
+        status = largest(state.trouble)
+        again = (status > 0) & (status < Status.UNDEFINED)
+        last_h = 0 * state.trajectory.last_h
+        return state._replace(
+            trajectory=state.trajectory._replace(last_h=last_h),
+            trouble=jnp.where(again, 0, state.trouble),
+            running=again & (state.attempts < self.max_steps),
+            plain=jnp.zeros_like(again),
+            matrix=self._kept_matrix(ivp, state.last_error),
+            held_back=None,
+        )
 
     def propose(
         self, ivp: IVP, state: State, stage0: FirstStage, next_save: Lanes
     ) -> Proposal:
-        wanted, mode = self._size(*lax.stop_gradient((ivp, state, stage0, next_save)))
-        wanted, t1 = step_end(ivp, state.trajectory.position, wanted)
-        return Proposal(t1, lax.stop_gradient(t1 - state.t), wanted, mode)
+        fixed, position = (
+            lax.stop_gradient((ivp, state, stage0)),
+            state.trajectory.position,
+        )
+        for_values = limited_size(*fixed, lax.stop_gradient(next_save))
+        wanted, mode = self._for_derivatives(*fixed, for_values)
+        wanted, t1 = step_end(ivp, position, wanted)
+        h, end = t1 - state.t, step_end(ivp, position, for_values)[1]
+        h, for_values = lax.stop_gradient((h, h if mode is None else end - state.t))
+        return Proposal(t1, h, wanted, mode, for_values)
 
     def stride(self, ivp: IVP, state: State, stage0: FirstStage, t1: Lanes) -> Stride:
         position, rates, last_h = state.trajectory
@@ -226,17 +255,16 @@ class Controller:
         limited: Array,
     ) -> State:
         """What any attempt changes, in the lanes where it was `made`."""
-        _, h, wanted, mode = proposal
+        _, h, wanted, mode, for_values = proposal
         trajectory = choose(kept, trajectory, state.trajectory)
         attempts = state.attempts + made.astype(jnp.int32)
         size = next_size(self.scheme, state, h, wanted, ratio, kept, limited)
+        longest = jnp.where(kept, jnp.maximum(state.longest, h), state.longest)
         first = made & (state.attempts == 0)
         return state._replace(
             trajectory=trajectory,
             h=materialize(jnp.where(made, size, state.h)),
-            longest=jnp.where(
-                kept, jnp.maximum(state.longest, h), jnp.where(first, h, state.longest)
-            ),
+            longest=jnp.where(first, for_values, longest),
             last_growth=jnp.where(kept, stage0.per_capita_rate, state.last_growth),
             last_ratio=jnp.where(kept, ratio, state.last_ratio),
             worst_ratio=jnp.where(
@@ -298,15 +326,20 @@ class Controller:
             plain=state.plain | (kept & self._may_go_plain(ivp, reached, history)),
         )
 
+    def _kept_matrix(self, ivp: IVP, y: Vector) -> Kept | None:
+        # Derivatives are solved for with it, and need one that is up to date.
+        return (
+            None if self.carries_derivatives else self.scheme.kept_matrix(ivp.model, y)
+        )
+
     def _may_go_plain(self, ivp: IVP, position: Position, history: History) -> Array:
         if not self.takes_plain_steps(ivp):
             return jnp.zeros(position.t.shape, bool)
         return ~largest(history.has_findings | ~is_in_plain_range(position.point))
 
-    def _size(
-        self, ivp: IVP, state: State, stage0: FirstStage, next_save: Lanes
+    def _for_derivatives(
+        self, ivp: IVP, state: State, stage0: FirstStage, h: Lanes
     ) -> tuple[Lanes, Vector | None]:
-        h = limited_size(ivp, state, stage0, next_save)
         if state.fastest_mode is None:
             return h, None
         rate, mode, _ = fastest_rate(ivp.model, stage0, state.fastest_mode)

@@ -69,10 +69,14 @@ def trouble_after(
     return jnp.where(made, trouble, state.trouble)
 
 
+def looks_stiff(state: State) -> Array:
+    return 2 * state.stability_limited > state.attempts
+
+
 def verdict(scheme: Scheme, ivp: IVP, state: State) -> Trouble:
     """How the solve ended, given its last state."""
     short = state.t < ivp.schedule.end
-    stiff = (2 * state.stability_limited > state.attempts) & (not scheme.is_stiff)
+    stiff = looks_stiff(state) & (not scheme.is_stiff)
     out_of_steps = flag(
         (short, Status.TOO_MANY_STEPS), (short & stiff, Status.TOO_STIFF)
     )

@@ -1,13 +1,16 @@
 """Repeating attempts until every lane has ended, the plain ones in a loop apart."""
 
+import functools
 from collections.abc import Callable
 from typing import Generic, NamedTuple, TypeVar
 
+import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .._backend.lanes import anywhere
-from . import plain
+from .._backend.lanes import anywhere, largest
+from .._model.status import Status
+from . import handover, plain, scout
 from .control import Controller
 from .ivp import IVP
 from .state import State
@@ -34,25 +37,57 @@ def _is_plain_next(rounds: Array, state: State) -> Array:
     return anywhere(state.running & state.plain) & ~(waiting & turn)
 
 
-def march(
+Note = Callable[[Controller, bool, State, March[T]], March[T]]
+
+
+def march(controller: Controller, ivp: IVP, start: March[T], note: Note[T]) -> March[T]:
+    """Go on from `start`, to the end.
+
+    After each attempt, `note(by, was_plain, state_before, now)` updates the last two
+    fields.
+    """
+    if controller.successor is not None:
+        watch = functools.partial(handover.watched, ivp)
+        now = _attempts(controller, ivp, start, note, watch, watch)
+        now = now._replace(state=controller.last.taking_over(ivp, now.state))
+        return _attempts(controller.last, ivp, now, note)
+    if controller.scheme.is_stiff or not scout.may_scout(ivp, controller.max_steps):
+        return _attempts(controller, ivp, start, note)
+
+    def until_suspect(carry: tuple[March[T], Array]) -> tuple[March[T], Array]:
+        now, due = carry
+        most, began = controller.max_steps, now.state.running
+        now = _attempts(
+            controller, ivp, now, note, lambda _, x: scout.paused(ivp, most, due, x)
+        )
+        state = now.state
+        paused = began & (largest(state.trouble) == Status.TOO_STIFF)
+        free = paused & ~scout.is_out_of_reach(ivp, most, state, paused)
+        state = state._replace(running=free, trouble=jnp.where(free, 0, state.trouble))
+        return now._replace(state=state), 2 * state.attempts
+
+    first = start, start.state.attempts + scout.FIRST_LOOK
+    return lax.while_loop(lambda c: _goes_on(c[0]), until_suspect, first)[0]
+
+
+def _goes_on(now: March) -> Array:
+    return anywhere(now.state.running)
+
+
+def _attempts(
     controller: Controller,
     ivp: IVP,
     start: March[T],
-    note: Callable[[bool, State, March[T]], March[T]],
+    note: Note[T],
+    after_full: Callable[[State, State], State] = lambda old, new: new,
+    after_plain: Callable[[State, State], State] = lambda old, new: new,
 ) -> March[T]:
-    """Go on from `start`, to the end.
-
-    After each attempt, `note(was_plain, state_before, now)` updates the last two
-    fields.
-    """
-
-    def goes_on(now: March[T]) -> Array:
-        return anywhere(now.state.running)
+    """Until no lane runs. The last two arguments may end some after an attempt."""
 
     def noted(plainly: bool, now: March[T], state: State) -> March[T]:
-        return note(
-            plainly, now.state, now._replace(rounds=now.rounds + 1, state=state)
-        )
+        state = (after_plain if plainly else after_full)(now.state, state)
+        new = now._replace(rounds=now.rounds + 1, state=state)
+        return note(controller, plainly, now.state, new)
 
     def plainly(now: March[T]) -> March[T]:
         return noted(True, now, plain.attempt(controller, ivp, now.state, now.saved))
@@ -65,5 +100,5 @@ def march(
         return fully(now)
 
     return lax.while_loop(
-        goes_on, both if controller.takes_plain_steps(ivp) else fully, start
+        _goes_on, both if controller.takes_plain_steps(ivp) else fully, start
     )

@@ -55,6 +55,9 @@ class State(NamedTuple):
     plain: Bool[Array, " lanes"]
     """The next attempt is a plain one."""
     matrix: Kept | None
+    """Newton's, if steps hand it on."""
+    held_back: Int[Array, " lanes"] | None
+    """The case for the implicit solver so far, if there is one to hand over to."""
 
     @property
     def t(self) -> Lanes:

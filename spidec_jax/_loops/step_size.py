@@ -81,7 +81,7 @@ def _cold_size(ivp: IVP, state: State, stage0: FirstStage, next_save: Lanes) -> 
 def mode_reach(scheme: Scheme, ivp: IVP, state: State, retraced: bool) -> Lanes:
     """The e-folds of a mode that a step resolves."""
     assert ivp.rtol is not None
-    if retraced:
+    if retraced and not scheme.is_stiff:
         reach = _COLLOCATION_GAIN * e_folds_within(ivp.rtol, scheme.rule.num_nodes)
         return jnp.minimum(reach, _MOST_RETRACED)
     cold = (state.trajectory.last_h == 0) & ~state.plain

@@ -8,11 +8,13 @@ from jax import lax
 from jaxtyping import Array, Int
 
 from .._backend.lanes import Lanes, Mask, Vector
-from .._steps.quadrature import Quadrature
 from .._steps.rates import Rates
+from .._steps.scheme import Scheme
 
 _LENGTHS = {8: 256, 4096: 128}
 """Attempts that are kept, for states of up to each size. Each takes seven states."""
+_STIFF_LENGTHS = {64: 512, 512: 1024, 4096: 256}
+"""A stiff solve passes through many time scales, and each of its steps costs more."""
 
 
 class Footprint(NamedTuple):
@@ -35,14 +37,15 @@ class Trail(NamedTuple):
     """Up to the last accepted attempt. Those that found no room count too."""
 
     @staticmethod
-    def room_for(size: int) -> int:
-        return next((length for most, length in _LENGTHS.items() if size <= most), 0)
+    def room_for(size: int, stiff: bool = False) -> int:
+        lengths = _STIFF_LENGTHS if stiff else _LENGTHS
+        return next((length for most, length in lengths.items() if size <= most), 0)
 
     @staticmethod
-    def blank(rule: Quadrature, y: Vector) -> "Trail":
+    def blank(scheme: Scheme, y: Vector) -> "Trail":
         t, count = y[0], y[0].astype(jnp.int32)
-        like = Footprint(t, t, count, count, y, y > 0, Rates.zero(rule, y))
-        room = Trail.room_for(len(y))
+        like = Footprint(t, t, count, count, y, y > 0, Rates.zero(scheme.rule, y))
+        room = Trail.room_for(len(y), scheme.is_stiff)
         return Trail(
             jax.tree.map(lambda x: jnp.zeros((room, *x.shape), x.dtype), like),
             jnp.zeros_like(count),

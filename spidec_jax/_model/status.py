@@ -53,8 +53,8 @@ MESSAGES = {
         "float32, try float64: jax.config.update('jax_enable_x64', True)."
     ),
     Status.TOO_STIFF: (
-        "Too many steps: max_steps ran out at t = {time}, and the model looks stiff. "
-        "Pass solver=ImplicitSPIDeC(), or raise max_steps."
+        "Too many steps: at t = {time} the model looks stiff, and max_steps is not "
+        'enough. Pass solver=ImplicitSPIDeC() or solver="auto", or raise max_steps.'
     ),
     Status.STALLED: (
         "The step size fell to the resolution of time at t = {time}, held back by "

@@ -19,6 +19,9 @@ from .newton_system import Local, NewtonSystem
 from .quadrature import Quadrature
 from .rates import Rates
 
+STEEP = 3.0
+"""E-folds in one step beyond which no polynomial follows y."""
+
 
 class Equations(NamedTuple):
     """The unknowns are the increments at the nodes."""
@@ -52,6 +55,10 @@ class Equations(NamedTuple):
         """Zero at the solution."""
         rates = self.model.field.each(self.rate, self.times, increments)
         return rates - self.slopes(rule, increments).rest
+
+
+def is_steep(chart: Chart, increments: Stages) -> Mask:
+    return ((largest(jnp.abs(increments)) > STEEP) | chart.lifted) & ~chart.linear
 
 
 class Linearisation(NamedTuple):

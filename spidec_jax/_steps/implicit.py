@@ -20,8 +20,9 @@ from .newton_system import NewtonSystem
 from .predictor import Predictor
 from .quadrature import Quadrature
 from .rates import Rates
+from .refinement import Linear
 from .reuse import Kept, is_worth_keeping, most_iterations
-from .root import Linear, as_root
+from .root import as_root
 from .scheme import Outcome, Response
 from .tolerance import Tolerance
 

@@ -25,6 +25,11 @@ class Node(NamedTuple):
     """What f sees there."""
     value: Vector
 
+    @property
+    def middle(self) -> "Node":
+        """Of all the nodes, along a first axis."""
+        return Node(*(x[len(x) // 2] for x in self))
+
 
 def jacobian_in_chart(
     model: Model, chart: Chart, node: Node, steep: Mask

@@ -11,7 +11,7 @@ from .._backend.lanes import Lanes, Mask, Stages, Vector, anywhere, choose, larg
 from .._charts.chart import Chart
 from .._charts.switching import Flooding, with_flooded
 from .._model.precision import limits_of
-from .collocation import Equations, Linearisation
+from .collocation import STEEP, Equations, Linearisation, is_steep
 from .jacobian import Node
 from .newton_system import NewtonSystem
 from .outlook import Outlook
@@ -24,8 +24,6 @@ FLOODING = Flooding(at_start=2.0, within_step=20.0)
 """Newton follows inflow in log y for a few e-folds, so it floods later than sweeps."""
 _SHARE = 0.01
 """The share of an adaptive step's tolerance that the iteration may use."""
-_STEEP = 3.0
-"""E-folds in one step beyond which no polynomial follows y."""
 _MAX_ADAPTIVE, _MAX_FIXED = 10, 80
 """Iterations. An adaptive step can shrink instead of insisting; a fixed one cannot."""
 _SLOW, _STALLED, _DIVERGING = 0.4, 0.9, 2
@@ -97,7 +95,7 @@ def iterate(
 
         flood = _newly_flooded(now, frozen.steep, values, ys, step)
         proposed = old.increments + step
-        highest = jnp.maximum(old.increments, 0) + _STEEP
+        highest = jnp.maximum(old.increments, 0) + STEEP
         highest += now.chart.lift
         proposed = jnp.where(~old.linear & (proposed > highest), highest, proposed)
         increments = _keep_sign(now.chart, proposed)
@@ -148,7 +146,7 @@ def iterate(
     if kept is None:
         first = Linearisation.blank(system, sparsity, guess[0])
     else:
-        aged = kept.serves(linear, _is_steep(equations.chart, guess))
+        aged = kept.serves(linear, is_steep(equations.chart, guess))
         start = start._replace(stale=~aged, trial=_Trial(aged, zero[0] + jnp.inf))
         steep = aged & kept.linearisation.steep
         first = kept.linearisation._replace(steep=steep)
@@ -157,10 +155,6 @@ def iterate(
         update,
         (jnp.int32(0), start, first),
     )[1:]
-
-
-def _is_steep(chart: Chart, increments: Stages) -> Mask:
-    return ((largest(jnp.abs(increments)) > _STEEP) | chart.lifted) & ~chart.linear
 
 
 def _renewed(
@@ -176,9 +170,8 @@ def _renewed(
     bare = frozen._replace(factors=None, h=None)
 
     def linearised() -> Linearisation:
-        stages = equations.times, now.increments, ys, values
-        middle = Node(*(x[len(x) // 2] for x in stages))
-        steep = frozen.steep | _is_steep(chart, now.increments)
+        middle = Node(equations.times, now.increments, ys, values).middle
+        steep = frozen.steep | is_steep(chart, now.increments)
         return choose(stale, Linearisation.of(system, equations, middle, steep), bare)
 
     def factorised(new: Linearisation, h: Lanes) -> Linearisation:

@@ -1,17 +1,13 @@
 """The derivative of Newton's result, by the implicit function theorem."""
 
 import functools
-from collections.abc import Callable
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
-from jaxtyping import Array
 
-from .._backend.fusion import materialize
-from .._backend.lanes import Lanes, Stages, anywhere, largest, spread
+from .._backend.lanes import Stages, anywhere, largest, spread
 from .._backend.linalg import solve_by_columns
 from .._backend.settings import solver_settings
 from .._model.precision import limits_of
@@ -19,15 +15,10 @@ from .collocation import Equations, Linearisation
 from .newton import Iterate
 from .newton_system import NewtonSystem
 from .quadrature import Quadrature
+from .refinement import NOISY, Linear, refine
 
-Linear = Callable[[Stages], Stages]
-
-_MAX_REFINEMENTS = 100
-"""Enough to reach rounding at the slowest contraction that Newton works with."""
-_REFINED, _NOISY = 0.7, 0.3
-"""Shares of the digits: to stop at, and to accept once the updates stop shrinking."""
-_STALLED = 0.9
-"""An update this near the one before has stopped shrinking."""
+_REFINED = 0.7
+"""The share of the digits at which to stop."""
 _MOST_DENSE = 1000
 """Unknowns of a step, over all its nodes, whose whole Jacobian may be inverted."""
 
@@ -79,13 +70,12 @@ def _solve(approximate: Linear, operator: Linear, b: Stages) -> Stages:
     Newton's own solver mostly serves. But it has one Jacobian for all the nodes, and
     where the solution stands still, Newton converges however poor that is.
     """
-    x, change, residual = _refine(approximate, operator, b)
+    eps = limits_of(b).eps
+    x, solved, residual = refine(approximate, operator, b, eps**_REFINED)
     unknowns, lanes = b.size // b.shape[-1], b.shape[-1]
-    noise = limits_of(b).eps ** _NOISY
-    solved = change < noise
     if unknowns > _MOST_DENSE:
         # A component that cancels to nothing is all noise, and no failure.
-        solved |= residual <= noise * largest(largest(jnp.abs(b)))
+        solved |= residual <= eps**NOISY * largest(largest(jnp.abs(b)))
         return jnp.where(solved, x, jnp.nan)
 
     def dense() -> Stages:
@@ -99,32 +89,3 @@ def _solve(approximate: Linear, operator: Linear, b: Stages) -> Stages:
     # What a failed step was given is not finite, and nothing reads its result.
     wanted = ~solved & ~largest(largest(~jnp.isfinite(b)))
     return lax.cond(anywhere(wanted), dense, lambda: x)
-
-
-def _refine(
-    approximate: Linear, operator: Linear, b: Stages
-) -> tuple[Stages, Lanes, Lanes]:
-    """Iterate on an `approximate` inverse. Gives the last change and residual too."""
-    eps = limits_of(b).eps
-
-    def improve(carry: tuple) -> tuple:
-        count, x, change, _, _ = carry
-        residual = b - operator(x)
-        step = materialize(approximate(residual))
-        # Lane by lane and component by component, since their units differ.
-        size = largest(jnp.abs(x + step))
-        size += eps * largest(size) + np.finfo(b.dtype).tiny / eps
-        share = largest(largest(jnp.abs(step)) / size)
-        return count + 1, x + step, share, change, largest(largest(jnp.abs(residual)))
-
-    def unfinished(carry: tuple) -> Array:
-        count, _, change, before, _ = carry
-        at_noise = (change < eps**_NOISY) & (change > _STALLED * before)
-        return anywhere((change > eps**_REFINED) & ~at_noise) & (
-            count < _MAX_REFINEMENTS
-        )
-
-    far = jnp.full(b.shape[-1:], jnp.inf, b.dtype)
-    start = (jnp.int32(0), jnp.zeros_like(b), far, far, far)
-    _, x, change, _, residual = lax.while_loop(unfinished, improve, start)
-    return x, change, residual
