@@ -10,15 +10,17 @@ from jax import lax
 
 from .._backend.lanes import Vector, largest
 from .._model.status import Status, flag
-from .._steps.sampling import visibility
+from .._steps.sampling import sampling_error
+from .._steps.scheme import Scheme
+from .._steps.step import Step
 from .ivp import IVP
 from .state import State
 
 _BEND = 1 / 3
 """A rate that changes by this power of rtol in a step allows one seven times as long,
 which is about what an implicit step costs."""
-_BRISK = 0.2
-"""E-folds in a step, at which the need to sample f holds back either solver."""
+_SAMPLED = 0.01
+"""From this share of rtol, it is the need to sample f that holds back either solver."""
 _GROWING = 2.0
 """Steps that grow by this factor, or are within it of `max_dt`, are not held back."""
 _RUN, _SETBACK = 10, 2
@@ -27,17 +29,18 @@ _WORTHWHILE = 200
 """Fewer explicit steps to the next stop cost less than an implicit solver's start."""
 
 
-def watched(ivp: IVP, old: State, new: State) -> State:
+def watched(successor: Scheme, ivp: IVP, old: State, new: State) -> State:
     """`new`, ended as too stiff in the lanes that are to be handed over."""
     assert ivp.rtol is not None and new.held_back is not None
     (t, point, passed), rates, h = lax.stop_gradient(new.trajectory)
     y = jnp.abs(point.shallow)
     unit = jnp.where(point.linear, y + new.history.noise + _floor(ivp, new), 1)
     bends = jnp.abs(rates.rest[-1] - rates.first) > ivp.rtol**_BEND * unit
-    brisk = (jnp.abs(rates.first) > _BRISK * unit) & (
-        visibility(y, new.history.peak) > 1
-    )
-    held = ~largest(bends | brisk) & (h < _GROWING * old.trajectory.last_h)
+    start = lax.stop_gradient(old.trajectory.position.point)._replace(linear=point.linear)
+    step = Step.blank(successor.rule, start)._replace(end=point, increment=rates.first)
+    least = sampling_error(successor, ivp.model, step, new.history.peak)
+    held = ~largest(bends | (least > _SAMPLED * ivp.rtol))
+    held &= h < _GROWING * old.trajectory.last_h
     if ivp.max_dt is not None:
         held &= _GROWING * h < ivp.max_dt
     count = jnp.maximum(new.held_back + jnp.where(held, 1, -_SETBACK), 0)

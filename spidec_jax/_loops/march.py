@@ -47,7 +47,7 @@ def march(controller: Controller, ivp: IVP, start: March[T], note: Note[T]) -> M
     fields.
     """
     if controller.successor is not None:
-        watch = functools.partial(handover.watched, ivp)
+        watch = functools.partial(handover.watched, controller.successor, ivp)
         now = _attempts(controller, ivp, start, note, watch, watch)
         now = now._replace(state=controller.last.taking_over(ivp, now.state))
         return _attempts(controller.last, ivp, now, note)

@@ -25,18 +25,13 @@ _MOST = 1e4
 """Its eighth power is finite in float32."""
 
 
-def visibility(y: Vector, peak: Vector) -> Vector:
-    """Below 1, a component is in a trough."""
-    return y / (_VISIBLE * jnp.minimum(peak, 1))
-
-
 def sampling_error(scheme: Scheme, model: Model, step: Step, peak: Vector) -> Vector:
     """The least error of `step`, in the chart."""
     if not model.has_features and Traits.SATURATION not in model.traits:
         return jnp.zeros_like(peak)
     radius = _RADIUS if model.has_features else _BROAD
     start, end = step.start, step.end
-    share = visibility(jnp.maximum(start.shallow, end.shallow), peak)
+    share = jnp.maximum(start.shallow, end.shallow) / (_VISIBLE * jnp.minimum(peak, 1))
     # Like an absolute tolerance, this frees the steps in a trough.
     weight = jnp.minimum(share, 1)
     if model.reads_time and not scheme.is_stiff:
