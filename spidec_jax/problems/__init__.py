@@ -10,6 +10,7 @@ function that returns `Records`. Nothing here depends on a solver.
 """
 
 from ._chemotaxis import Chemotaxis, mimura_tsujikawa, momos
+from ._network import reaction_network
 from ._nonstiff import chain, hill_switch, lotka_volterra, seir, sir_with_births
 from ._paper import contractive, diagonal, holling, holling_invariant, replicator
 from ._problem import Problem
@@ -38,6 +39,7 @@ __all__ = [
     "neural_growth",
     "orego",
     "pollu",
+    "reaction_network",
     "replicator",
     "rober",
     "seir",
