@@ -40,23 +40,30 @@ class Workload(NamedTuple):
     """Of one member's state."""
     lanes_allowed: bool
     has_matrix: bool
-    """Each member has its own, so that few fit in a cache."""
+    """Each member has its own, whose elimination runs along the lanes at any size."""
 
     def goes_in_lanes(self, members: int, largest_input: int = 0) -> bool:
         """`largest_input` is the size of the largest that the members do not share."""
-        if self.has_matrix:
-            return True
         many = not is_symbolic_dim(members) and members >= _VECTOR
-        heavy = self.has_matrix or largest_input > _ALWAYS_IN_LANES**2
+        heavy = largest_input > _ALWAYS_IN_LANES**2
         most = _MOST_IN_LANES if many and not heavy else _ALWAYS_IN_LANES
-        return self.lanes_allowed and self.size <= most
+        return self.lanes_allowed and (self.has_matrix or self.size <= most)
 
     @property
     def cpu_chunk(self) -> int:
         """The members that a CPU solves at once."""
-        if self.goes_in_lanes(BLOCK):
+        if self.goes_in_lanes(BLOCK) and not self._has_large_matrix:
             return BLOCK if self.size <= _MOST_IN_BLOCK else BLOCK // 2
         return self.chunk_within(_CPU_COMPONENTS)
+
+    @property
+    def block(self) -> int:
+        """The most lanes that a CPU runs at once under `vmap`."""
+        return self.cpu_chunk if self._has_large_matrix else BLOCK
+
+    @property
+    def _has_large_matrix(self) -> bool:
+        return self.has_matrix and self.size > _ALWAYS_IN_LANES
 
     def chunk_within(self, components: int) -> int:
         least = BLOCK // 2 if self.size <= _ALWAYS_IN_LANES else 1
@@ -91,17 +98,17 @@ def unpadded(x: Array, length: int) -> Array:
 
 
 def in_blocks(
-    fn: Callable[..., list[Array]], problem: int, *operands: Array
+    fn: Callable[..., list[Array]], problem: int, most: int, *operands: Array
 ) -> list[Array]:
-    """`fn(*operands)`, on one block of lanes after another.
+    """`fn(*operands)`, on one block of at `most` so many lanes after another.
 
     Spare lanes repeat the first `problem` operands. `fn` is linear in the others, which
     are zero there so that they add nothing to a sum over the lanes.
     """
     lanes = count_lanes(operands)
-    if lanes <= BLOCK:
+    if lanes <= most:
         return fn(*operands)
-    blocks, width = even_parts(lanes, BLOCK)
+    blocks, width = even_parts(lanes, most)
 
     def cut(index: int, x: Array) -> Array | None:
         if x.shape[-1] == 1:

@@ -20,7 +20,7 @@ from jax.interpreters import batching, mlir
 from jax.sharding import PartitionSpec
 from jaxtyping import Array, PyTree
 
-from .blocks import BLOCK, Workload, in_blocks
+from .blocks import Workload, in_blocks
 from .lanes import count_lanes, spread
 from .primitive import compiling_for, lower
 from .settings import solver_settings
@@ -178,7 +178,7 @@ def _run(call: Call, depth: int, one_cpu: bool, *operands: Array) -> list[Array]
     # In blocks, a progress bar would start afresh, and spare lanes would print.
     sized = not any(map(is_symbolic_dim, shape))
     for_cpu = one_cpu and sized and in_lanes and not execution.effects
-    several = for_cpu and math.prod(sizes) > BLOCK
+    several = for_cpu and math.prod(sizes) > execution.load.block
 
     def on_lanes(*operands: Array) -> list[Array]:
         fn = call.on_lanes({axis - depth for axis in folded}, several)
@@ -192,7 +192,7 @@ def _run(call: Call, depth: int, one_cpu: bool, *operands: Array) -> list[Array]
             from .single_kernel import in_one_kernel
 
             run = functools.partial(in_one_kernel, run, execution.is_loop)
-        run = functools.partial(in_blocks, run, call.problem)
+        run = functools.partial(in_blocks, run, call.problem, execution.load.block)
     return list(map(unfold, run(*map(fold, operands))))
 
 

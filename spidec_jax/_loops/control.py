@@ -45,6 +45,7 @@ from .step_size import (
     mode_reach,
     next_size,
     size_for_derivatives,
+    size_for_newton,
     step_end,
 )
 
@@ -311,9 +312,13 @@ class Controller:
         y, dosed = reached.point.shallow, reached.passed > position.passed
         history = history.reaching(y, dosed & (y != step.end.shallow))
         born = kept & largest(is_born(stage0, step))
-        if (matrix := step.matrix) is not None:
-            matrix = matrix._replace(good=matrix.good & kept & ~dosed)
-            new = new._replace(matrix=matrix, h=matrix.held(h, new.h))
+        if (effort := step.newton) is not None:
+            whole = kept & (h >= proposal.wanted / 2)
+            size = jnp.where(whole, size_for_newton(effort, h, new.h), new.h)
+            matrix = effort.kept and effort.kept._replace(
+                good=effort.kept.good & kept & ~dosed
+            )
+            new = new._replace(h=size, matrix=matrix)
         return new._replace(
             birth=jnp.where(born, lax.stop_gradient(state.t), state.birth),
             history=history,

@@ -36,7 +36,9 @@ def watched(successor: Scheme, ivp: IVP, old: State, new: State) -> State:
     y = jnp.abs(point.shallow)
     unit = jnp.where(point.linear, y + new.history.noise + _floor(ivp, new), 1)
     bends = jnp.abs(rates.rest[-1] - rates.first) > ivp.rtol**_BEND * unit
-    start = lax.stop_gradient(old.trajectory.position.point)._replace(linear=point.linear)
+    start = lax.stop_gradient(old.trajectory.position.point)._replace(
+        linear=point.linear
+    )
     step = Step.blank(successor.rule, start)._replace(end=point, increment=rates.first)
     least = sampling_error(successor, ivp.model, step, new.history.peak)
     held = ~largest(bends | (least > _SAMPLED * ivp.rtol))

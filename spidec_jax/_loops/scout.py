@@ -89,7 +89,9 @@ def is_out_of_reach(ivp: IVP, max_steps: int, state: State, lanes: Array) -> Arr
 
         def stage(ys: tuple[Vector, Vector], row: Array) -> tuple[tuple, None]:
             t = ivp.schedule.user_time(old.t + row[0] * h, passed)
-            slope = chart_rate(model(t, ys[0]), ys[0], jnp.array(True), model.per_capita)
+            slope = chart_rate(
+                model(t, ys[0]), ys[0], jnp.array(True), model.per_capita
+            )
             change = (
                 row[1] * (ys[0] - ys[1]) + row[2] * h * ivp.schedule.direction * slope
             )

@@ -11,6 +11,7 @@ from .._backend.fusion import materialize
 from .._backend.lanes import Lanes, anywhere, largest
 from .._charts.switching import FirstStage
 from .._steps.plain import MODE_MISS
+from .._steps.reuse import Effort
 from .._steps.scheme import Scheme
 from .._steps.spectrum import e_folds_within
 from .ivp import IVP, Position
@@ -45,6 +46,10 @@ _COLLOCATION_GAIN, _MOST_RETRACED = 3.2, 3.0
 take ever more of them."""
 _MAX_STIFF_CUT = 1e-6
 """A mode this much faster than the step is damped out within it."""
+_MANY_ROUNDS = 7
+"""After so many of Newton's iterations, a longer step would be likely to fail."""
+_HELD = 1.5
+"""A step that could grow by less than this stays as it is, if that keeps its factors."""
 
 
 def limited_size(ivp: IVP, state: State, stage0: FirstStage, next_save: Lanes) -> Lanes:
@@ -152,6 +157,16 @@ def next_size(
     proposal = h * jnp.clip(factor, least, _MAX_GROWTH)
     # A step cut short by a stop says nothing against the size that was wanted.
     return jnp.where(kept & (h < wanted / 2), wanted, proposal)
+
+
+def size_for_newton(effort: Effort, h: Lanes, proposed: Lanes) -> Lanes:
+    """`proposed`, after a step of size `h` that was accepted and not cut short."""
+    room = jnp.maximum(_MANY_ROUNDS / jnp.maximum(effort.rounds, 1), 1).astype(h.dtype)
+    proposed = jnp.minimum(proposed, h * room**2)
+    if effort.kept is None:
+        return proposed
+    near = (proposed > h) & (proposed < _HELD * h)
+    return jnp.where(effort.kept.good & near, h, proposed)
 
 
 def _cold_reach(ivp: IVP) -> Lanes:

@@ -15,13 +15,13 @@ from .._charts.switching import FirstStage, Flooding
 from .._model.model import Model
 from .._model.precision import limits_of
 from .collocation import Equations, Linearisation
-from .newton import FLOODING, iterate
+from .newton import FLOODING, iterate, keep_sign
 from .newton_system import NewtonSystem
 from .predictor import Predictor
 from .quadrature import Quadrature
 from .rates import Rates
 from .refinement import Linear
-from .reuse import Kept, is_worth_keeping, most_iterations
+from .reuse import Effort, Kept, is_worth_keeping, most_iterations
 from .root import as_root
 from .scheme import Outcome, Response
 from .tolerance import Tolerance
@@ -90,23 +90,29 @@ class Collocation:
             kept = Kept(linearisation, root.linear, quick)
         equations, frozen = (e.in_chart(root.linear) for e in (equations, frozen))
         solve = functools.partial(linearisation.solve, self.system, frozen, root.scale)
-        increments = root.blocked + as_root(
-            rule, self.system, equations, root, linearisation
+        found = keep_sign(frozen.chart, root.proposed)
+        # The part of the last update that would have made a component negative.
+        blocked = root.proposed - found
+        increments = blocked + as_root(
+            rule, self.system, equations, found, root.scale, linearisation
         )
         # Calling f again would multiply Newton's leftover error by the stiffness.
         rates = equations.slopes(rule, increments)
         error = self._error(frozen, lax.stop_gradient(rates), solve)
-        blocked, converged = largest(jnp.abs(root.blocked)), root.converged
+        blocked, converged = largest(jnp.abs(blocked)), root.converged
         if tolerance is None:
             # Far below zero, the iteration has settled on no solution of the model's.
             y = frozen.chart.point.shallow
-            far = (y > limits_of(y).deep) & (
-                blocked > y + largest(jnp.abs(root.increments))
-            )
+            far = (y > limits_of(y).deep) & (blocked > y + largest(jnp.abs(found)))
             converged &= ~largest(far)
         error = jnp.maximum(error, blocked)
         outcome = Outcome(
-            equations.chart, rates, increments[-1], error, converged, kept
+            equations.chart,
+            rates,
+            increments[-1],
+            error,
+            converged,
+            Effort(root.rounds, kept),
         )
         return outcome, lambda x: solve(jnp.broadcast_to(x, increments.shape))[-1]
 

@@ -22,8 +22,8 @@ from .tolerance import Tolerance
 
 FLOODING = Flooding(at_start=2.0, within_step=20.0)
 """Newton follows inflow in log y for a few e-folds, so it floods later than sweeps."""
-_SHARE = 0.01
-"""The share of an adaptive step's tolerance that the iteration may use."""
+_SHARES = 0.01, 0.1
+"""Of an adaptive step's tolerance, the iteration may use the root of rtol, within these."""
 _MAX_ADAPTIVE, _MAX_FIXED = 10, 80
 """Iterations. An adaptive step can shrink instead of insisting; a fixed one cannot."""
 _SLOW, _STALLED, _DIVERGING = 0.4, 0.9, 2
@@ -50,9 +50,8 @@ class _Trial(NamedTuple):
 
 
 class Iterate(NamedTuple):
-    increments: Stages
-    blocked: Stages
-    """The part of the last update that would have made a component negative."""
+    proposed: Stages
+    """The increments, before `keep_sign`."""
     scale: Stages
     """`Linearisation.scale` before the last update."""
     linear: Mask
@@ -80,28 +79,29 @@ def iterate(
         (_MAX_ADAPTIVE, 1.0) if adaptive else (_MAX_FIXED, eps**_FIXED_NOISE)
     )
     target = _target(equations, tolerance)
-    guess = _keep_sign(equations.chart, guess)
+    guess = keep_sign(equations.chart, guess)
 
     def update(carry: tuple[Array, Iterate, Linearisation]) -> tuple:
         count, old, frozen = carry
         now = equations.in_chart(old.linear)
-        ys = now.chart.stage_values(old.increments, afresh=True)
+        before = materialize(keep_sign(now.chart, old.proposed))
+        ys = now.chart.stage_values(before, afresh=True)
         values = now.values(ys)
-        frozen = _renewed(system, now, frozen, old, ys, values)
-        slopes = now.slopes(rule, old.increments)
+        frozen = _renewed(system, now, frozen, old, Node(now.times, before, ys, values))
+        slopes = now.slopes(rule, before)
         defect = now.rate_from(values, ys) - slopes.rest
         scale = frozen.scale(now, ys)
         step = materialize(frozen.solve(system, now, scale, defect))
 
         flood = _newly_flooded(now, frozen.steep, values, ys, step)
-        proposed = old.increments + step
-        highest = jnp.maximum(old.increments, 0) + STEEP
+        proposed = before + step
+        highest = jnp.maximum(before, 0) + STEEP
         highest += now.chart.lift
         proposed = jnp.where(~old.linear & (proposed > highest), highest, proposed)
-        increments = _keep_sign(now.chart, proposed)
+        increments = keep_sign(now.chart, proposed)
 
-        allowed = _allowed(now, target, increments, slopes)
-        change = largest(jnp.abs(increments - old.increments))
+        allowed = _allowed(now, target, increments[-1], ys[-1], slopes)
+        change = largest(jnp.abs(increments - before))
         norm = materialize(largest(change / allowed))
         contraction = norm / old.last_norm
         to_come = jnp.maximum(contraction / (1 - contraction), _LEAST_TO_COME)
@@ -114,18 +114,17 @@ def iterate(
         failed = jnp.isnan(norm) | (adaptive & (contraction > _DIVERGING))
         slow = (contraction > _SLOW) | (norm * target.rtol > _FAR)
         # A flooded lane has spent this round, and starts afresh in its new chart.
-        restart, trial = largest(flood), old.trial
+        restart, trial = materialize(largest(flood)), old.trial
         if trial is not None:
             # So does one whose old matrix fails it. That shows from the second round.
             size = materialize(largest(jnp.abs(defect)))
             poor = slow | failed | is_outdated(size, trial.defect, allowed)
-            restart |= trial.aged & poor
+            restart = materialize(restart | (trial.aged & poor))
             settled &= ~trial.aged | (count > 0)
             trial = _Trial(trial.aged & ~restart, size)
         rounds = jnp.where(restart, 0, old.rounds + 1)
         new = Iterate(
-            jnp.where(restart, jnp.where(flood | old.linear, 0, guess), increments),
-            proposed - increments,
+            jnp.where(restart, jnp.where(flood | old.linear, 0, guess), proposed),
             scale,
             old.linear | flood,
             # An adaptive step renews its Jacobian once at most, and all lanes together.
@@ -140,9 +139,7 @@ def iterate(
 
     linear, yes = equations.chart.linear, jnp.ones(h.shape, bool)
     far, zero = jnp.full_like(h, jnp.inf), jnp.zeros_like(guess)
-    start = Iterate(
-        guess, zero, zero, linear, yes, far, yes, ~yes, 0 * yes.astype("i4")
-    )
+    start = Iterate(guess, zero, linear, yes, far, yes, ~yes, 0 * yes.astype("i4"))
     if kept is None:
         first = Linearisation.blank(system, sparsity, guess[0])
     else:
@@ -162,17 +159,17 @@ def _renewed(
     equations: Equations,
     frozen: Linearisation,
     now: Iterate,
-    ys: Stages,
-    values: Stages,
+    nodes: Node,
 ) -> Linearisation:
     """With a new Jacobian in the lanes where it is stale, and factors to suit."""
     chart, h, stale = equations.chart, equations.h, now.stale & now.running
     bare = frozen._replace(factors=None, h=None)
 
     def linearised() -> Linearisation:
-        middle = Node(equations.times, now.increments, ys, values).middle
-        steep = frozen.steep | is_steep(chart, now.increments)
-        return choose(stale, Linearisation.of(system, equations, middle, steep), bare)
+        steep = frozen.steep | is_steep(chart, nodes.increment)
+        return choose(
+            stale, Linearisation.of(system, equations, nodes.middle, steep), bare
+        )
 
     def factorised(new: Linearisation, h: Lanes) -> Linearisation:
         return new.factorised(system, equations.model.sparsity, chart.linear, h)
@@ -207,12 +204,13 @@ def _newly_flooded(
 
 @materialized
 def _allowed(
-    equations: Equations, target: Tolerance, new: Stages, slopes: Rates
+    equations: Equations, target: Tolerance, increment: Vector, y: Vector, slopes: Rates
 ) -> Vector:
-    start, eps = equations.chart.point, limits_of(new).eps
-    end = start.moved(new[-1], equations.model.signed).shallow
+    """For a step to `increment`, whose end f last saw as `y`."""
+    start, eps = equations.chart.point, limits_of(y).eps
+    end = jnp.where(equations.chart.lifted, 0, y)
     start = start._replace(exponent=jnp.maximum(start.exponent, -(eps**_DEEPEST)))
-    return target.allowed(start, new[-1], end, slopes.rest[-1])
+    return target.allowed(start, increment, end, slopes.rest[-1])
 
 
 def _target(equations: Equations, tolerance: Tolerance | None) -> Tolerance:
@@ -220,7 +218,8 @@ def _target(equations: Equations, tolerance: Tolerance | None) -> Tolerance:
     if tolerance is None:
         stage0, rtol = equations.stage0, zero + _FIXED_ROUNDINGS * eps
         return Tolerance(rtol, stage0.slack, zero, Outlook.fixed(zero), stage0.history)
-    share = jnp.maximum(_SHARE, _LEAST_ROUNDINGS * eps / tolerance.rtol)
+    share = jnp.clip(jnp.sqrt(tolerance.rtol), *_SHARES)
+    share = jnp.maximum(share, _LEAST_ROUNDINGS * eps / tolerance.rtol)
     return tolerance._replace(
         rtol=share * tolerance.rtol,
         atol=share * tolerance.atol,
@@ -229,6 +228,6 @@ def _target(equations: Equations, tolerance: Tolerance | None) -> Tolerance:
     )
 
 
-def _keep_sign(chart: Chart, increments: Stages) -> Stages:
+def keep_sign(chart: Chart, increments: Stages) -> Stages:
     least = -chart.point.shallow
     return jnp.where(chart.filling & (increments < least), least, increments)

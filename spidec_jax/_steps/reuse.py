@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Int
 
 from .._backend.factors import cost_in_iterations
 from .._backend.lanes import Lanes, Mask, Vector, largest
@@ -18,8 +18,6 @@ _USUAL, _SHARE, _MOST = 2, 0.3, 4
 those, and the most in all."""
 _SAME_SIZE = 0.02
 """Factors serve a step that is within this share of their own."""
-_HELD = 1.5
-"""A step that could grow by less than this stays as it is, to keep the factors."""
 _LEAST_FALL = 0.5
 """A defect that keeps this share of itself is one that the old matrix does not see."""
 
@@ -35,10 +33,12 @@ class Kept(NamedTuple):
         changed = (linear != self.linear) | (steep != self.linearisation.steep)
         return self.good & ~largest(changed)
 
-    def held(self, h: Lanes, proposed: Lanes) -> Lanes:
-        """The size to try after a step of size `h`."""
-        near = (proposed > h) & (proposed < _HELD * h)
-        return jnp.where(self.good & near, h, proposed)
+
+class Effort(NamedTuple):
+    """What a step's iteration tells the next step."""
+
+    rounds: Int[Array, " lanes"]
+    kept: Kept | None
 
 
 def is_worth_keeping(sparsity: Sparsity) -> bool:

@@ -1,6 +1,7 @@
 """The derivative of Newton's result, by the implicit function theorem."""
 
 import functools
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -12,7 +13,6 @@ from .._backend.linalg import solve_by_columns
 from .._backend.settings import solver_settings
 from .._model.precision import limits_of
 from .collocation import Equations, Linearisation
-from .newton import Iterate
 from .newton_system import NewtonSystem
 from .quadrature import Quadrature
 from .refinement import NOISY, Linear, refine
@@ -27,23 +27,24 @@ def as_root(
     rule: Quadrature,
     system: NewtonSystem,
     equations: Equations,
-    root: Iterate,
+    increments: Stages,
+    scale: Stages,
     linearisation: Linearisation,
 ) -> Stages:
-    """`root.increments`, differentiated as the solution of `equations`.
+    """`increments`, differentiated as the solution of `equations`.
 
     `lax.custom_root` would give a zero tangent to each constant in f. That makes NaN
     of the exponent in `(y - 1) ** n`, and an error of a callback.
     """
 
     @eqx.filter_custom_jvp
-    def solution(equations: Equations, root: Iterate, _: Linearisation) -> Stages:
-        return root.increments
+    def solution(equations: Equations, increments: Stages, *_: Any) -> Stages:
+        return increments
 
     @solution.def_jvp
     @solver_settings()
     def _(primals: tuple, tangents: tuple) -> tuple[Stages, Stages | None]:
-        (equations, root, linearisation), increments = primals, solution(*primals)
+        (equations, _, scale, linearisation), increments = primals, solution(*primals)
         if not jax.tree.leaves(tangents[0]):
             return increments, None
         _, forcing = eqx.filter_jvp(
@@ -54,14 +55,12 @@ def as_root(
         _, jacobian = jax.linearize(lambda x: -equations.defect(rule, x), increments)
         frozen = lax.stop_gradient(equations)
         solve, transposed = (
-            functools.partial(
-                _solve, functools.partial(method, system, frozen, root.scale)
-            )
+            functools.partial(_solve, functools.partial(method, system, frozen, scale))
             for method in (linearisation.solve, linearisation.solve_transposed)
         )
         return increments, lax.custom_linear_solve(jacobian, forcing, solve, transposed)
 
-    return solution(equations, root, linearisation)
+    return solution(equations, increments, scale, linearisation)
 
 
 def _solve(approximate: Linear, operator: Linear, b: Stages) -> Stages:

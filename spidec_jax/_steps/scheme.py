@@ -14,7 +14,7 @@ from .._model.model import Model
 from .predictor import Predictor
 from .quadrature import Quadrature
 from .rates import Rates
-from .reuse import Kept
+from .reuse import Effort, Kept
 from .tolerance import Tolerance
 
 
@@ -27,7 +27,7 @@ class Outcome(NamedTuple):
     error: Vector
     """In the chart: relative for log components, absolute for linear ones."""
     converged: Bool[Array, " lanes"]
-    matrix: Kept | None = None
+    newton: Effort | None = None
 
 
 Response = Callable[[Vector], Vector]

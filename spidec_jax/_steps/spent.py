@@ -47,7 +47,7 @@ def past_singularity(
     )
     chart = chart.with_linear(jnp.where(stuck, chart.linear, outcome.chart.linear))
     converged = outcome.converged | stuck
-    return Outcome(chart, rates, increment, error, converged, outcome.matrix)
+    return Outcome(chart, rates, increment, error, converged, outcome.newton)
 
 
 def without_last_slopes(

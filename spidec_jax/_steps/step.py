@@ -21,7 +21,7 @@ from .audit import audit
 from .predictor import Predictor
 from .quadrature import Quadrature
 from .rates import Rates
-from .reuse import Kept
+from .reuse import Effort
 from .scheme import Outcome, Scheme
 from .spent import past_singularity, with_floods, without_last_slopes
 from .tolerance import Tolerance
@@ -38,7 +38,7 @@ class Step(NamedTuple):
     error: Vector
     trouble: Trouble
     history: History | None
-    matrix: Kept | None = None
+    newton: Effort | None = None
 
     @staticmethod
     def blank(rule: Quadrature, point: Point) -> "Step":
@@ -94,8 +94,8 @@ def take_step(
         history, lost = audit(model, stage0, h, start, end, respond, sent_back, audited)
         lost &= largest(trouble) == 0
         trouble = jnp.maximum(trouble, flag((lost, Status.LOST_IN_TROUGH)))
-    rates, matrix = outcome.rates, outcome.matrix
-    return Step(start, restored, rates, increment, error, trouble, history, matrix)
+    rates, newton = outcome.rates, outcome.newton
+    return Step(start, restored, rates, increment, error, trouble, history, newton)
 
 
 @materialized
