@@ -8,7 +8,7 @@ from pathlib import Path
 
 import jax
 
-from . import cores, fitting, nonstiff, scale, stiff
+from . import cores, fitting, networks, nonstiff, scale, stiff
 
 # `scale` is first because it reports the process's peak memory.
 SECTIONS = {
@@ -21,6 +21,7 @@ SECTIONS = {
     "diffrax": nonstiff.through_diffrax,
     "cores": cores.cores,
     "stiff": stiff.stiff,
+    "networks": networks.networks,
     "fitting": fitting.fitting,
 }
 

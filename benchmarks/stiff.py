@@ -1,4 +1,4 @@
-"""`ImplicitSPIDeC()` against Diffrax's Kvaerno methods, and SciPy."""
+"""`ImplicitSPIDeC()` against Diffrax's Kvaerno methods, with CVODE and SciPy."""
 
 from pathlib import Path
 from typing import Any
@@ -10,6 +10,7 @@ import numpy as np
 import spidec_jax as sp
 from spidec_jax import problems
 
+from . import cvode
 from .compare import Contest, diffrax_solve, report, scipy_solve
 from .measure import Curve, best_of, compiled_sweep, relative_error, sweep
 
@@ -59,5 +60,8 @@ def _contest(name: str, members: int, toy: bool) -> Contest:
         one = scipy_solve(problem, method, ts, smallest)
         run = lambda tolerance, one=one: one(tolerance, problem.y0, problem.args)  # noqa: E731
         others.append(sweep(method, run, error, errors))
+    if members == 1 and cvode.IS_INSTALLED:
+        run = cvode.cvode_solve(problem, ts, smallest)
+        others.insert(0, sweep("CVODE", run, error, errors))
     title = name.upper() + f", {members} members" * (members > 1)
     return Contest(title, errors, curve("ImplicitSPIDeC", ours), peers, others)

@@ -6,7 +6,6 @@ operands, so the pattern may be too full but never too sparse.
 """
 
 import functools
-import math
 import operator
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -62,7 +61,10 @@ def _rule(equation: JaxprEqn, nodes: list[_Node]) -> list[_Node]:
     if all(x.sources is None for x in nodes):
         return _folded(equation, nodes)
     operands = list(map(_sources, nodes, equation.invars))
-    results = _spread(equation, nodes, operands)
+    try:
+        results = _spread(equation, nodes, operands)
+    except Exception:  # Not every operation can be run at once, as under a mesh.
+        results = None
     if results is None:
         union = functools.reduce(operator.or_, (_union(x, None) for x in operands))
         results = [np.array(union, object)] * len(equation.outvars)
@@ -113,7 +115,12 @@ def _spread(
     if name == "dot_general":
         return [_product(equation, nodes, operands)]
     moved = _INDEXED.get(name, (0, 2) if name == "scatter-add" else None)
-    if moved and all(x.value for k, x in enumerate(nodes) if k not in moved):
+    countable = result_type(equation).dtype in (np.float32, np.float64)
+    if (
+        moved
+        and countable
+        and all(x.value for k, x in enumerate(nodes) if k not in moved)
+    ):
         values = [None if k in moved else x.value() for k, x in enumerate(nodes)]  # pyright: ignore[reportOptionalCall]
         return [(_moved if name in _INDEXED else _added)(equation, values, operands)]
     return None
@@ -149,10 +156,10 @@ def _product(
 
 
 def _moved(equation: JaxprEqn, values: list, operands: list[np.ndarray]) -> np.ndarray:
-    """Run the operation on the entries' numbers. What it fills in is not one of them."""
+    """Run the operation on the entries' numbers. What it fills in gets a zero."""
     table = [np.zeros(1, object)]
     for k in _INDEXED[equation.primitive.name]:
-        values[k] = sum(map(len, table)) + _numbers(operands[k].shape)
+        values[k] = sum(map(len, table)) + _numbers(equation, operands[k])
         table.append(operands[k].ravel())
     if equation.primitive.name == "gather":
         equation = equation.replace(params=equation.params | {"fill_value": 0})
@@ -164,15 +171,14 @@ def _added(equation: JaxprEqn, values: list, operands: list[np.ndarray]) -> np.n
     table, _, terms = operands
 
     def scatter(terms: Any) -> Any:
-        return apply(equation, 0 * _numbers(table.shape), values[1], terms)[0]
+        return apply(equation, 0 * _numbers(equation, table), values[1], terms)[0]
 
-    transposed = jax.linear_transpose(scatter, _numbers(terms.shape))
-    places = np.asarray(transposed(1 + _numbers(table.shape))[0], int)
+    transposed = jax.linear_transpose(scatter, _numbers(equation, terms))
+    places = np.asarray(transposed(1 + _numbers(equation, table))[0], int)
     result = np.concatenate([np.zeros(1, object), table.ravel()])
     np.bitwise_or.at(result, places.ravel(), terms.ravel())
     return result[1:].reshape(table.shape)
 
 
-def _numbers(shape: tuple[int, ...]) -> np.ndarray:
-    dtype = jax.dtypes.canonicalize_dtype(float)
-    return np.arange(math.prod(shape), dtype=dtype).reshape(shape)
+def _numbers(equation: JaxprEqn, like: np.ndarray) -> np.ndarray:
+    return np.arange(like.size, dtype=result_type(equation).dtype).reshape(like.shape)

@@ -58,7 +58,7 @@ def factorised(
 
 
 def cost_in_iterations(sparsity: Sparsity) -> float:
-    """About that of the Jacobian and its factors, over that of a solve and f at nodes."""
+    """That of a Jacobian and its factors, over that of a solve and f at the nodes."""
     size, entries = sparsity.size, sparsity.count
     factorise, solve = size**3 / _LAPACK_LEAD, size**2
     if (steps := _plan_for(sparsity)) is not None:

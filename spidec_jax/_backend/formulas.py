@@ -14,6 +14,9 @@ from jax.extend.core import Jaxpr, JaxprEqn
 from .moves import REARRANGING, rearranged
 from .walk import ELEMENTWISE, result_type, walk
 
+_LONGEST = 10_000
+"""A longer array is a grid, whose few formulas are not worth a label for each entry."""
+
 
 @dataclass(eq=False)
 class Whole:
@@ -23,6 +26,7 @@ class Whole:
     """With t or y."""
     source: "Operation | None" = None
     constant: Any = None
+    entries: np.ndarray | None = None
 
 
 @dataclass(eq=False)
@@ -97,7 +101,7 @@ def graph_of(jaxpr: Jaxpr) -> Graph:
 def varies(x: Scalar | Value) -> bool:
     if isinstance(x, np.ndarray):
         return any(map(varies, x.flat))
-    return not isinstance(x, float) and x.varies
+    return isinstance(x, Whole | Entry | Formula) and x.varies
 
 
 def sources(task: Formula | Operation) -> list[Formula | Operation]:
@@ -124,6 +128,8 @@ def _in_scalars(
     """None for an operation on whole arrays, or on other types."""
     name, variables = equation.primitive.name, [*equation.invars, *equation.outvars]
     types: list[Any] = [x.aval for x in variables]
+    if any(getattr(x, "size", 0) > _LONGEST for x in types):
+        return None
     if name in ("scatter", "scatter-add") and types[0].dtype == dtype:
         return _with_entry(equation, values, tasks)
     if not values or any(getattr(x, "dtype", None) != dtype for x in types):
@@ -154,8 +160,11 @@ def _labels(value: Value, var: Any) -> np.ndarray:
         return value
     if value.constant is not None and var.aval.size == 1:
         return np.full(var.aval.shape, float(np.asarray(value.constant).item()), object)
-    entries = [Entry(value, k) for k in range(var.aval.size)]
-    return np.array(entries, object).reshape(var.aval.shape)
+    if value.entries is None:
+        value.entries = np.array(
+            [Entry(value, k) for k in range(var.aval.size)], object
+        )
+    return value.entries.reshape(var.aval.shape)
 
 
 def _formula(equation: JaxprEqn, name: str, operands: list[Scalar]) -> Formula:
@@ -184,7 +193,7 @@ def _with_entry(
         labels = np.full(types[0].shape, float(fill), object)
     new = _labels(values[2], update).item()
     if equation.primitive.name == "scatter-add":
-        tasks.append(new := _formula(equation, "add", [labels[k], new]))
+        tasks.append(new := _formula(equation, "add", [labels.item(k), new]))
     labels[k] = new
     return [labels]
 

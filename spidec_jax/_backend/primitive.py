@@ -30,7 +30,7 @@ def compiling_for(cpu: bool) -> Iterator[None]:
 
 
 def compiles_for_cpu() -> bool:
-    """Known while a call is lowered, and otherwise a guess: only speed may rest on it."""
+    """Known while a call is lowered. Otherwise a guess, on which only speed rests."""
     known = _FOR_CPU.get()
     return jax.default_backend() == "cpu" if known is None else known
 

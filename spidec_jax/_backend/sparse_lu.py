@@ -38,7 +38,7 @@ def _run(table: Table, factors: Entries | None, x: Entries) -> Entries:
         return k + np.uint32(1), with_row(x, target, lax.optimization_barrier(new))
 
     count = len(table.target)
-    return lax.while_loop(lambda c: c[0] < count, finish, (np.uint32(0), x))[1]
+    return lax.while_loop(lambda c: c[0] < count, finish, (jnp.uint32(0), x))[1]
 
 
 def _reciprocal(z: Array) -> Array:

@@ -93,7 +93,7 @@ def _gathered(rows: Array, *, matrix: SparseMatrix) -> Array:
         value = value.reshape(-1, *[1] * (rows.ndim - 1))
         if not value.all():  # Not by a product alone, since x may be infinite.
             x = jnp.where(value != 0, x, 0)
-        return x if np.isin(value, (0, 1)).all() else value * x
+        return x if np.isin(value, (0, 1)).all() else x * value
 
     sums = functools.reduce(operator.add, map(term, columns, values))
     if pieces.max() == 1:

@@ -30,7 +30,7 @@ _STAGE_COST = 8
 class Use(enum.IntEnum):
     """How often a place calls f; and the most formulas that are compiled as written.
 
-    So they run five times faster than in the compact form, but each place compiles them.
+    That runs five times faster than the compact form, but is compiled at each place.
     """
 
     SELDOM = 60
@@ -128,6 +128,8 @@ class Traced(eqx.Module):
     def with_compact_form(self) -> "Traced":
         """For a function of t and y; see `vectorise`."""
         if not isinstance(self.program, Jaxpr) or self.effects:
+            return self
+        if sum(1 for _ in equations(self.program)) <= Use.SELDOM:
             return self
         graph = graph_of(self.program)
         if graph.count <= Use.SELDOM:

@@ -90,7 +90,7 @@ class _Known:
 
     def array(self, value: Value) -> Array:
         if isinstance(value, Whole):
-            return self.arrays.get(value, value.constant)
+            return self.arrays[value] if value.constant is None else value.constant
         return self.columns([list(value.flat)])[0].reshape(value.shape)
 
     def columns(self, columns: Sequence[Sequence[Scalar]]) -> list[Array]:
@@ -109,7 +109,7 @@ class _Known:
         start = dict(zip(wholes, starts, strict=False))
         number = {x: k for k, x in enumerate(numbers)}
         index = [
-            start[x.whole] + x.index if isinstance(x, Entry) else number[x]
+            start[x.whole] + x.index if isinstance(x, Entry) else number[float(x)]
             for x in entries
         ]
         if numbers:

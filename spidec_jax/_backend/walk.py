@@ -64,7 +64,7 @@ def result_type(equation: JaxprEqn) -> ShapedArray:
     return cast(ShapedArray, equation.outvars[0].aval)
 
 
-def apply(equation: JaxprEqn, *operands: Array) -> list[Array]:
+def apply(equation: JaxprEqn, *operands: Any) -> list[Array]:
     primitive = equation.primitive
     with equation.ctx.manager:
         params: Any = primitive.get_bind_params(equation.params)

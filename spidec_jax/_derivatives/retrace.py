@@ -27,8 +27,9 @@ from .._backend.lanes import (
 )
 from .._backend.matmul import matmul
 from .._backend.traced import Use
-from .._charts.chart import Chart, chart_rate, plain_values
+from .._charts.chart import chart_rate, plain_values
 from .._charts.point import Point
+from .._charts.switching import first_stage
 from .._loops.control import Controller
 from .._loops.ivp import IVP, split
 from .._loops.spikes import is_sharp, steps_may_move
@@ -156,8 +157,9 @@ def _undo(
 
     direct = materialize(direct)
     if isinstance(scheme, Collocation):
-        chart = Chart(start, y, jnp.zeros_like(y), signed)
-        equations = Equations(ivp.model, None, chart, times, h)
+        stage0 = first_stage(ivp.model, times[0], start, None, plain=True)
+        chart = stage0.chart.with_linear(linear)
+        equations = Equations(ivp.model, stage0, chart, times, h)
         nodes = Node(times, increments, ys, values)
         to_rates, to_increments, converged = by_newton(
             scheme, equations, nodes, lambda x: pull(x)[1], direct, ivp.rtol

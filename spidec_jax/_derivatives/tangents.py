@@ -19,8 +19,8 @@ from .._backend.autodiff import forward_primitives
 from .._loops.ivp import IVP, Result, split
 
 _MOST_INPUTS, _MOST_DEAR = 12, 4
-"""Past about this many tangents, the adjoint is the quicker; or past the second, if each
-of them takes its own linear solves."""
+"""Past about this many tangents, the adjoint is the quicker; or past the second, if
+each of them takes its own linear solves."""
 _INFINITE_SLOPES = {"sqrt", "cbrt", "pow", "acos", "asin", "acosh"}
 """They make NaN of a zero tangent, where reverse mode may never need it."""
 

@@ -34,7 +34,7 @@ _MOST_E_FOLDS, _GAIN = 12.0, 1.5
 _STRIDES, _MOST_STRIDES, _MOST_STAGES = 48, 200, 400
 """The scout's steps: those it aims to need, the most it takes, and their stages."""
 _DAMPING, _MARGIN = 2.0, 1.5
-"""Each of them leaves a quarter of a fast mode, and is stable to a rate so much more."""
+"""Each leaves a quarter of a fast mode, and is stable to so many times its rate."""
 
 
 class _Scout(NamedTuple):
@@ -125,4 +125,4 @@ def _chebyshev(stages: int) -> tuple[np.ndarray, float]:
     w1 = T[-1] / slope[-1]
     momentum = np.concatenate([[0], T[:-2] / T[2:]])
     push = w1 * np.where(j[1:] > 1, 2, 1) * T[:-1] / T[1:]
-    return np.column_stack([(w1 * slope / T)[:-1], momentum, push]), 2 * w0 / w1
+    return np.column_stack([(w1 * slope / T)[:-1], momentum, push]), float(2 * w0 / w1)

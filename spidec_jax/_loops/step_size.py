@@ -49,7 +49,7 @@ _MAX_STIFF_CUT = 1e-6
 _MANY_ROUNDS = 7
 """After so many of Newton's iterations, a longer step would be likely to fail."""
 _HELD = 1.5
-"""A step that could grow by less than this stays as it is, if that keeps its factors."""
+"""A step that could grow by less than this stays as it is, to keep its factors."""
 
 
 def limited_size(ivp: IVP, state: State, stage0: FirstStage, next_save: Lanes) -> Lanes:

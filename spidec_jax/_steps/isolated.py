@@ -25,7 +25,7 @@ def isolated_step(
         stage0 = first_stage(model, t, point, None)
         step = take_step(scheme, model, stage0, node_times(scheme.rule, t, t + h), h)
         trouble = jnp.maximum(step.trouble, check_start(model, point.scale))
-        return step._replace(trouble=trouble)
+        return step._replace(trouble=trouble, newton=None)
 
     def blank(inputs: _Inputs) -> Step:
         return Step.blank(scheme.rule, inputs[1])

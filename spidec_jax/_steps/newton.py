@@ -11,19 +11,20 @@ from .._backend.lanes import Lanes, Mask, Stages, Vector, anywhere, choose, larg
 from .._charts.chart import Chart
 from .._charts.switching import Flooding, with_flooded
 from .._model.precision import limits_of
+from .blindness import at_ends, is_blind, is_in_doubt, shaken
 from .collocation import STEEP, Equations, Linearisation, is_steep
 from .jacobian import Node
 from .newton_system import NewtonSystem
 from .outlook import Outlook
 from .quadrature import Quadrature
 from .rates import Rates
-from .reuse import Kept, is_outdated, is_resized
+from .reuse import Kept, is_resized
 from .tolerance import Tolerance
 
 FLOODING = Flooding(at_start=2.0, within_step=20.0)
 """Newton follows inflow in log y for a few e-folds, so it floods later than sweeps."""
 _SHARES = 0.01, 0.1
-"""Of an adaptive step's tolerance, the iteration may use the root of rtol, within these."""
+"""The share of a step's tolerance for the iteration: the root of rtol, within these."""
 _MAX_ADAPTIVE, _MAX_FIXED = 10, 80
 """Iterations. An adaptive step can shrink instead of insisting; a fixed one cannot."""
 _SLOW, _STALLED, _DIVERGING = 0.4, 0.9, 2
@@ -42,13 +43,6 @@ _LEAST_ROUNDINGS = 10
 """Newton's tolerance is at least this many times eps."""
 
 
-class _Trial(NamedTuple):
-    aged: Bool[Array, " lanes"]
-    """The Jacobian is that of an earlier step."""
-    defect: Vector
-    """The size of the last round's."""
-
-
 class Iterate(NamedTuple):
     proposed: Stages
     """The increments, before `keep_sign`."""
@@ -61,8 +55,8 @@ class Iterate(NamedTuple):
     converged: Bool[Array, " lanes"]
     rounds: Int[Array, " lanes"]
     """Since it last started afresh."""
-    trial: _Trial | None = None
-    """None if no matrix is kept from step to step."""
+    aged: Bool[Array, " lanes"] | None = None
+    """The Jacobian is an earlier step's. None if no step hands its own on."""
 
 
 def iterate(
@@ -80,9 +74,10 @@ def iterate(
     )
     target = _target(equations, tolerance)
     guess = keep_sign(equations.chart, guess)
+    guess = shaken(equations, guess) if adaptive else guess
 
-    def update(carry: tuple[Array, Iterate, Linearisation]) -> tuple:
-        count, old, frozen = carry
+    def update(carry: tuple[Array, Iterate, Linearisation, Array]) -> tuple:
+        count, old, frozen, last_ends = carry
         now = equations.in_chart(old.linear)
         before = materialize(keep_sign(now.chart, old.proposed))
         ys = now.chart.stage_values(before, afresh=True)
@@ -113,15 +108,18 @@ def iterate(
         )
         failed = jnp.isnan(norm) | (adaptive & (contraction > _DIVERGING))
         slow = (contraction > _SLOW) | (norm * target.rtol > _FAR)
+        ends = materialize(at_ends(defect))
+        if adaptive:
+            free = at_ends(proposed == increments) & ~now.chart.lifted
+            in_doubt = is_in_doubt(ends, allowed, free)
+            blind = (old.rounds == 1) & is_blind(ends, last_ends, in_doubt)
+            settled &= ~blind & ((old.rounds > 0) | ~largest(largest(in_doubt)))
+            failed |= blind
         # A flooded lane has spent this round, and starts afresh in its new chart.
-        restart, trial = materialize(largest(flood)), old.trial
-        if trial is not None:
-            # So does one whose old matrix fails it. That shows from the second round.
-            size = materialize(largest(jnp.abs(defect)))
-            poor = slow | failed | is_outdated(size, trial.defect, allowed)
-            restart = materialize(restart | (trial.aged & poor))
-            settled &= ~trial.aged | (count > 0)
-            trial = _Trial(trial.aged & ~restart, size)
+        restart = largest(flood)
+        if old.aged is not None:  # So does one whose old matrix fails it.
+            restart |= old.aged & (slow | failed)
+        restart = materialize(restart)
         rounds = jnp.where(restart, 0, old.rounds + 1)
         new = Iterate(
             jnp.where(restart, jnp.where(flood | old.linear, 0, guess), proposed),
@@ -133,9 +131,9 @@ def iterate(
             restart | ~(settled | failed),
             settled & ~restart,
             rounds,
-            trial,
+            None if old.aged is None else old.aged & ~restart,
         )
-        return count + 1, choose(old.running, new, old), frozen
+        return count + 1, choose(old.running, new, old), frozen, ends
 
     linear, yes = equations.chart.linear, jnp.ones(h.shape, bool)
     far, zero = jnp.full_like(h, jnp.inf), jnp.zeros_like(guess)
@@ -144,14 +142,14 @@ def iterate(
         first = Linearisation.blank(system, sparsity, guess[0])
     else:
         aged = kept.serves(linear, is_steep(equations.chart, guess))
-        start = start._replace(stale=~aged, trial=_Trial(aged, zero[0] + jnp.inf))
+        start = start._replace(stale=~aged, aged=aged)
         steep = aged & kept.linearisation.steep
         first = kept.linearisation._replace(steep=steep)
     return lax.while_loop(
         lambda carry: anywhere(carry[1].running) & (carry[0] < max_count),
         update,
-        (jnp.int32(0), start, first),
-    )[1:]
+        (jnp.int32(0), start, first, at_ends(zero)),
+    )[1:3]
 
 
 def _renewed(
@@ -174,7 +172,7 @@ def _renewed(
     def factorised(new: Linearisation, h: Lanes) -> Linearisation:
         return new.factorised(system, equations.model.sparsity, chart.linear, h)
 
-    if now.trial is None:
+    if now.aged is None:
         return lax.cond(
             anywhere(stale), lambda: factorised(linearised(), h), lambda: frozen
         )
@@ -182,6 +180,7 @@ def _renewed(
 
     def renewed() -> Linearisation:
         new = lax.cond(anywhere(stale), linearised, lambda: bare)
+        assert frozen.h is not None
         return factorised(new, jnp.where(due, h, frozen.h))
 
     return lax.cond(anywhere(due), renewed, lambda: frozen)

@@ -33,8 +33,8 @@ class Local(NamedTuple):
 
 
 class NewtonSystem(Protocol):
-    @property
-    def has_matrix(self) -> bool: ...
+    has_matrix: ClassVar[bool]
+
     def factorise(
         self, sparsity: Sparsity, jacobian: Compressed | None, h: Lanes, unit: Vector
     ) -> Factors | None: ...

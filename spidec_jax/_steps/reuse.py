@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
 from .._backend.factors import cost_in_iterations
-from .._backend.lanes import Lanes, Mask, Vector, largest
+from .._backend.lanes import Lanes, Mask, largest
 from .._backend.sparsity import Sparsity
 from .collocation import Linearisation
 
@@ -18,8 +18,6 @@ _USUAL, _SHARE, _MOST = 2, 0.3, 4
 those, and the most in all."""
 _SAME_SIZE = 0.02
 """Factors serve a step that is within this share of their own."""
-_LEAST_FALL = 0.5
-"""A defect that keeps this share of itself is one that the old matrix does not see."""
 
 
 class Kept(NamedTuple):
@@ -51,13 +49,5 @@ def most_iterations(sparsity: Sparsity) -> float:
 
 
 def is_resized(linearisation: Linearisation, h: Lanes) -> Array:
+    assert linearisation.h is not None
     return ~(jnp.abs(h / linearisation.h - 1) < _SAME_SIZE)
-
-
-def is_outdated(defect: Vector, before: Vector, allowed: Vector) -> Array:
-    """Judged by each component's defect, not by the updates.
-
-    Where the model has since become less stiff, an old matrix makes those tiny, and the
-    iteration would seem to have converged.
-    """
-    return largest((defect > _LEAST_FALL * before) & (defect > allowed))

@@ -11,23 +11,9 @@ from jax.scipy.linalg import expm
 
 import spidec_jax as sp
 from spidec_jax import problems
-from spidec_jax._derivatives import directional
 from spidec_jax._loops.trail import Trail
 
-from ..common import through_diffrax
-
-
-@pytest.fixture
-def no_replay(monkeypatch):
-    """Any gradient that is replayed becomes NaN."""
-
-    def spoilt(controller, wanted, ivp, rows):
-        leaves = [
-            x for x, want in zip(jax.tree.leaves(ivp), wanted, strict=True) if want
-        ]
-        return [jnp.nan * x for x in leaves], jnp.ones(1, bool)
-
-    monkeypatch.setattr(directional, "replay_and_pull_back", spoilt)
+from ..common import scipy_solution, through_diffrax
 
 
 def assert_close(gradient, exact, tolerance):
@@ -146,3 +132,28 @@ def test_doses_and_jumps_are_passed_on_the_way_back(no_replay):
 
     k = np.linspace(0.5, 2, 20)
     assert_close(jax.grad(ours)(k), jax.grad(exact)(k), 1e-6)
+
+
+def test_a_stiff_network_s_gradient_from_zeros(no_replay):
+    network, ts = problems.reaction_network(12), np.array([0, 1e-3, 0.05, 5])
+    random = np.random.default_rng(0)
+    weights, moves = (
+        random.normal(size=(4, 12)),
+        random.normal(size=(3, len(network.args))),
+    )
+
+    def loss(logs, solve):
+        return (weights * solve(network.args * jnp.exp(logs))).sum()
+
+    def ours(rates):
+        f, solver = lambda *x: network.f(*x), sp.ImplicitSPIDeC()
+        return sp.solve(f, network.y0, ts, rates, solver=solver).ys
+
+    def theirs(rates):
+        return scipy_solution(
+            network.f, network.y0, ts, np.asarray(rates), "LSODA", 1e-18
+        )
+
+    gradient = jax.grad(loss)(0 * network.args, ours)
+    exact = [(loss(1e-4 * x, theirs) - loss(-1e-4 * x, theirs)) / 2e-4 for x in moves]
+    assert_close(moves @ gradient, np.array(exact), 1e-5)

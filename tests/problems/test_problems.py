@@ -32,7 +32,13 @@ ON_A_GRID = {
     "mimura_tsujikawa": functools.partial(problems.mimura_tsujikawa, 7),
     "momos": functools.partial(problems.momos, 7),
 }
-OTHERS = ["day_and_night", "seir_by_age", "community", "neural_growth"]
+OTHERS = [
+    "day_and_night",
+    "seir_by_age",
+    "community",
+    "neural_growth",
+    "reaction_network",
+]
 MODELS = NONSTIFF | STIFF | ON_A_GRID | {x: getattr(problems, x) for x in OTHERS}
 
 
