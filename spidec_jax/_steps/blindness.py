@@ -16,7 +16,7 @@ from .collocation import Equations
 _SHAKE = 0.75
 """The guess is moved by this power of eps, so that a defect that is noise changes."""
 _LARGE, _UNCHANGED = 30, 0.02
-"""A defect matters from so many times Newton's target, and must change by that share."""
+"""A defect matters from so many of Newton's targets, and must change by that share."""
 
 
 def shaken(equations: Equations, guess: Stages) -> Stages:
@@ -28,7 +28,7 @@ def shaken(equations: Equations, guess: Stages) -> Stages:
     kind = f"uint{8 * guess.dtype.itemsize}"
     y, h = (lax.bitcast_convert_type(x, kind) for x in (chart.y, equations.h))
     share = 1 + ((y * (h | 1025) >> 8) & 1023).astype(guess.dtype) / 1024
-    size = jnp.abs(guess) + jnp.where(chart.linear, jnp.abs(chart.point.shallow), 1)
+    size = jnp.where(chart.linear, jnp.abs(chart.point.shallow + guess), ~chart.lifted)
     moves = (guess != 0) | (equations.stage0.value != 0)
     return jnp.where(moves, guess + eps**_SHAKE * share * size, guess)
 
