@@ -126,7 +126,8 @@ class SPIDeC(AbstractSPIDeC):
 class ImplicitSPIDeC(AbstractSPIDeC):
     """The solver for stiff models: the paper's collocation map, solved by Newton.
 
-    On s Radau nodes it is Radau IIA in log y, of order 2s - 1.
+    On s Radau nodes it is Radau IIA in log y, of order 2s - 1. It finds the sparsity of
+    the Jacobian in f, from the arrays that f closes over but not from those in `args`.
 
     - `num_nodes`: s, up to 16.
     - `nodes`: `"radau"`, or `"lobatto"`, which has order 2s - 2 and does not damp

@@ -21,7 +21,7 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 MODULES = [
     importlib.import_module(module.name)
     for module in pkgutil.walk_packages(spidec_jax.__path__, "spidec_jax.")
-    if not module.name.endswith("single_kernel")  # Only for the oldest JAX.
+    if not module.name.endswith(("single_kernel", "pieces"))  # Only for the oldest JAX.
 ]
 
 matplotlib.use("agg")

@@ -1,4 +1,7 @@
-"""Cutting a long program into a few pieces of about equal length."""
+"""Cutting a long program into a few pieces of about equal length.
+
+Only `single_kernel` uses this, and so only JAX 0.10.
+"""
 
 from collections.abc import Callable, Iterable
 from typing import Any

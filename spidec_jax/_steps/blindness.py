@@ -16,7 +16,7 @@ from .collocation import Equations
 _SHAKE = 0.75
 """The guess is moved by this power of eps, so that a defect that is noise changes."""
 _LARGE, _UNCHANGED = 30, 0.02
-"""A defect matters from so many of Newton's targets, and must change by that share."""
+"""A defect matters from so many times the target, and must change by that share."""
 
 
 def shaken(equations: Equations, guess: Stages) -> Stages:

@@ -25,7 +25,7 @@ def parse():
     add("--cases", type=int, default=220, help="seeds, shared among all the families")
     add("--seed", type=int, help="show one case in full")
     add("--family", nargs="+", choices=FAMILIES, default=list(FAMILIES))
-    add("--solver", nargs="+", choices=SOLVERS, default=list(SOLVERS))
+    add("--solver", nargs="+", choices=SOLVERS, default=["explicit", "implicit"])
     add("--route", choices=["solve", "diffrax"], default="solve")
     add("--float32", action="store_true")
     paths = ["default", "tangents", "adjoint"]

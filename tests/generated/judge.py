@@ -14,7 +14,7 @@ from tests.common import through_diffrax, with_many_inputs
 from .families import CLEAN, FAMILIES, NOISY
 from .references import PARAMETERS
 
-SOLVERS = {"explicit": sp.SPIDeC(), "implicit": sp.ImplicitSPIDeC()}
+SOLVERS = {"explicit": sp.SPIDeC(), "implicit": sp.ImplicitSPIDeC(), "auto": "auto"}
 # Errors are in units of the tolerance. That bounds a step, not their sum, and nothing
 # controls the error of a gradient.
 VALUE_LIMIT, GRADIENT_LIMIT = 100, 1000
@@ -35,7 +35,7 @@ class Setting:
     def takes(self, case):
         if self.float32:
             return not (case.stiff or case.extreme)
-        return self.solver == "implicit" or not case.stiff
+        return self.solver != "explicit" or not case.stiff
 
 
 @dataclass
