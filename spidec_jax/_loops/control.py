@@ -41,6 +41,7 @@ from .spikes import moving_end, steps_may_move
 from .state import State, Trajectory, is_near_stall, resolution
 from .step_size import (
     FIRST_STEPS,
+    hides_save,
     limited_size,
     mode_reach,
     next_size,
@@ -182,10 +183,8 @@ class Controller:
     def propose(
         self, ivp: IVP, state: State, stage0: FirstStage, next_save: Lanes
     ) -> Proposal:
-        fixed, position = (
-            lax.stop_gradient((ivp, state, stage0)),
-            state.trajectory.position,
-        )
+        fixed = lax.stop_gradient((ivp, state, stage0))
+        position = state.trajectory.position
         for_values = limited_size(*fixed, lax.stop_gradient(next_save))
         wanted, mode = self._for_derivatives(*fixed, for_values)
         wanted, t1 = step_end(ivp, position, wanted)
@@ -295,7 +294,9 @@ class Controller:
         least = sampling_error(self.scheme, ivp.model, lax.stop_gradient(step), peak)
         ratios = error_ratios(step, least, tolerance)
         ratio = largest(ratios)
-        kept = materialize(made & (ratio <= 1))
+        born = largest(is_born(stage0, step))
+        overshot = made & (ratio <= 1) & born & hides_save(state.t, h, next_save)
+        kept = materialize(made & (ratio <= 1) & ~overshot)
         stalled = proposal.wanted <= resolution(position.t)
         cause = why_stalled(step, stage0, h * ivp.schedule.direction, ratios, peak)
         trouble = trouble_after(state, step, made, kept, bad_dose, stalled, cause)
@@ -311,16 +312,17 @@ class Controller:
         reached = new.trajectory.position
         y, dosed = reached.point.shallow, reached.passed > position.passed
         history = history.reaching(y, dosed & (y != step.end.shallow))
-        born = kept & largest(is_born(stage0, step))
+        new = new._replace(
+            h=jnp.where(overshot, lax.stop_gradient(next_save - state.t), new.h)
+        )
         if (effort := step.newton) is not None:
             whole = kept & (h >= proposal.wanted / 2)
             size = jnp.where(whole, size_for_newton(effort, h, new.h), new.h)
-            matrix = effort.kept and effort.kept._replace(
-                good=effort.kept.good & kept & ~dosed
-            )
+            if (matrix := effort.kept) is not None:
+                matrix = matrix._replace(good=matrix.good & kept & ~dosed)
             new = new._replace(h=size, matrix=matrix)
         return new._replace(
-            birth=jnp.where(born, lax.stop_gradient(state.t), state.birth),
+            birth=jnp.where(kept & born, lax.stop_gradient(state.t), state.birth),
             history=history,
             last_error=jnp.where(
                 kept & (ratio > 0), step.error / ratio, state.last_error
@@ -333,9 +335,9 @@ class Controller:
 
     def _kept_matrix(self, ivp: IVP, y: Vector) -> Kept | None:
         # Derivatives are solved for with it, and need one that is up to date.
-        return (
-            None if self.carries_derivatives else self.scheme.kept_matrix(ivp.model, y)
-        )
+        if self.carries_derivatives:
+            return None
+        return self.scheme.kept_matrix(ivp.model, y)
 
     def _may_go_plain(self, ivp: IVP, position: Position, history: History) -> Array:
         if not self.takes_plain_steps(ivp):

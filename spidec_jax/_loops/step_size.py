@@ -15,7 +15,7 @@ from .._steps.reuse import Effort
 from .._steps.scheme import Scheme
 from .._steps.spectrum import e_folds_within
 from .ivp import IVP, Position
-from .state import State, resolution
+from .state import State, is_near_stall, resolution
 
 FIRST_STEPS = 100
 """The first step is at most the span over this; the start may cut it further."""
@@ -33,6 +33,8 @@ _PI_GAINS = 0.3, 0.4
 """Gustafsson's integral and proportional gains for explicit methods."""
 _STRETCH = 1.05
 """A step grows by this much to reach a stop, rather than leave a sliver."""
+_EARLY = 0.9
+"""The share of a step that is early. It is below 1 / `_STRETCH`."""
 _MAX_COLD_CUT = 1e-12
 """A decline that is all but infinite at the start must not make the step nothing."""
 _FORCED_SAMPLES = 50
@@ -81,6 +83,16 @@ def _cold_size(ivp: IVP, state: State, stage0: FirstStage, next_save: Lanes) -> 
     cautious = jnp.where(early, jnp.minimum(cautious, due), cautious)
     least = _MAX_COLD_CUT * state.h
     return jnp.where(cautious < state.h, jnp.maximum(cautious, least), state.h)
+
+
+def hides_save(t: Lanes, h: Lanes, next_save: Lanes) -> Array:
+    """Is a save time early in the step?
+
+    What begins to fill in it is smaller there by any factor than at the end, to which
+    its error is relative.
+    """
+    due = next_save - t
+    return ~is_near_stall(t, due) & (due < _EARLY * h)
 
 
 def mode_reach(scheme: Scheme, ivp: IVP, state: State, retraced: bool) -> Lanes:

@@ -109,3 +109,15 @@ def test_a_component_runs_out_in_float32(solver):
             atol=1e-9,
         )
         np.testing.assert_allclose(sol.ys[-1], [0, 1], rtol=1e-5)
+
+
+def test_a_point_saved_just_after_an_unlisted_dawn():
+    def f(t, y, dawn):
+        return 1e7 * (jnp.maximum(jnp.sin((t - dawn) / 4), 0) ** 4 - y)
+
+    dawns = np.linspace(4.85, 4.95, 200)
+    sol = sp.solve_batch(
+        f, 0.0, [0, 5, 30], dawns, in_axes=(None, 0), solver=sp.ImplicitSPIDeC()
+    )
+    # It lags its source by its lifetime.
+    assert relative_error(sol.ys[:, 1], np.sin((5 - 1e-7 - dawns) / 4) ** 4) < 2e-5
