@@ -53,7 +53,7 @@ def _polynomials(problem: Problem) -> list[list[tuple[float, tuple[int, ...]]]]:
     for k, direction in enumerate(np.eye(len(zero))):
         second = np.asarray(bend(direction))[:, : k + 1]
         for i, j in np.argwhere(second):
-            rates[i].append((float(second[i, j]) / (1 + (j == k)), (j, k)))
+            rates[i].append((float(second[i, j] / (1 + (j == k))), (j, k)))
     return rates
 
 
