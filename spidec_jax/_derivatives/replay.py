@@ -16,6 +16,7 @@ from jaxtyping import Array, PyTree
 
 from .._backend.lanes import Lanes, anywhere, choose, count_lanes, largest, spread, take
 from .._charts.point import Rows
+from .._loops import full
 from .._loops.adaptive import first_row_after_start
 from .._loops.control import Controller, Purpose
 from .._loops.diagnosis import verdict
@@ -82,7 +83,7 @@ def replay_and_pull_back(
     def replay(slots: PyTree, k: Array, until: Array) -> tuple:
         def body(carry: tuple) -> tuple:
             k, (state, saved), slots = carry
-            state = controller.attempt(ivp, state, saved, taped=True)
+            state = full.attempt(controller, ivp, state, saved, taped=True)
             if len(saves) > 2:
                 saved = _skip_rows(saves, saved, state.t)
             return k + 1, (state, saved), tape.write(slots, k + 1, (state, saved))
@@ -182,7 +183,7 @@ def _undo(
             position, t1 = position._replace(t=state.t), later_t
         now = state._replace(trajectory=trajectory._replace(position=position))
         stage0 = first_stage_at(ivp, position, state.history)
-        return controller.advance(ivp, now, stage0, t1, next_save)[0]
+        return full.advance(controller, ivp, now, stage0, t1, next_save)[0]
 
     def pull_step() -> tuple[PyTree, PyTree]:
         pulled = pulled_back(advance, to_after, inputs, state.trajectory)

@@ -1,7 +1,6 @@
-"""One attempt of an adaptive solve: pick a size, step, and judge the result."""
+"""What both kinds of attempt share: the first state, a step's size, and its effect."""
 
 import enum
-import functools
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -9,17 +8,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .._backend.fusion import away_from_large_buffers, materialize
-from .._backend.lanes import (
-    Lanes,
-    Times,
-    Vector,
-    anywhere,
-    choose,
-    count_lanes,
-    largest,
-    take,
-)
+from .._backend.fusion import materialize
+from .._backend.lanes import Lanes, Times, Vector, choose, count_lanes, largest
 from .._charts.balances import Balances
 from .._charts.history import History
 from .._charts.switching import FirstStage
@@ -29,33 +19,20 @@ from .._steps.plain import is_in_plain_range
 from .._steps.predictor import Predictor
 from .._steps.rates import Rates
 from .._steps.reuse import Kept
-from .._steps.sampling import sampling_error
 from .._steps.scheme import Scheme, has_plain_steps
 from .._steps.spectrum import fastest_rate
-from .._steps.step import Step, is_born, take_step
-from .._steps.tolerance import Tolerance
-from .diagnosis import is_stability_limited, trouble_after, why_stalled
-from .error_norm import error_ratios, tolerance_for
-from .ivp import IVP, Position, arrive, begin, first_stage_at, step_times
+from .._steps.step import Step
+from .ivp import IVP, Position, arrive, begin, step_times
 from .spikes import moving_end, steps_may_move
-from .state import State, Trajectory, is_near_stall, resolution
+from .state import State, Trajectory
 from .step_size import (
     FIRST_STEPS,
-    hides_save,
     limited_size,
     mode_reach,
     next_size,
     size_for_derivatives,
-    size_for_newton,
     step_end,
 )
-
-AUDIT_PERIOD = 32
-"""Attempts between looks at f's rounding. Noise wastes no more than these."""
-_COLLAPSE = 0.05
-"""A step this much shorter than the last has been rejected three times."""
-_SHRUNK = 0.7
-"""Near a stall, one rejection is enough."""
 
 
 class Proposal(NamedTuple):
@@ -160,7 +137,7 @@ class Controller:
             fastest_mode=mode,
             zero_constant=ivp.model.has_zero_constant if differentiated else None,
             fastest_decay=zero,
-            plain=self._may_go_plain(ivp, position, history),
+            plain=self.may_go_plain(ivp, position, history),
             matrix=self._kept_matrix(ivp, y),
             held_back=None if self.successor is None else count,
         )
@@ -201,25 +178,6 @@ class Controller:
         predictor = predictor._replace(matrix=state.matrix)
         return Stride(position, t1, (times, signed_h, predictor))
 
-    def advance(
-        self,
-        ivp: IVP,
-        state: State,
-        stage0: FirstStage,
-        t1: Lanes,
-        next_save: Lanes,
-        audited: Array | None = None,
-    ) -> tuple[Trajectory, Step, Tolerance, Trouble]:
-        """The step to `t1`, whether or not it is accurate."""
-        stride = self.stride(ivp, state, stage0, t1)
-        tolerance = tolerance_for(ivp, state, stage0, stride.h, next_save)
-        spent = tolerance.coarse & (stage0.y <= tolerance.atol)
-        step = take_step(
-            self.scheme, ivp.model, stage0, *stride.for_step, tolerance, spent, audited
-        )
-        trajectory, bad_dose = stride.ended_by(ivp, step)
-        return trajectory, step, tolerance, bad_dose
-
     def dense_output(
         self, ivp: IVP, before: Trajectory, after: Trajectory, plainly: bool
     ) -> DenseOutput:
@@ -228,19 +186,6 @@ class Controller:
         if plainly:
             start = start._replace(exponent=jnp.zeros_like(start.exponent))
         return DenseOutput.of(self.scheme.rule, ivp.model, start, after.rates)
-
-    def attempt(self, ivp: IVP, state: State, saved: Array, taped: bool) -> State:
-        """Try a full step in the lanes that need one, given how many rows are saved."""
-        saves = ivp.schedule.saves
-        ivp = ivp._replace(schedule=ivp.schedule._replace(saves=saves[-1:]))
-        next_save = take(saves, saved)
-        attempt = functools.partial(self._attempt, ivp, state, next_save)
-        if self.takes_plain_steps(ivp):
-            return lax.cond(
-                anywhere(state.running & ~state.plain), attempt, lambda: state
-            )
-        large = taped or len(saves) > 2
-        return away_from_large_buffers(attempt, state) if large else attempt()
 
     def settled(
         self,
@@ -278,68 +223,13 @@ class Controller:
             fastest_mode=choose(made, mode, state.fastest_mode),
         )
 
-    def _attempt(self, ivp: IVP, state: State, next_save: Lanes) -> State:
-        position, made = state.trajectory.position, state.running & ~state.plain
-        stage0 = first_stage_at(ivp, position, state.history)
-        proposal = self.propose(ivp, state, stage0, next_save)
-        h, periodic = proposal.h, (state.attempts + 1) % AUDIT_PERIOD == 0
-        # Now and then, and when steps collapse: either could be the work of noise.
-        audited = made & (periodic | is_collapsing(state, h))
-        trajectory, step, tolerance, bad_dose = self.advance(
-            ivp, state, stage0, proposal.t1, next_save, audited
-        )
-        assert step.history is not None
-
-        peak = state.history.peak
-        least = sampling_error(self.scheme, ivp.model, lax.stop_gradient(step), peak)
-        ratios = error_ratios(step, least, tolerance)
-        ratio = largest(ratios)
-        born = largest(is_born(stage0, step))
-        overshot = made & (ratio <= 1) & born & hides_save(state.t, h, next_save)
-        kept = materialize(made & (ratio <= 1) & ~overshot)
-        stalled = proposal.wanted <= resolution(position.t)
-        cause = why_stalled(step, stage0, h * ivp.schedule.direction, ratios, peak)
-        trouble = trouble_after(state, step, made, kept, bad_dose, stalled, cause)
-        limited = made & is_stability_limited(step, ratio)
-        new = self.settled(
-            ivp, state, stage0, proposal, trajectory, ratio, made, kept, limited
-        )
-
-        # Noise or a trough may be why a step is rejected, so any step teaches those.
-        learnt = choose(made, step.history, state.history)
-        history = choose(kept, step.history, state.history)
-        history = history._replace(noise=learnt.noise, dropped=learnt.dropped)
-        reached = new.trajectory.position
-        y, dosed = reached.point.shallow, reached.passed > position.passed
-        history = history.reaching(y, dosed & (y != step.end.shallow))
-        new = new._replace(
-            h=jnp.where(overshot, lax.stop_gradient(next_save - state.t), new.h)
-        )
-        if (effort := step.newton) is not None:
-            whole = kept & (h >= proposal.wanted / 2)
-            size = jnp.where(whole, size_for_newton(effort, h, new.h), new.h)
-            if (matrix := effort.kept) is not None:
-                matrix = matrix._replace(good=matrix.good & kept & ~dosed)
-            new = new._replace(h=size, matrix=matrix)
-        return new._replace(
-            birth=jnp.where(kept & born, lax.stop_gradient(state.t), state.birth),
-            history=history,
-            last_error=jnp.where(
-                kept & (ratio > 0), step.error / ratio, state.last_error
-            ),
-            trouble=trouble,
-            stability_limited=state.stability_limited + limited.astype(jnp.int32),
-            running=new.running & (largest(trouble) == 0),
-            plain=state.plain | (kept & self._may_go_plain(ivp, reached, history)),
-        )
-
     def _kept_matrix(self, ivp: IVP, y: Vector) -> Kept | None:
         # Derivatives are solved for with it, and need one that is up to date.
         if self.carries_derivatives:
             return None
         return self.scheme.kept_matrix(ivp.model, y)
 
-    def _may_go_plain(self, ivp: IVP, position: Position, history: History) -> Array:
+    def may_go_plain(self, ivp: IVP, position: Position, history: History) -> Array:
         if not self.takes_plain_steps(ivp):
             return jnp.zeros(position.t.shape, bool)
         return ~largest(history.has_findings | ~is_in_plain_range(position.point))
@@ -354,8 +244,3 @@ class Controller:
         return size_for_derivatives(
             self.scheme, ivp, state, stage0, h, rate, reach
         ), mode
-
-
-def is_collapsing(state: State, h: Lanes) -> Array:
-    share = jnp.where(is_near_stall(state.t, h), _SHRUNK, _COLLAPSE)
-    return h < share * state.trajectory.last_h

@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from .._backend.lanes import anywhere, largest
 from .._model.status import Status
-from . import handover, plain, scout
+from . import full, handover, plain, scout
 from .control import Controller
 from .ivp import IVP
 from .state import State
@@ -93,7 +93,8 @@ def _attempts(
         return noted(True, now, plain.attempt(controller, ivp, now.state, now.saved))
 
     def fully(now: March[T]) -> March[T]:
-        return noted(False, now, controller.attempt(ivp, now.state, now.saved, False))
+        state = full.attempt(controller, ivp, now.state, now.saved, taped=False)
+        return noted(False, now, state)
 
     def both(now: March[T]) -> March[T]:
         now = lax.while_loop(lambda now: _is_plain_next(*now[:2]), plainly, now)

@@ -1,4 +1,4 @@
-"""A plain attempt: what `Controller` does, in the lanes whose state is ordinary.
+"""A plain attempt: what a full one does, in the lanes whose state is ordinary.
 
 A lane in which the step meets anything else is left as it was, and waits for a full
 attempt. So no lane's values depend on which attempts the others need.
@@ -18,8 +18,9 @@ from .._steps.plain import STIFF, is_sound, take_plain_step
 from .._steps.sampling import sampling_error
 from .._steps.step import Step, is_born
 from .._steps.tolerance import Tolerance
-from .control import AUDIT_PERIOD, Controller, is_collapsing
+from .control import Controller
 from .error_norm import tolerance_for
+from .full import AUDIT_PERIOD, is_collapsing
 from .ivp import IVP, first_stage_at
 from .state import State, Trajectory, is_near_stall
 
@@ -35,7 +36,7 @@ _LONGEST_AUDIT_PERIOD = 256
 def _advance(
     controller: Controller, ivp: IVP, state: State, stage0: FirstStage, t1: Lanes
 ) -> tuple[Trajectory, Step, Swept, Array]:
-    """As `Controller.advance`."""
+    """As `full.advance`."""
     stride = controller.stride(ivp, state, stage0, t1)
     decay = lax.stop_gradient(stride.h) * state.fastest_decay
     if controller.carries_derivatives:  # Those steps are too short to be stiff.

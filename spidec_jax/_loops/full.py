@@ -1,0 +1,127 @@
+"""A full attempt: a step that can meet zeros, troughs and noise, and its verdict."""
+
+import functools
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from .._backend.fusion import away_from_large_buffers, materialize
+from .._backend.lanes import Lanes, anywhere, choose, largest, take
+from .._charts.switching import FirstStage
+from .._model.status import Trouble
+from .._steps.sampling import sampling_error
+from .._steps.step import Step, is_born, take_step
+from .._steps.tolerance import Tolerance
+from .control import Controller
+from .diagnosis import is_stability_limited, trouble_after, why_stalled
+from .error_norm import error_ratios, tolerance_for
+from .ivp import IVP, first_stage_at
+from .state import State, Trajectory, is_near_stall, resolution
+from .step_size import hides_save, size_for_newton
+
+AUDIT_PERIOD = 32
+"""Attempts between looks at f's rounding. Noise wastes no more than these."""
+_COLLAPSE = 0.05
+"""A step this much shorter than the last has been rejected three times."""
+_SHRUNK = 0.7
+"""Near a stall, one rejection is enough."""
+
+
+def attempt(
+    controller: Controller, ivp: IVP, state: State, saved: Array, taped: bool
+) -> State:
+    """Try a full step in the lanes that need one, given how many rows are saved."""
+    saves = ivp.schedule.saves
+    ivp = ivp._replace(schedule=ivp.schedule._replace(saves=saves[-1:]))
+    next_save = take(saves, saved)
+    attempt = functools.partial(_attempt, controller, ivp, state, next_save)
+    if controller.takes_plain_steps(ivp):
+        return lax.cond(anywhere(state.running & ~state.plain), attempt, lambda: state)
+    large = taped or len(saves) > 2
+    return away_from_large_buffers(attempt, state) if large else attempt()
+
+
+def advance(
+    controller: Controller,
+    ivp: IVP,
+    state: State,
+    stage0: FirstStage,
+    t1: Lanes,
+    next_save: Lanes,
+    audited: Array | None = None,
+) -> tuple[Trajectory, Step, Tolerance, Trouble]:
+    """The step to `t1`, whether or not it is accurate."""
+    stride = controller.stride(ivp, state, stage0, t1)
+    tolerance = tolerance_for(ivp, state, stage0, stride.h, next_save)
+    spent = tolerance.coarse & (stage0.y <= tolerance.atol)
+    step = take_step(
+        controller.scheme,
+        ivp.model,
+        stage0,
+        *stride.for_step,
+        tolerance,
+        spent,
+        audited,
+    )
+    trajectory, bad_dose = stride.ended_by(ivp, step)
+    return trajectory, step, tolerance, bad_dose
+
+
+def _attempt(controller: Controller, ivp: IVP, state: State, next_save: Lanes) -> State:
+    position, made = state.trajectory.position, state.running & ~state.plain
+    stage0 = first_stage_at(ivp, position, state.history)
+    proposal = controller.propose(ivp, state, stage0, next_save)
+    h, periodic = proposal.h, (state.attempts + 1) % AUDIT_PERIOD == 0
+    # Now and then, and when steps collapse: either could be the work of noise.
+    audited = made & (periodic | is_collapsing(state, h))
+    trajectory, step, tolerance, bad_dose = advance(
+        controller, ivp, state, stage0, proposal.t1, next_save, audited
+    )
+    assert step.history is not None
+
+    peak = state.history.peak
+    least = sampling_error(controller.scheme, ivp.model, lax.stop_gradient(step), peak)
+    ratios = error_ratios(step, least, tolerance)
+    ratio = largest(ratios)
+    born = largest(is_born(stage0, step))
+    overshot = made & (ratio <= 1) & born & hides_save(state.t, h, next_save)
+    kept = materialize(made & (ratio <= 1) & ~overshot)
+    stalled = proposal.wanted <= resolution(position.t)
+    cause = why_stalled(step, stage0, h * ivp.schedule.direction, ratios, peak)
+    trouble = trouble_after(state, step, made, kept, bad_dose, stalled, cause)
+    limited = made & is_stability_limited(step, ratio)
+    new = controller.settled(
+        ivp, state, stage0, proposal, trajectory, ratio, made, kept, limited
+    )
+
+    # Noise or a trough may be why a step is rejected, so any step teaches those.
+    learnt = choose(made, step.history, state.history)
+    history = choose(kept, step.history, state.history)
+    history = history._replace(noise=learnt.noise, dropped=learnt.dropped)
+    reached = new.trajectory.position
+    y, dosed = reached.point.shallow, reached.passed > position.passed
+    history = history.reaching(y, dosed & (y != step.end.shallow))
+    new = new._replace(
+        h=jnp.where(overshot, lax.stop_gradient(next_save - state.t), new.h)
+    )
+    if (effort := step.newton) is not None:
+        whole = kept & (h >= proposal.wanted / 2)
+        size = jnp.where(whole, size_for_newton(effort, h, new.h), new.h)
+        if (matrix := effort.kept) is not None:
+            matrix = matrix._replace(good=matrix.good & kept & ~dosed)
+        new = new._replace(h=size, matrix=matrix)
+    return new._replace(
+        birth=jnp.where(kept & born, lax.stop_gradient(state.t), state.birth),
+        history=history,
+        last_error=jnp.where(kept & (ratio > 0), step.error / ratio, state.last_error),
+        trouble=trouble,
+        stability_limited=state.stability_limited + limited.astype(jnp.int32),
+        running=new.running & (largest(trouble) == 0),
+        plain=state.plain | (kept & controller.may_go_plain(ivp, reached, history)),
+    )
+
+
+def is_collapsing(state: State, h: Lanes) -> Array:
+    share = jnp.where(is_near_stall(state.t, h), _SHRUNK, _COLLAPSE)
+    return h < share * state.trajectory.last_h
