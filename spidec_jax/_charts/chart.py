@@ -48,6 +48,12 @@ class Chart(NamedTuple):
     def lifted(self) -> Mask:
         return (self.lift > 0) | (self.point.exponent != 0)
 
+    @property
+    def liftable(self) -> Mask:
+        """Beside a lifted component, any negligible one may be lifted within a step."""
+        negligible = ~self.linear & (self.y < limits_of(self.y).negligible)
+        return self.lifted | (largest(self.lifted) & negligible)
+
     def with_linear(self, linear: Mask) -> "Chart":
         return self._replace(point=self.point._replace(linear=linear))
 

@@ -28,7 +28,8 @@ def shaken(equations: Equations, guess: Stages) -> Stages:
     kind = f"uint{8 * guess.dtype.itemsize}"
     y, h = (lax.bitcast_convert_type(x, kind) for x in (chart.y, equations.h))
     share = 1 + ((y * (h | 1025) >> 8) & 1023).astype(guess.dtype) / 1024
-    size = jnp.where(chart.linear, jnp.abs(chart.point.shallow + guess), ~chart.lifted)
+    linear_size = jnp.abs(chart.point.shallow + guess)
+    size = jnp.where(chart.linear, linear_size, ~chart.liftable)
     moves = (guess != 0) | (equations.stage0.value != 0)
     return jnp.where(moves, guess + eps**_SHAKE * share * size, guess)
 

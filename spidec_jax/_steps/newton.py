@@ -110,7 +110,7 @@ def iterate(
         slow = (contraction > _SLOW) | (norm * target.rtol > _FAR)
         ends = materialize(at_ends(defect))
         if adaptive:
-            free = at_ends(proposed == increments) & ~now.chart.lifted
+            free = at_ends(proposed == increments) & ~now.chart.liftable
             in_doubt = is_in_doubt(ends, allowed, free)
             blind = (old.rounds == 1) & is_blind(ends, last_ends, in_doubt)
             settled &= ~blind & ((old.rounds > 0) | ~largest(largest(in_doubt)))

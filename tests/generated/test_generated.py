@@ -1,7 +1,11 @@
 """A few seeds of each family. `python -m tests.generated` runs thousands."""
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
+
+import spidec_jax as sp
 
 from .families import FAMILIES, draw, seeds_of
 from .judge import Setting, compare, judge
@@ -35,6 +39,22 @@ HARD = {
 def test_hard_draws(seed):
     verdict = judge(Reference(draw(seed)), Setting("implicit"))
     assert verdict.outcome == "right" and verdict.steps < 1000, verdict
+
+
+def test_a_trough_s_edge_is_passed_whatever_the_last_digits():
+    """A negligible level is lifted in mid-step, beside its square and a deep depot."""
+    case, rng = draw(34), np.random.default_rng(0)
+    rates = case.args["k"] * np.exp(1e-9 * rng.normal(size=(20, 8)))
+
+    def f(t, y, k):
+        return FAMILIES[case.family][0](t, y, case.args | {"k": k}, jnp)
+
+    solve = jax.jit(
+        lambda k: sp.solve(
+            f, case.y0, case.ts, k, solver=sp.ImplicitSPIDeC(), throw=False
+        )
+    )
+    assert sum(bool(solve(k).success) for k in rates) >= 19
 
 
 @pytest.mark.parametrize(
