@@ -9,16 +9,18 @@ import jax.numpy as jnp
 from jax import lax
 
 from .._backend.lanes import Vector, largest
+from .._model.precision import limits_of
 from .._model.status import Status, flag
 from .._steps.sampling import sampling_error
 from .._steps.scheme import Scheme
 from .._steps.step import Step
+from .._steps.tolerance import log_tolerance
 from .ivp import IVP
 from .state import State
 
 _BEND = 1 / 3
-"""A rate that changes by this power of rtol in a step allows one seven times as long,
-which is about what an implicit step costs."""
+"""A rate that changes by this power of the tolerance in a step allows one seven times
+as long, which is about what an implicit step costs."""
 _SAMPLED = 0.01
 """From this share of rtol, it is the need to sample f that holds back either solver."""
 _GROWING = 2.0
@@ -31,11 +33,13 @@ _WORTHWHILE = 200
 
 def watched(successor: Scheme, ivp: IVP, old: State, new: State) -> State:
     """`new`, ended as too stiff in the lanes that are to be handed over."""
-    assert ivp.rtol is not None and new.held_back is not None
+    assert ivp.rtol is not None and ivp.atol is not None and new.held_back is not None
     (t, point, passed), rates, h = lax.stop_gradient(new.trajectory)
     y = jnp.abs(point.shallow)
     unit = jnp.where(point.linear, y + new.history.noise + _floor(ivp, new), 1)
-    bends = jnp.abs(rates.rest[-1] - rates.first) > ivp.rtol**_BEND * unit
+    in_log = log_tolerance(ivp.rtol, ivp.atol, y + limits_of(y).deep)
+    tolerance = jnp.where(point.linear, ivp.rtol, in_log)
+    bends = jnp.abs(rates.rest[-1] - rates.first) > tolerance**_BEND * unit
     start = lax.stop_gradient(old.trajectory.position.point)._replace(
         linear=point.linear
     )

@@ -17,6 +17,13 @@ _MAX_JITTER = 1e-3
 """The most that the rounding of time may excuse, relative to y or to its change."""
 
 
+def log_tolerance(
+    rtol: Lanes, atol: Vector, y: Vector, most: Lanes | float = MAX_LOG_ERROR
+) -> Vector:
+    """The error that the user allows in log y."""
+    return rtol + jnp.minimum(atol / y, most)
+
+
 class Tolerance(NamedTuple):
     rtol: Lanes
     atol: Vector
@@ -45,7 +52,7 @@ class Tolerance(NamedTuple):
         atol = jnp.where(capped, self.max_log_error * size, self.atol)
         linear = self.rtol * size + atol + limits.floor
         reach = jnp.maximum(y, end) + limits.deep
-        log = self.rtol + jnp.minimum(self.atol / reach, self.max_log_error)
+        log = log_tolerance(self.rtol, self.atol, reach, self.max_log_error)
         log += limits.rounding * (jnp.abs(start.exponent) + jnp.abs(increment))
         allowed = jnp.where(start.linear, linear, log)
         if self.history is not None:

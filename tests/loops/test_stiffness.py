@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.linalg
 
 import spidec_jax as sp
 from spidec_jax import problems
@@ -41,6 +42,22 @@ def test_auto_solves_rober():
     sol = sp.solve(ROBER.f, ROBER.y0, [0, ROBER.t1], ROBER.args, solver="auto")
     assert relative_error(sol.ys[-1], ROBER.reference) < 1e-5
     assert sol.stats["num_steps"] < 400
+
+
+def test_auto_sees_stiffness_below_atol():
+    """There the explicit rates are rough, but within what either solver may err by."""
+    cells = [[-232, 0, 4.3e-3, 0], [111360, 0, -3030, -3030]]
+    matrix = np.array([*cells, [0, 0, -3030, 0], [111360, 0, 0, -3030]])
+    y0, ts = np.array([1.5e4, 1.86e6, 1.86e6, 0]), np.array([0, 0.05, 7])
+    atols = 10.0 ** np.arange(-16, -5)
+
+    def solve(atol):
+        return sp.solve(lambda t, y, _: matrix @ y, y0, ts, solver="auto", atol=atol)
+
+    sol = jax.vmap(solve)(atols)
+    assert sol.stats["num_steps"].max() < 500
+    exact = scipy.linalg.expm(ts[1] * matrix) @ y0
+    assert relative_error(sol.ys[:, 1, ::3], exact[::3]) < 1e-4
 
 
 def test_auto_s_gradient_over_a_mixed_batch(no_replay):
