@@ -13,6 +13,7 @@ from spidec_jax import problems
 from . import cvode
 from .compare import Contest, diffrax_solve, report, scipy_solve
 from .measure import Curve, best_of, compiled_sweep, relative_error, sweep
+from .work import CHECKED
 
 
 def stiff(toy: bool, out: Path) -> None:
@@ -20,22 +21,24 @@ def stiff(toy: bool, out: Path) -> None:
     names = ["hires"] if toy else ["rober", "hires", "orego", "pollu"]
     contests = [_contest(name, 1, toy) for name in names]
     if not toy:
-        contests.append(_contest("hires", 256, toy))
+        contests += [_contest("hires", 256, toy, checked) for checked in (1, CHECKED)]
     report(contests, out / "stiff.png")
 
 
-def _contest(name: str, members: int, toy: bool) -> Contest:
+def _contest(name: str, members: int, toy: bool, checked: int = 1) -> Contest:
     problem = getattr(problems, name)()
     ts, smallest = np.array([problem.t0, problem.t1]), problem.reference.min()
     noise = np.random.default_rng(0).standard_normal((members, len(problem.args)))
     noise[0] = 0  # The first member has the published rates, and so a reference.
     rates = problem.args * np.exp(0.1 * noise)
     errors = [1e-3] if toy else [1e-3, 1e-8]
+    # At a loose tolerance, one member's error can be far below the others' by luck.
+    radau = scipy_solve(problem, "Radau", ts, smallest)
+    varied = [radau(1e-11, problem.y0, args)[0] for args in rates[1:checked]]
+    exact = np.array([problem.reference, *varied])
 
     def error(ys: Any) -> float:
-        return relative_error(
-            np.reshape(ys, (-1, len(problem.y0))), problem.reference[None]
-        )
+        return relative_error(np.reshape(ys, (-1, len(problem.y0))), exact)
 
     def ours(rtol: Any, y0: Any, args: Any) -> Any:
         solver = sp.ImplicitSPIDeC()
@@ -63,5 +66,5 @@ def _contest(name: str, members: int, toy: bool) -> Contest:
     if members == 1 and cvode.IS_INSTALLED:
         run = cvode.cvode_solve(problem, ts, smallest)
         others.insert(0, sweep("CVODE", run, error, errors))
-    title = name.upper() + f", {members} members" * (members > 1)
+    title = name.upper() + f", {members} members, {checked} checked" * (members > 1)
     return Contest(title, errors, curve("ImplicitSPIDeC", ours), peers, others)
