@@ -32,10 +32,11 @@ def _contest(name: str, members: int, toy: bool, checked: int = 1) -> Contest:
     noise[0] = 0  # The first member has the published rates, and so a reference.
     rates = problem.args * np.exp(0.1 * noise)
     errors = [1e-3] if toy else [1e-3, 1e-8]
-    # At a loose tolerance, one member's error can be far below the others' by luck.
-    radau = scipy_solve(problem, "Radau", ts, smallest)
-    varied = [radau(1e-11, problem.y0, args)[0] for args in rates[1:checked]]
-    exact = np.array([problem.reference, *varied])
+    exact = problem.reference[None]
+    if checked > 1:  # One member's error can be far below the others' by luck.
+        radau = scipy_solve(problem, "Radau", ts, smallest)
+        varied = [radau(1e-11, problem.y0, args) for args in rates[1:checked]]
+        exact = np.concatenate([exact, *varied])
 
     def error(ys: Any) -> float:
         return relative_error(np.reshape(ys, (-1, len(problem.y0))), exact)
