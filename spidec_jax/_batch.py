@@ -24,11 +24,18 @@ from ._backend.cores import (
 )
 from ._backend.devices import check_devices, on_devices
 from ._backend.settings import runs_eagerly
-from ._inputs.members import ONE_START, batch_axes, count_members, member_layout
+from ._inputs.members import (
+    ONE_START,
+    batch_axes,
+    count_members,
+    in_member_order,
+    member_layout,
+)
 from ._inputs.options import whole_number
 from ._inputs.scalars import with_traced_numbers
 from ._inputs.timing import as_timing
 from ._loops.progress import Bar
+from ._model.args import as_args
 from ._model.layout import as_state
 from ._model.model import VectorField
 from ._solution import Solution, announce
@@ -78,12 +85,15 @@ def solve_batch(
     unknown = options.keys() - list(inspect.signature(prepare).parameters)[2:]
     if unknown:
         raise TypeError(f"solve_batch has no option {min(unknown)!r}. See help(solve).")
-    (y0, args), axes = batch_axes(as_state(y0), args, in_axes)
+    given = {name: options.pop(name, None) for name in ("jump_ts", "doses")}
+    given = in_member_order({"y0": y0, "args": args, "ts": ts} | given, in_axes)
+    y0, args = as_state(given["y0"]), as_args(given["args"])
+    (y0, args), axes = batch_axes(y0, args, in_axes)
     layout = member_layout(y0, axes[0])
     timing, timing_axes = as_timing(
-        ts,
-        options.pop("jump_ts", None),
-        options.pop("doses", None),
+        given["ts"],
+        given["jump_ts"],
+        given["doses"],
         layout,
         fixed=options.get("dt") is not None,
     )

@@ -35,6 +35,7 @@ from ._loops.fixed import MAX_FIXED_STEPS, Grid
 from ._loops.ivp import IVP, Result
 from ._loops.progress import Bar
 from ._loops.schedule import make_schedule, settle_first_rows
+from ._model.args import as_args
 from ._model.events import Event, as_events
 from ._model.layout import Layout, as_array, as_state
 from ._model.model import Extras, VectorField
@@ -100,7 +101,7 @@ def solve(
     >>> print(sol.ys.shape, f"{sol.ys[-1, 1]:.4f}")
     (3, 2) 0.7593
     """
-    y0 = as_state(y0)
+    y0, args = as_state(y0), as_args(args)
     static, traced = prepare(
         Layout.of(y0),
         ts,

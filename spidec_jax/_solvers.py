@@ -13,6 +13,7 @@ from jaxtyping import PyTree
 
 from ._diffrax import AbstractSPIDeC
 from ._inputs.options import whole_number
+from ._model.labels import Labelled, as_named, is_labelled
 from ._model.layout import as_array, as_state
 from ._steps.explicit import Sweeps
 from ._steps.implicit import Collocation
@@ -234,11 +235,13 @@ def _as_mask(positive: PyTree) -> PyTree:
 def _as_totals(conserve: Any) -> Any:
     if conserve is None or (isinstance(conserve, str) and conserve == "sum"):
         return conserve
-    matrix = as_array(conserve)
+    named = as_named(conserve, "conserve")
+    matrix = as_array(named)
     usable = matrix.ndim in (1, 2) and matrix.size and matrix.dtype.kind in "biuf"
     if not usable or not (isinstance(matrix, Tracer) or np.isfinite(matrix).all()):
         raise ValueError(
             'conserve must be "sum", or a finite matrix with one row for each total, '
             f"not {conserve!r}."
         )
-    return matrix.reshape(-1, matrix.shape[-1])
+    matrix = matrix.reshape(-1, matrix.shape[-1])
+    return Labelled(matrix, named.axes[-1:]) if is_labelled(named) else matrix

@@ -13,6 +13,7 @@ from ._backend.settings import solver_settings
 from ._charts.point import Point, point_at
 from ._diffrax import AbstractSPIDeC
 from ._inputs.scalars import with_traced_numbers
+from ._model.args import as_args
 from ._model.layout import Layout, as_array, as_state
 from ._model.model import Model, VectorField
 from ._model.status import Report
@@ -45,6 +46,7 @@ def spidec_step(
     """
     check_solver(solver)
     y, t, dt = as_state(y), as_array(t), as_array(dt)
+    args = as_args(args)
     if t.ndim or dt.ndim:
         raise ValueError("t and dt must be single numbers. For many, use jax.vmap.")
     y1, report = with_traced_numbers(

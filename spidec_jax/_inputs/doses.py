@@ -8,8 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from .._model.labels import in_one_order, is_labelled
 from .._model.layout import Layout, as_array, as_state, is_number_list
 from .._model.status import MESSAGES, Status
+from .._model.tables import is_table
 from .options import as_times, is_known, rank
 
 DOSES_FORM = (
@@ -17,6 +19,7 @@ DOSES_FORM = (
     "for infusions (times, amounts, durations). For a list of (time, amount) rows, "
     "pass tuple(map(list, zip(*rows)))."
 )
+_ENTRIES = "times", "amounts", "durations"
 _MAY_BE_ROWS = (
     "doses could be (times, amounts, durations), or rows with one dose or member each. "
     "For the first, pass a tuple of lists or of arrays: tuple(map(list, doses)). For "
@@ -51,11 +54,17 @@ def as_doses(doses: Any, layout: Layout) -> Doses | None:
 
 
 def entries_of(doses: Any) -> tuple[Any, Any, Any]:
-    """The times, the amounts and the durations or None, as they were given."""
+    """The times, the amounts and the durations or None. Tables share one row order."""
     if not isinstance(doses, tuple | list) or len(doses) not in (2, 3):
         raise ValueError(DOSES_FORM)
     _check_not_rows(doses)
-    return doses[0], doses[1], doses[2] if len(doses) == 3 else None
+    # A list holds doses or members, so the tables in it have no rows in common.
+    leaves, structure = jax.tree.flatten_with_path(
+        tuple(doses), lambda x: isinstance(x, list)
+    )
+    tables = [(x, 0, f"the {_ENTRIES[path[0].idx]} in doses") for path, x in leaves]
+    times, amounts, *durations = structure.unflatten(in_one_order(tables))
+    return times, amounts, durations[0] if durations else None
 
 
 def _check_not_rows(doses: tuple | list) -> None:
@@ -84,11 +93,28 @@ def _check_not_rows(doses: tuple | list) -> None:
 
 def _length(x: Any) -> int:
     """Unlike `len`, it takes the symbolic size of an exported batch."""
+    x = x.values if is_labelled(x) else x
     return x.shape[0] if hasattr(x, "shape") else len(x)
 
 
 def as_amounts(amounts: Any, count: int, layout: Layout) -> PyTree:
     """A tree like y, with the doses along each leaf's first axis."""
+
+    def by_name(x: Any) -> PyTree:
+        parts = layout.parts(x, "the amounts in doses", partial=True)
+        return layout.structure.unflatten(parts)
+
+    def has_names(x: Any) -> bool:
+        return (
+            is_labelled(x)
+            or is_table(x)
+            or (isinstance(x, dict) and any(layout.labels))
+        )
+
+    if has_names(amounts):
+        return by_name(amounts)
+    if isinstance(amounts, list):
+        amounts = [by_name(x) if has_names(x) else x for x in amounts]
     if layout.structure.num_nodes == 1:
         return as_array(amounts)
     if is_list_of_states(amounts, layout) and len(amounts) == count:

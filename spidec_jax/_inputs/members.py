@@ -7,13 +7,40 @@ import jax
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from .._model.labels import in_one_order
 from .._model.layout import Layout, as_array, is_number_list
+from .._model.tables import is_table
+from .options import rank
 
 ONE_START = (
     "By default solve_batch takes the first axis of y0 for the members. For one start, "
     "pass in_axes=(None, 0) with many parameters, or in_axes=(None, None) if the "
     "members differ only in ts, doses or jump_ts."
 )
+
+
+def in_member_order(inputs: dict[str, Any], in_axes: Any) -> dict[str, Any]:
+    """The inputs of a batch, with the tables that list its members in one order."""
+    if not any(map(is_table, jax.tree.leaves(inputs))):
+        return inputs
+    doses = inputs["doses"]
+    times = doses[0] if isinstance(doses, tuple | list) and doses else None
+    timing = {"ts": inputs["ts"], "jump_ts": inputs["jump_ts"], "doses": times}
+    axes = {name: 0 if rank(x) == 2 else None for name, x in timing.items()}
+    tables = []
+
+    def note(path: Any, axis: int | None, tree: PyTree) -> None:
+        for rest, x in jax.tree.leaves_with_path(tree):
+            tables.append(
+                (x, axis, path[0].key + jax.tree_util.keystr(path[1:] + rest))
+            )
+
+    try:
+        axes |= dict(zip(("y0", "args"), in_axes, strict=True))
+        jax.tree.map_with_path(note, axes, inputs, is_leaf=_is_none)
+    except (TypeError, ValueError):  # `batch_axes` says what is wrong.
+        return inputs
+    return jax.tree.structure(inputs).unflatten(in_one_order(tables))
 
 
 def batch_axes(y0: PyTree, args: Any, in_axes: Any) -> tuple[tuple, tuple]:
@@ -23,7 +50,7 @@ def batch_axes(y0: PyTree, args: Any, in_axes: Any) -> tuple[tuple, tuple]:
         if axis is None:
             return tree
         return jax.tree.map(
-            lambda x: as_array(x) if is_number_list(x) or hasattr(x, "to_numpy") else x,
+            lambda x: as_array(x) if is_number_list(x) else x,
             tree,
             is_leaf=is_number_list,
         )

@@ -9,9 +9,15 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array
 
+from .._model.labels import as_numbers, is_labelled
 from .._model.layout import as_array
 from .._model.precision import limits_of
 from .._model.status import MESSAGES, Status, flag
+
+_IN_UNITS = (
+    " Count from the start in the model's unit of time, as with "
+    "(times - start) / np.timedelta64(1, 'D')."
+)
 
 
 def is_known(x: Any) -> bool:
@@ -23,7 +29,7 @@ def rank(x: Any) -> int:
     """The number of axes, by the first entry of each list, so lists may be ragged."""
     if isinstance(x, list | tuple | range):
         return 1 + (rank(x[0]) if x else 0)
-    return getattr(x, "ndim", 0)
+    return len(getattr(x.values if is_labelled(x) else x, "shape", ()))
 
 
 def whole_number(value: Any, name: str, least: int, most: int) -> int:
@@ -37,10 +43,12 @@ def whole_number(value: Any, name: str, least: int, most: int) -> int:
 
 def as_times(times: Any, name: str) -> Any:
     times = as_array(times)
+    if times.dtype == object:
+        times = as_numbers(times, name)
     if times.ndim > 1 or times.dtype.kind not in "iuf":
         raise ValueError(
             f"{name} must be a 1-D list of numbers, but has shape {times.shape} and "
-            f"dtype {times.dtype}."
+            f"dtype {times.dtype}." + _IN_UNITS * (times.dtype.kind in "mM")
         )
     times = times.reshape(-1)
     return times.astype(float) if isinstance(times, np.ndarray) else times

@@ -10,6 +10,7 @@ from jaxtyping import Array, PyTree
 
 from .._model.layout import Layout, as_array
 from .._model.status import MESSAGES, Status
+from .._model.tables import is_table
 from .doses import (
     Doses,
     as_amounts,
@@ -134,10 +135,16 @@ def _doses(doses: Any, layout: Layout) -> tuple[Doses | None, Doses | None]:
 
 
 def _amounts(amounts: Any, count: int, layout: Layout) -> PyTree:
+    if (
+        isinstance(amounts, list)
+        and amounts
+        and all(rank(x) == 2 and is_table(x) for x in amounts)
+    ):
+        return _listed_amounts(amounts, [count] * len(amounts), layout)
     if layout.structure.num_nodes > 1 and isinstance(amounts, list) and amounts:
         if is_list_of_states(amounts, layout):
             # With one more axis in its leaves, the list could be of doses or members.
-            return _one_members(amounts, count, layout, _AMOUNTS)
+            return amounts_of_one(amounts, count, layout, _AMOUNTS)
         if all(is_list_of_states(each, layout) for each in amounts):
             return _listed_amounts(amounts, [count] * len(amounts), layout)
     return as_amounts(amounts, count, layout)
@@ -150,13 +157,13 @@ def _listed_amounts(amounts: Any, counts: list[int], layout: Layout) -> PyTree:
             f"list with the amounts of each of the {len(counts)} members."
         )
     each = [
-        _one_members(own, count, layout, f"The amounts of member {member}")
+        amounts_of_one(own, count, layout, f"The amounts of member {member}")
         for member, (own, count) in enumerate(zip(amounts, counts, strict=True))
     ]
     return jax.tree.map(lambda *rows: _padded(list(rows), 0), *each)
 
 
-def _one_members(amounts: Any, count: int, layout: Layout, name: str) -> PyTree:
+def amounts_of_one(amounts: Any, count: int, layout: Layout, name: str) -> PyTree:
     if count == 0:
         if any(np.size(x) for x in jax.tree.leaves(amounts)):
             raise ValueError(f"{name} must be empty, as its times are.")

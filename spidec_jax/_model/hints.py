@@ -7,14 +7,23 @@ from typing import Any
 import equinox as eqx
 import jax
 
+from .args import readings
+
 
 def call_with_hints(name: str, fn: Callable, t: Any, y: Any, args: Any) -> Any:
     """`fn(t, y, args)`. An error keeps its type, and gains a note on its cure."""
+    args, *by_name = readings(args)
     try:
         return fn(t, y, args)
     except Exception as error:
+        if by_name:
+            return call_with_hints(name, fn, t, y, *by_name)
         error.add_note(_hint(error, name, fn, y, args))
         raise
+
+
+def call_preconditioner(fn: Callable, t: Any, y: Any, args: Any, *rest: Any) -> Any:
+    return call_with_hints("preconditioner", lambda *x: fn(*x, *rest), t, y, args)
 
 
 def _hint(error: Exception, name: str, fn: Callable, y: Any, args: Any) -> str:
@@ -35,6 +44,8 @@ def _hint(error: Exception, name: str, fn: Callable, y: Any, args: Any) -> str:
             f"{given} If {error} is a parameter, add it to args; in a fit, to params "
             "or to the experiment's constants."
         )
+    if "string indexing" in str(error):
+        return f"{given} To read y by name, pass y0 as a dict, as with .to_dict()."
     return given
 
 

@@ -1,10 +1,11 @@
 """The user's state, an array or a pytree of them, as one flat vector."""
 
+import contextlib
 import itertools
 import math
 import numbers
 import reprlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +14,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
+
+from .labels import Axes, Labelled, as_named, as_numbers, is_labelled, names_in
+from .tables import is_table
 
 
 def is_number_list(x: Any) -> bool:
@@ -28,9 +32,16 @@ def is_number_list(x: Any) -> bool:
 
 
 def as_array(x: Any) -> Any:
-    """Lists and pandas objects as arrays, on the host unless they hold tracers."""
+    """Lists and tables as arrays, on the host unless they hold tracers."""
     if isinstance(x, jax.Array):
         return x
+    if is_labelled(x):
+        return x.values
+    if np.ma.is_masked(x):
+        raise ValueError(
+            f"An input is masked in row {np.argwhere(np.atleast_1d(x.mask))[0, 0]}. "
+            "Give a number there, as with .filled(0)."
+        )
     traced = any(isinstance(item, jax.Array) for item in jax.tree.leaves(x))
     try:
         return jnp.asarray(x) if traced else np.asarray(x)
@@ -41,11 +52,16 @@ def as_array(x: Any) -> Any:
 
 
 def as_state(y: PyTree) -> PyTree:
-    """`y` with lists of numbers as vectors, and every leaf an array."""
-    state = jax.tree.map(as_array, y, is_leaf=is_number_list)
+    """`y` with lists of numbers as vectors, and every leaf an array.
+
+    A table keeps its names, which `Layout` reads.
+    """
+    state = jax.tree.map(_as_leaf, y, is_leaf=is_number_list)
     leaves = jax.tree.leaves(state)
-    for leaf in leaves:
+    for index, leaf in enumerate(leaves):
         if leaf.dtype.kind not in "biuf" and leaf.dtype != jnp.bfloat16:
+            path = jax.tree_util.keystr(jax.tree.leaves_with_path(state)[index][0])
+            as_numbers(leaf, f"The state{path and ' y'}{path}")
             raise ValueError(
                 f"The state must hold real numbers, but has dtype {leaf.dtype}. "
                 "Pass floats; write a complex value as two signed components."
@@ -55,14 +71,43 @@ def as_state(y: PyTree) -> PyTree:
     return state
 
 
-def _align(like: PyTree, tree: PyTree) -> PyTree:
-    """Split a vector, list or tuple wherever `like` has a list or a tuple."""
+def _as_leaf(x: Any) -> Any:
+    return as_named(x, "The state") if is_table(x) else as_array(x)
+
+
+def _keys(tree: PyTree) -> tuple:
+    return tuple(tree if isinstance(tree, dict) else getattr(tree, "_fields", ()))
+
+
+def _align(like: PyTree, tree: PyTree, name: str, partial: bool) -> PyTree:
+    """Split a vector, list or tuple wherever `like` has a list or a tuple, and a table
+    wherever it has names."""
+    if is_table(tree):
+        tree = as_named(tree, name)
+    keys = _keys(like)
+    if keys and is_labelled(tree) and tree.axes[-1]:
+        columns = tree.arranged((keys,), name, partial)
+        parts = {key: columns[..., k] for k, key in enumerate(keys)}
+        return parts if isinstance(like, dict) else type(like)(**parts)
     if type(like) is dict and type(tree) is dict and like.keys() == tree.keys():
-        return {key: _align(like[key], tree[key]) for key in like}
+        return {key: _align(like[key], tree[key], name, partial) for key in like}
+    if type(like) in (list, tuple) and is_labelled(tree):
+        tree = tree.values
     sequence = type(tree) in (list, tuple) or getattr(tree, "ndim", 0) > 0
     if type(like) in (list, tuple) and sequence and len(tree) == len(like):
-        return type(like)(map(_align, like, tree))
+        pairs = zip(like, tree, strict=True)
+        return type(like)(_align(a, b, name, partial) for a, b in pairs)
     return tree
+
+
+def _arranged(part: Any, axes: Axes, name: str, partial: bool) -> Any:
+    """What is given for one leaf of y, in the order of that leaf's names."""
+    if axes and (keys := _keys(part)):
+        entries = part.values() if isinstance(part, dict) else part
+        stacked = jnp.stack(jnp.broadcast_arrays(*map(jnp.asarray, entries)), -1)
+        part = Labelled(stacked, (keys,))
+    part = as_named(part, name)
+    return part.arranged(axes, name, partial) if is_labelled(part) else part
 
 
 @dataclass(frozen=True)
@@ -70,24 +115,56 @@ class Layout:
     structure: Any
     shapes: tuple[tuple[int, ...], ...]
     dtype: np.dtype
+    labels: tuple[Axes, ...]
+    """For each leaf that came as a table, the names along its axes."""
 
     @staticmethod
     def of(y: PyTree) -> "Layout":
-        leaves, structure = jax.tree.flatten(y)
+        leaves, structure = jax.tree_util.tree_flatten(y, is_labelled)
+        labels = tuple(x.axes if is_labelled(x) else () for x in leaves)
+        if any(labels):
+            leaves = jax.tree.leaves(leaves)
         dtypes = [x.dtype for x in leaves if jnp.issubdtype(x.dtype, jnp.floating)]
         single = dtypes and all(dtype.itemsize <= 4 for dtype in dtypes)
         dtype = np.dtype(np.float32) if single else jax.dtypes.canonicalize_dtype(float)
-        return Layout(structure, tuple(x.shape for x in leaves), dtype)
+        return Layout(structure, tuple(x.shape for x in leaves), dtype, labels)
+
+    @property
+    def names(self) -> tuple | None:
+        """Of the components, in the flat order, if each has one."""
+        if self.structure.num_nodes == 1:
+            return self.labels[0][0] if len(self.labels[0]) == 1 else None
+        like = self.structure.unflatten(range(len(self.shapes)))
+        return names_in(_keys(like)) if len(_keys(like)) == self.size else None
 
     @property
     def size(self) -> int:
         return sum(map(math.prod, self.shapes))
 
-    def parts(self, tree: PyTree, name: str, convert: Callable = as_array) -> list[Any]:
-        """An array for each leaf of y, of any shape."""
+    def parts(
+        self,
+        tree: PyTree,
+        name: str,
+        convert: Callable = as_array,
+        partial: bool = False,
+    ) -> list[Any]:
+        """An array for each leaf of y, of any shape.
+
+        If `partial`, the components that a table does not name are zero.
+        """
+        like = self.structure.unflatten(range(len(self.shapes)))
+        aligned = _align(like, tree, name, partial)
+        with self._explained(tree, name):
+            parts = self.structure.flatten_up_to(aligned)
+        pairs = zip(parts, self.labels, strict=True)
+        parts = [_arranged(part, axes, name, partial) for part, axes in pairs]
+        with self._explained(tree, name):
+            return list(map(convert, parts))
+
+    @contextlib.contextmanager
+    def _explained(self, tree: PyTree, name: str) -> Iterator[None]:
         try:
-            like = self.structure.unflatten(range(len(self.shapes)))
-            return list(map(convert, self.structure.flatten_up_to(_align(like, tree))))
+            yield
         except (TypeError, ValueError) as error:
             raise ValueError(
                 f"{name} must have the structure of y, {self.structure}, not "
@@ -144,7 +221,11 @@ class Layout:
         for path, leaf in jax.tree.leaves_with_path(tree):
             shape = self.shapes[leaf]
             if index < math.prod(shape):
-                position = ", ".join(map(str, np.unravel_index(index, shape)))
+                places = np.unravel_index(index, shape)
+                position = ", ".join(
+                    repr(names[k]) if names else str(k)
+                    for k, names in itertools.zip_longest(places, self.labels[leaf])
+                )
                 return f"y{jax.tree_util.keystr(path)}" + f"[{position}]" * bool(shape)
             index -= math.prod(shape)
         raise IndexError(index)

@@ -25,8 +25,10 @@ from .._backend.slopes import with_finite_slopes
 from .._backend.sparsity import Sparsity
 from .._backend.traced import Traced, Use
 from .._backend.traits import Traits
+from .args import in_state_order
 from .events import Event, Reaction, condition_of, reaction_to
-from .hints import call_with_hints
+from .hints import call_preconditioner, call_with_hints
+from .labels import is_labelled
 from .layout import Layout, is_number_list
 from .sliding import Modes
 from .switches import Switches
@@ -168,6 +170,7 @@ def trace_model(
     """`start` holds a time, a flat state, and the other inputs of the solve."""
     time = jax.ShapeDtypeStruct((), layout.dtype)
     state = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
+    args = in_state_order(args, layout)
     per_capita = isinstance(f, PerCapita) and not extras.fed
     f = f.g if isinstance(f, PerCapita) and per_capita else f
     settings = [jnp.zeros(layout.size, layout.dtype)] * extras.fed
@@ -183,7 +186,8 @@ def trace_model(
 
     def precondition(t: Array, y: Array, shift: Array, v: Array) -> Array:
         assert preconditioner is not None
-        value = preconditioner(t, layout.unflatten(y), args, shift, layout.unflatten(v))
+        state, vector = layout.unflatten(y), layout.unflatten(v)
+        value = call_preconditioner(preconditioner, t, state, args, shift, vector)
         return layout.flatten(value, "The value of the preconditioner")
 
     # One call shows whether f closes over a value that is being mapped or varied.
@@ -242,6 +246,8 @@ def _guarded(
 def _totals_matrix(conserve: Any, layout: Layout) -> Float[Array, "totals size"]:
     if isinstance(conserve, str):
         return jnp.ones((1, layout.size), layout.dtype)
+    if is_labelled(conserve):
+        conserve = conserve.arranged((layout.names,), "conserve", partial=True)
     if conserve.shape[1] != layout.size:
         raise ValueError(
             f"conserve has {conserve.shape[1]} columns, but y has {layout.size} "

@@ -19,7 +19,8 @@ from .._backend.rounding import with_term_sizes
 from .._backend.slopes import with_finite_slopes
 from .._backend.traced import Traced, Use, equations
 from .._backend.traits import Traits
-from .._model.hints import call_with_hints
+from .._model.args import in_state_order
+from .._model.hints import call_preconditioner, call_with_hints
 from .._model.layout import Layout
 from .._model.model import PerCapita, VectorField
 from .._solution import Solution
@@ -160,6 +161,7 @@ def trace_functions(
 ) -> tuple[Closed | PerCapita, Field, Closed | None]:
     layout = Layout.of(y0)
     y0, time = layout.checked(y0, "y0"), jnp.zeros((), layout.dtype)
+    args = in_state_order(args, layout)
     given = f.g if isinstance(f, PerCapita) else f
 
     def value(t: Array, y: PyTree) -> PyTree:
@@ -167,7 +169,7 @@ def trace_functions(
 
     def precondition(t: Array, y: PyTree, shift: Array, v: PyTree) -> PyTree:
         assert preconditioner is not None
-        result = preconditioner(t, y, args, shift, v)
+        result = call_preconditioner(preconditioner, t, y, args, shift, v)
         return layout.checked(result, "The value of the preconditioner")
 
     closed = Closed.of(value, time, y0)

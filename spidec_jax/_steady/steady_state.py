@@ -10,6 +10,7 @@ from .._backend.compiled import Compiled
 from .._backend.settings import solver_settings
 from .._diffrax import AbstractSPIDeC
 from .._inputs.scalars import with_traced_numbers
+from .._model.args import as_args
 from .._model.layout import Layout, as_state
 from .._model.model import VectorField
 from .._model.precision import limits_of
@@ -64,7 +65,7 @@ def steady_state(
         )
     if not callable(f):
         raise TypeError(f"f must be a function f(t, y, args), not {type(f).__name__}.")
-    y0 = as_state(y0)
+    y0, args = as_state(y0), as_args(args)
     layout = Layout.of(y0)
     static, options = prepare(
         layout,

@@ -1,0 +1,140 @@
+"""Arrays with labelled axes. Where two sides have labels, position never decides."""
+
+import numbers
+import reprlib
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from .tables import Labels, is_table, read_sheet, tidy
+
+Axes = tuple[Labels | None, ...]
+
+
+class Labelled(eqx.Module):
+    values: Any
+    axes: Axes = eqx.field(static=True)
+    """The labels of the last so many axes."""
+
+    def named(self) -> Any:
+        """With only those labels that are names, since each set costs a compilation."""
+        axes = tuple(names_in(labels) for labels in self.axes)
+        return Labelled(self.values, axes) if any(axes) else self.values
+
+    def without(self, axis: int) -> "Labelled":
+        """With no labels for an axis that will be mapped away."""
+        axes = list(self.axes)
+        del axes[axis]
+        return Labelled(self.values, tuple(axes))
+
+    def arranged(self, like: Axes, what: str, partial: bool = False) -> Any:
+        """The values in the order of `like`. If `partial`, absent ones are zero."""
+        values = self.values
+        for axis in range(-min(len(like), len(self.axes)), 0):
+            have, want = self.axes[axis], like[axis]
+            if have and want and have != want:
+                order = match(have, want, what, "y", partial)
+                values = values.take(np.maximum(order, 0), axis)
+                if order.min() < 0:
+                    shape = [1] * values.ndim
+                    shape[axis] = -1
+                    values = values * (order >= 0).reshape(shape)
+        return values
+
+
+def is_labelled(x: Any) -> bool:
+    return isinstance(x, Labelled)
+
+
+def names_in(labels: Sequence[Any] | None) -> Labels | None:
+    if labels and all(isinstance(label, str) for label in labels):
+        return tuple(map(tidy, labels))
+    return None
+
+
+def read_labelled(x: Any, what: str) -> Labelled:
+    """A table of numbers, with all its labels."""
+    if (sheet := read_sheet(x)) is None:
+        values = np.asarray(x)
+        return Labelled(values, (None,) * values.ndim)
+    columns = [
+        as_numbers(
+            column, what if sheet.is_series else f"{what}[{name!r}]", sheet.index
+        )
+        for column, name in zip(sheet.columns, sheet.names, strict=True)
+    ]
+    if sheet.is_series:
+        return Labelled(columns[0], (sheet.index,))
+    return Labelled(np.stack(columns, axis=1), (sheet.index, sheet.names))
+
+
+def as_named(x: Any, what: str) -> Any:
+    """A table as an array that keeps its names. Anything else is left as it is."""
+    return read_labelled(x, what).named() if is_table(x) else x
+
+
+def as_numbers(cells: np.ndarray, what: str, index: Labels | None = None) -> np.ndarray:
+    if cells.dtype != object:
+        return cells
+    for place in np.ndindex(cells.shape):
+        if not isinstance(cells[place], numbers.Number | np.bool_):
+            row = f" in row {index[place[0]] if index else place[0]!r}" if place else ""
+            cell = "missing" if cells[place] is None else reprlib.repr(cells[place])
+            raise ValueError(
+                f"{what} must hold real numbers, but is {cell}{row}. Give a number "
+                "there; count dates and durations in the model's unit of time."
+            )
+    return np.array(cells.tolist())
+
+
+def match(
+    have: Sequence[Any],
+    want: Sequence[Any],
+    what: str,
+    other: str,
+    partial: bool = False,
+) -> np.ndarray:
+    """The place in `have` of each label in `want`; -1 if absent and `partial`."""
+    if tuple(have) == tuple(want):
+        return np.arange(len(have))
+    places = {tidy(label): place for place, label in enumerate(have)}
+    wanted = dict.fromkeys(map(tidy, want))
+    extra = [label for label in places if label not in wanted]
+    absent = [label for label in wanted if label not in places and not partial]
+    if len(places) < len(have) or len(wanted) < len(want):
+        fault = "they differ, and one label stands twice"
+    elif extra:
+        fault = f"{other} has no {extra[0]!r}"
+    elif absent:
+        fault = f"{absent[0]!r} is in {other} only"
+    else:
+        return np.array([places.get(label, -1) for label in wanted])
+    raise ValueError(
+        f"The labels of {what}, {reprlib.repr(list(have))}, must match those of "
+        f"{other}, {reprlib.repr(list(want))}, but {fault}. Correct them; or to pair "
+        "by position, drop them with .to_numpy()."
+    )
+
+
+def in_one_order(tables: Sequence[tuple[Any, int | None, str]]) -> list[Any]:
+    """Each `(table, axis, what)` in the order of the first that has labels there.
+
+    That axis loses its labels. What is no table is left as it is.
+    """
+    results, first = [], None
+    for x, axis, what in tables:
+        if axis is None or not is_table(x):
+            results.append(x)
+            continue
+        table = read_labelled(x, what)
+        if not -len(table.axes) <= axis < len(table.axes):
+            results.append(table.values)  # The caller knows what to say of that.
+            continue
+        if (labels := table.axes[axis]) is not None:
+            first = first or (labels, what)
+            order = match(labels, first[0], what, first[1])
+            table = Labelled(table.values.take(order, axis), table.axes)
+        results.append(table.without(axis).named())
+    return results
