@@ -3,11 +3,7 @@
 The model is compiled, in the user's precision. The search and the statistics work on
 its predictions and their Jacobian, which are small, in float64 NumPy. What crosses
 `jit` is an Equinox module; the rest are frozen dataclasses, whose methods cost far less
-to call. Imports run one way:
-
-    table <- experiment <- simulation, noise, parameters <- objective
-          <- levenberg_marquardt, optax_descent <- search, uncertainty <- result
-          <- report <- fit
+to call.
 """
 
 from .experiment import Experiment

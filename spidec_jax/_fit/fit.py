@@ -1,19 +1,19 @@
 """From measurements and a guess to estimates."""
 
+import math
 import numbers
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 from .experiment import Experiment, read_experiments
 from .levenberg_marquardt import levenberg_marquardt
-from .noise import read_noise
-from .objective import Objective
 from .optax_descent import OptaxDescent
-from .parameters import read_parameters
+from .parameters import as_mapping, read_names
+from .problem import Problem
 from .report import explain_failure, report
 from .result import FitResult
-from .search import Descent, search_all
-from .simulation import build_simulations, default_rtol
+from .search import Descent, best_of, run, search_all
+from .settling import settle
 
 
 def fit(
@@ -24,6 +24,7 @@ def fit(
     noise: str = "normal",
     scale: Any = None,
     fixed: str | Iterable[str] = (),
+    individual: str | Iterable[str] = (),
     bounds: Mapping[str, tuple[Any, Any]] | None = None,
     optimizer: Any = None,
     max_iterations: int | None = None,
@@ -39,13 +40,17 @@ def fit(
             the experiment's constants.
         data: An `Experiment`, or a list of them that share the parameters.
         params: A dict of starting guesses, each a number or an array.
-        noise: "normal", "lognormal", "poisson" or "negative_binomial".
-        scale: The standard deviation of normal noise, that of the logarithm for
-            lognormal noise, or the dispersion φ in the negative binomial's variance
-            μ + μ²/φ. None estimates one for all outputs, and "per_output" one for
-            each. A known one is a number, shape `(outputs,)`, the shape of
-            `observed`, or a list with one such array for each experiment.
+        noise: "normal", "lognormal", "proportional", "combined", "poisson" or
+            "negative_binomial".
+        scale: The standard deviation of normal noise, or that of the logarithm for
+            lognormal noise; b in the proportional deviation b·μ; the pair (a, b) in
+            the combined variance a² + (b·μ)²; or the dispersion φ in the negative
+            binomial's variance μ + μ²/φ. None estimates one for all outputs, and
+            "per_output" one for each. A known one is a number, one for each output,
+            the shape of `observed`, or a list with one such array for each experiment.
         fixed: The names in `params` to hold at their values.
+        individual: The names in `params` that have one value for each experiment. The
+            guess is one for all, a list in their order, or a dict by their names.
         bounds: A dict of pairs `(lower, upper)`, with None for no limit. Without an
             entry, a parameter is positive. A negative lower bound lets it change sign.
         optimizer: An Optax optimizer. The default is Levenberg-Marquardt.
@@ -72,30 +77,36 @@ def fit(
         >>> result.success, round(result.params["rate"], 2)
         (True, 0.78)
     """
-    experiments = read_experiments(data)
-    parameters = read_parameters(params, fixed, bounds)
-    model = read_noise(noise, scale, experiments)
+    params = as_mapping(params, "params")
+    problem = Problem(
+        f,
+        read_experiments(data),
+        not isinstance(data, Experiment),
+        params,
+        noise,
+        scale,
+        read_names(fixed, "fixed", params),
+        bounds,
+        read_names(individual, "individual", params),
+        options,
+    )
+    parameters, count = problem.parameters, len(problem.noise.measured)
     descend = _choose_descent(optimizer, max_iterations)
     _require_count("starts", starts)
-    if len(model.measured) < len(parameters.guess):
+    if count < len(parameters.guess):
         raise ValueError(
-            f"{len(model.measured)} measurements cannot determine "
-            f"{len(parameters.guess)} parameters. Name some in `fixed`."
+            f"{count} measurements cannot determine {len(parameters.guess)} parameters. "
+            "Name some in `fixed`."
         )
-    # The Jacobian is taken forwards, as there are fewer parameters than measurements.
-    options["autodiff"] = "forward"
-    simulations = build_simulations(
-        f, experiments, parameters.layout, parameters.fixed, model.log, options
-    )
-    rtol = default_rtol() if options.get("rtol") is None else float(options["rtol"])
-    objective = Objective(simulations, model, parameters, rtol)
 
-    best, points = search_all(
-        objective, parameters.draw_starts(int(starts), seed), descend, progress
-    )
-    if best is None:
-        raise ValueError(explain_failure(objective, experiments))
-    return report(objective, experiments, params, scale, best, points)
+    objective, guesses = problem.objective, parameters.draw_starts(int(starts), seed)
+    points = search_all(objective, guesses, descend, progress, problem.simulation)
+    if (best := best_of(points)) is None:
+        raise ValueError(explain_failure(problem))
+    settled, wrong, left = run(settle(objective, best, descend))
+    ends = (settled if point is best else point for point in points)
+    nlls = [math.inf if point is None else point.loss for point in ends]
+    return report(problem, settled, wrong, left, nlls)
 
 
 def _require_count(name: str, value: Any) -> None:

@@ -15,7 +15,7 @@ from .objective import Objective, Point
 _WIDTH = 1e-4
 """A parameter this near a kink, in standard errors, is on it."""
 _MOST_PARAMETERS = 50
-"""Each costs two solves to test."""
+"""Of one experiment. Each costs two solves to test."""
 _ROUNDS = 3
 
 
@@ -23,7 +23,7 @@ def along_kinks(
     objective: Objective, point: Point, descend: Callable[[Objective, Point], Search]
 ) -> Search:
     """`point`, or a lower one, if it is a kink that keeps it from converging."""
-    if point.converged or len(point.values) > _MOST_PARAMETERS:
+    if point.converged or point.slopes.shape[1] > _MOST_PARAMETERS:
         return point
     kinks = yield from _kinks(objective, point, np.ones(len(point.values), bool))
     for _ in range(_ROUNDS):
@@ -48,32 +48,35 @@ def along_kinks(
 
 @np.errstate(divide="ignore")
 def _reach(point: Point) -> np.ndarray:
-    error = np.minimum(1 / np.linalg.norm(point.jacobian, axis=0), point.unit)
-    return _WIDTH * error
+    return _WIDTH * np.minimum(1 / point.linear.norms, point.unit)
 
 
 def _kinks(objective: Objective, point: Point, among: np.ndarray) -> Search:
     """The parameters in which the loss rises at once on both sides."""
-    found, reach = np.zeros_like(among), _reach(point)
-    lower, upper = objective.parameters.lower, objective.parameters.upper
-    inside = (point.values - reach > lower) & (point.values + reach < upper)
-    for index in np.flatnonzero(among & inside):
-        step = reach * (np.arange(len(reach)) == index)
-        left = yield objective, point.values - step
-        if left is None or left.gradient[index] >= 0:
-            continue
-        right = yield objective, point.values + step
-        if right is None or right.gradient[index] <= 0:
-            continue
-        # At a smooth minimum the slopes differ in sign too, but only just.
-        turn = np.linalg.norm((right.jacobian - left.jacobian)[:, index])
-        found[index] = turn > 0.01 * np.linalg.norm(point.jacobian[:, index])
+    found, reach, parameters = np.zeros_like(among), _reach(point), objective.parameters
+    inside = (point.values - reach > parameters.lower) & (
+        point.values + reach < parameters.upper
+    )
+    # Experiments do not see each other's own parameters, so they are tried together.
+    for column, places in enumerate(parameters.pattern.columns.T):
+        tried = np.zeros_like(among)
+        tried[places] = (among & inside)[places]
+        sides = []
+        for sign in (-1, 1):
+            if not tried.any():
+                break
+            side = yield objective, point.values + sign * reach * tried
+            tried &= side is not None and sign * side.gradient > 0
+            sides.append(side)
+        if tried.any():
+            # At a smooth minimum the slopes differ in sign too, but only just.
+            left, right = (side.linear.jacobian[..., column] for side in sides)
+            turn = parameters.pattern.pooled(column, ((right - left) ** 2).sum(axis=1))
+            sharp = np.sqrt(turn) > 0.01 * point.linear.norms[places]
+            found[places] = tried[places] & sharp
     return found
 
 
 def _holding(objective: Objective, point: Point, kinks: np.ndarray) -> Objective:
-    parameters, play = objective.parameters, _WIDTH * _reach(point)
-    lower = np.where(kinks, point.values - play, parameters.lower)
-    upper = np.where(kinks, point.values + play, parameters.upper)
-    bounded = dataclasses.replace(parameters, lower=lower, upper=upper)
-    return dataclasses.replace(objective, parameters=bounded)
+    held = objective.parameters.holding(kinks, point.values, _WIDTH * _reach(point))
+    return dataclasses.replace(objective, parameters=held)

@@ -1,19 +1,15 @@
 """Levenberg-Marquardt within bounds.
 
-The damped step is Optimistix's. The loop round it is here, since Optimistix's knows no
-bounds and takes a short step for convergence.
+Each experiment's own parameters have their own damping, so that one awkward subject
+does not slow the others. Optimistix's solver knows neither that nor bounds.
 """
 
 from collections.abc import Generator
 from typing import Any
 
-import jax
-import lineax as lx
 import numpy as np
-import optimistix as optx
 
-from .objective import Objective, Point, Request, linear_gain
-from .parameters import Parameters
+from .objective import Objective, Point, Request
 
 # A search yields the evaluations it needs and is sent their results. So it reads as
 # one loop, and yet many searches can share each solve.
@@ -21,52 +17,75 @@ Search = Generator[Request, Point | None, Any]
 
 _MAX_FACTOR = 10.0  # No parameter grows or shrinks by more in one step.
 _PATIENCE = 10  # Steps to wait for progress, once close enough to the optimum.
+_SHORTEST = 1e-12  # In a parameter's unit.
 
 
 def levenberg_marquardt(
     objective: Objective, point: Point, max_iterations: int, enough: float
 ) -> Search:
     """Descend from `point`, until less than `enough` is left to gain."""
-    damping, longest = 1.0, np.inf
+    pattern = objective.parameters.pattern
+    damping = np.ones(len(pattern.columns) + 1)
+    longest = np.full_like(damping, np.inf)
     record, idle = point.gain, 0
     for _ in range(max_iterations):
         if point.exact or point.gain < enough or idle > _PATIENCE:
             break
-        residual, jacobian = point.reduced
-        limits = _step_limits(objective.parameters, point)
+        limits = _step_limits(point)
         while True:
-            step = _bounded_step(residual, jacobian, damping, *limits)
-            expected, length = linear_gain(residual, jacobian, step), np.abs(step).max()
-            if expected > 0 and length <= longest:
+            step = point.reduced.minimize(damping[pattern.owner], *limits)
+            expected, length = point.reduced.gains(step), pattern.largest(np.abs(step))
+            if expected.sum() > 0 and (length <= longest).all():
                 break
-            damping *= 4
-            if damping > 1e30 or longest < 1e-12:
+            damping[(length > longest) | (expected.sum() <= 0)] *= 4
+            if damping.max() > 1e30:
                 return point
 
         values = objective.parameters.move(point.values, point.unit, step)
         trial = yield objective, values
-        ratio = -np.inf if trial is None else _actual_gain(point, trial) / expected
-        if trial is not None and ratio > 1e-4:
+        ratio = np.full_like(damping, -np.inf)
+        if trial is not None:
+            ratio = _ratios(objective, point, trial, step, expected)
+        good = ratio > 1e-4
+        if trial is not None and good[-1]:
             # H. B. Nielsen's rule, but quicker to drop the damping.
-            damping *= max(0.1, 1 - (2 * min(ratio, 1) - 1) ** 3)
-            point, damping, longest = trial, max(damping, 1e-12), np.inf
-        else:
-            longest = length / 2
+            damping *= np.maximum(0.1, 1 - (2 * np.clip(ratio, 0, 1) - 1) ** 3)
+            point, damping = trial, np.maximum(damping, 1e-12)
+            longest[good] = np.inf
+        longest[~good] = np.maximum(length / 2, _SHORTEST)[~good]
         idle += 1
-        if point.gain < record / 2 or not point.converged:
+        if point.gain < record / 2 or (not point.converged and expected.sum() > 1e-9):
             record, idle = point.gain, 0
     return point
 
 
-def _actual_gain(point: Point, trial: Point) -> float:
-    gain = point.loss - trial.loss
-    if abs(gain) > point.jitter:
-        return gain
-    # The solver's error drowns this difference, but not the slopes at its two ends.
-    return float((point.gradient + trial.gradient) @ (point.values - trial.values)) / 2
+@np.errstate(all="ignore")
+def _ratios(
+    objective: Objective,
+    point: Point,
+    trial: Point,
+    step: np.ndarray,
+    expected: np.ndarray,
+) -> np.ndarray:
+    """The gain over the one `expected`: for each block, and last for the whole."""
+    pattern, gain = objective.parameters.pattern, point.loss - trial.loss
+    # Where the solver's error drowns a difference, the slopes at its two ends serve.
+    slopes = point.linear.block_gradients + trial.linear.block_gradients
+    by_slopes = (slopes * (point.values - trial.values)[pattern.columns]).sum(
+        axis=1
+    ) / 2
+    whole = (gain if abs(gain) > point.jitter else by_slopes.sum()) / expected.sum()
+    if not pattern.own:
+        return np.array([whole, whole])
+    gains = objective.gains(point, trial)
+    gains = np.where(np.abs(gains) > point.jitters, gains, by_slopes)
+    # A block may be expected to lose, for the good of the others.
+    stake = np.maximum(expected, (point.reduced.change(step) ** 2).sum(axis=1) / 2)
+    return np.append(np.where(stake > 0, 1 - (expected - gains) / stake, 1), whole)
 
 
-def _step_limits(parameters: Parameters, point: Point) -> tuple[np.ndarray, np.ndarray]:
+def _step_limits(point: Point) -> tuple[np.ndarray, np.ndarray]:
+    parameters = point.parameters
     signed, reach = parameters.signed, np.log(_MAX_FACTOR)
     lower = np.maximum(
         parameters.lower, np.where(signed, -np.inf, point.values / _MAX_FACTOR)
@@ -74,39 +93,3 @@ def _step_limits(parameters: Parameters, point: Point) -> tuple[np.ndarray, np.n
     limits = (np.array([lower, parameters.upper]) - point.values) / point.unit
     limits[:, ~signed] = np.log1p(limits[:, ~signed])
     return np.maximum(limits[0], -reach), np.minimum(limits[1], reach)
-
-
-def _bounded_step(
-    residual: np.ndarray,
-    jacobian: np.ndarray,
-    damping: float,
-    lower: np.ndarray,
-    upper: np.ndarray,
-) -> np.ndarray:
-    """Hold each parameter at the first limit it meets, and solve for the others."""
-    residual, jacobian = residual / np.sqrt(damping), jacobian / np.sqrt(damping)
-    slope = residual @ jacobian
-    step = np.zeros_like(lower)
-    held = ((lower == 0) & (slope > 0)) | ((upper == 0) & (slope < 0))
-    while not held.all():
-        target = _damped_step(residual + jacobian @ (held * step), jacobian * ~held)
-        target = np.where(held, step, np.asarray(target, float))
-        allowed = np.clip(target, lower, upper)
-        if not (beyond := (target < lower) | (target > upper)).any():
-            return target
-        fraction = np.full(step.shape, np.inf)
-        fraction[beyond] = (allowed - step)[beyond] / (target - step)[beyond]
-        first = np.argmin(fraction)
-        step = np.clip(step + fraction[first] * (target - step), lower, upper)
-        step[first], held[first] = allowed[first], True
-    return step
-
-
-@jax.jit
-def _damped_step(residual: jax.Array, jacobian: jax.Array) -> jax.Array:
-    """Minimize |residual + jacobian @ step|² + |step|²."""
-    descent = optx.DampedNewtonDescent(linear_solver=lx.QR())
-    info = optx.FunctionInfo.ResidualJac(residual, lx.MatrixLinearOperator(jacobian))
-    origin = jax.numpy.zeros(jacobian.shape[1], jacobian.dtype)
-    state = descent.query(origin, info, descent.init(origin, info))
-    return descent.step(jax.numpy.ones((), jacobian.dtype), state)[0]

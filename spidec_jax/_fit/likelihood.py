@@ -1,15 +1,17 @@
 """The loss as a JAX function."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .experiment import Experiment, read_experiments
-from .noise import NegativeBinomial, read_noise
-from .parameters import Layout, require_dict
-from .simulation import build_simulations, default_rtol
+from .batching import as_known, build_simulation, known_in
+from .experiment import Experiment, read_experiments, titles
+from .measured import Measured
+from .noise import read_noise
+from .parameters import as_mapping, for_each_experiment, read_names
+from .simulation import default_rtol
 
 
 def negative_log_likelihood(
@@ -19,6 +21,7 @@ def negative_log_likelihood(
     *,
     noise: str = "normal",
     scale: Any = None,
+    individual: str | Iterable[str] = (),
     **options: Any,
 ) -> Float[Array, ""]:
     """The loss that `fit` minimizes, for your own optimizer or sampler.
@@ -32,7 +35,8 @@ def negative_log_likelihood(
         params: A dict of numbers or arrays, on their natural scale.
         noise: As for `fit`.
         scale: As for `fit`. Left out, it is the most likely one for these `params`.
-            The negative binomial has no formula for that, and needs it given.
+            "combined" and "negative_binomial" have no formula for that, and need it.
+        individual: The names in `params` with the experiments along a first axis.
         **options: Passed to `solve`.
 
     Returns:
@@ -50,18 +54,31 @@ def negative_log_likelihood(
         >>> print(f"{value:.2f} {gradient['k']:.1f}")
         11.53 -2.2
     """
-    require_dict(params)
-    experiments = read_experiments(data)
-    model = read_noise(noise, scale, experiments)
-    if isinstance(model, NegativeBinomial) and model.given is None:
+    params, experiments = as_mapping(params, "params"), read_experiments(data)
+    cells = Measured.of(experiments)
+    model = read_noise(noise, scale, experiments, cells)
+    if model.given is None and not model.has_formula:
         raise ValueError(
-            "noise='negative_binomial' needs its dispersion here: pass `scale=`, such "
-            "as the `scale` of a fit."
+            f"noise={noise!r} needs its {model.scale_name} here: pass `scale=`, such as "
+            "the `scale` of a fit."
         )
-    simulations = build_simulations(
-        f, experiments, Layout(()), params, model.log, options
+    own = {
+        name: jnp.asarray(
+            for_each_experiment(params[name], name, titles(experiments)), float
+        )
+        for name in read_names(individual, "individual", params)
+    }
+    shared = as_known({k: x for k, x in params.items() if k not in own}, "params")
+    simulation = build_simulation(
+        f,
+        experiments,
+        {name: x[0] for name, x in own.items()},
+        [known_in(each, shared, params) for each in experiments],
+        model.log,
+        options,
     )
-    means, solved = zip(*(each(jnp.zeros(0)) for each in simulations), strict=True)
-    mean = jnp.concatenate(means)
-    loss = jnp.sum(model.nll(mean, model.scale(mean, default_rtol())))
-    return jnp.where(jnp.stack(solved).all() & jnp.isfinite(loss), loss, jnp.inf)
+    mean, solved = simulation(own, simulation.schedule(cells.ts))
+    mean = jnp.asarray(mean)[cells.index]
+    scales = model.estimate_scale(mean, default_rtol()) if model.given is None else None
+    loss = jnp.sum(model.nll(mean, model.scale(scales)))
+    return jnp.where(solved.all() & jnp.isfinite(loss), loss, jnp.inf)

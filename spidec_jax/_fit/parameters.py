@@ -1,58 +1,80 @@
 """The free parameters as one vector, with their bounds."""
 
 import dataclasses
-from collections.abc import Iterable, Mapping
+import math
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-import equinox as eqx
 import numpy as np
 
-from .table import read_numbers
+from .._model.labels import match
+from .._model.layout import as_array
+from .._model.tables import read_sheet, tidy
+from .arrow import Pattern
+from .cells import read_numbers
 
 _SPREAD = 10.0  # Further starts lie within this factor of the guess.
 
 
-class Layout(eqx.Module):
-    """Where each free parameter lies in the vector."""
+@dataclasses.dataclass(frozen=True)
+class Names:
+    """Where each parameter lies along the last axis of an array."""
 
-    shapes: tuple[tuple[str, tuple[int, ...]], ...] = eqx.field(static=True)
+    shapes: tuple[tuple[str, tuple[int, ...]], ...]
 
-    @property
-    def labels(self) -> tuple[str, ...]:
+    def labels(self, titles: Mapping[str, Sequence[str | int]]) -> tuple[str, ...]:
+        """Such as "k[2]". Some parameters have `titles` for their first axis."""
         return tuple(
-            f"{name}{list(index) if index else ''}"
+            name
+            + str(
+                [titles[name][index[0]], *index[1:]]
+                if name in titles
+                else list(index) or ""
+            )
             for name, shape in self.shapes
             for index in np.ndindex(shape)
         )
 
-    def unflatten(self, vector: Any) -> dict[str, Any]:
+    def unflatten(self, vector: np.ndarray) -> dict[str, Any]:
         params, start = {}, 0
         for name, shape in self.shapes:
-            end = start + int(np.prod(shape))
-            params[name] = vector[start:end].reshape(shape)
+            end = start + math.prod(shape)
+            params[name] = vector[..., start:end].reshape(vector.shape[:-1] + shape)
             start = end
         return params
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Parameters:
-    """The guess and the bounds, each of shape `(free,)`, and the values held fixed."""
+    """The arrays have shape `(free,)`."""
 
-    layout: Layout
+    names: Names
+    local: Names  # Of one experiment, in the order of a block's columns.
+    pattern: Pattern
+    labels: tuple[str, ...]
     guess: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
-    fixed: dict[str, Any]
+    signed: np.ndarray
+    size: np.ndarray  # How large each is expected to be. Never zero.
 
-    @property
-    def signed(self) -> np.ndarray:
-        return self.lower < 0
+    def as_dict(self, vector: np.ndarray) -> dict[str, Any]:
+        """With Python floats for its scalars."""
+        return {
+            name: np.array(value) if value.ndim else float(value)
+            for name, value in self.names.unflatten(vector).items()
+        }
 
-    @property
-    def size(self) -> np.ndarray:
-        """How large each parameter is expected to be. Never zero."""
-        fallback = np.minimum(1.0, self.upper - self.lower)
-        return np.where(self.guess == 0, fallback, np.abs(self.guess))
+    def of_each(self, values: np.ndarray, experiments: int) -> np.ndarray:
+        local = values[self.pattern.columns]
+        return np.broadcast_to(local, (experiments, local.shape[1]))
+
+    def holding(
+        self, held: np.ndarray, values: np.ndarray, play: Any = 0.0
+    ) -> "Parameters":
+        lower = np.where(held, values - play, self.lower)
+        upper = np.where(held, values + play, self.upper)
+        return dataclasses.replace(self, lower=lower, upper=upper)
 
     def move(
         self, values: np.ndarray, unit: np.ndarray, step: np.ndarray
@@ -66,11 +88,15 @@ class Parameters:
         return np.clip(values + change, self.lower, self.upper)
 
     def draw_starts(self, count: int, seed: int) -> np.ndarray:
-        """The guess, then a Latin hypercube round it: shape `(count, free)`."""
-        rng = np.random.default_rng(seed)
-        strata = np.tile(np.arange(count - 1), (self.guess.size, 1))
-        fraction = (rng.permuted(strata, axis=1) + rng.random(strata.shape)).T
-        fraction /= max(count - 1, 1)
+        """The guess, then a Latin hypercube round it: shape `(count, free)`.
+
+        All experiments get the same draw for a parameter of their own.
+        """
+        rng, columns = np.random.default_rng(seed), self.pattern.columns
+        strata = np.tile(np.arange(count - 1), (columns.shape[1], 1))
+        draws = (rng.permuted(strata, axis=1) + rng.random(strata.shape)).T
+        fraction = np.empty((count - 1, self.guess.size))
+        fraction[:, columns] = draws[:, None] / max(count - 1, 1)
 
         low = np.where(self.signed, self.guess - 2 * self.size, self.size / _SPREAD)
         high = np.where(self.signed, self.guess + 2 * self.size, self.size * _SPREAD)
@@ -85,47 +111,94 @@ class Parameters:
 
 
 def read_parameters(
-    params: Mapping[str, Any],
-    fixed: str | Iterable[str],
+    params: dict[str, Any],
+    fixed: tuple[str, ...],
     bounds: Mapping[str, Any] | None,
+    individual: tuple[str, ...],
+    titles: Sequence[str | int],
 ) -> Parameters:
-    require_dict(params)
-    if isinstance(fixed, Mapping):
-        raise TypeError("`fixed` takes names. Put the values to hold in `params`.")
+    """`titles` are those of the experiments."""
     if bounds is not None and not isinstance(bounds, Mapping):
         raise TypeError("`bounds` must be a dict, such as `{'k': (0.1, 10.0)}`.")
-    held = (fixed,) if isinstance(fixed, str) else tuple(fixed)
     bounds = bounds or {}
-    for keyword, names in (("fixed", held), ("bounds", bounds)):
-        for name in names:
-            if name not in params:
-                raise ValueError(
-                    f"`{keyword}` names {name!r}, which is not in `params`: "
-                    f"{list(params)}."
-                )
-
+    read_names(list(bounds), "bounds", params)
     free = {
         name: _read_entry(name, guess, bounds.get(name))
         for name, guess in params.items()
-        if name not in held
+        if name not in fixed
     }
     if not any(entry.size for entry in free.values()):
         raise ValueError(
             "Nothing is left to fit: `params` needs one that is not fixed."
         )
     guess, lower, upper = np.hstack([entry.reshape(3, -1) for entry in free.values()])
-    layout = Layout(tuple((name, entry.shape[1:]) for name, entry in free.items()))
+    names = Names(tuple((name, entry.shape[1:]) for name, entry in free.items()))
+    labels = names.labels(dict.fromkeys(individual, titles))
+    size = np.where(guess == 0, np.minimum(1.0, upper - lower), np.abs(guess))
+    local, pattern = _arrange(names.unflatten(np.arange(len(guess))), individual)
     return Parameters(
-        layout, guess, lower, upper, {name: params[name] for name in held}
+        names, local, pattern, labels, guess, lower, upper, lower < 0, size
     )
 
 
-def require_dict(params: Any) -> None:
-    if not isinstance(params, Mapping):
+def _arrange(
+    places: dict[str, Any], individual: tuple[str, ...]
+) -> tuple[Names, Pattern]:
+    own = {name: x for name, x in places.items() if name in individual}
+    blocks = len(next(iter(own.values()), [0]))
+    shared = {
+        name: np.broadcast_to(x, (blocks, *x.shape))
+        for name, x in places.items()
+        if name not in own
+    }
+    local = own | shared
+    columns = np.hstack([x.reshape(blocks, -1) for x in local.values()])
+    names = Names(tuple((name, x.shape[1:]) for name, x in local.items()))
+    return names, Pattern(columns, sum(x[0].size for x in own.values()))
+
+
+def as_mapping(given: Any, what: str) -> dict[str, Any]:
+    """A dict, from one or from a series."""
+    sheet = read_sheet(given)
+    if sheet is not None and sheet.is_series and sheet.index is not None:
+        return dict(zip(map(tidy, sheet.index), sheet.columns[0].tolist(), strict=True))
+    if not isinstance(given, Mapping):
         raise TypeError(
-            "`params` must be a dict, such as `{'k': 0.5}`, but is a "
-            f"{type(params).__name__}."
+            f"`{what}` must be a dict, such as `{{'k': 0.5}}`, but is a "
+            f"{type(given).__name__}."
         )
+    return dict(given)
+
+
+def read_names(
+    given: str | Iterable[str] | None, keyword: str, params: Mapping[str, Any]
+) -> tuple[str, ...]:
+    if isinstance(given, Mapping):
+        raise TypeError(f"`{keyword}` takes names. Put the values in `params`.")
+    names = (
+        (given,) if isinstance(given, str) else tuple(() if given is None else given)
+    )
+    for name in (name for name in names if name not in params):
+        raise ValueError(
+            f"`{keyword}` names {name!r}, which is not in `params`: {list(params)}."
+        )
+    return names
+
+
+def for_each_experiment(value: Any, name: str, titles: Sequence[str | int]) -> Any:
+    """With the experiments along the first axis: by their names, or one for all."""
+    sheet = read_sheet(value)
+    if isinstance(value, Mapping) or (sheet and sheet.index is not None):
+        labels = sheet.index if sheet else tuple(value)
+        rows = read_numbers(value if sheet else list(value.values()), name)
+        if labels != tuple(range(len(titles))):
+            have, want = ([str(x) for x in each or ()] for each in (labels, titles))
+            rows = rows[match(have, want, f"`params[{name!r}]`", "the experiments")]
+        return rows
+    value = as_array(value)
+    if value.shape[:1] == (len(titles),):
+        return value
+    return value[None].repeat(len(titles), axis=0)
 
 
 def _read_entry(name: str, guess: Any, bounds: Any) -> np.ndarray:

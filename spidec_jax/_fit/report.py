@@ -1,103 +1,111 @@
 """Whether a search succeeded, and what to tell the user."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
 from .._solution import announce
-from .experiment import Experiment, locate
-from .noise import Poisson
-from .objective import Objective, Point
-from .result import FitResult, as_dict
-from .simulation import default_rtol
+from .experiment import locate
+from .objective import Point
+from .problem import Problem
+from .result import FitResult
+from .stages import Start
+from .summary import listed
 from .uncertainty import NOT_IDENTIFIED, Uncertainty, estimate_uncertainty
 
 _SAME_LOSS = 0.01  # Starts that end closer than this found the same minimum.
 
 
 def report(
-    objective: Objective,
-    experiments: tuple[Experiment, ...],
-    guesses: Mapping[str, Any],
-    scale: Any,
+    problem: Problem,
     point: Point,
-    points: Sequence[Point | None],
+    wrong: np.ndarray,
+    left: float,
+    nlls: Sequence[float],
 ) -> FitResult:
-    parameters, noise = objective.parameters, objective.noise
-    layout = parameters.layout
-    uncertainty = unknown = Uncertainty.unknown(len(point.values))
-    if point.converged:
-        uncertainty = estimate_uncertainty(objective, point)
-        fault = _find_fault(objective, point, uncertainty)
-    else:
-        fault = (
-            f"the loss could still fall by about {point.gain:.2g}. Try a better guess, "
-            "more `starts` or `max_iterations`, or a smaller `rtol` or larger "
-            "`max_steps` for the solver."
-        )
-    flags = {
-        label: flag
-        for label, flag in zip(layout.labels, uncertainty.flags, strict=True)
-        if flag is not None
-    }
+    """`wrong` and `left` are as `settle` gives them."""
+    objective, parameters, noise = problem.objective, problem.parameters, problem.noise
+    uncertainty, flags = Uncertainty.unknown(point), {}
+    fault = _find_fault(point, wrong, left)
+    if fault is None:
+        found = estimate_uncertainty(objective, point)
+        flags = {
+            label: flag
+            for label, flag in zip(parameters.labels, found.flags, strict=True)
+            if flag is not None
+        }
+        flat = np.linalg.norm(point.reduced.norms) < 1
+        if flat and set(found.flags) == {NOT_IDENTIFIED}:
+            fault = (
+                "no parameter changes the predictions here. Try a better guess or more "
+                "`starts`, and check that the model reads its `params`."
+            )
+        else:
+            uncertainty = found
     if fault is not None:
-        message, uncertainty = f"Not converged: {fault}", unknown
+        message = f"Not converged: {fault}"
     elif flags:
-        message = f"Converged, but with no standard error for {', '.join(flags)}."
+        message = f"Converged, but with no standard error for {listed(flags)}."
     else:
         message = "Converged."
+    if fault is None and noise.given is None:
+        for name, limit in _limits_reached(problem, point).items():
+            flags[name], message = limit, f"{message} The {name} is {limit}."
 
-    for simulation in objective.simulations:
-        if simulation.fixed_steps:  # Warn if they are too long for the fitted model.
-            *_, solution = simulation.linearize(point.values, simulation.ts)
+    if objective.simulation.fixed_steps:  # Warn if they are too long for the model.
+        for solution in objective.linearize(point.values).solutions:
             announce(solution, throw=False, fixed=True)
 
-    errors = np.sqrt(np.diag(uncertainty.covariance))
-    params = as_dict(layout.unflatten(point.values)) | parameters.fixed
-    held = {name: np.zeros(np.shape(value)) for name, value in parameters.fixed.items()}
-    stderr = as_dict(layout.unflatten(errors) | held)
-    with np.errstate(invalid="ignore"):
-        correlation = uncertainty.covariance / np.outer(errors, errors)
-
-    if noise.given is None and not isinstance(noise, Poisson):
-        estimated = noise.estimate_scale(point.mean, default_rtol())
-        scale = float(estimated[0]) if scale is None else estimated
-    nlls = np.array([np.inf if each is None else each.loss for each in points])
+    params = parameters.as_dict(point.values) | problem.held
+    held = {name: np.zeros(np.shape(x))[()] for name, x in problem.held.items()}
+    stderr = parameters.as_dict(uncertainty.errors) | held
+    missed = (point.mean - noise.measured)[~noise.censored]
     return FitResult(
-        params={name: params[name] for name in guesses},
-        stderr={name: stderr[name] for name in guesses},
+        params={name: params[name] for name in problem.params},
+        stderr={name: stderr[name] for name in problem.params},
         flags=flags,
-        names=layout.labels,
-        correlation=correlation,
-        scale=scale,
-        sse=float(np.sum((point.mean - noise.measured) ** 2)),
+        names=parameters.labels,
+        scale=problem.scale
+        if noise.given is not None
+        else _shown(problem, point.scales),
+        sse=float(missed @ missed),
         nll=point.loss,
         success=fault is None,
         message=message,
-        start_nlls=nlls,
-        starts_at_best=int(np.sum(nlls <= point.loss + _SAME_LOSS + point.jitter)),
+        start_nlls=np.array(nlls),
+        starts_at_best=int(
+            np.sum(np.array(nlls) <= point.loss + _SAME_LOSS + point.jitter)
+        ),
         _values=point.values,
+        _mean=point.mean,
+        _scales=point.scales,
         _uncertainty=uncertainty,
-        _objective=objective,
-        _experiments=experiments,
+        _problem=problem,
     )
 
 
-def explain_failure(objective: Objective, experiments: Sequence[Experiment]) -> str:
-    guess, noise = objective.parameters.guess, objective.noise
-    linearized = [each.linearize(guess, each.ts) for each in objective.simulations]
-    for index, (*_, solution) in enumerate(linearized):
-        if not solution.success:
-            objective.simulations[index].set_up.or_raise(guess)
-            which = f" for experiment {index}" if len(experiments) > 1 else ""
-            return (
-                f"The model cannot be solved at the guess{which}: try another guess, "
-                f"in the data's units. {solution.message}"
-            )
-    mean, jacobian = objective.gather(linearized)
+def explain_failure(problem: Problem) -> str:
+    objective = problem.objective
+    experiments, parameters, noise = (
+        problem.experiments,
+        problem.parameters,
+        problem.noise,
+    )
+    linearized = objective.linearize(parameters.guess)
+    for index in np.flatnonzero(~linearized.solved).tolist():
+        experiment = experiments[index]
+        own = parameters.local.unflatten(
+            parameters.of_each(parameters.guess, len(experiments))[index]
+        )
+        Start(problem.known[index], experiment.y0)(own)  # No steady state says why.
+        which = f" for experiment {problem.titles[index]!r}" * (len(experiments) > 1)
+        return (
+            f"The model cannot be solved at the guess{which}: try another guess, in the "
+            f"data's units. {objective.simulation.message(linearized, index)}"
+        )
+    mean, slopes = (x[problem.cells.index] for x in linearized[:2])
     with np.errstate(all="ignore"):
-        impossible = ~np.isfinite(noise.nll(mean, np.ones_like(mean)))
+        impossible = ~np.isfinite(noise.nll(mean, noise.any_scale))
     if impossible.any():
         value = np.exp(mean[impossible][0]) if noise.log else mean[impossible][0]
         return (
@@ -105,37 +113,43 @@ def explain_failure(objective: Objective, experiments: Sequence[Experiment]) -> 
             f"{locate(experiments, impossible)}, which {noise.name} noise cannot turn "
             "into the measured value. Change the guess or `y0`, or write NaN there."
         )
-    infinite = ~np.isfinite(jacobian).all(axis=0)
-    names = np.array(objective.parameters.layout.labels)[infinite].tolist()
+    infinite = parameters.pattern.total(objective.by_block(~np.isfinite(slopes))) > 0
     return (
-        f"At the guess, the model has no finite derivative in {names}. Look for a root "
-        "or a power of something that is zero, or change the guess."
+        "At the guess, the model has no finite derivative in "
+        f"{listed(np.array(parameters.labels)[infinite])}. Look for a root or a power of "
+        "something that is zero, or change the guess."
     )
 
 
-def _find_fault(
-    objective: Objective, point: Point, uncertainty: Uncertainty
-) -> str | None:
-    """Why a point with a vanishing gradient is still no estimate."""
-    labels = objective.parameters.layout.labels
-    # A parameter inside a comparison moves the loss, yet has no derivative.
-    for index in np.flatnonzero(~point.jacobian.any(axis=0)):
-        for step in np.outer([0.1, -0.1, 0.7, -0.7], np.arange(len(labels)) == index):
-            trial = objective(objective.parameters.move(point.values, point.unit, step))
-            if (
-                trial is not None
-                and not trial.jacobian[:, index].any()
-                and abs(trial.loss - point.loss) > 1e-6 + point.jitter
-            ):
-                return (
-                    f"the loss depends on {labels[index]!r}, but its derivative is "
-                    "zero. Write a switch as a smooth function, such as "
-                    "`jax.nn.sigmoid`, or name that parameter in `fixed`."
-                )
-    flat = np.linalg.norm(point.jacobian * point.unit, 2) < 1
-    if flat and set(uncertainty.flags) == {NOT_IDENTIFIED}:
+def _find_fault(point: Point, wrong: np.ndarray, left: float) -> str | None:
+    if wrong.any():
+        labels = listed(map(repr, np.array(point.parameters.labels)[wrong].tolist()))
+        how = "wrong" if point.linear.norms[wrong].any() else "zero"
         return (
-            "no parameter changes the predictions here. Try a better guess or more "
-            "`starts`, and check that the model reads its `params`."
+            f"the loss depends on {labels}, but its derivative is {how}. Look for a "
+            "comparison in `observe` or `y0`, rounding, `stop_gradient` or a custom "
+            "derivative. Write a switch as a smooth function, such as `jax.nn.sigmoid`, "
+            "or name that parameter in `fixed`."
+        )
+    if left:
+        return (
+            f"the loss could still fall by about {left:.2g}. Try a better guess, "
+            "more `starts` or `max_iterations`, or a smaller `rtol` or larger "
+            "`max_steps` for the solver."
         )
     return None
+
+
+def _limits_reached(problem: Problem, point: Point) -> dict[str, str]:
+    noise, limits = problem.noise, {}
+    for group, (own, _) in enumerate(noise.groups()):
+        of = f" of {problem.cells.outputs[group]}" * (problem.scale is not None)
+        if limit := own.limit_reached(point.scales[group]):
+            limits[noise.scale_name + of] = limit
+    return limits
+
+
+def _shown(problem: Problem, scales: np.ndarray) -> object:
+    """In the form in which `scale` would be given."""
+    parts = [x if problem.scale else float(x[0]) for x in np.atleast_2d(scales.T)]
+    return tuple(parts) if scales.ndim > 1 else parts[0]

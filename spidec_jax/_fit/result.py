@@ -1,36 +1,40 @@
 """What a fit returns."""
 
-from typing import Any
+from collections.abc import Callable, Iterable
+from typing import Any, Literal
 
 import equinox as eqx
 import numpy as np
-import scipy.special
 
-from .experiment import Experiment
-from .noise import NegativeBinomial, Poisson, output_labels
-from .objective import Objective
+from .curves import Curve, Curves
+from .derived import Derived, Function
+from .objective import Point
+from .parameters import read_names
 from .plot import plot_fit
-from .table import read_times
+from .problem import Problem
+from .profile import Profile, Quantity, profile
+from .stored import as_record, from_record
+from .summary import listed, summarize
+from .table import as_list_of_times, require_finite
 from .uncertainty import Uncertainty
 
-# Up to this many solves of the compiled length cost less than compiling another.
-_MAX_CHUNKS = 100
+Method = Literal["wald", "profile"]
 
 
 class FitResult(eqx.Module):
-    """The estimates of a `fit`, their errors, and the fitted model. Print it.
+    """The estimates of a `fit`, their errors, and the fitted model. Print or pickle it.
 
     Attributes:
-        params: The estimates and the fixed values, as floats or NumPy arrays.
+        params: The estimates and the fixed values, as floats or NumPy arrays. An
+            `individual` one has the experiments along its first axis.
         stderr: Standard errors, shaped like `params`. Zero for a fixed parameter, NaN
             for a flagged one, and for all free ones without `success`.
-        flags: For each free parameter that has no standard error, the reason.
+        flags: For each free parameter that has no standard error, the reason. Also for
+            a "dispersion" or a "scale" that ends on a limit.
         names: The free parameters, one name for each number, such as `"k[2]"`.
-        correlation: Of the estimates in `names`, shape `(free, free)`.
-        scale: The noise's standard deviation (of the logarithm, for "lognormal") or
-            dispersion ("negative_binomial"). A float, or an array with
-            `scale="per_output"`. None for "poisson". One that was given is returned.
-        sse: The unweighted sum of squared residuals, of logarithms for "lognormal".
+        scale: The noise's, in the form that `fit` takes: a float, or an array with
+            `scale="per_output"`; for "combined", a pair of those. None for "poisson".
+        sse: The unweighted sum of squared `residuals`.
         nll: The negative log-likelihood, with every constant.
         success: Whether the estimates are a minimum of `nll`.
         message: Why the search ended.
@@ -39,6 +43,7 @@ class FitResult(eqx.Module):
         starts_at_best: How many starts reached the best `nll`.
 
     Example:
+        >>> import math
         >>> import spidec_jax as sp
         >>> data = sp.Experiment([0, 1, 2, 3], [100, 58, 39, 21], y0=100.0)
         >>> result = sp.fit(lambda t, y, p: -p["k"] * y, data, {"k": 1.0})
@@ -46,13 +51,15 @@ class FitResult(eqx.Module):
         0.506 +- 0.018
         >>> result.predict([4, 5]).round(1)
         array([13.2,  7.9])
+        >>> half_life = result.derived(lambda p: math.log(2) / p["k"])
+        >>> print("{:.2f} to {:.2f}".format(*half_life.interval))
+        1.22 to 1.53
     """
 
     params: dict[str, Any]
     stderr: dict[str, Any]
     flags: dict[str, str]
     names: tuple[str, ...]
-    correlation: np.ndarray
     scale: Any
     sse: float
     nll: float
@@ -61,137 +68,231 @@ class FitResult(eqx.Module):
     start_nlls: np.ndarray
     starts_at_best: int
     _values: np.ndarray
+    _mean: np.ndarray
+    _scales: np.ndarray
     _uncertainty: Uncertainty
-    _objective: Objective
-    _experiments: tuple[Experiment, ...]
+    _problem: Problem
 
-    def interval(self, level: float = 0.95) -> dict[str, tuple[Any, Any]]:
-        """A confidence interval `(lower, upper)` for each free parameter.
+    @property
+    def covariance(self) -> np.ndarray:
+        """Of the estimates in `names`, shape `(free, free)`; NaN for a flagged one."""
+        return self._uncertainty.covariance
 
-        It is symmetric in the logarithm of a positive parameter, unless the standard
-        error exceeds the estimate. It is cut at the bounds.
+    @property
+    def correlation(self) -> np.ndarray:
+        """Of the estimates in `names`, shape `(free, free)`."""
+        errors = self._uncertainty.errors
+        with np.errstate(invalid="ignore"):
+            return self.covariance / np.outer(errors, errors)
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion. Estimated scales of the noise count as parameters."""
+        return 2 * self.nll + 2 * (len(self._values) + self._scales.size)
+
+    @property
+    def residuals(self) -> Any:
+        """Measured minus fitted, shaped like `observed`; a list for a list of data.
+
+        They are of logarithms for "lognormal", and NaN where missing or censored.
         """
-        parameters = self._objective.parameters
-        ends = self._ends(level)
-        lower, upper = (as_dict(parameters.layout.unflatten(end)) for end in ends)
-        return {name: (lower[name], upper[name]) for name in lower}
+        noise, arrays, start = self._problem.noise, [], 0
+        values = np.where(noise.censored, np.nan, noise.measured - self._mean)
+        for experiment in self._problem.experiments:
+            present = experiment.table.present
+            own, end = np.full(present.shape, np.nan), start + present.sum()
+            own[present], start = values[start:end], end
+            arrays.append(own.reshape(experiment.observed.shape))
+        return arrays if self._problem.is_list else arrays[0]
 
-    def predict(self, ts: Any, experiment: int = 0) -> np.ndarray:
+    def interval(
+        self,
+        level: float = 0.95,
+        method: Method = "wald",
+        names: str | Iterable[str] | None = None,
+    ) -> dict[str, tuple[Any, Any]]:
+        """A confidence interval `(lower, upper)` for each free parameter, or for `names`.
+
+        "wald" takes it from the standard error: symmetric in the logarithm of a
+        positive parameter, unless the error exceeds the estimate. "profile" takes it
+        from the likelihood ratio, with a few more fits for each end. Either is cut at
+        the bounds, so a profile that never rises far enough ends at 0 or infinity.
+        """
+        parameters, ends = self._problem.parameters, self._ends(level)
+        places = parameters.names.unflatten(np.arange(len(self._values)))
+        names = tuple(places) if names is None else read_names(names, "names", places)
+        if _is_profile(method) and self.success:
+            best = self._best()
+            for index in (k for name in names for k in places[name].ravel()):
+                quantity = Quantity.parameter(index, best, self._uncertainty)
+                ends[:, index] = self._profile(best, quantity, level, False).interval
+        lower, upper = map(parameters.as_dict, ends)
+        return {name: (lower[name], upper[name]) for name in names}
+
+    def profile(self, name: str | Callable, level: float = 0.95) -> Profile:
+        """The least `nll` at each value of one parameter, to both ends of its interval.
+
+        `name` is one of `names`, or a function of the parameters that gives one number.
+        The result has `values`, `nll`, `threshold`, `interval` and `plot()`.
+        """
+        if not self.success:
+            raise ValueError(f"A profile starts from a minimum. {self.message}")
+        best = self._best()
+        if callable(name):
+            function = Function(name, self._problem, self._values, self._uncertainty)
+            if function.shape:
+                raise ValueError(
+                    f"The function must give one number, not {function.shape}."
+                )
+            quantity = function.quantity(0)
+        else:
+            quantity = Quantity.parameter(self._index(name), best, self._uncertainty)
+        return self._profile(best, quantity, level, True)
+
+    def derived(
+        self, fn: Callable, level: float = 0.95, method: Method = "wald"
+    ) -> Derived:
+        """`fn(params)`, a number or an array: its `estimate`, `stderr` and `interval`.
+
+        `fn` also finds the constants that all experiments share. The "wald" interval
+        of a quantity that cannot be negative is symmetric in its logarithm.
+        """
+        function = Function(fn, self._problem, self._values, self._uncertainty)
+        ends = function.linear_ends(self._uncertainty.quantile(level))
+        if _is_profile(method) and self.success:
+            best = self._best()
+            for entry in np.flatnonzero(function.gradient.any(axis=1)):
+                ends[:, entry] = self._profile(
+                    best, function.quantity(entry), level, False
+                ).interval
+        return function.derived(ends, level)
+
+    def predict(self, ts: Any, experiment: int | str = 0) -> np.ndarray:
         """What the fitted model would measure at the times `ts`, in any order.
 
         The result is an array with one row for each time. Its columns are those of
         that experiment's `observed`, in the same order, also where they have names.
-        `experiment` is a position in the list given to `fit`.
+        `experiment` is a position in the list given to `fit`, or as a string a name.
+
+        With `incidence`, a row is the rise over the interval that ends at its time.
+        That is as long as the data's intervals are there, or as their last.
         """
-        mean, _ = self._linearize(ts, experiment)
-        return np.exp(mean) if self._objective.noise.log else mean
+        curves = self._curves()
+        curve, shape = self._curve(curves, ts, experiment)
+        return curves.natural(curve.mean).reshape(shape)
 
     def band(
-        self, ts: Any, experiment: int = 0, level: float = 0.95
+        self,
+        ts: Any,
+        experiment: int | str = 0,
+        level: float = 0.95,
+        *,
+        prediction: bool = False,
     ) -> tuple[np.ndarray, np.ndarray]:
         """The confidence band `(lower, upper)` round `predict(ts, experiment)`.
 
-        It shows the error of the curve, not the scatter of new measurements.
+        It shows the error of the curve. With `prediction`, it is the band of new
+        measurements, which also scatter round the curve.
         """
-        mean, jacobian = self._linearize(ts, experiment)
-        width = self._quantile(level) * np.linalg.norm(
-            jacobian @ self._uncertainty.root, axis=-1
+        curves = self._curves()
+        curve, shape = self._curve(curves, ts, experiment)
+        lower, upper = (curves.prediction if prediction else curves.confidence)(
+            curve, level
         )
-        if self._objective.noise.log:
-            return np.exp(mean - width), np.exp(mean + width)
-        return mean - width, mean + width
+        return lower.reshape(shape), upper.reshape(shape)
 
-    def plot(self, ts: Any = None, *, ax: Any = None) -> Any:
+    def plot(
+        self,
+        ts: Any = None,
+        *,
+        ax: Any = None,
+        experiments: Iterable[int | str] | None = None,
+        prediction: bool = False,
+    ) -> Any:
         """Draw the data, the fitted curves and their 95% bands. Needs matplotlib.
 
-        Each output gets a panel, unless `ax` gives one Axes for all. `ts` are the
-        times of the curves; the default spans the data. Returns the Figure.
+        Each output of each experiment gets a panel, unless `ax` gives one Axes for
+        all. `experiments` chooses some, by position or name. `ts` are the times of the
+        curves; the default spans the data. `prediction` adds the band of new
+        measurements. Returns the Figure.
         """
-        return plot_fit(self, self._experiments, self._objective.noise.log, ts, ax)
+        if isinstance(experiments, int | str):
+            experiments = [experiments]
+        chosen = None if experiments is None else list(map(self._position, experiments))
+        return plot_fit(self._curves(), chosen, ts, ax, prediction)
 
     def __repr__(self) -> str:
-        noise = self._objective.noise
-        lines = [
-            self.message,
-            f"{len(noise.measured)} measurements, {noise.name} noise, "
-            f"SSE {self.sse:.7g}, NLL {self.nll:.7g}",
-            *self._describe_scale(),
-        ]
-        if len(self.start_nlls) > 1:
-            failed = int(np.isinf(self.start_nlls).sum())
-            lines.append(
-                f"{self.starts_at_best} of {len(self.start_nlls)} starts reached this "
-                "loss" + (f"; {failed} could not be solved" if failed else "")
-            )
+        return summarize(self)
 
-        rows = [("", "estimate", "stderr", "95% interval")]
-        errors = np.sqrt(np.diag(self._uncertainty.covariance))
-        for name, value, error, lower, upper in zip(
-            self.names, self._values, errors, *self._ends(0.95), strict=True
-        ):
-            known = np.isfinite(error)
-            note = f"{lower:.4g} to {upper:.4g}" if known else self.flags.get(name, "")
-            rows.append((name, f"{value:.6g}", f"{error:.3g}" if known else "-", note))
-        for name, value in self._objective.parameters.fixed.items():
-            shown = f"{value:.6g}" if isinstance(value, int | float) else "..."
-            rows.append((name, shown, "-", "fixed"))
-        width = max(len(row[0]) for row in rows)
-        table = [f"{a:<{width}} {b:>12} {c:>10}  {d}".rstrip() for a, b, c, d in rows]
-        return "\n".join([*lines, "", *table])
-
-    def _describe_scale(self) -> list[str]:
-        noise = self._objective.noise
-        if isinstance(noise, Poisson) or noise.given is not None:
-            return []
-        kind = "dispersion" if isinstance(noise, NegativeBinomial) else "scale"
-        if np.ndim(self.scale) == 0:
-            return [f"Estimated {kind}: {self.scale:.4g}"]
-        pairs = zip(output_labels(self._experiments), self.scale, strict=True)
-        listed = ", ".join(f"{label} {value:.4g}" for label, value in pairs)
-        return [f"Estimated {kind}: {listed}"]
-
-    def _quantile(self, level: float) -> float:
-        if not 0 < level < 1:
-            raise ValueError(f"`level` must lie between 0 and 1, but is {level}.")
-        return float(scipy.special.stdtrit(self._uncertainty.dof, (1 + level) / 2))
+    def __reduce__(self) -> tuple:
+        return _restore, (as_record(self),)
 
     def _ends(self, level: float) -> np.ndarray:
-        parameters, values = self._objective.parameters, self._values
-        errors = np.sqrt(np.diag(self._uncertainty.covariance))
-        reach = self._quantile(level) * errors * np.array([[-1], [1]])
+        parameters, values = self._problem.parameters, self._values
+        errors = self._uncertainty.errors
+        reach = self._uncertainty.quantile(level) * errors * np.array([[-1], [1]])
         ends = values + reach
         # Where the error exceeds the estimate, a log scale gives absurd upper ends.
         log = ~parameters.signed & (errors < values)
         ends[:, log] = values[log] * np.exp(reach[:, log] / values[log])
         return np.clip(ends, parameters.lower, parameters.upper)
 
-    def _linearize(self, ts: Any, experiment: int) -> tuple[np.ndarray, np.ndarray]:
-        simulation = self._objective.simulations[experiment]
-        times, order = np.unique(read_times(np.atleast_1d(ts)), return_inverse=True)
-        if times[0] < simulation.t0:
-            raise ValueError(
-                f"Cannot predict at t = {times[0]:g}: the model starts at "
-                f"t0 = {simulation.t0:g}."
+    def _best(self) -> Point:
+        if (best := self._problem.objective(self._values)) is None:
+            raise RuntimeError(
+                "The model fails at its estimates. Use the precision that it was fitted in."
             )
-        length = len(simulation.ts)
-        if simulation.fixed_steps or len(times) > _MAX_CHUNKS * length:
-            length = len(times)
-        chunks = np.pad(times, (0, -len(times) % length), "edge").reshape(-1, length)
-        means, jacobians, solutions = zip(
-            *(simulation.linearize(self._values, chunk) for chunk in chunks),
-            strict=True,
+        return best
+
+    def _profile(
+        self, best: Point, quantity: Quantity, level: float, curve: bool
+    ) -> Profile:
+        return profile(
+            self._problem.objective, best, self._uncertainty, quantity, level, curve
         )
-        for solution in solutions:
-            if not solution.success:
-                raise RuntimeError(f"Cannot predict: {solution.message}")
-        shape = np.shape(ts)[:1] + self._experiments[experiment].table.row_shape
-        mean, jacobian = np.concatenate(means)[order], np.concatenate(jacobians)[order]
-        return mean.reshape(shape), jacobian.reshape(*shape, -1)
+
+    def _index(self, name: str) -> int:
+        for labels in self.names, self._problem.parameters.names.labels({}):
+            if name in labels:
+                return labels.index(name)
+        raise ValueError(
+            f"{name!r} is not one of the free parameters: {listed(self.names)}."
+        )
+
+    def _position(self, experiment: int | str) -> int:
+        names = [each.name for each in self._problem.experiments]
+        if not isinstance(experiment, str):
+            if not -len(names) <= experiment < len(names):
+                raise IndexError(
+                    f"There is no experiment at position {experiment}: the fit has "
+                    f"{len(names)}, counted from 0. Give a name as a string."
+                )
+            return experiment % len(names)
+        if names.count(experiment) != 1:
+            raise ValueError(
+                f"{experiment!r} does not name one experiment. They are: {listed(map(repr, names))}."
+            )
+        return names.index(experiment)
+
+    def _curves(self) -> Curves:
+        return Curves(self._problem, self._values, self._scales, self._uncertainty)
+
+    def _curve(
+        self, curves: Curves, ts: Any, experiment: int | str
+    ) -> tuple[Curve, tuple]:
+        position = self._position(experiment)
+        table = self._problem.experiments[position].table
+        given = table.clock.count(ts, "ts")
+        require_finite(times := as_list_of_times(np.atleast_1d(given)))
+        return curves.at({position: times})[0], given.shape[:1] + table.row_shape
 
 
-def as_dict(arrays: dict[str, Any]) -> dict[str, Any]:
-    """The same dict, with Python floats for its scalars."""
-    return {
-        name: float(value) if np.ndim(value) == 0 else np.array(value)
-        for name, value in arrays.items()
-    }
+def _is_profile(method: str) -> bool:
+    if method not in ("wald", "profile"):
+        raise ValueError(f"`method` must be 'wald' or 'profile', but is {method!r}.")
+    return method == "profile"
+
+
+def _restore(record: tuple[int, bytes]) -> FitResult:
+    """Pickles name this function, so it stays here."""
+    return FitResult(**from_record(record))

@@ -3,9 +3,10 @@
 import dataclasses
 
 import numpy as np
+import scipy.special
 
-from .noise import AbstractCounts
 from .objective import Objective, Point
+from .root import Directions
 
 ON_LOWER_BOUND = "on its lower bound"
 ON_UPPER_BOUND = "on its upper bound"
@@ -14,90 +15,174 @@ NO_SPARE_DATA = "too few measurements to estimate the noise"
 
 # A standard error this many times the estimate says nothing about its size.
 _MAX_RELATIVE_ERROR = 100.0
+_STEP = 0.05  # For differences of the gradient, in standard errors.
+_KINK = 0.3  # Within such a step, a smooth Jacobian changes by a smaller share.
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Uncertainty:
-    # The covariance is root @ root.T, over the directions that the data determine.
-    root: np.ndarray  # (free, rank)
+    root: Directions  # Of the covariance, over the directions that the data determine.
+    blind: Directions  # Those that they do not.
     flags: tuple[str | None, ...]  # For each parameter, why it has no standard error.
     dof: float  # Of Student's t. Infinite unless a standard deviation was estimated.
 
     @classmethod
-    def unknown(cls, free: int) -> "Uncertainty":
-        return cls(np.full((free, 1), np.nan), (None,) * free, np.inf)
+    def unknown(cls, point: Point) -> "Uncertainty":
+        pattern = point.parameters.pattern
+        root = Directions(np.full(point.reduced.jacobian.shape, np.nan), pattern)
+        return cls(root, root, (None,) * len(point.values), np.inf)
+
+    @property
+    def errors(self) -> np.ndarray:
+        return self._unless_flagged.norms
 
     @property
     def covariance(self) -> np.ndarray:
-        root = np.where([[flag is None] for flag in self.flags], self.root, np.nan)
-        return root @ root.T if root.size else np.full((len(root),) * 2, np.nan)
+        root = self.root.dense() * self._mask[:, None]
+        return root @ root.T
+
+    def quantile(self, level: float) -> float:
+        """Of an estimate's error over its standard error, for a two-sided interval."""
+        if not 0 < level < 1:
+            raise ValueError(f"`level` must lie between 0 and 1, but is {level}.")
+        return float(scipy.special.stdtrit(self.dof, (1 + level) / 2))
+
+    def inflation(self, measured: int) -> float:
+        """From the most likely standard deviation, which is biased low."""
+        return 1.0 if self.dof == np.inf else np.sqrt(measured / (self.dof or np.nan))
+
+    @property
+    def _mask(self) -> np.ndarray:
+        return np.where([flag is None for flag in self.flags], 1, np.nan)
+
+    @property
+    def _unless_flagged(self) -> Directions:
+        return self.root.scaled(self._mask)
 
 
 def estimate_uncertainty(objective: Objective, point: Point) -> Uncertainty:
-    parameters, noise = objective.parameters, objective.noise
+    parameters, noise, linear = objective.parameters, objective.noise, point.linear
     on_lower, on_upper = (
-        point.values == parameters.lower,
-        point.values == parameters.upper,
+        point.values == x for x in (parameters.lower, parameters.upper)
     )
+    felt = np.abs(linear.scaled(point.unit).jacobian) > np.abs(point.error[..., None])
     # These move no prediction by more than the solver's tolerance.
-    inert = (np.abs(point.jacobian * point.unit) <= point.error[:, None]).all(axis=0)
+    inert = parameters.pattern.total(felt.any(axis=1)) == 0
     active = ~(on_lower | on_upper | inert)
 
-    lengths = np.linalg.norm(point.jacobian[:, active], axis=0)
-    _, singular, rows = np.linalg.svd(
-        point.jacobian[:, active] / lengths, full_matrices=False
-    )
-    vectors = np.zeros((len(active), len(singular)))
-    vectors[active] = rows.T / lengths[:, None]
+    lengths = np.where(active, point.reduced.norms, 1)
     # Below the solver's tolerance, a singular value cannot be told from zero.
     cutoff = min(10 * objective.rtol, 1e-4)
-    resolved = singular > cutoff
-    root = vectors[:, resolved] / singular[resolved]
+    root, blind = Directions.split(point.reduced.scaled(active / lengths), cutoff)
     # A parameter is lost if the directions left out would dominate its error.
-    left_out = np.linalg.norm(vectors[:, ~resolved], axis=1) / cutoff
-    lost = inert | (left_out > np.linalg.norm(root, axis=1))
+    lost = inert | (blind.norms / cutoff > root.norms)
+    root, blind = (
+        root.scaled(active * point.unit / lengths),
+        blind.scaled(point.unit / lengths),
+    )
 
-    dof = np.inf
-    if isinstance(noise, AbstractCounts):
+    count = len(point.mean)
+    dof = count - root.count if noise.estimates_variance else np.inf
+    if not noise.is_least_squares:
         root = _with_observed_information(objective, point, root)
-    elif noise.given is None:
-        # The residuals are in units of the most likely scale, which is biased low.
-        dof = len(point.residual) - root.shape[1]
-        root = root * np.sqrt(len(point.residual) / dof if dof else np.nan)
+    inflation = Uncertainty(root, blind, (), dof).inflation(count)
+    root = root.scaled(np.full(len(active), inflation))
     size = np.maximum(np.abs(point.values), parameters.size * parameters.signed)
-    lost |= np.linalg.norm(root, axis=1) > _MAX_RELATIVE_ERROR * size
+    lost |= root.norms > _MAX_RELATIVE_ERROR * size
 
     reasons = (ON_LOWER_BOUND, ON_UPPER_BOUND, NOT_IDENTIFIED, NO_SPARE_DATA)
     flags = tuple(
         reasons[tests.index(True)] if any(tests) else None
         for tests in zip(on_lower, on_upper, lost, [dof == 0] * len(lost), strict=True)
     )
-    return Uncertainty(root, flags, dof)
+    return Uncertainty(root, blind, flags, dof)
 
 
+@np.errstate(all="ignore")
 def _with_observed_information(
-    objective: Objective, point: Point, root: np.ndarray
-) -> np.ndarray:
+    objective: Objective, point: Point, root: Directions
+) -> Directions:
     """Correct the Gauss-Newton covariance to the inverse Hessian of the loss.
 
     Differences of the exact gradient reuse the compiled solve. Along the columns of
-    `root` the Hessian is near the identity, which keeps them well conditioned.
+    `root` the Hessian is near the identity, which keeps them well conditioned. The
+    noise's estimated scales are further shared parameters.
     """
-    parameters = objective.parameters
-    room = np.minimum(point.values - parameters.lower, parameters.upper - point.values)
-    room = np.minimum(room, 0.05 * point.unit)
-    hessian, measured = np.eye(root.shape[1]), np.zeros(root.shape[1], bool)
-    for index, direction in enumerate(root.T):
-        moves = direction != 0
-        step = min(0.05, (room[moves] / np.abs(direction[moves])).min())
-        if step > 1e-3:
-            ahead = objective(point.values + step * direction)
-            behind = objective(point.values - step * direction)
-            if ahead is not None and behind is not None:
-                hessian[index] = (ahead.gradient - behind.gradient) @ root / (2 * step)
-                measured[index] = True
-    both = np.outer(measured, measured)
-    hessian = np.where(both, (hessian + hessian.T) / 2, np.eye(len(hessian)))
-    curvatures, axes = np.linalg.eigh(hessian)
+    noise, pattern = objective.noise, objective.parameters.pattern
+    moves = _scale_moves(objective, point)
+
+    def gradient(at: Point, scales: np.ndarray) -> np.ndarray:
+        """Each block's, along the directions and the moves."""
+        score = np.prod(noise.residuals(at.mean, noise.scale(scales)), axis=0)
+        along = objective.by_block(score[:, None] * at.slopes)[:, None] @ root.entries
+        changes = [
+            noise.nll(at.mean, noise.scale(scales * np.exp(_STEP * move)))
+            - noise.nll(at.mean, noise.scale(scales * np.exp(-_STEP * move)))
+            for move in moves
+        ]
+        return np.column_stack(
+            [along[:, 0], *(objective.by_block(x) / (2 * _STEP) for x in changes)]
+        )
+
+    columns = []
+    for column, direction in enumerate(root.each()):
+        step, ends = _ends_along(objective, point, column, direction)
+        columns.append(
+            np.full((len(step), root.entries.shape[-1] + len(moves)), np.nan)
+        )
+        if ends is not None:
+            ahead, behind = (gradient(end, point.scales) for end in ends)
+            columns[-1] = (ahead - behind) / (2 * step[:, None])
+    for move in moves:
+        ahead, behind = (
+            gradient(point, point.scales * np.exp(x * move)) for x in (_STEP, -_STEP)
+        )
+        columns.append((ahead - behind) / (2 * _STEP))
+    hessian = np.stack(columns, axis=-1)
+    hessian = (hessian + hessian.mT) / 2
+    # Where it could not be measured, Gauss-Newton's stands.
+    shares = np.where(np.arange(len(columns)) < pattern.own, 1, 1 / len(hessian))
+    hessian = np.where(np.isfinite(hessian), hessian, np.diag(shares))
+    wider = np.pad(root.entries, [(0, 0), (0, 0), (0, len(moves))])
     # A direction with no curvature gets so large an error that it is flagged.
-    return root @ axes / np.sqrt(np.maximum(curvatures, 1e-12))
+    return Directions(wider, pattern).whitened(hessian, 1e-12)
+
+
+def _scale_moves(objective: Objective, point: Point) -> list[np.ndarray]:
+    """In the logarithm of each estimated scale, by about its standard error."""
+    if objective.noise.given is not None:
+        return []
+    moves = []
+    for group, (noise, _) in enumerate(objective.noise.groups()):
+        shape, size = point.scales.shape[1:], len(noise.measured) ** -0.5
+        parts = np.eye(np.prod(shape, dtype=int)).reshape(-1, *shape)
+        if noise.limit_reached(point.scales[group]):
+            # The limit is on a ratio of two scales, or else on the only one.
+            parts = [np.ones(shape)] if shape else []
+        for part in parts:
+            moves.append(np.zeros_like(point.scales))
+            moves[-1][group] = size * part
+    return moves
+
+
+def _ends_along(
+    objective: Objective, point: Point, column: int, direction: np.ndarray
+) -> tuple[np.ndarray, tuple[Point, Point] | None]:
+    """Each block's step, and the points on both sides. It is NaN where none will do."""
+    parameters, pattern = objective.parameters, objective.parameters.pattern
+    room = np.minimum(point.values - parameters.lower, parameters.upper - point.values)
+    room = np.minimum(room, _STEP * point.unit)
+    need = pattern.largest(np.where(direction == 0, 0, np.abs(direction) / room))
+    need = need[:-1] if column < pattern.own else np.full(len(need) - 1, need.max())
+    step = np.where(need > 0, np.minimum(_STEP, 1 / need), 0)
+    step = np.where(step > 1e-3, step, 0)
+    if not step.any():
+        return step, None
+    move = direction * np.append(step, step[0])[pattern.owner]
+    ahead, behind = objective(point.values + move), objective(point.values - move)
+    if ahead is None or behind is None:
+        return step, None
+    along = direction[pattern.columns][objective.block]
+    turn = point.weight * ((ahead.slopes - behind.slopes) * along).sum(axis=1)
+    smooth = pattern.pooled(column, objective.by_block(turn**2)) < _KINK**2
+    return np.where(smooth & (step > 0), step, np.nan), (ahead, behind)

@@ -33,7 +33,7 @@ def with_traced_numbers(run: Callable[[PyTree], T], f: Callable, args: PyTree) -
     try:
         return run(_traced(args, numbers - needed, TracedFloat))
     except Exception:
-        found = numbers - _traceable(run, args)
+        found = numbers - traceable(run, args)
         if found == needed:
             raise
     needed.clear()
@@ -41,12 +41,9 @@ def with_traced_numbers(run: Callable[[PyTree], T], f: Callable, args: PyTree) -
     return run(_traced(args, numbers - found, TracedFloat))
 
 
-def traced_numbers(run: Callable[[PyTree], Any], args: PyTree) -> PyTree:
-    """`args`, with arrays for the Python numbers whose values `run` does not need."""
-    return _traced(args, _traceable(run, args))
+def traceable(run: Callable[[PyTree], Any], args: PyTree) -> set[int]:
+    """The leaves of `args` that are Python numbers whose values `run` does not need."""
 
-
-def _traceable(run: Callable[[PyTree], Any], args: PyTree) -> set[int]:
     def works(chosen: set[int]) -> bool:
         try:
             eqx.filter_eval_shape(run, _traced(args, chosen))
@@ -70,12 +67,12 @@ def _traceable(run: Callable[[PyTree], Any], args: PyTree) -> set[int]:
     return extended(set(), sorted(numbers)) if works(set()) else set()
 
 
-def _is_number(x: Any) -> bool:
+def is_number(x: Any) -> bool:
     return type(x) is int or isinstance(x, float)
 
 
 def _numbers(args: PyTree) -> set[int]:
-    return {i for i, x in enumerate(jax.tree.leaves(args)) if _is_number(x)}
+    return {i for i, x in enumerate(jax.tree.leaves(args)) if is_number(x)}
 
 
 def _as_array(x: float) -> Any:

@@ -1,7 +1,8 @@
 """The one place that reads the columns and the labels of pandas, Polars or Arrow."""
 
+import dataclasses
 from collections.abc import Hashable
-from typing import Any, NamedTuple
+from typing import Any
 
 import narwhals.stable.v2 as nw
 import numpy as np
@@ -9,7 +10,8 @@ import numpy as np
 Labels = tuple[Hashable, ...]
 
 
-class Sheet(NamedTuple):
+@dataclasses.dataclass(frozen=True, eq=False)
+class Sheet:
     """A data frame, or a series as its one column."""
 
     columns: list[np.ndarray]
@@ -20,7 +22,7 @@ class Sheet(NamedTuple):
 
 
 def is_table(x: Any) -> bool:
-    return hasattr(x, "to_numpy") or hasattr(x, "column_names")
+    return hasattr(x, "to_numpy") or hasattr(x, "column_names") or type(x) is Sheet
 
 
 def is_missing(x: Any) -> bool:
@@ -30,6 +32,8 @@ def is_missing(x: Any) -> bool:
 
 def read_sheet(x: Any) -> Sheet | None:
     """None for what is neither a data frame nor a series."""
+    if isinstance(x, Sheet):
+        return x
     if not (is_table(x) or hasattr(x, "collect")):
         return None
     table: Any = nw.from_native(x, pass_through=True, allow_series=True)

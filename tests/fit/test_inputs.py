@@ -317,7 +317,7 @@ ROW = r"row 3 \(t = 2\), column 'fast'"
         ({"observe": lambda t, y, p: {"u": y[0], "v": y[1]}}, "columns named after"),
         ({"observe": 1}, "must be a function"),
         ({"ts": np.where(TS == 2, np.nan, TS)}, "nan in row 3"),
-        ({"ts": pd.date_range("2020-01-01", periods=16)}, "count days"),
+        ({"ts": pd.date_range("2020-01-01", periods=16)}, "`t0` must be a date"),
         ({"ts": TS - 1}, "no later than the first"),
         ({"guess": [1, 2, 3]}, "must be a dict"),
         ({"guess": GUESS | {"a": 0}}, "positive unless `bounds`"),

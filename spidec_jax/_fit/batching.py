@@ -1,0 +1,228 @@
+"""Sorting experiments into as few compiled programs as can be."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PyTree
+
+from .._model.args import as_args
+from .._model.events import as_events
+from .._model.hints import call_with_hints
+from .._model.layout import Layout, as_array, is_number_list
+from .._steady import failures_as_nan
+from .closures import merged
+from .doses import padded, padded_amounts, padded_durations
+from .experiment import Experiment
+from .groups import Group, Stage, alike
+from .incidence import NODES, Counter
+from .simulation import Batch, Simulation, default_rtol
+from .stages import Columns, Integrate, Observe, SetUp, Start, Times, as_floats
+
+# A wild trial point can make any model stiff. This bounds the time lost on it.
+_MAX_STEPS = 10_000
+_RESERVED_OPTIONS = {
+    "args": "the model receives the parameters and the experiment's `constants`",
+    "doses": "pass it to `Experiment`",
+    "throw": "a failed solve counts as an infinite loss",
+}
+
+
+def build_simulation(
+    f: Callable,
+    experiments: Sequence[Experiment],
+    free: dict[str, Any],
+    known: Sequence[dict[str, Any]],
+    log: bool,
+    options: Mapping[str, Any],
+) -> Simulation:
+    """`free` is like one experiment's free parameters. Each has its own `known`."""
+    if not callable(f):
+        raise TypeError("The first argument must be the model, `f(t, y, params)`.")
+    options, free = _read_options(options), jax.device_put(free)
+    starts, layouts = _starts(experiments, known, free)
+    set_ups, dose_ts = _set_ups(experiments, known, free, starts, layouts)
+    observers = _observers(f, experiments, known, free, layouts, log, options)
+    sizes_vary = any(callable(x.amounts) or callable(x.durations) for x in set_ups)
+    fixed_steps = "dt" in options
+
+    def call_model(k: int, tree: tuple) -> None:
+        events = as_events(options.get("events"), fixed_steps)
+        for fn in f, *(fn for x in events for fn in (x.when, x.then) if fn):
+            call_with_hints("f", fn, jnp.zeros(()), _ones(layouts[k]), tree[0] | free)
+
+    def set_up(k: int, stage: SetUp) -> Any:
+        return stage(free, None)
+
+    def observe(k: int, stage: Observe) -> Any:
+        states = jax.tree.map(lambda x: x[None], _ones(stage.layout))
+        picks = np.zeros((1, NODES if stage.counter else 1), int)
+        return stage((free, states, states), Times(np.zeros(1), picks))
+
+    # A string is no number, so whatever is put in one tells the batches apart.
+    forms = [
+        (own, layout, str((each.incidence, fixed_steps and each.t0)))
+        for own, layout, each in zip(known, layouts, experiments, strict=True)
+    ]
+    batches = []
+    for found in alike(forms, call_model):
+        members = list(found)
+        solves = [
+            Integrate(
+                f, own, dose_ts[k], _with_jumps(options, experiments[k]), sizes_vary
+            )
+            for k, (own, *_) in found.items()
+        ]
+        batches.append(
+            Batch(
+                np.array(members),
+                layouts[members[0]],
+                Stage.of(list(alike([set_ups[k] for k in members], set_up))),
+                Group.of(solves),
+                Stage.of(list(alike([observers[k] for k in members], observe))),
+            )
+        )
+    return Simulation(tuple(experiments), tuple(batches), fixed_steps)
+
+
+def rtol_of(options: Mapping[str, Any]) -> float:
+    return default_rtol() if options.get("rtol") is None else float(options["rtol"])
+
+
+def as_known(values: Mapping[str, Any], what: str) -> dict[str, Any]:
+    """With tables and lists of numbers as arrays."""
+    return {
+        name: as_array(x) if type(x) is list and is_number_list(x) else x
+        for name, x in as_args(dict(values), what).items()
+    }
+
+
+def known_in(
+    experiment: Experiment, fixed: dict[str, Any], params: Mapping[str, Any]
+) -> dict[str, Any]:
+    for name in experiment.constants.keys() & params.keys():
+        raise ValueError(
+            f"{name!r} is in both `params` and `constants`. Remove one of the two."
+        )
+    return as_known(experiment.constants, "constants") | fixed
+
+
+def _read_options(options: Mapping[str, Any]) -> dict[str, Any]:
+    for name, reason in _RESERVED_OPTIONS.items():
+        if name in options:
+            raise TypeError(f"`{name}` is not an option here: {reason}.")
+    options = {name: value for name, value in options.items() if value is not None}
+    if "atol" in options:
+        options["atol"] = as_args(options["atol"], "atol")
+    if "dt" in options:
+        return options | {"dt": float(options["dt"])}
+    return {"rtol": default_rtol(), "max_steps": _MAX_STEPS} | options
+
+
+def _with_jumps(options: dict[str, Any], experiment: Experiment) -> dict[str, Any]:
+    if "jump_ts" not in options:
+        return options
+    jump_ts = experiment.table.clock.count(options["jump_ts"], "jump_ts")
+    return options | {"jump_ts": np.atleast_1d(jump_ts)}
+
+
+def _ones(layout: Layout) -> PyTree:
+    return layout.unflatten(jnp.ones(layout.size))
+
+
+def _starts(
+    experiments: Sequence[Experiment], known: Sequence[dict], free: dict[str, Any]
+) -> tuple[list[Any], list[Layout]]:
+    """Each experiment's `y0`, and the form of its state."""
+
+    def start(_: int, stage: Start) -> PyTree:
+        with failures_as_nan():
+            return stage(free)
+
+    starts = [x.y0 if callable(x.y0) else as_floats(x.y0) for x in experiments]
+    starts = merged(starts, lambda k, fn: start(k, Start(known[k], fn)))
+    stages = [
+        Start(own if callable(y0) else {}, y0)
+        for own, y0 in zip(known, starts, strict=True)
+    ]
+    layouts: dict[int, Layout] = {}
+    for found in alike(stages, start):
+        first = next(iter(found.values()))
+        state = (
+            eqx.filter_eval_shape(start, 0, first) if callable(first.y0) else first.y0
+        )
+        layouts |= dict.fromkeys(found, Layout.of(state))
+    orders = {}
+    for layout in (x for x in set(layouts.values()) if any(x.labels) and x.names):
+        if (
+            other := orders.setdefault(frozenset(layout.names or ()), layout.names)
+        ) != layout.names:
+            raise ValueError(
+                f"One experiment's `y0` has the order {other}, and another's "
+                f"{layout.names}. The model reads y by position, so give them one order."
+            )
+    return starts, [layouts[k] for k in range(len(starts))]
+
+
+def _set_ups(
+    experiments: Sequence[Experiment],
+    known: Sequence[dict],
+    free: dict[str, Any],
+    starts: Sequence[Any],
+    layouts: Sequence[Layout],
+) -> tuple[list[SetUp], list[np.ndarray | None]]:
+    """Also the times of the doses, padded with ones that are never due."""
+    doses = [each.doses or ((), []) for each in experiments]
+    length = max(len(times) for times, *_ in doses)
+    infusions = any(len(each) == 3 for each in doses)
+
+    def sizes(entry: int) -> list[Any]:
+        given = [each[entry] if entry < len(each) else 0.0 for each in doses]
+        return merged(given, lambda k, fn: fn(known[k] | free))
+
+    stages = []
+    for k, (amounts, durations) in enumerate(zip(sizes(1), sizes(2), strict=True)):
+        count, layout = len(doses[k][0]), layouts[k]
+        if not (length and callable(amounts)):
+            amounts = padded_amounts(amounts, count, length, layout) if length else None
+        if not (length and callable(durations)):
+            wanted = length and infusions
+            durations = padded_durations(durations, count, length) if wanted else None
+        sized = callable(amounts) or callable(durations)
+        start = Start(known[k] if sized or callable(starts[k]) else {}, starts[k])
+        stages.append(SetUp(start, amounts, durations, layout, count * sized, length))
+    times = [padded(np.array(x[0]), length, np.inf) if length else None for x in doses]
+    return stages, times
+
+
+def _observers(
+    f: Callable,
+    experiments: Sequence[Experiment],
+    known: Sequence[dict],
+    free: dict[str, Any],
+    layouts: Sequence[Layout],
+    log: bool,
+    options: Mapping[str, Any],
+) -> list[Observe]:
+    def call(k: int, fn: Callable) -> Any:
+        return call_with_hints(
+            "observe", fn, jnp.zeros(()), _ones(layouts[k]), known[k] | free
+        )
+
+    functions = merged([each.observe for each in experiments], call)
+    widest = max(each.table.values.shape[1] for each in experiments)
+    stages, orders = [], {}
+    for each, fn, own, layout in zip(
+        experiments, functions, known, layouts, strict=True
+    ):
+        names, width = each.table.names, each.table.values.shape[1]
+        first = orders.setdefault((id(fn), frozenset(names or ())), names)
+        columns = Columns(names, width, widest, None if first == names else first)
+        counter = Counter(f, layout, rtol_of(options)) if each.incidence else None
+        stages.append(
+            Observe(own if fn or counter else {}, fn, counter, columns, layout, log)
+        )
+    return stages

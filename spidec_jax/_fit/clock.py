@@ -1,0 +1,173 @@
+"""Dates and durations, as numbers on the model's clock."""
+
+import contextlib
+import dataclasses
+from collections.abc import Sequence
+from datetime import UTC, date, datetime, time, timedelta
+from typing import Any
+
+import numpy as np
+
+from .cells import as_cells, name_row, read_numbers
+
+_UNITS = {
+    "weeks": (timedelta(weeks=1), "W"),
+    "days": (timedelta(days=1), "D", "d"),
+    "hours": (timedelta(hours=1), "h", "H"),
+    "minutes": (timedelta(minutes=1), "m", "min"),
+    "seconds": (timedelta(seconds=1), "s"),
+    "years": (timedelta(days=365.25), "Y"),
+}
+_DATES = (
+    *("%d %b %Y", "%d %B %Y", "%b %d, %Y", "%B %d, %Y", "%d-%b-%Y", "%d%b%Y"),
+    *("%Y/%m/%d", "%d.%m.%Y", "%d/%m/%Y", "%m/%d/%Y"),
+)
+
+
+@dataclasses.dataclass(frozen=True)
+class Clock:
+    unit: timedelta
+    origin: datetime | None = None
+    """The date at which t is 0, if the data have dates."""
+    converts: bool = False
+    """The data's times were not numbers."""
+
+    @property
+    def label(self) -> str:
+        words = [word for word, (unit, *_) in _UNITS.items() if unit == self.unit]
+        return words[0] if self.converts and words else "t"
+
+    def count(self, values: Any, name: str) -> np.ndarray:
+        """Numbers stand as they are. A missing time is NaN."""
+        moments = read_moments(values, name)
+        if moments.dtype != object:
+            return moments
+
+        def count(moment: datetime | timedelta | None) -> float:
+            if isinstance(moment, datetime):
+                moment = self._since_origin(moment, name)
+            return np.nan if moment is None else moment / self.unit
+
+        return np.vectorize(count, [float])(moments)
+
+    def show(self, ts: np.ndarray) -> np.ndarray:
+        """Times as the data had them: dates, or else numbers."""
+        if (origin := self.origin) is None:
+            return ts
+        return np.array([origin + self.unit * float(t) for t in ts])
+
+    def name(self, t: float) -> str:
+        if self.origin is None:
+            return f"t = {t:g}"
+        return str(self.show(np.array([t]))[0]).removesuffix(" 00:00:00")
+
+    def _since_origin(self, moment: datetime, name: str) -> timedelta:
+        if self.origin is None:
+            raise ValueError(
+                f"`{name}` holds a date, but the times of the data are not dates. Give "
+                "both in the same form."
+            )
+        if (moment.tzinfo is None) != (self.origin.tzinfo is None):
+            raise ValueError(
+                f"`{name}` holds {moment}, and the model starts at {self.origin}. Give "
+                "all dates a time zone, or none."
+            )
+        if moment.tzinfo is None:
+            return moment - self.origin
+        return moment.astimezone(UTC) - self.origin.astimezone(UTC)
+
+
+def read_clock(moments: np.ndarray, t0: Any, time_unit: Any) -> Clock:
+    """The clock for these times, from `read_moments`. Dates count from `t0`."""
+    unit, known = _read_unit(time_unit), [x for x in moments.flat if x is not None]
+    if not (known and isinstance(known[0], datetime)):
+        return Clock(unit, None, moments.dtype == object)
+    if t0 is None:
+        since_first = Clock(unit, known[0]).count(known, "ts")
+        return Clock(unit, known[since_first.argmin()], True)
+    if not isinstance(origin := read_moments(t0, "t0")[()], datetime):
+        raise ValueError(
+            f"The times are dates, so `t0` must be a date too, but is {t0!r}. The "
+            "model's t is 0 on that date."
+        )
+    return Clock(unit, origin, True)
+
+
+def read_moments(values: Any, name: str, rows: Sequence | None = None) -> np.ndarray:
+    """Floats; or else all `datetime` or all `timedelta`, with None where missing."""
+    cells = as_cells(values, name)
+    if cells.dtype != object:
+        return cells
+    flat = [_as_moment(cell) for cell in cells.flat]
+    texts = {cell for cell in flat if isinstance(cell, str)}
+    dates = _read_dates(texts, name)
+    flat = [dates.get(cell, cell) if isinstance(cell, str) else cell for cell in flat]
+    first = next((x for x in flat if isinstance(x, datetime | timedelta)), None)
+    if first is None:
+        with contextlib.suppress(ValueError):
+            return read_numbers(cells, name)
+    for place, cell in enumerate(flat):
+        if cell is not None and not (
+            _is_number(cell) if first is None else type(cell) is type(first)
+        ):
+            where = f" in {name_row(rows, place)}" if cells.ndim == 1 else ""
+            raise ValueError(
+                f"`{name}` is {cell!r}{where}. Times must be all numbers, all dates or "
+                "all durations. Correct or drop that row, or convert the column, as "
+                "with `pandas.to_datetime` or `pandas.to_timedelta`."
+            )
+    return np.fromiter(flat, object).reshape(cells.shape)
+
+
+def _is_number(cell: Any) -> bool:
+    try:
+        float(cell)
+    except (TypeError, ValueError):
+        return False
+    return True
+
+
+def _as_moment(cell: Any) -> Any:
+    if isinstance(cell, np.datetime64 | np.timedelta64):
+        return as_cells(cell, "")[()]
+    for method in ("to_timestamp", "to_pydatetime", "to_pytimedelta"):  # Of pandas.
+        cell = getattr(cell, method)() if hasattr(cell, method) else cell
+    return datetime.combine(cell, time()) if type(cell) is date else cell
+
+
+def _read_dates(texts: set[str], name: str) -> dict[str, datetime]:
+    """By the format that reads the most, unless another reads as many differently."""
+    texts = {text for text in texts if not _is_number(text)}
+
+    def read(form: str | None) -> dict[str, datetime]:
+        dates = {}
+        for text in texts:
+            with contextlib.suppress(ValueError):
+                dates[text] = (
+                    datetime.strptime(text, form)
+                    if form
+                    else datetime.fromisoformat(text)
+                )
+        return dates
+
+    if len(best := read(None)) == len(texts):
+        return best
+    forms = [day + hour for day in _DATES for hour in ("", " %H:%M", " %H:%M:%S")]
+    best, *others = sorted([best, *map(read, forms)], key=len, reverse=True)
+    for other in (other for other in others if len(other) == len(best)):
+        for text in sorted(x for x in best if other.get(x, best[x]) != best[x]):
+            raise ValueError(
+                f"`{name}` holds {text!r}, in which the day or the month may come first. "
+                "Convert it, as with `pandas.to_datetime(column, dayfirst=True)`."
+            )
+    return best
+
+
+def _read_unit(unit: Any) -> timedelta:
+    for word, (length, *codes) in _UNITS.items():
+        if isinstance(unit, str) and unit in (word, word[:-1], *codes):
+            return length
+    if isinstance(length := _as_moment(unit), timedelta) and length > timedelta(0):
+        return length
+    codes = [code for _, code, *_ in _UNITS.values()]
+    raise ValueError(f"`time_unit` must be a duration or one of {codes}, not {unit!r}.")

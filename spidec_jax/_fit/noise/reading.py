@@ -1,0 +1,103 @@
+"""From the arguments `noise` and `scale` to a noise model of the data."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..experiment import Experiment, locate
+from ..measured import Measured
+from .base import AbstractNoise, numpy_of
+from .counts import NegativeBinomial, Poisson
+from .gaussian import Combined, LogNormal, Normal, Proportional
+
+_MODELS = {
+    each.name: each
+    for each in (Normal, LogNormal, Proportional, Combined, Poisson, NegativeBinomial)
+}
+
+
+def read_noise(
+    name: str, scale: Any, experiments: Sequence[Experiment], cells: Measured
+) -> AbstractNoise:
+    if not isinstance(name, str) or name not in _MODELS:
+        raise ValueError(f"`noise` must be one of {list(_MODELS)}, but is {name!r}.")
+    model, tables = _MODELS[name], [experiment.table for experiment in experiments]
+    measured = np.concatenate([table.values[table.present] for table in tables])
+    censored = np.concatenate([table.censored[table.present] for table in tables])
+
+    refused, need = np.zeros(measured.shape, bool), ""
+    if model.log:
+        refused, need = measured <= 0, "values above zero"
+    elif model is Proportional:
+        refused, need = measured == 0, "values other than zero"
+    elif model.counts:
+        refused = np.where(
+            censored, measured <= 0, (measured < 0) | (measured % 1 != 0)
+        )
+        need = "whole counts, from 0 up"
+    if refused.any():
+        raise ValueError(
+            f"noise={name!r} needs {need}, but `observed` is {measured[refused][0]:g} "
+            f"in {locate(experiments, refused)}. Write NaN to leave it out, pass a "
+            "`detection_limit`, or choose another noise model."
+        )
+
+    group, given = np.zeros(measured.shape, int), None
+    if model is Poisson:
+        if scale is not None:
+            raise ValueError(
+                "Poisson noise has no `scale`. For counts that scatter more, pass "
+                "noise='negative_binomial'."
+            )
+        given = np.ones(measured.shape)
+    elif isinstance(scale, str):
+        if scale != "per_output":
+            raise ValueError(
+                f"`scale` must be None, 'per_output' or numbers, but is {scale!r}."
+            )
+        group = cells.output
+    elif scale is not None:
+        given = (_read_pair if model is Combined else _read_scale)(scale, experiments)
+    if given is None and (blind := np.bincount(group, ~censored)[group] == 0).any():
+        raise ValueError(
+            f"Every value is below its limit, from {locate(experiments, blind)} on, so "
+            "their noise cannot be estimated. Pass `scale`."
+        )
+    return model(np.log(measured) if model.log else measured, censored, group, given)
+
+
+def _read_pair(scale: Any, experiments: Sequence[Experiment]) -> Any:
+    if isinstance(scale, dict) and scale.keys() == {"a", "b"}:
+        scale = scale["a"], scale["b"]
+    if not (isinstance(scale, tuple | list) or np.ndim(scale)) or len(scale) != 2:
+        raise ValueError(
+            "With noise='combined', `scale` is the pair `(a, b)` of the variance "
+            "a² + (b·mean)²."
+        )
+    a, b = (_read_scale(part, experiments) for part in scale)
+    return numpy_of(a + b).stack([a, b], axis=-1)
+
+
+def _read_scale(scale: Any, experiments: Sequence[Experiment]) -> Any:
+    one_each = (
+        isinstance(scale, list | tuple)
+        and len(scale) == len(experiments)
+        and all(isinstance(part, dict) or np.ndim(part) > 0 for part in scale)
+    )
+    parts = [
+        each.table.for_each_value(scale[k] if one_each else scale, "scale")[
+            each.table.present
+        ]
+        for k, each in enumerate(experiments)
+    ]
+    if any(isinstance(part, jax.Array) for part in parts):
+        return jax.numpy.concatenate(parts)
+    given = np.concatenate(parts)
+    if (refused := ~(np.isfinite(given) & (given > 0))).any():
+        raise ValueError(
+            f"`scale` must be positive and finite, but is {given[refused][0]:g} for "
+            f"{locate(experiments, refused)}."
+        )
+    return given

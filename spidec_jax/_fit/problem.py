@@ -1,0 +1,101 @@
+"""What a fit was asked, and the loss that follows from it."""
+
+import dataclasses
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .batching import as_known, build_simulation, known_in, rtol_of
+from .experiment import Experiment, titles
+from .measured import Measured
+from .noise import AbstractNoise, read_noise
+from .objective import Objective
+from .parameters import Parameters, for_each_experiment, read_parameters
+from .simulation import Simulation
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Problem:
+    """The fields are the arguments of `fit`."""
+
+    f: Callable
+    experiments: tuple[Experiment, ...]
+    is_list: bool
+    params: dict[str, Any]
+    noise_name: str
+    scale: Any
+    fixed: tuple[str, ...]
+    bounds: Any
+    individual: tuple[str, ...]
+    options: dict[str, Any]
+
+    @cached_property
+    def titles(self) -> list[str | int]:
+        return titles(self.experiments)
+
+    @cached_property
+    def guesses(self) -> dict[str, Any]:
+        return self.params | {
+            name: for_each_experiment(self.params[name], name, self.titles)
+            for name in self.individual
+        }
+
+    @cached_property
+    def parameters(self) -> Parameters:
+        return read_parameters(
+            self.guesses, self.fixed, self.bounds, self.individual, self.titles
+        )
+
+    @cached_property
+    def cells(self) -> Measured:
+        return Measured.of(self.experiments)
+
+    @cached_property
+    def noise(self) -> AbstractNoise:
+        return read_noise(self.noise_name, self.scale, self.experiments, self.cells)
+
+    @cached_property
+    def objective(self) -> Objective:
+        return Objective(
+            self.simulation(),
+            self.cells,
+            self.noise,
+            self.parameters,
+            rtol_of(self.options),
+        )
+
+    @property
+    def held(self) -> dict[str, Any]:
+        return {name: self.guesses[name] for name in self.fixed}
+
+    @cached_property
+    def known(self) -> list[dict[str, Any]]:
+        """What each experiment's model finds beside the free parameters."""
+        held = as_known(self.held, "params")
+        own = [name for name in self.individual if name in held]
+        return [
+            known_in(each, held | {name: held[name][k] for name in own}, self.params)
+            for k, each in enumerate(self.experiments)
+        ]
+
+    def common_constants(self) -> dict[str, Any]:
+        first, *others = (each.constants for each in self.experiments)
+        return {
+            name: value
+            for name, value in first.items()
+            if all(name in x and np.array_equal(x[name], value) for x in others)
+        }
+
+    def simulation(self, copies: int = 1) -> Simulation:
+        parameters = self.parameters
+        return build_simulation(
+            self.f,
+            self.experiments * copies,
+            parameters.local.unflatten(parameters.guess[parameters.pattern.columns[0]]),
+            self.known * copies,
+            self.noise.log,
+            # There are fewer parameters than measurements.
+            self.options | {"autodiff": "forward"},
+        )

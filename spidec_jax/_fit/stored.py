@@ -1,0 +1,72 @@
+"""A result as plain data, so that a pickle outlives the classes that are private."""
+
+import dataclasses
+import pickle
+from typing import Any
+
+import cloudpickle
+
+from .clock import Clock
+from .doses import Routes
+from .experiment import Experiment
+from .problem import Problem
+from .root import Directions
+from .table import Table
+from .uncertainty import Uncertainty
+
+_FORMAT = 1
+
+
+def as_record(result: Any) -> tuple[int, bytes]:
+    """Cloudpickle also stores the functions that have no name to import them by."""
+    fields, problem, uncertainty = _fields(result), result._problem, result._uncertainty
+    fields["_uncertainty"] = _fields(uncertainty) | {
+        "root": uncertainty.root.entries,
+        "blind": uncertainty.blind.entries,
+    }
+    fields["_problem"] = _fields(problem) | {
+        "experiments": list(map(_plain, problem.experiments))
+    }
+    return _FORMAT, cloudpickle.dumps(fields)
+
+
+def from_record(record: tuple[int, bytes]) -> dict[str, Any]:
+    """The fields of a `FitResult`. Nothing is compiled until it is needed."""
+    version, data = record
+    if version > _FORMAT:
+        raise ValueError(
+            f"This result is stored in format {version}, and this spidec_jax reads up to "
+            f"{_FORMAT}. Upgrade it."
+        )
+    fields = pickle.loads(data)
+    experiments = tuple(map(_experiment, fields["_problem"]["experiments"]))
+    problem = Problem(**fields["_problem"] | {"experiments": experiments})
+    uncertainty = fields["_uncertainty"]
+    for name in ("root", "blind"):
+        uncertainty[name] = Directions(uncertainty[name], problem.parameters.pattern)
+    return fields | {"_problem": problem, "_uncertainty": Uncertainty(**uncertainty)}
+
+
+def _fields(instance: Any) -> dict[str, Any]:
+    return {x.name: getattr(instance, x.name) for x in dataclasses.fields(instance)}
+
+
+def _plain(experiment: Experiment) -> dict[str, Any]:
+    fields, table = _fields(experiment), experiment.table
+    fields["table"] = _fields(table) | {"clock": _fields(table.clock)}
+    if experiment.doses and isinstance(routes := experiment.doses[1], Routes):
+        fields["routes"] = routes.amounts, routes.components
+        fields["doses"] = experiment.doses[0], None, *experiment.doses[2:]
+    return fields
+
+
+def _experiment(fields: dict[str, Any]) -> Experiment:
+    table = fields["table"]
+    fields["table"] = Table(**table | {"clock": Clock(**table["clock"])})
+    if routes := fields.pop("routes", None):
+        fields["doses"] = fields["doses"][0], Routes(*routes), *fields["doses"][2:]
+    # Its inputs were checked when it was first made.
+    experiment = object.__new__(Experiment)
+    for name, value in fields.items():
+        object.__setattr__(experiment, name, value)
+    return experiment

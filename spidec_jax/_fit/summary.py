@@ -1,0 +1,78 @@
+"""A fit as text."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+_MOST_LISTED = 6
+_MOST_ROWS = 24
+"""Of one parameter."""
+
+
+def listed(names: Iterable[Any]) -> str:
+    names = list(map(str, names))
+    more = len(names) - _MOST_LISTED
+    return ", ".join(names[:_MOST_LISTED]) + f" and {more} more" * (more > 0)
+
+
+def summarize(result: Any) -> str:
+    problem = result._problem
+    noise, parameters = problem.noise, problem.parameters
+    count = f"{len(noise.measured)} measurements"
+    count += f" in {len(problem.experiments)} experiments" * (
+        len(problem.experiments) > 1
+    )
+    count += f" ({noise.censored.sum()} below a limit)" * bool(noise.censored.any())
+    lines = [
+        result.message,
+        f"{count}, {noise.name} noise, SSE {result.sse:.7g}, NLL {result.nll:.7g}, "
+        f"AIC {result.aic:.7g}",
+    ]
+    if noise.given is None:
+        outputs = problem.cells.outputs if problem.scale else [""]
+        pairs = zip(outputs, result._scales, strict=True)
+        scales = ", ".join(f"{label} {_scale(x)}".strip() for label, x in pairs)
+        lines.append(f"Estimated {noise.scale_name}: {scales}")
+    if len(result.start_nlls) > 1:
+        failed = int(np.isinf(result.start_nlls).sum())
+        lines.append(
+            f"{result.starts_at_best} of {len(result.start_nlls)} starts reached this "
+            "loss" + (f"; {failed} could not be solved" if failed else "")
+        )
+
+    rows = [("", "estimate", "stderr", "95% interval")]
+    errors, (lower, upper) = result._uncertainty.errors, result._ends(0.95)
+    for name, places in parameters.names.unflatten(np.arange(len(errors))).items():
+        cut = name in problem.individual and places.size > _MOST_ROWS
+        for k in places.ravel()[: _MOST_LISTED if cut else None]:
+            label, known = result.names[k], np.isfinite(errors[k])
+            note = (
+                f"{lower[k]:.4g} to {upper[k]:.4g}"
+                if known
+                else result.flags.get(label, "")
+            )
+            rows.append(
+                (
+                    label,
+                    f"{result._values[k]:.6g}",
+                    f"{errors[k]:.3g}" if known else "-",
+                    note,
+                )
+            )
+        if cut:
+            low, middle, high = np.quantile(result._values[places], [0, 0.5, 1])
+            note = f"the median; they run from {low:.4g} to {high:.4g}"
+            rows.append((f"all {places.size} {name}", f"{middle:.6g}", "", note))
+    for name, value in problem.held.items():
+        shown = f"{value:.6g}" if isinstance(value, int | float) else "..."
+        rows.append((name, shown, "-", "fixed"))
+    width = max(len(row[0]) for row in rows)
+    table = [f"{a:<{width}} {b:>12} {c:>10}  {d}".rstrip() for a, b, c, d in rows]
+    return "\n".join([*lines, "", *table])
+
+
+def _scale(scale: np.ndarray) -> str:
+    return (
+        f"a = {scale[0]:.4g} and b = {scale[1]:.4g}" if scale.ndim else f"{scale:.4g}"
+    )
