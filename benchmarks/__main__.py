@@ -8,7 +8,7 @@ from pathlib import Path
 
 import jax
 
-from . import cores, fitting, networks, nonstiff, scale, stiff
+from . import cores, fitting, networks, nonstiff, scale, stiff, study
 
 # `scale` is first because it reports the process's peak memory.
 SECTIONS = {
@@ -23,6 +23,7 @@ SECTIONS = {
     "stiff": stiff.stiff,
     "networks": networks.networks,
     "fitting": fitting.fitting,
+    "study": study.study,
 }
 
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
+from .._backend.compiled import Compiled
 from .._model.args import as_args
 from .._model.events import as_events
 from .._model.hints import call_with_hints
@@ -57,10 +58,8 @@ def build_simulation(
     def set_up(k: int, stage: SetUp) -> Any:
         return stage(free, None)
 
-    def observe(k: int, stage: Observe) -> Any:
-        states = jax.tree.map(lambda x: x[None], _ones(stage.layout))
-        picks = np.zeros((1, NODES if stage.counter else 1), int)
-        return stage((free, states, states), Times(np.zeros(1), picks))
+    def observe(k: int, stage: Observe) -> None:
+        _observe_once(stage, free)
 
     # A string is no number, so whatever is put in one tells the batches apart.
     forms = [
@@ -76,15 +75,12 @@ def build_simulation(
             )
             for k, (own, *_) in found.items()
         ]
-        batches.append(
-            Batch(
-                np.array(members),
-                layouts[members[0]],
-                Stage.of(list(alike([set_ups[k] for k in members], set_up))),
-                Group.of(solves),
-                Stage.of(list(alike([observers[k] for k in members], observe))),
-            )
-        )
+        set_up_sets = list(alike([set_ups[k] for k in members], set_up))
+        observe_sets = list(alike([observers[k] for k in members], observe))
+        for first, *_ in (each.values() for each in observe_sets):
+            _check_columns(first, free)  # Before the solve is compiled.
+        stages = Stage.of(set_up_sets), Group.of(solves), Stage.of(observe_sets)
+        batches.append(Batch(np.array(members), layouts[members[0]], *stages))
     return Simulation(tuple(experiments), tuple(batches), fixed_steps)
 
 
@@ -131,6 +127,15 @@ def _with_jumps(options: dict[str, Any], experiment: Experiment) -> dict[str, An
 
 def _ones(layout: Layout) -> PyTree:
     return layout.unflatten(jnp.ones(layout.size))
+
+
+def _observe_once(stage: Observe, free: dict[str, Any]) -> None:
+    states = jax.tree.map(lambda x: x[None], _ones(stage.layout))
+    picks = np.zeros((1, NODES if stage.counter else 1), int)
+    stage((free, states, states), Times(np.zeros(1), picks))
+
+
+_check_columns = Compiled(_observe_once)
 
 
 def _starts(

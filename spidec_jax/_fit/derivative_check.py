@@ -6,8 +6,7 @@ in `observe` or `stop_gradient`, it comes to rest at a point that is no minimum.
 
 import numpy as np
 
-from .levenberg_marquardt import Search
-from .objective import Objective, Point
+from .objective import Objective, Point, Search
 
 _STEP = 0.5
 """In standard errors, with the other parameters held."""

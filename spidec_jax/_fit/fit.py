@@ -12,7 +12,7 @@ from .parameters import as_mapping, read_names
 from .problem import Problem
 from .report import explain_failure, report
 from .result import FitResult
-from .search import Descent, best_of, run, search_all
+from .search import Descent, best_of, combine, run, search_all
 from .settling import settle
 
 
@@ -101,10 +101,11 @@ def fit(
 
     objective, guesses = problem.objective, parameters.draw_starts(int(starts), seed)
     points = search_all(objective, guesses, descend, progress, problem.simulation)
-    if (best := best_of(points)) is None:
+    if (best := run(combine(objective, points, descend))) is None:
         raise ValueError(explain_failure(problem))
     settled, wrong, left = run(settle(objective, best, descend))
-    ends = (settled if point is best else point for point in points)
+    lowest = best_of(points)
+    ends = (settled if point is lowest else point for point in points)
     nlls = [math.inf if point is None else point.loss for point in ends]
     return report(problem, settled, wrong, left, nlls)
 

@@ -4,16 +4,10 @@ Each experiment's own parameters have their own damping, so that one awkward sub
 does not slow the others. Optimistix's solver knows neither that nor bounds.
 """
 
-from collections.abc import Generator
-from typing import Any
-
 import numpy as np
 
-from .objective import Objective, Point, Request
-
-# A search yields the evaluations it needs and is sent their results. So it reads as
-# one loop, and yet many searches can share each solve.
-Search = Generator[Request, Point | None, Any]
+from .kinks import Brackets
+from .objective import Objective, Point, Search
 
 _MAX_FACTOR = 10.0  # No parameter grows or shrinks by more in one step.
 _PATIENCE = 10  # Steps to wait for progress, once close enough to the optimum.
@@ -27,11 +21,12 @@ def levenberg_marquardt(
     pattern = objective.parameters.pattern
     damping = np.ones(len(pattern.columns) + 1)
     longest = np.full_like(damping, np.inf)
-    record, idle = point.gain, 0
+    brackets, record, idle = Brackets.open(len(point.values)), point.gain, 0
     for _ in range(max_iterations):
         if point.exact or point.gain < enough or idle > _PATIENCE:
             break
-        limits = _step_limits(point)
+        lower, upper = _step_limits(point)
+        limits = np.maximum(lower, -brackets.width), np.minimum(upper, brackets.width)
         while True:
             step = point.reduced.minimize(damping[pattern.owner], *limits)
             expected, length = point.reduced.gains(step), pattern.largest(np.abs(step))
@@ -41,20 +36,25 @@ def levenberg_marquardt(
             if damping.max() > 1e30:
                 return point
 
+        worthwhile = expected.sum() > 1e-9 + brackets.play(point)
         values = objective.parameters.move(point.values, point.unit, step)
         trial = yield objective, values
-        ratio = np.full_like(damping, -np.inf)
+        ratio, smooth = np.full_like(damping, -np.inf), np.ones(len(damping), bool)
         if trial is not None:
             ratio = _ratios(objective, point, trial, step, expected)
+            brackets, kinked = brackets.after(point, trial, step)
+            # Its bracket answers for a kink, which need not slow the other parameters.
+            smooth = np.append(pattern.largest(kinked)[:-1] <= 0, not kinked.any())
         good = ratio > 1e-4
         if trial is not None and good[-1]:
             # H. B. Nielsen's rule, but quicker to drop the damping.
-            damping *= np.maximum(0.1, 1 - (2 * np.clip(ratio, 0, 1) - 1) ** 3)
+            factor = np.maximum(0.1, 1 - (2 * np.clip(ratio, 0, 1) - 1) ** 3)
+            damping *= np.where(smooth, factor, np.minimum(factor, 1))
             point, damping = trial, np.maximum(damping, 1e-12)
             longest[good] = np.inf
-        longest[~good] = np.maximum(length / 2, _SHORTEST)[~good]
+        longest = np.where(smooth & ~good, np.maximum(length / 2, _SHORTEST), longest)
         idle += 1
-        if point.gain < record / 2 or (not point.converged and expected.sum() > 1e-9):
+        if point.gain < record / 2 or (worthwhile and not point.converged):
             record, idle = point.gain, 0
     return point
 

@@ -5,8 +5,9 @@ one standard error from the optimum costs one half.
 """
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Generator, Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -183,6 +184,9 @@ class Objective:
 
 
 Request = tuple[Objective, np.ndarray]
+# A search yields the evaluations it needs and is sent their results. So it reads as
+# one loop, and yet many searches can share each solve.
+Search = Generator[Request, Point | None, Any]
 
 
 def evaluate_together(

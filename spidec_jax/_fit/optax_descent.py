@@ -9,8 +9,7 @@ import numpy as np
 import optax
 from jaxtyping import Array
 
-from .levenberg_marquardt import Search
-from .objective import Objective, Point
+from .objective import Objective, Point, Search
 from .parameters import Parameters
 
 _PATIENCE = 30  # Steps to wait for a lower point, once close enough to the optimum.

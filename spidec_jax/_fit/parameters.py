@@ -69,6 +69,20 @@ class Parameters:
         local = values[self.pattern.columns]
         return np.broadcast_to(local, (experiments, local.shape[1]))
 
+    def pooled(self) -> "Parameters | None":
+        """With one value for all experiments, if they have their own and start alike."""
+        columns = self.pattern.columns
+        fields = self.guess, self.lower, self.upper, self.signed, self.size
+        if len(columns) == 1 or any(
+            (x[columns] != x[columns[0]]).any() for x in fields
+        ):
+            return None
+        pattern = Pattern(np.arange(columns.shape[1])[None], 0)
+        typical = (x[columns[0]] for x in fields)
+        return Parameters(
+            self.local, self.local, pattern, self.local.labels({}), *typical
+        )
+
     def holding(
         self, held: np.ndarray, values: np.ndarray, play: Any = 0.0
     ) -> "Parameters":

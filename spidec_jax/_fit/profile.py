@@ -189,7 +189,7 @@ class _Walk:
                 beyond, blocked, newest = knot.distance, False, knot
             elif knot.distance <= inside.distance + 1e-6 * (distance - inside.distance):
                 return knot.value  # A bound holds it.
-            elif knot.distance > far:
+            elif knot.distance > far or self._levels_off(inside, knot, height):
                 return self._value(np.inf)
             else:
                 inside = newest = knot
@@ -204,6 +204,13 @@ class _Walk:
             "fit does not converge. That end is NaN. If the model turns stiff there, "
             "fit with solver='auto'."
         )
+
+    def _levels_off(self, before: _Knot, knot: _Knot, height: float) -> bool:
+        """It has risen, but for a while now too slowly ever to reach `height`."""
+        stretch = knot.distance - before.distance
+        pace = max(abs(knot.height - before.height) / stretch, abs(knot.slope))
+        slow = pace * 2 * _FAR < height - knot.height
+        return self.log and stretch > 1 and knot.height > 0.1 and slow
 
     def _value(self, distance: float) -> float:
         x = self.origin + self.side * distance

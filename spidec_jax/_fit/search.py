@@ -9,8 +9,8 @@ import tqdm
 
 from .._backend.devices import computes_on_cpu
 from .kinks import along_kinks
-from .levenberg_marquardt import Search
-from .objective import Objective, Point, evaluate_together
+from .objective import Objective, Point, Search, evaluate_together
+from .parameters import Parameters
 from .simulation import Simulation
 
 _WINDOWS = (0.25, 0.5)
@@ -68,6 +68,33 @@ def best_of(points: Sequence[Point | None]) -> Point | None:
     return min(close, key=lambda point: not point.converged, default=None)
 
 
+def combine(
+    objective: Objective, points: Sequence[Point | None], descend: Descent
+) -> Search:
+    """The best point, improved by the experiments that fared better at the others.
+
+    Among many subjects, no one start leads each to its lowest minimum.
+    """
+    pattern = objective.parameters.pattern
+    if (best := best_of(points)) is None or not pattern.own:
+        return best
+    own, values, most = pattern.owner < len(pattern.columns), best.values, 0.01
+    for other in (x for x in points if x is not None and x is not best):
+        if (
+            trial := (yield objective, np.where(own, other.values, best.values))
+        ) is not None:
+            gains = np.append(objective.gains(best, trial) - best.jitters, 0)[
+                pattern.owner
+            ]
+            values, most = (
+                np.where(gains > most, other.values, values),
+                np.maximum(gains, most),
+            )
+    if np.array_equal(values, best.values):
+        return best
+    return best_of([best, (yield from _search(objective, values, descend, []))])
+
+
 def _search_from_guess(
     objective: Objective, guess: np.ndarray, descend: Descent
 ) -> Search:
@@ -76,11 +103,25 @@ def _search_from_guess(
     for noise in objective.noise.stand_ins():
         simpler = dataclasses.replace(objective, noise=noise)
         points.append((yield from _search(objective, guess, descend, [simpler])))
-    point = best_of(points)
+    if (pooled := objective.parameters.pooled()) is not None:
+        points.append((yield from _search_from_pooled(objective, pooled, descend)))
+    point = yield from combine(objective, points, descend)
     if point is not None and point.converged and not _looks_poor(objective, point):
         return point
     by_windows = yield from _search(objective, guess, descend, _windows(objective))
-    return best_of([point, by_windows])
+    return (yield from combine(objective, [point, by_windows], descend))
+
+
+def _search_from_pooled(
+    objective: Objective, pooled: Parameters, descend: Descent
+) -> Search:
+    """The typical subject is a better start for each than the guess is."""
+    tied = dataclasses.replace(objective, parameters=pooled)
+    if (point := (yield tied, pooled.guess)) is None:
+        return None
+    typical = (yield from descend.roughly(tied, point)).values
+    values = objective.parameters.pattern.spread(typical)
+    return (yield from _search(objective, values, descend, []))
 
 
 def _looks_poor(objective: Objective, point: Point) -> bool:

@@ -5,8 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from .derivative_check import Neighbours, neighbours, wrong_derivatives
-from .levenberg_marquardt import Search
-from .objective import Objective, Point
+from .objective import Objective, Point, Search
 from .root import Directions
 from .search import Descent
 

@@ -15,7 +15,7 @@ NO_SPARE_DATA = "too few measurements to estimate the noise"
 
 # A standard error this many times the estimate says nothing about its size.
 _MAX_RELATIVE_ERROR = 100.0
-_STEP = 0.05  # For differences of the gradient, in standard errors.
+_STEP = 0.05  # For differences of the gradient, at most; in standard errors.
 _KINK = 0.3  # Within such a step, a smooth Jacobian changes by a smaller share.
 
 
@@ -174,7 +174,8 @@ def _ends_along(
     room = np.minimum(room, _STEP * point.unit)
     need = pattern.largest(np.where(direction == 0, 0, np.abs(direction) / room))
     need = need[:-1] if column < pattern.own else np.full(len(need) - 1, need.max())
-    step = np.where(need > 0, np.minimum(_STEP, 1 / need), 0)
+    longest = np.clip(50 * np.sqrt(objective.rtol), _STEP / 10, _STEP)
+    step = np.where(need > 0, np.minimum(longest, 1 / need), 0)
     step = np.where(step > 1e-3, step, 0)
     if not step.any():
         return step, None
