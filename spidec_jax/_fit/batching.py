@@ -167,7 +167,7 @@ def _starts(
         ) != layout.names:
             raise ValueError(
                 f"One experiment's `y0` has the order {other}, and another's "
-                f"{layout.names}. The model reads y by position, so give them one order."
+                f"{layout.names}. As f reads y by position, give them one order."
             )
     return starts, [layouts[k] for k in range(len(starts))]
 

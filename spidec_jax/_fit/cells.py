@@ -20,7 +20,7 @@ def as_cells(values: Any, name: str) -> np.ndarray:
         columns = [as_cells(column, name) for column in sheet.columns]
         return columns[0] if sheet.is_series else np.stack(columns, axis=1)
     if np.ma.isMaskedArray(values):
-        return np.where(np.ma.getmaskarray(values), None, as_cells(values.data, name))
+        return blanked(as_cells(values.data, name), np.ma.getmaskarray(values))
     try:
         cells = np.asarray(values)
     except jax.errors.TracerArrayConversionError:
@@ -48,7 +48,11 @@ def read_measurements(
     return _read(as_cells(values, name), name, rows, True)
 
 
-def name_row(rows: Sequence | None, place: int) -> str:
+def blanked(cells: np.ndarray, where: np.ndarray) -> np.ndarray:
+    return np.where(where, np.array(None), cells)
+
+
+def name_row(rows: Sequence | None, place: Any) -> str:
     return f"row {int(place) if rows is None else rows[place]!r}"
 
 
@@ -82,8 +86,8 @@ def _read(
         except (TypeError, ValueError):
             where = f" in {name_row(rows, place[0])}" if place else ""
             raise ValueError(
-                f"`{name}` must be an array of numbers, but is {cells[place]!r}{where}. "
-                + _cure(cell, limits)
+                f"`{name}` must be an array of numbers, but is {cells[place]!r}"
+                f"{where}. {_cure(cell, limits)}"
             ) from None
     return numbers, below
 

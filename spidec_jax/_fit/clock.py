@@ -157,7 +157,7 @@ def _read_dates(texts: set[str], name: str) -> dict[str, datetime]:
     for other in (other for other in others if len(other) == len(best)):
         for text in sorted(x for x in best if other.get(x, best[x]) != best[x]):
             raise ValueError(
-                f"`{name}` holds {text!r}, in which the day or the month may come first. "
+                f"`{name}` holds {text!r}, where the day or the month may be first. "
                 "Convert it, as with `pandas.to_datetime(column, dayfirst=True)`."
             )
     return best

@@ -134,8 +134,8 @@ class Curves:
         if not output.any():
             return np.nan * scale[0]
         raise ValueError(
-            f"The `scale` given for {label!r} differs from row to row, so that of a new "
-            "measurement is not known. Leave `prediction` out, for the band of the curve."
+            f"The `scale` given for {label!r} differs from row to row, so that of a "
+            "new measurement is not known. Leave `prediction` out."
         )
 
     def _is_positive(self, curve: Curve) -> np.ndarray:

@@ -1,6 +1,5 @@
 """An experiment's doses, and their padding to the length that a batch shares."""
 
-from collections.abc import Hashable
 from typing import Any
 
 import equinox as eqx
@@ -20,7 +19,7 @@ class Routes(eqx.Module):
     """Amounts for some components of a state whose form is not known yet."""
 
     amounts: np.ndarray  # (doses, routes)
-    components: tuple[Hashable, ...] = eqx.field(static=True)
+    components: tuple[Any, ...] = eqx.field(static=True)
 
     def as_state(self, layout: Layout) -> PyTree:
         flat = np.zeros((len(self.amounts), layout.size))
@@ -38,7 +37,7 @@ class Routes(eqx.Module):
                     f"`dose` goes into the component {component!r}, but the state has "
                     f"{known}. Pass a dict such as `dose={{{known[0]!r}: 'amount'}}`."
                 )
-        return layout.unflatten(flat)  # pyright: ignore
+        return layout.unflatten(flat)
 
 
 def read_doses(doses: Any, t0: float, clock: Clock) -> tuple:
@@ -72,7 +71,7 @@ def _on_clock(times: Any, clock: Clock) -> Any:
     """A series as numbers, with its index. The rest may yet prove to be rows."""
     if (sheet := read_sheet(times)) is None or not sheet.is_series:
         return times
-    return Sheet([clock.count(times, "doses")], (), sheet.index, True)
+    return Sheet([clock.count(times, "doses")], sheet.names, sheet.index, True)
 
 
 def padded_amounts(amounts: Any, count: int, length: int, layout: Layout) -> PyTree:

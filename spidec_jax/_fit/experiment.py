@@ -205,8 +205,8 @@ def _read_start(table: Table, t0: Any, incidence: bool) -> float:
     unexplained = (table.ts == start)[:, None] & (np.abs(table.values) > 0)
     if incidence and (unexplained & ~table.censored).any():
         raise ValueError(
-            f"With `incidence`, {table.locate(unexplained)} is the rise since `t0`, but "
-            f"the model starts only then. Pass the `t0` at which that count began"
+            f"With `incidence`, {table.locate(unexplained)} is the rise since `t0`, "
+            f"but the model starts only then. Pass the `t0` at which that count began"
             f"{_one_period_earlier(table.ts, clock)}, or write NaN there."
         )
     return start

@@ -95,8 +95,8 @@ def fit(
     _require_count("starts", starts)
     if count < len(parameters.guess):
         raise ValueError(
-            f"{count} measurements cannot determine {len(parameters.guess)} parameters. "
-            "Name some in `fixed`."
+            f"{count} measurements cannot determine {len(parameters.guess)} "
+            "parameters. Name some in `fixed`."
         )
 
     objective, guesses = problem.objective, parameters.draw_starts(int(starts), seed)

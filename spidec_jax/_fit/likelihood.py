@@ -59,8 +59,8 @@ def negative_log_likelihood(
     model = read_noise(noise, scale, experiments, cells)
     if model.given is None and not model.has_formula:
         raise ValueError(
-            f"noise={noise!r} needs its {model.scale_name} here: pass `scale=`, such as "
-            "the `scale` of a fit."
+            f"noise={noise!r} needs its {model.scale_name} here: pass `scale=`, such "
+            "as the `scale` of a fit."
         )
     own = {
         name: jnp.asarray(

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._model.tables import Labels, Sheet, read_sheet, tidy
-from .cells import as_cells, name_row, read_measurements, read_numbers
+from .cells import as_cells, blanked, name_row, read_measurements, read_numbers
 from .clock import read_moments
 from .doses import Routes
 
@@ -72,11 +72,11 @@ def split_table(
         axis=-1,
     )
     amounts, lengths = _read_dose_rows(study, dose, duration, options)
-    dosed = amounts.amounts.any(axis=1)
+    dosed = np.count_nonzero(amounts.amounts, axis=1) > 0
     # Tables for NONMEM fill the measurement of a dose row with 0.
     filler = dosed[:, None] & (values == 0)
     measured = ((censored != 0) | ~np.isnan(values)) & ~filler
-    cells = [np.where(x, None, c) for x, c in zip(filler.T, cells, strict=True)]
+    cells = [blanked(x, where) for x, where in zip(cells, filler.T, strict=True)]
     study.refuse(
         _is_blank(times) & (dosed | measured.any(axis=1)),
         f"`{time}` is blank in {{row}}. Give its time, or drop that row.",
@@ -196,9 +196,9 @@ def _refuse_repeated_dose(
     if len(rows) > 1 and measured[rows].all() and (amounts == amounts[0]).all():
         raise ValueError(
             f"The same dose stands beside every measurement, from "
-            f"{name_row(study.index, rows[0])} on, and each would count as a new one. For "
-            "one dose, name that column in `constants` and use it in `y0`. For many, "
-            "give them rows of their own."
+            f"{name_row(study.index, rows[0])} on, and each would count as a new one. "
+            "For one dose, name that column in `constants` and use it in `y0`. For "
+            "many, give them rows of their own."
         )
 
 
@@ -244,7 +244,7 @@ def _subjects(study: _Study, by: Any, needed: np.ndarray) -> dict[Any, np.ndarra
         f"`{by}` is blank in {{row}}. Name the subject in each row, or drop that row.",
     )
     rows: dict[str, list[int]] = {}
-    for row in np.flatnonzero(~blank):
+    for row in np.flatnonzero(~blank).tolist():
         name = ", ".join(_as_name(column[row]) for column in columns)
         rows.setdefault(name, []).append(row)
     return {name: np.array(rows[name]) for name in sorted(rows, key=_natural_order)}

@@ -130,7 +130,7 @@ class Objective:
 
     @np.errstate(all="ignore")
     def gains(self, point: Point, trial: Point) -> np.ndarray:
-        """How far each block's loss falls, at the scale that the noise has at `point`."""
+        """How far each block's loss falls, at the noise's scale at `point`."""
         scale = self.noise.scale(point.scales)
         each = self.noise.nll(point.mean, scale) - self.noise.nll(trial.mean, scale)
         return self.by_block(each) + (point.pinned**2 - trial.pinned**2) / 2

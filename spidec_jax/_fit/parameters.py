@@ -70,7 +70,7 @@ class Parameters:
         return np.broadcast_to(local, (experiments, local.shape[1]))
 
     def pooled(self) -> "Parameters | None":
-        """With one value for all experiments, if they have their own and start alike."""
+        """With one value for all experiments, if their own ones start alike."""
         columns = self.pattern.columns
         fields = self.guess, self.lower, self.upper, self.signed, self.size
         if len(columns) == 1 or any(

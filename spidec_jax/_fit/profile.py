@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .levenberg_marquardt import levenberg_marquardt
-from .objective import Objective, Point
+from .objective import Objective, Point, Search
 from .plot import plot_profile
 from .search import Descent, run
 from .summary import listed
@@ -29,6 +29,9 @@ _FAR_LINEAR = 1e6
 _ACCURACY = 2e-3
 """Of an end, in standard errors."""
 _MOST_FITS = 60
+_MOST_FAILURES = 3
+"""Of solves in one fit. Each may have used up `max_steps`."""
+_FIRMEST = 1e4
 _SPACING = 0.3
 """Between the points of a curve, in standard errors."""
 
@@ -153,6 +156,7 @@ class _Walk:
             else np.linalg.norm(gradient * best.unit)
         )
         self.stride = float(min(error / value, 0.5) if self.log else error)
+        self.firmness = 1.0
         self.knots = [_Knot(0.0, 0.0, 1 / self.stride, value, best.values)]
         owners = objective.parameters.pattern.owner[gradient != 0]
         blocks = len(objective.parameters.pattern.columns)
@@ -188,14 +192,17 @@ class _Walk:
             elif knot.height > height:
                 beyond, blocked, newest = knot.distance, False, knot
             elif knot.distance <= inside.distance + 1e-6 * (distance - inside.distance):
-                return knot.value  # A bound holds it.
+                # A steep slope gives way to a firmer penalty, and a bound does not.
+                if self.firmness >= _FIRMEST:
+                    return knot.value
+                self.firmness *= 100
+                continue
             elif knot.distance > far or self._levels_off(inside, knot, height):
                 return self._value(np.inf)
             else:
                 inside = newest = knot
-            if beyond - inside.distance < _ACCURACY * max(
-                self.stride, inside.distance / 2
-            ):
+            self.firmness = 1.0
+            if beyond - inside.distance < _ACCURACY * beyond / 2:
                 if not blocked:
                     return self._value(beyond)
                 break
@@ -206,11 +213,15 @@ class _Walk:
         )
 
     def _levels_off(self, before: _Knot, knot: _Knot, height: float) -> bool:
-        """It has risen, but for a while now too slowly ever to reach `height`."""
+        """For a while now it rises too slowly ever to reach `height`.
+
+        If it has not risen at all, the estimate may lie on a plateau that ends.
+        """
         stretch = knot.distance - before.distance
         pace = max(abs(knot.height - before.height) / stretch, abs(knot.slope))
         slow = pace * 2 * _FAR < height - knot.height
-        return self.log and stretch > 1 and knot.height > 0.1 and slow
+        tried = knot.height > 0.1 or knot.distance > _FAR / 3
+        return self.log and stretch > 1 and tried and slow
 
     def _value(self, distance: float) -> float:
         x = self.origin + self.side * distance
@@ -225,9 +236,9 @@ class _Walk:
     def _fit(
         self, start: _Knot, slope: float, distance: float, goal: float
     ) -> _Knot | None:
-        """The slope is NaN if the fit did not converge: the profile may then be lower."""
+        """Its slope is NaN if the fit did not converge, so that it may be too high."""
         slope = slope if slope > 0 else 0.0
-        give = _GIVE / max(slope, 1 / max(distance, self.stride))
+        give = _GIVE / max(slope, 1 / max(distance, self.stride)) / self.firmness
         # The loss pulls back, so the penalty aims past the goal.
         aim = distance + min(goal * slope * give**2, give)
         columns = self.objective.parameters.pattern.columns
@@ -240,7 +251,8 @@ class _Walk:
         pinned = dataclasses.replace(self.objective, pin=pin)
         if (point := pinned(start.values)) is None:
             return None
-        point = run(_DESCENT.to_minimum(pinned, point))
+        if (point := run(_unless_failing(_DESCENT.to_minimum(pinned, point)))) is None:
+            return None
         (pull,) = -point.pinned[self.block]
         rise = point.loss - pull**2 / 2 - self.best.loss
         if rise < -0.01 - self.best.jitter:
@@ -260,6 +272,17 @@ class _Walk:
         if point.converged:
             self.knots.append(knot)
         return knot
+
+
+def _unless_failing(search: Search) -> Search:
+    reply, failures = None, 0
+    while failures <= _MOST_FAILURES:
+        try:
+            reply = yield search.send(reply)
+        except StopIteration as stop:
+            return stop.value
+        failures += reply is None
+    return None
 
 
 def _newton(knot: _Knot, height: float) -> float:

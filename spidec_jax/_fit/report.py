@@ -100,8 +100,8 @@ def explain_failure(problem: Problem) -> str:
         Start(problem.known[index], experiment.y0)(own)  # No steady state says why.
         which = f" for experiment {problem.titles[index]!r}" * (len(experiments) > 1)
         return (
-            f"The model cannot be solved at the guess{which}: try another guess, in the "
-            f"data's units. {objective.simulation.message(linearized, index)}"
+            f"The model cannot be solved at the guess{which}: try another guess, in "
+            f"the data's units. {objective.simulation.message(linearized, index)}"
         )
     mean, slopes = (x[problem.cells.index] for x in linearized[:2])
     with np.errstate(all="ignore"):
@@ -116,8 +116,8 @@ def explain_failure(problem: Problem) -> str:
     infinite = parameters.pattern.total(objective.by_block(~np.isfinite(slopes))) > 0
     return (
         "At the guess, the model has no finite derivative in "
-        f"{listed(np.array(parameters.labels)[infinite])}. Look for a root or a power of "
-        "something that is zero, or change the guess."
+        f"{listed(np.array(parameters.labels)[infinite])}. Look for a root or a power "
+        "of something that is zero, or change the guess."
     )
 
 
@@ -128,8 +128,8 @@ def _find_fault(point: Point, wrong: np.ndarray, left: float) -> str | None:
         return (
             f"the loss depends on {labels}, but its derivative is {how}. Look for a "
             "comparison in `observe` or `y0`, rounding, `stop_gradient` or a custom "
-            "derivative. Write a switch as a smooth function, such as `jax.nn.sigmoid`, "
-            "or name that parameter in `fixed`."
+            "derivative. Write a switch as a smooth function, such as "
+            "`jax.nn.sigmoid`, or name that parameter in `fixed`."
         )
     if left:
         return (

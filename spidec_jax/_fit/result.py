@@ -111,7 +111,7 @@ class FitResult(eqx.Module):
         method: Method = "wald",
         names: str | Iterable[str] | None = None,
     ) -> dict[str, tuple[Any, Any]]:
-        """A confidence interval `(lower, upper)` for each free parameter, or for `names`.
+        """A confidence interval `(lower, upper)` for each free parameter, or `names`.
 
         "wald" takes it from the standard error: symmetric in the logarithm of a
         positive parameter, unless the error exceeds the estimate. "profile" takes it
@@ -161,7 +161,7 @@ class FitResult(eqx.Module):
         ends = function.linear_ends(self._uncertainty.quantile(level))
         if _is_profile(method) and self.success:
             best = self._best()
-            for entry in np.flatnonzero(function.gradient.any(axis=1)):
+            for entry in np.flatnonzero(function.gradient.any(axis=1)).tolist():
                 ends[:, entry] = self._profile(
                     best, function.quantity(entry), level, False
                 ).interval
@@ -240,7 +240,7 @@ class FitResult(eqx.Module):
     def _best(self) -> Point:
         if (best := self._problem.objective(self._values)) is None:
             raise RuntimeError(
-                "The model fails at its estimates. Use the precision that it was fitted in."
+                "The model fails at its estimates. Use the precision of the fit."
             )
         return best
 
@@ -270,7 +270,8 @@ class FitResult(eqx.Module):
             return experiment % len(names)
         if names.count(experiment) != 1:
             raise ValueError(
-                f"{experiment!r} does not name one experiment. They are: {listed(map(repr, names))}."
+                f"{experiment!r} does not name one experiment. They are: "
+                f"{listed(map(repr, names))}."
             )
         return names.index(experiment)
 

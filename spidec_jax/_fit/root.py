@@ -78,7 +78,7 @@ class Directions:
     @property
     def count(self) -> int:
         """Of the directions that are not zero."""
-        moves, own = self.entries.any(axis=1), self.pattern.own
+        moves, own = np.count_nonzero(self.entries, axis=1) > 0, self.pattern.own
         return int(moves[:, :own].sum() + moves[:, own:].any(axis=0).sum())
 
     def dense(self) -> np.ndarray:

@@ -56,7 +56,8 @@ def _gains(
     if separately:
         gains, jitters = objective.gains(point, trial), point.jitters
         owner = objective.parameters.pattern.owner
-        return tuple(np.append(gains + x, -np.inf)[owner] for x in (-jitters, jitters))
+        least, most = (np.append(gains + x, -np.inf) for x in (-jitters, jitters))
+        return least[owner], most[owner]
     gains = np.full(len(point.values), point.loss - trial.loss)
     return gains - point.jitter, gains + point.jitter
 

@@ -75,7 +75,7 @@ class Simulation:
     def linearize(
         self, names: Names, values: np.ndarray, schedule: Sequence[Times]
     ) -> Linearized:
-        """At each experiment's own `values`, shape `(experiments, local parameters)`."""
+        """At each experiment's own `values`: `(experiments, local parameters)`."""
         dual, size = _seeded(names, values)
         duals, solutions = zip(
             *(
@@ -141,7 +141,7 @@ class Simulation:
         starts = np.array([[each.t0] for each in experiments])
         times = np.hstack([starts, wanted.reshape(len(members), -1)])
         if self.fixed_steps:
-            # They are counted when compiling, so all share the times, as Python numbers.
+            # They are counted when compiling, so all share the times, untraced.
             grid, places = np.unique(times, return_inverse=True)
             grid = tuple(grid.tolist())
         else:
@@ -167,7 +167,7 @@ def _shrinkings(batch: Batch, rng: np.random.Generator) -> Iterator[PyTree]:
         )
         yield layout.unflatten(
             factors * np.where(signed, rng.choice([-1, 1], layout.size), 1)
-        )  # pyright: ignore
+        )
 
 
 def default_rtol() -> float:

@@ -139,9 +139,9 @@ class Observe(eqx.Module):
         if (parts := self._named_parts(output)) is not None:
             if not names or not set(names) <= set(parts):
                 raise ValueError(
-                    f"{source} has the names {list(parts)}, so `observed` must be a dict "
-                    "or a data frame with columns named after them, but its names are "
-                    f"{list(names or ())}. Correct them, or pass an `observe` that "
+                    f"{source} has the names {list(parts)}, so `observed` must be a "
+                    "dict or a data frame with columns named after them, but its names "
+                    f"are {list(names or ())}. Correct them, or pass an `observe` that "
                     "returns the columns in order."
                 )
             output = [parts[name] for name in names]

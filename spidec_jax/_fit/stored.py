@@ -35,8 +35,8 @@ def from_record(record: tuple[int, bytes]) -> dict[str, Any]:
     version, data = record
     if version > _FORMAT:
         raise ValueError(
-            f"This result is stored in format {version}, and this spidec_jax reads up to "
-            f"{_FORMAT}. Upgrade it."
+            f"This result is stored in format {version}, and this spidec_jax reads up "
+            f"to {_FORMAT}. Upgrade it."
         )
     fields = pickle.loads(data)
     experiments = tuple(map(_experiment, fields["_problem"]["experiments"]))

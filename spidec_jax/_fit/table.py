@@ -46,9 +46,9 @@ class Table:
 
     def locate(self, cells: np.ndarray) -> str:
         """Name the first true cell of a mask shaped like `values`."""
-        row, column = np.argwhere(cells)[0]
+        row, column = np.argwhere(cells)[0].tolist()
         place = name_row(self.index, np.flatnonzero(self.kept)[row])
-        place = f"{place} ({self.clock.name(self.ts[row])})"
+        place = f"{place} ({self.clock.name(float(self.ts[row]))})"
         if self.names:
             return f"{place}, column {self.names[column]!r}"
         return f"{place}, column {column}" if self.row_shape else place
@@ -76,7 +76,7 @@ class Table:
     def _by_label(self, given: Any, what: str) -> Any:
         """An array with this table's rows, or a dict with its columns."""
         if (sheet := read_sheet(given)) is not None:
-            of_outputs = names_in(sheet.index) and sheet.index[0] not in (
+            of_outputs = names_in(sheet.index) and set(sheet.index or ()).isdisjoint(
                 self.index or ()
             )
             if sheet.is_series and (of_outputs or self.row_shape):
@@ -242,6 +242,6 @@ def _common_index(
     first, second, *_ = given.values()
     raise ValueError(
         f"`{first}` and `{second}` have different indexes, so their rows cannot be "
-        "paired with `ts`. Align them, as with `table = pandas.DataFrame(observed)`, and "
-        "take the times from that table."
+        "paired with `ts`. Align them, as with `table = pandas.DataFrame(observed)`, "
+        "and take the times from that table."
     )

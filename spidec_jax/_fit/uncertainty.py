@@ -67,7 +67,7 @@ def estimate_uncertainty(objective: Objective, point: Point) -> Uncertainty:
     )
     felt = np.abs(linear.scaled(point.unit).jacobian) > np.abs(point.error[..., None])
     # These move no prediction by more than the solver's tolerance.
-    inert = parameters.pattern.total(felt.any(axis=1)) == 0
+    inert = parameters.pattern.total(felt.sum(axis=1)) == 0
     active = ~(on_lower | on_upper | inert)
 
     lengths = np.where(active, point.reduced.norms, 1)

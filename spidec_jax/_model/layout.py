@@ -206,7 +206,7 @@ class Layout:
             return self.flatten(tree, name)  # Raises, and says what does not match.
         return self.flatten(self.structure.unflatten(leaves), name)
 
-    def unflatten(self, flat: Array) -> PyTree:
+    def unflatten(self, flat: Array | np.ndarray) -> PyTree:
         """Split the last axis of `flat` into the leaves of y."""
         ends = itertools.accumulate(map(math.prod, self.shapes))
         leaves = [

@@ -54,7 +54,7 @@ def tidy(label: Any) -> Any:
     return label.strip().lstrip("\ufeff") if isinstance(label, str) else label
 
 
-def _cells(column: nw.Series) -> np.ndarray:
+def _cells(column: Any) -> np.ndarray:
     if column.dtype.is_numeric() or column.dtype == nw.Boolean:
         if (values := column.to_numpy()).dtype != object:
             return values

@@ -210,9 +210,14 @@ def test_intervals_and_bands_cover_the_truth_as_often_as_they_claim():
         data = dosed(HOURS, exact * rng.lognormal(0, 0.1, exact.shape), 100)
         result = sp.fit(oral, data, ORAL_GUESS, noise="lognormal")
         lower, upper = np.transpose(
-            [*result.interval().values(), result.band(HOURS[5])]
+            [
+                *result.interval().values(),
+                *result.interval(method="profile", names="ka").values(),
+                result.band(HOURS[5]),
+                result.band(HOURS[5], prediction=True),
+            ]
         )
-        target = np.append(truth, exact[5])
+        target = [*truth, truth[0], exact[5], exact[5] * rng.lognormal(0, 0.1)]
         covered.append((lower <= target) & (target <= upper))
     coverage = np.mean(covered, axis=0)
     assert ((coverage >= 0.90) & (coverage <= 0.99)).all(), coverage

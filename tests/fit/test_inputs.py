@@ -189,6 +189,8 @@ def test_a_parameter_on_its_bound_is_flagged(bounds, c, side, optimizer):
     assert result.success and f"on its {side} bound" in str(result)
     np.testing.assert_allclose(values(result.params)[:2], estimates, rtol=1e-4)
     np.testing.assert_allclose(values(result.stderr), [*errors, np.nan], rtol=1e-3)
+    ends = result.interval(method="profile", names="c")["c"]
+    assert ends[side == "upper"] == c and 0 < ends[1] - ends[0] < 0.2
 
 
 def test_a_product_is_flagged_and_the_rest_keep_their_errors():
@@ -200,7 +202,7 @@ def test_a_product_is_flagged_and_the_rest_keep_their_errors():
         observe=lambda t, y, p: y[0],
     )
     result = sp.fit(decays, data, GUESS)
-    (a, product), (error, _) = curve_fit(
+    (a, product), (error, both) = curve_fit(
         lambda a, c: c * np.exp(-a * TS), OBSERVED[:, 0], [1, 9]
     )
     assert result.success and set(result.flags) == {"b", "c"}
@@ -210,6 +212,9 @@ def test_a_product_is_flagged_and_the_rest_keep_their_errors():
         values(result.stderr), [error, np.nan, np.nan], rtol=1e-3
     )
     assert np.isnan(result.correlation[0, 1:]).all()
+    assert result.derived(lambda p: p["b"] * p["c"]).stderr == pytest.approx(both, 1e-3)
+    assert np.isnan(result.derived(lambda p: p["b"] / p["c"]).stderr)
+    assert result.interval(method="profile")["b"] == (0, np.inf)
 
 
 def test_an_unused_parameter_is_flagged():
@@ -233,6 +238,21 @@ def test_a_parameter_inside_a_comparison_is_no_success():
     observed = curves(0.3, 0.8, 10) * (TS > 3)[:, None]
     result = fit(observed, y0=[10, 5], observe=lambda t, y, p: y * (t > p["c"]))
     assert not result.success and "'c', but its derivative is zero" in result.message
+
+
+@pytest.mark.parametrize(
+    "factor",
+    [
+        lambda t, c: c * jax.lax.stop_gradient(c),
+        lambda t, c: 1 + jax.lax.stop_gradient(c) * t / 8,
+        lambda t, c: c + jnp.round(1000 * c) * t / 8000,
+    ],
+    ids=["half", "none", "rounded"],
+)
+def test_a_wrong_derivative_is_no_success_and_no_fault_of_the_data(factor):
+    result = fit(y0=[10, 5], observe=lambda t, y, p: y * factor(t, p["c"]))
+    assert not result.success and "'c', but its derivative is" in result.message
+    assert not result.flags
 
 
 def fragile_start(p):

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from ..._inputs.options import rank
 from ..experiment import Experiment, locate
 from ..measured import Measured
 from .base import AbstractNoise, numpy_of
@@ -71,7 +72,7 @@ def read_noise(
 def _read_pair(scale: Any, experiments: Sequence[Experiment]) -> Any:
     if isinstance(scale, dict) and scale.keys() == {"a", "b"}:
         scale = scale["a"], scale["b"]
-    if not (isinstance(scale, tuple | list) or np.ndim(scale)) or len(scale) != 2:
+    if not rank(scale) or len(scale) != 2:
         raise ValueError(
             "With noise='combined', `scale` is the pair `(a, b)` of the variance "
             "a² + (b·mean)²."
