@@ -1,5 +1,6 @@
 """Which inputs of a batch differ from member to member, and along which axis."""
 
+from collections import OrderedDict
 from typing import Any
 
 import equinox as eqx
@@ -27,7 +28,8 @@ def in_member_order(inputs: dict[str, Any], in_axes: Any) -> dict[str, Any]:
     times = doses[0] if isinstance(doses, tuple | list) and doses else None
     timing = {"ts": inputs["ts"], "jump_ts": inputs["jump_ts"], "doses": times}
     axes = {name: 0 if rank(x) == 2 else None for name, x in timing.items()}
-    tables = []
+    # JAX would sort the keys of a plain dict, and the first table sets the order.
+    tables, inputs = [], OrderedDict(inputs)
 
     def note(path: Any, axis: int | None, tree: PyTree) -> None:
         for rest, x in jax.tree.leaves_with_path(tree):
@@ -37,6 +39,7 @@ def in_member_order(inputs: dict[str, Any], in_axes: Any) -> dict[str, Any]:
 
     try:
         axes |= dict(zip(("y0", "args"), in_axes, strict=True))
+        axes = OrderedDict((name, axes[name]) for name in inputs)
         jax.tree.map_with_path(note, axes, inputs, is_leaf=_is_none)
     except (TypeError, ValueError):  # `batch_axes` says what is wrong.
         return inputs

@@ -73,7 +73,7 @@ def test_a_table_of_parameters_is_read_as_the_model_reads_it(f):
     table = pd.DataFrame({"k": [0.5, 2.0], "out": 0.0}, index=["p", "q"])
     starts = pd.DataFrame({"A": [10.0, 100], "B": 0.0}, index=["q", "p"])
     batch = sp.solve_batch(f, starts, [0, 3], table[::-1], in_axes=(0, 0))
-    shuffled = sp.solve_batch(f, starts[::-1], [0, 3], table[::-1], in_axes=(0, 0))
+    shuffled = sp.solve_batch(f, starts, [0, 3], table, in_axes=(0, 0))
     np.testing.assert_allclose(batch.y_end, [exact(10, 2), exact(100, 0.5)], rtol=1e-5)
     np.testing.assert_array_equal(shuffled.y_end, batch.y_end)
     y = sp.spidec_step(f, 0, [100.0, 1], 0.1, table.loc["q"])
