@@ -34,6 +34,8 @@ class Clock:
 
     @property
     def label(self) -> str:
+        if self.origin is not None:
+            return "date"
         words = [word for word, (unit, *_) in _UNITS.items() if unit == self.unit]
         return words[0] if self.converts and words else "t"
 

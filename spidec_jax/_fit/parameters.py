@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from .._model.labels import match
+from .._model.labels import in_one_order, match
 from .._model.layout import as_array
-from .._model.tables import read_sheet, tidy
+from .._model.tables import is_table, read_sheet, tidy
 from .arrow import Pattern
 from .cells import read_numbers
 
@@ -137,7 +137,9 @@ def read_parameters(
     bounds = bounds or {}
     read_names(list(bounds), "bounds", params)
     free = {
-        name: _read_entry(name, guess, bounds.get(name))
+        name: _read_entry(
+            name, guess, bounds.get(name), titles if name in individual else None
+        )
         for name, guess in params.items()
         if name not in fixed
     }
@@ -207,7 +209,7 @@ def for_each_experiment(value: Any, name: str, titles: Sequence[str | int]) -> A
         rows = read_numbers(value if sheet else list(value.values()), name)
         if labels != tuple(range(len(titles))):
             have, want = ([str(x) for x in each or ()] for each in (labels, titles))
-            rows = rows[match(have, want, f"`params[{name!r}]`", "the experiments")]
+            rows = rows[match(have, want, repr(name), "the experiments")]
         return rows
     value = as_array(value)
     if value.shape[:1] == (len(titles),):
@@ -215,8 +217,24 @@ def for_each_experiment(value: Any, name: str, titles: Sequence[str | int]) -> A
     return value[None].repeat(len(titles), axis=0)
 
 
-def _read_entry(name: str, guess: Any, bounds: Any) -> np.ndarray:
+def _read_bound(
+    bound: Any, name: str, guess: Any, titles: Sequence[str | int] | None
+) -> Any:
+    """One with labels follows the experiments, or else those of the guess."""
+    if not (isinstance(bound, Mapping) or is_table(bound)):
+        return bound
+    if titles is not None:
+        return for_each_experiment(bound, name, titles)
+    tables = [(guess, 0, "its guess"), (bound, 0, f"`bounds[{name!r}]`")]
+    return as_array(in_one_order(tables)[1])
+
+
+def _read_entry(
+    name: str, guess: Any, bounds: Any, titles: Sequence[str | int] | None
+) -> np.ndarray:
     """Stack one parameter's guess, lower bound and upper bound."""
+    if isinstance(bounds, tuple | list):
+        bounds = [_read_bound(bound, name, guess, titles) for bound in bounds]
     guess = read_numbers(guess, f"params[{name!r}]")
     if not np.isfinite(guess).all():
         raise ValueError(f"The guess for {name!r} must be finite, but is {guess}.")

@@ -105,8 +105,11 @@ def plot_profile(profile: Any, ax: Any) -> Any:
     )
     ends = np.where(np.isnan([lower, upper]), profile.values[[0, -1]], [lower, upper])
     ax.axvspan(*np.clip(ends, *profile.values[[0, -1]]), alpha=0.15, lw=0)
-    if profile.values[-1] > 30 * profile.values[0] > 0:
+    estimate = profile.values[profile.nll.argmin()]
+    if profile.values[0] > 0 and profile.values[-1] > 10 * estimate:
         ax.set_xscale("log")
+    else:
+        ax.locator_params(axis="x", nbins=5)
     ax.set(xlabel=profile.name, ylabel="rise in NLL")
     ax.set_ylim(0, 1.7 * np.nan_to_num(profile.threshold - least, nan=1))
     ax.legend(loc="upper center")

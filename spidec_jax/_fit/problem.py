@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from .._model.labels import names_in
+from .._model.tables import read_sheet
 from .batching import as_known, build_simulation, known_in, rtol_of
 from .experiment import Experiment, titles
 from .measured import Measured
@@ -58,8 +60,9 @@ class Problem:
 
     @cached_property
     def objective(self) -> Objective:
+        self._refuse_other_order(simulation := self.simulation())
         return Objective(
-            self.simulation(),
+            simulation,
             self.cells,
             self.noise,
             self.parameters,
@@ -79,6 +82,18 @@ class Problem:
             known_in(each, held | {name: held[name][k] for name in own}, self.params)
             for k, each in enumerate(self.experiments)
         ]
+
+    def _refuse_other_order(self, simulation: Simulation) -> None:
+        """An estimate is a plain array, so it could not tell in which order it is."""
+        for name, _ in self.parameters.names.shapes:
+            sheet = read_sheet(self.guesses[name])
+            own = (sheet and names_in(sheet.index)) or ()
+            for state in (batch.layout.names or () for batch in simulation.batches):
+                if own != state and set(own) == set(state):
+                    raise ValueError(
+                        f"The guess for {name!r} has the order {list(own)}, and the "
+                        f"state {list(state)}. Give it the state's order."
+                    )
 
     def common_constants(self) -> dict[str, Any]:
         first, *others = (each.constants for each in self.experiments)

@@ -57,7 +57,10 @@ def report(
             announce(solution, throw=False, fixed=True)
 
     params = parameters.as_dict(point.values) | problem.held
-    held = {name: np.zeros(np.shape(x))[()] for name, x in problem.held.items()}
+    held = {
+        name: np.zeros(np.shape(x)) if np.ndim(x) else 0.0
+        for name, x in problem.held.items()
+    }
     stderr = parameters.as_dict(uncertainty.errors) | held
     missed = (point.mean - noise.measured)[~noise.censored]
     return FitResult(

@@ -320,6 +320,29 @@ def stored_fit():
     return sp.fit(oral, data, GUESS, noise="combined", individual="volume")
 
 
+def overflows(t, y, p):
+    return y[1] - 1e6
+
+
+def stored_with_options():
+    """The fit in `format_1_options.pickle`, with each class that may be pickled."""
+    doses = [0], pd.DataFrame({"gut": [100], "body": [0]})
+    data = sp.Experiment(HOURS, SCATTERED[0], [0, 0], t0=0, observe=level, doses=doses)
+    solver, unused = sp.ImplicitSPIDeC(), {"spare": (sp.SPIDeC(), sp.PerCapita(oral))}
+    options = {"solver": solver, "events": [sp.Event(overflows)], "fixed": "spare"}
+    return sp.fit(oral, data, GUESS | unused, **options)
+
+
+def test_solvers_events_and_labels_stored_in_format_1_open():
+    path = Path(__file__).with_name("format_1_options.pickle")
+    stored = pickle.loads(path.read_bytes())
+    assert stored.params["spare"][0] == sp.SPIDeC()
+    assert stored._problem.options["solver"] == sp.ImplicitSPIDeC()
+    assert stored._problem.options["events"] == [sp.Event(overflows)]
+    fitted = levels(*map(stored.params.get, GUESS))[0]
+    np.testing.assert_allclose(stored.residuals, SCATTERED[0] - fitted, atol=1e-6)
+
+
 def test_a_result_stored_in_format_1_opens_whole():
     stored = pickle.loads(Path(__file__).with_name("format_1.pickle").read_bytes())
     fresh = stored_fit()

@@ -149,6 +149,13 @@ def test_experiments_that_order_their_names_differently_are_refused():
         sp.fit(convert, data, {"k": 1})
 
 
+def test_a_labelled_guess_keeps_its_bounds_and_the_state_s_order():
+    data, guess = sp.Experiment(TS, TABLE, Y0), pd.Series({"B": 1.0, "A": 5.0})
+    bounds = {"k": (pd.Series({"A": 4, "B": 0}), None)}
+    with pytest.raises(ValueError, match="Give it the state's order"):
+        sp.fit(convert, data, {"k": guess}, bounds=bounds)
+
+
 CSV = """id,when,mg,hours,kg,level
 10,2021-03-01 08:00,100,,70,0
 10,2021-03-01 09:00,,,70,2.5
