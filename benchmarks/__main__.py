@@ -8,7 +8,7 @@ from pathlib import Path
 
 import jax
 
-from . import cores, fitting, networks, nonstiff, scale, stiff, study
+from . import cores, coverage, fitting, networks, nonstiff, scale, stiff, study
 
 # `scale` is first because it reports the process's peak memory.
 SECTIONS = {
@@ -24,6 +24,7 @@ SECTIONS = {
     "networks": networks.networks,
     "fitting": fitting.fitting,
     "study": study.study,
+    "coverage": coverage.coverage,
 }
 
 

@@ -24,6 +24,9 @@ def new_model() -> Callable:
     return lambda t, y, p: [-p["ka"] * y[0], p["ka"] * y[0] - p["ke"] * y[1]]
 
 
+ORAL = new_model()
+
+
 def subjects(count: int, spread: float) -> list[sp.Experiment]:
     rng, experiments = np.random.default_rng(0), []
     for index in range(count):
@@ -73,7 +76,7 @@ def study(toy: bool, out: Path) -> None:
         rows.append(
             [name, f"1, {many}", f"{quick:.1f}, {slow:.1f}", f"{slow / quick:.2f}"]
         )
-    model, most = new_model(), many if toy else 10 * many
+    model, most = ORAL, many if toy else 10 * many
     for name, individual in [("warm `fit`", []), ("the same, 2 `individual`", VARIED)]:
         runs = [
             partial(fit, model, subjects(count, 0.3 * bool(individual)), individual)

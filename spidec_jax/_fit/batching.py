@@ -1,5 +1,6 @@
 """Sorting experiments into as few compiled programs as can be."""
 
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -25,6 +26,7 @@ from .stages import Columns, Integrate, Observe, SetUp, Start, Times, as_floats
 
 # A wild trial point can make any model stiff. This bounds the time lost on it.
 _MAX_STEPS = 10_000
+_TIMES_BLURRED, _TIMES_LOST = 2e-3, 0.1  # As shares of the gaps between times.
 _RESERVED_OPTIONS = {
     "args": "the model receives the parameters and the experiment's `constants`",
     "doses": "pass it to `Experiment`",
@@ -44,6 +46,7 @@ def build_simulation(
     if not callable(f):
         raise TypeError("The first argument must be the model, `f(t, y, params)`.")
     options, free = _read_options(options), jax.device_put(free)
+    _check_resolution(experiments)
     starts, layouts = _starts(experiments, known, free)
     set_ups, dose_ts = _set_ups(experiments, known, free, starts, layouts)
     observers = _observers(f, experiments, known, free, layouts, log, options)
@@ -116,6 +119,25 @@ def _read_options(options: Mapping[str, Any]) -> dict[str, Any]:
     if "dt" in options:
         return options | {"dt": float(options["dt"])}
     return {"rtol": default_rtol(), "max_steps": _MAX_STEPS} | options
+
+
+def _check_resolution(experiments: Sequence[Experiment]) -> None:
+    """Times far from zero, such as seconds since 1970, lose their gaps in float32."""
+    dtype, worst = jnp.result_type(float), 0.0
+    for each in experiments if dtype != np.float64 else ():
+        if len(ts := np.unique(np.append(each.ts, each.t0))) > 1:
+            gaps = np.pad(np.diff(ts), 1, "edge")
+            gaps = np.maximum(np.maximum(gaps[1:], gaps[:-1]), np.median(gaps))
+            worst = max(worst, (np.abs(ts.astype(dtype) - ts) / gaps).max())
+    text = (
+        f"In {dtype} the times move by up to {worst:.2g} of the gaps between them. "
+        "Count them from the start, give them as dates, or turn on float64: "
+        "jax.config.update('jax_enable_x64', True)."
+    )
+    if worst > _TIMES_LOST:
+        raise ValueError(text)
+    if worst > _TIMES_BLURRED:
+        warnings.warn(text, RuntimeWarning, stacklevel=2)
 
 
 def _with_jumps(options: dict[str, Any], experiment: Experiment) -> dict[str, Any]:

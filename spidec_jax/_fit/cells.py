@@ -33,7 +33,7 @@ def as_cells(values: Any, name: str) -> np.ndarray:
         return cells.astype(f"{cells.dtype.kind}8[us]").astype(object)
     if cells.dtype.kind not in "OUS":
         return cells.astype(float)
-    return np.vectorize(_tidied, [object])(cells) if cells.size else cells.astype(float)
+    return np.fromiter(map(_tidied, cells.flat), object).reshape(cells.shape)
 
 
 def read_numbers(values: Any, name: str, rows: Sequence | None = None) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import re
 from collections.abc import Sequence
 from datetime import UTC, date, datetime, time, timedelta
 from typing import Any
@@ -39,9 +40,9 @@ class Clock:
         words = [word for word, (unit, *_) in _UNITS.items() if unit == self.unit]
         return words[0] if self.converts and words else "t"
 
-    def count(self, values: Any, name: str) -> np.ndarray:
+    def count(self, values: Any, name: str, ends: bool = False) -> np.ndarray:
         """Numbers stand as they are. A missing time is NaN."""
-        moments = read_moments(values, name)
+        moments = read_moments(values, name, None, ends)
         if moments.dtype != object:
             return moments
 
@@ -82,6 +83,13 @@ class Clock:
 def read_clock(moments: np.ndarray, t0: Any, time_unit: Any) -> Clock:
     """The clock for these times, from `read_moments`. Dates count from `t0`."""
     unit, known = _read_unit(time_unit), [x for x in moments.flat if x is not None]
+    if moments.dtype != object and _are_packed_dates(
+        np.unique(moments[np.isfinite(moments)])
+    ):
+        raise ValueError(
+            "The times look like dates written as numbers, such as 20200131. Convert "
+            "them, as with `pandas.to_datetime(column, format='%Y%m%d')`."
+        )
     if not (known and isinstance(known[0], datetime)):
         return Clock(unit, None, moments.dtype == object)
     if t0 is None:
@@ -95,12 +103,19 @@ def read_clock(moments: np.ndarray, t0: Any, time_unit: Any) -> Clock:
     return Clock(unit, origin, True)
 
 
-def read_moments(values: Any, name: str, rows: Sequence | None = None) -> np.ndarray:
-    """Floats; or else all `datetime` or all `timedelta`, with None where missing."""
+def read_moments(
+    values: Any, name: str, rows: Sequence | None = None, ends: bool = False
+) -> np.ndarray:
+    """Floats; or else all `datetime` or all `timedelta`, with None where missing.
+
+    A period, such as a week, stands for its start, or with `ends` for its end.
+    """
     cells = as_cells(values, name)
     if cells.dtype != object:
         return cells
-    flat = [_as_moment(cell) for cell in cells.flat]
+    flat = [
+        _as_moment(x + 1 if ends and hasattr(x, "end_time") else x) for x in cells.flat
+    ]
     texts = {cell for cell in flat if isinstance(cell, str)}
     dates = _read_dates(texts, name)
     flat = [dates.get(cell, cell) if isinstance(cell, str) else cell for cell in flat]
@@ -121,6 +136,16 @@ def read_moments(values: Any, name: str, rows: Sequence | None = None) -> np.nda
     return np.fromiter(flat, object).reshape(cells.shape)
 
 
+def _are_packed_dates(times: np.ndarray) -> bool:
+    year, month, day = times // 10_000, times // 100 % 100, times % 100
+    fits = (
+        (abs(year - 2000) < 200)
+        & np.isin(month, range(1, 13))
+        & np.isin(day, range(1, 32))
+    )
+    return len(times) > 1 and bool(fits.all())
+
+
 def _is_number(cell: Any) -> bool:
     try:
         float(cell)
@@ -139,7 +164,8 @@ def _as_moment(cell: Any) -> Any:
 
 def _read_dates(texts: set[str], name: str) -> dict[str, datetime]:
     """By the format that reads the most, unless another reads as many differently."""
-    texts = {text for text in texts if not _is_number(text)}
+    # A week with no day does not say when in it.
+    texts = {x for x in texts if not (_is_number(x) or re.fullmatch(r"\d+-?W\d\d", x))}
 
     def read(form: str | None) -> dict[str, datetime]:
         dates = {}

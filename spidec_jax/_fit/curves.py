@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .problem import Problem
-from .uncertainty import Uncertainty
+from .uncertainty import Uncertainty, standard_errors
 
 # Up to this many solves of the compiled length cost less than compiling another.
 _MAX_CHUNKS = 100
@@ -73,14 +73,15 @@ class Curves:
                 raise RuntimeError(f"Cannot predict: {message}")
             means.append(linearized.mean[chosen])
             slopes.append(linearized.slopes[chosen])
-        roots = self.uncertainty.root.entries
-        roots = np.broadcast_to(roots, (len(experiments), *roots.shape[1:]))[
-            chosen, None
-        ]
-        mean = np.hstack(means)
+        mean, uncertainty = np.hstack(means), self.uncertainty
+        blocks = np.array(chosen) * bool(uncertainty.full.pattern.own)
         with np.errstate(invalid="ignore"):
             slopes = np.where(mean[..., None] == -np.inf, 0, np.hstack(slopes))
-            error = np.linalg.norm(slopes @ roots, axis=-1)
+            along = (
+                slopes @ x.entries[blocks, None]
+                for x in (uncertainty.full, uncertainty.blind)
+            )
+            error = standard_errors(1 if self.problem.noise.log else mean, *along)
         return [
             Curve(
                 k,
@@ -110,7 +111,7 @@ class Curves:
             self.problem.cells,
             self.uncertainty,
         )
-        uncertainty.quantile(level)  # It checks the level.
+        low, high = self.confidence(curve, level)
         labels = self.problem.experiments[curve.experiment].table.labels
         scale = np.array([self._scale_of(curve.experiment, label) for label in labels])
         scale = scale * uncertainty.inflation(len(noise.measured))
@@ -122,7 +123,12 @@ class Curves:
             negative = {cells.outputs[k] for k in cells.output[noise.measured < 0]}
             cut = self._is_positive(curve) & [label not in negative for label in labels]
             lower = np.where(cut, np.maximum(lower, 0), lower)
-        return self.natural(lower), self.natural(upper)
+        if noise.counts:
+            low, high = np.floor(low), np.round(high)
+        # Where the curve is very uncertain, its band's log scale reaches further.
+        return np.minimum(self.natural(lower), low), np.maximum(
+            self.natural(upper), high
+        )
 
     def _scale_of(self, experiment: int, label: str) -> Any:
         """That of the measurements that are most like a new one."""

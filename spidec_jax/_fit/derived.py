@@ -10,13 +10,11 @@ import numpy as np
 from .curves import positive_ends
 from .problem import Problem
 from .profile import Quantity
-from .uncertainty import Uncertainty
+from .uncertainty import Uncertainty, standard_errors
 
 _STEP = 1e-3
 """For differences, as a share of a parameter's size. They let the function use NumPy or
 `math`, and are long enough for one that works in float32."""
-_BLIND = 1e-3
-"""A gradient with more than this share along what the data leave open has no error."""
 _SIGN_TRIALS = 32
 
 
@@ -65,11 +63,18 @@ class Function:
         self.size = np.where(
             self.parameters.signed | (values == 0), self.parameters.size, 0
         )
-        first = self._shaped(values)
+        try:
+            first = self._shaped(values)
+        except KeyError as error:
+            error.add_note(
+                "The function finds the parameters, and the constants that all "
+                "experiments share. For each one's own, use `experiment.constants`."
+            )
+            raise
         self.shape, self.estimate = first.shape, first.ravel()
         self.gradient = self._gradient(values, np.ones(len(values), bool))
         self.positive = (self.estimate > 0) & ~self._may_be_negative(values)
-        self.errors = self._errors(uncertainty, np.maximum(np.abs(values), self.size))
+        self.errors = self._errors(uncertainty)
 
     def derived(self, ends: Any, level: float) -> Derived:
         estimate, errors, lower, upper = (
@@ -144,12 +149,8 @@ class Function:
                 negative |= self._shaped(trial).ravel() < 0
         return negative
 
-    def _errors(self, uncertainty: Uncertainty, unit: np.ndarray) -> np.ndarray:
-        errors = np.linalg.norm(self.gradient @ uncertainty.root.dense(), axis=1)
-        blind = uncertainty.blind.dense()
-        lengths = np.linalg.norm(blind / unit[:, None], axis=0)
-        along = np.abs(self.gradient @ blind)
-        limits = _BLIND * np.outer(
-            np.linalg.norm(self.gradient * unit, axis=1), lengths
+    def _errors(self, uncertainty: Uncertainty) -> np.ndarray:
+        along = (
+            self.gradient @ x.dense() for x in (uncertainty.full, uncertainty.blind)
         )
-        return np.where((along > limits).any(axis=1), np.nan, errors)
+        return standard_errors(self.estimate, *along)

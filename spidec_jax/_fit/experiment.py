@@ -74,7 +74,9 @@ class Experiment(eqx.Module):
         detection_limit: Any = None,
         time_unit: Any = "D",
     ):
-        self.table = table = read_table(ts, observed, t0, time_unit, detection_limit)
+        self.table = table = read_table(
+            ts, observed, t0, time_unit, detection_limit, incidence
+        )
         state = None if callable(y0) else Layout.of(as_state(y0)).names
         refuse_time_as_output(table, ts, state or ())
         self.t0 = _read_start(table, t0, bool(incidence))

@@ -36,8 +36,19 @@ class _Study:
     def numbers(self, name: Any, keyword: str) -> np.ndarray:
         return read_numbers(self.column(name, keyword), name, self.index)
 
-    def moments(self, name: Any, keyword: str) -> np.ndarray:
-        return read_moments(self.column(name, keyword), name, self.index)
+    def moments(self, name: Any, keyword: str, ends: bool = False) -> np.ndarray:
+        return read_moments(self.column(name, keyword), name, self.index, ends)
+
+    def categories(self, name: Any, keyword: str) -> np.ndarray:
+        """As given: "None" may name a treatment, and a long number loses no digit."""
+        blank, cells = _is_blank(self.column(name, keyword)), self.columns[tidy(name)]
+        return np.fromiter(
+            (
+                (tidy(x) or None) if isinstance(x, str) else None if missing else x
+                for x, missing in zip(cells.tolist(), blank, strict=True)
+            ),
+            object,
+        )
 
     def refuse(self, rows: np.ndarray, fault: str) -> None:
         for row in np.flatnonzero(rows):
@@ -61,7 +72,7 @@ def split_table(
             "parameters and constants, such as `lambda p: [p['Dose'], 0]`."
         )
     study = _read_study(table)
-    times = study.moments(time, "time")
+    times = study.moments(time, "time", options.get("incidence", False))
     outputs = _as_dict(observed)
     cells = [study.column(name, "observed") for name in outputs.values()]
     values, censored = np.stack(
@@ -82,6 +93,13 @@ def split_table(
         f"`{time}` is blank in {{row}}. Give its time, or drop that row.",
     )
     timed, measured = ~_is_blank(times), measured.any(axis=1)
+    for name in (x for x in study.columns if str(x).upper() == "MDV"):
+        study.refuse(
+            measured & (study.numbers(name, "observed") == 1),
+            f"{name!r} marks {{row}} as missing, but it holds a value. Blank it.",
+        )
+    if not measured.any():
+        raise ValueError(f"The table holds no measurement: {observed!r} is all blank.")
     known = {} if isinstance(constants, Mapping) else _as_dict(constants)
     known = {name: _read_constant(study, column) for name, column in known.items()}
     starts, limits = options.get("t0"), options.get("detection_limit")
@@ -174,7 +192,9 @@ def _read_dose_rows(
     routes = dict(dose) if isinstance(dose, Mapping) else {0: dose}
     amounts = np.stack([study.numbers(x, "dose") for x in routes.values()], axis=1)
     amounts = np.where(np.isnan(amounts), 0, amounts)
-    unread = _UNREAD - ({"RATE"} if duration is not None else set())
+    unread = _UNREAD - (
+        {"RATE"} if str(duration).upper() not in ("NONE", "RATE") else set()
+    )
     for name in (x for x in study.columns if str(x).upper() in unread):
         study.refuse(
             amounts.any(axis=1) & (np.nan_to_num(study.numbers(name, "dose")) != 0),
@@ -192,10 +212,12 @@ def _read_dose_rows(
 def _refuse_repeated_dose(
     study: _Study, doses: Routes, rows: np.ndarray, measured: np.ndarray
 ) -> None:
-    amounts = doses.amounts[rows]
-    if len(rows) > 1 and measured[rows].all() and (amounts == amounts[0]).all():
+    rows = rows[measured[rows]]
+    _, counts = np.unique(doses.amounts[rows], axis=0, return_counts=True)
+    dosed = doses.amounts[rows].any(axis=1).sum()
+    if min(counts.max(), dosed) > max(len(rows) / 2, 1):
         raise ValueError(
-            f"The same dose stands beside every measurement, from "
+            f"The same dose stands beside most measurements, from "
             f"{name_row(study.index, rows[0])} on, and each would count as a new one. "
             "For one dose, name that column in `constants` and use it in `y0`. For "
             "many, give them rows of their own."
@@ -208,7 +230,7 @@ def _read_constant(study: _Study, name: Any) -> np.ndarray:
     numeric = re.compile(r"[-+]?[\d.,]+(e[-+]?\d+)?", re.IGNORECASE)
     if cells.dtype != object or any(numeric.fullmatch(str(x)) for x in cells):
         return read_numbers(cells, name, study.index)
-    return cells
+    return study.categories(name, "constants")
 
 
 def _one_value(study: _Study, column: np.ndarray, rows: np.ndarray, name: Any) -> Any:
@@ -231,14 +253,10 @@ def _one_value(study: _Study, column: np.ndarray, rows: np.ndarray, name: Any) -
 
 def _subjects(study: _Study, by: Any, needed: np.ndarray) -> dict[Any, np.ndarray]:
     """Each one's rows. Sorting makes the order independent of the rows'."""
-    if not needed.any():
-        raise ValueError("The table holds no measurement: every value is missing.")
     if by is None:
         return {None: np.arange(len(needed))}
-    names = _as_dict(by).values()
-    blank = np.any([_is_blank(study.column(name, "by")) for name in names], axis=0)
-    # As given, since long whole numbers would lose digits as floats.
-    columns = [study.columns[tidy(name)] for name in names]
+    columns = [study.categories(name, "by") for name in _as_dict(by).values()]
+    blank = np.any([_is_blank(column) for column in columns], axis=0)
     study.refuse(
         blank & needed,
         f"`{by}` is blank in {{row}}. Name the subject in each row, or drop that row.",
@@ -252,7 +270,7 @@ def _subjects(study: _Study, by: Any, needed: np.ndarray) -> dict[Any, np.ndarra
 
 def _as_name(cell: Any) -> str:
     # One blank row makes floats of a column of whole numbers.
-    return str(cell).removesuffix(".0") if isinstance(cell, float) else tidy(str(cell))
+    return str(cell).removesuffix(".0") if isinstance(cell, float) else str(cell)
 
 
 def _natural_order(name: str) -> tuple:

@@ -205,7 +205,8 @@ def _spans_decades(experiment: Experiment) -> bool:
 
 def _curve_times(experiment: Experiment, ts: Any, log_time: bool) -> np.ndarray:
     if ts is not None:
-        return np.sort(as_list_of_times(experiment.table.clock.count(ts, "ts")))
+        times = experiment.table.clock.count(ts, "ts", experiment.incidence)
+        return np.sort(as_list_of_times(times))
     start, end = experiment.t0, experiment.ts.max()
     if log_time:
         return np.geomspace(experiment.ts[experiment.ts > 0].min(), end, _CURVE_POINTS)

@@ -22,10 +22,12 @@ from .uncertainty import Uncertainty
 _DESCENT = Descent(levenberg_marquardt, 100, 1e-7)
 _GIVE = 0.2
 """The penalty's standard deviation, as a share of the quantity's."""
-_FAR = 20.0
+_FAR = 28.0
 """On a log scale, a profile that stays low for so long stays low."""
+_LONGEST = 4.0
+"""Step on a log scale."""
 _FAR_LINEAR = 1e6
-"""Likewise, in standard errors."""
+"""As `_FAR`, in standard errors."""
 _ACCURACY = 2e-3
 """Of an end, in standard errors."""
 _MOST_FITS = 60
@@ -166,21 +168,22 @@ class _Walk:
         """The value at which the profile first reaches that `height`."""
         inside = newest = self.knots[0]
         beyond, blocked = np.inf, False
-        far = _FAR if self.log else _FAR_LINEAR * self.stride
+        # An estimate may have run off, a long way from where the profile rises.
+        with np.errstate(all="ignore"):
+            home = np.fmax(self._distance(self.objective.parameters.guess)[0], 0)
+        far = home + (_FAR if self.log else _FAR_LINEAR * self.stride)
         for _ in range(_MOST_FITS):
             goal = min(height, inside.height + _SPACING) if curve else height
             longest = inside.distance + max(inside.distance, 2 * self.stride)
+            longest = min(longest, inside.distance + _LONGEST) if self.log else longest
             distance = min(_newton(newest, goal), longest)
             if not inside.distance < distance < beyond:
                 distance = min((inside.distance + beyond) / 2, longest)
             knot = self._fit(inside, newest.slope, distance, goal)
             if knot is None or (knot.height > height and np.isnan(knot.slope)):
                 # A rate too large to matter also makes the model too stiff to solve.
-                if (
-                    self.log
-                    and inside.distance > 2
-                    and _newton(inside, height) > 2 * far
-                ):
+                close = distance - inside.distance < 1.5 < inside.distance
+                if self.log and close and _newton(inside, height) > 2 * far:
                     return self._value(np.inf)
                 beyond, blocked, newest = distance, True, inside
             elif abs(knot.height - height) < _ACCURACY:
@@ -220,8 +223,7 @@ class _Walk:
         stretch = knot.distance - before.distance
         pace = max(abs(knot.height - before.height) / stretch, abs(knot.slope))
         slow = pace * 2 * _FAR < height - knot.height
-        tried = knot.height > 0.1 or knot.distance > _FAR / 3
-        return self.log and stretch > 1 and tried and slow
+        return self.log and stretch > 1 and knot.height > 0.1 and slow
 
     def _value(self, distance: float) -> float:
         x = self.origin + self.side * distance

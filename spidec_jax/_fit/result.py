@@ -282,10 +282,10 @@ class FitResult(eqx.Module):
         self, curves: Curves, ts: Any, experiment: int | str
     ) -> tuple[Curve, tuple]:
         position = self._position(experiment)
-        table = self._problem.experiments[position].table
-        given = table.clock.count(ts, "ts")
+        own = self._problem.experiments[position]
+        given = own.table.clock.count(ts, "ts", own.incidence)
         require_finite(times := as_list_of_times(np.atleast_1d(given)))
-        return curves.at({position: times})[0], given.shape[:1] + table.row_shape
+        return curves.at({position: times})[0], given.shape[:1] + own.table.row_shape
 
 
 def _is_profile(method: str) -> bool:

@@ -65,6 +65,14 @@ class Directions:
         entries = self.entries * factors[self.pattern.columns, None]
         return Directions(entries, self.pattern)
 
+    def normalized(self) -> "Directions":
+        """Each with 1 as its largest move, unless it has none."""
+        size, own = np.abs(self.entries).max(axis=1), self.pattern.own
+        size[:, own:] = size[:, own:].max(axis=0)
+        return Directions(
+            self.entries / np.where(size > 0, size, 1)[:, None], self.pattern
+        )
+
     def each(self) -> Iterator[np.ndarray]:
         """As vectors over all parameters. Those of all blocks' own come together."""
         for entries in np.moveaxis(self.entries, -1, 0):

@@ -156,7 +156,8 @@ class Observe(eqx.Module):
             raise ValueError(
                 f"{source} has {size} values, but each row of `observed` has "
                 f"{width}. Pass an `observe(t, y, params)` that returns what was "
-                "measured, such as `lambda t, y, params: y[1]`."
+                "measured, such as `lambda t, y, params: y[1]`. Replicates are rows, "
+                "not columns."
             )
         return jnp.concatenate(leaves).astype(float)
 

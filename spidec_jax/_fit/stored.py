@@ -15,14 +15,14 @@ from .table import Table
 from .uncertainty import Uncertainty
 
 _FORMAT = 1
+_DIRECTIONS = "root", "full", "blind"
 
 
 def as_record(result: Any) -> tuple[int, bytes]:
     """Cloudpickle also stores the functions that have no name to import them by."""
     fields, problem, uncertainty = _fields(result), result._problem, result._uncertainty
     fields["_uncertainty"] = _fields(uncertainty) | {
-        "root": uncertainty.root.entries,
-        "blind": uncertainty.blind.entries,
+        name: getattr(uncertainty, name).entries for name in _DIRECTIONS
     }
     fields["_problem"] = _fields(problem) | {
         "experiments": list(map(_plain, problem.experiments))
@@ -42,7 +42,7 @@ def from_record(record: tuple[int, bytes]) -> dict[str, Any]:
     experiments = tuple(map(_experiment, fields["_problem"]["experiments"]))
     problem = Problem(**fields["_problem"] | {"experiments": experiments})
     uncertainty = fields["_uncertainty"]
-    for name in ("root", "blind"):
+    for name in _DIRECTIONS:
         uncertainty[name] = Directions(uncertainty[name], problem.parameters.pattern)
     return fields | {"_problem": problem, "_uncertainty": Uncertainty(**uncertainty)}
 

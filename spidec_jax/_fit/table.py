@@ -120,10 +120,10 @@ class Table:
 
 
 def read_table(
-    ts: Any, observed: Any, t0: Any, time_unit: Any, detection_limit: Any
+    ts: Any, observed: Any, t0: Any, time_unit: Any, detection_limit: Any, ends: bool
 ) -> Table:
     timing = read_sheet(ts)
-    moments = as_list_of_times(read_moments(ts, "ts", timing and timing.index))
+    moments = as_list_of_times(read_moments(ts, "ts", timing and timing.index, ends))
     clock = read_clock(moments, t0, time_unit)
     times = clock.count(moments, "ts")
     values, censored, names, index = _read_columns(observed, timing, times)

@@ -1,6 +1,7 @@
 """The covariance of the estimates, and which of them have none."""
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 import scipy.special
@@ -16,13 +17,17 @@ NO_SPARE_DATA = "too few measurements to estimate the noise"
 # A standard error this many times the estimate says nothing about its size.
 _MAX_RELATIVE_ERROR = 100.0
 _STEP = 0.05  # For differences of the gradient, at most; in standard errors.
+_BLIND = 1e-2  # A known quantity changes by less of itself in a blind direction.
 _KINK = 0.3  # Within such a step, a smooth Jacobian changes by a smaller share.
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Uncertainty:
     root: Directions  # Of the covariance, over the directions that the data determine.
-    blind: Directions  # Those that they do not.
+    # For what is computed from the estimates, which is uncertain also through a
+    # parameter that is on its bound, or too weak to be seen in the data.
+    full: Directions  # The root if all parameters may move.
+    blind: Directions  # Those that it still leaves out, each one unit long.
     flags: tuple[str | None, ...]  # For each parameter, why it has no standard error.
     dof: float  # Of Student's t. Infinite unless a standard deviation was estimated.
 
@@ -30,7 +35,7 @@ class Uncertainty:
     def unknown(cls, point: Point) -> "Uncertainty":
         pattern = point.parameters.pattern
         root = Directions(np.full(point.reduced.jacobian.shape, np.nan), pattern)
-        return cls(root, root, (None,) * len(point.values), np.inf)
+        return cls(root, root, root, (None,) * len(point.values), np.inf)
 
     @property
     def errors(self) -> np.ndarray:
@@ -49,7 +54,7 @@ class Uncertainty:
 
     def inflation(self, measured: int) -> float:
         """From the most likely standard deviation, which is biased low."""
-        return 1.0 if self.dof == np.inf else np.sqrt(measured / (self.dof or np.nan))
+        return _inflation(measured, self.dof)
 
     @property
     def _mask(self) -> np.ndarray:
@@ -58,6 +63,20 @@ class Uncertainty:
     @property
     def _unless_flagged(self) -> Directions:
         return self.root.scaled(self._mask)
+
+
+def standard_errors(
+    size: Any, along_full: np.ndarray, along_blind: np.ndarray
+) -> np.ndarray:
+    """Of quantities of that `size`, from their slopes along the last axis.
+
+    NaN for one that changes in a direction that the data say nothing of.
+    """
+    errors = np.linalg.norm(along_full, axis=-1)
+    unknown = np.abs(along_blind).max(axis=-1) > _BLIND * np.maximum(
+        np.abs(size), errors
+    )
+    return np.where(unknown, np.nan, errors)
 
 
 def estimate_uncertainty(objective: Objective, point: Point) -> Uncertainty:
@@ -70,32 +89,43 @@ def estimate_uncertainty(objective: Objective, point: Point) -> Uncertainty:
     inert = parameters.pattern.total(felt.sum(axis=1)) == 0
     active = ~(on_lower | on_upper | inert)
 
-    lengths = np.where(active, point.reduced.norms, 1)
     # Below the solver's tolerance, a singular value cannot be told from zero.
     cutoff = min(10 * objective.rtol, 1e-4)
-    root, blind = Directions.split(point.reduced.scaled(active / lengths), cutoff)
-    # A parameter is lost if the directions left out would dominate its error.
-    lost = inert | (blind.norms / cutoff > root.norms)
-    root, blind = (
-        root.scaled(active * point.unit / lengths),
-        blind.scaled(point.unit / lengths),
-    )
-
+    root, _, lost = _gauss_newton(point, active, cutoff)
+    full, blind, _ = _gauss_newton(point, point.reduced.norms > 1e-100, cutoff)
     count = len(point.mean)
     dof = count - root.count if noise.estimates_variance else np.inf
-    if not noise.is_least_squares:
+    # Differences would be noise where the solver's error nears that of the data.
+    if not noise.is_least_squares and np.abs(point.error).max() < 0.1:
         root = _with_observed_information(objective, point, root)
-    inflation = Uncertainty(root, blind, (), dof).inflation(count)
-    root = root.scaled(np.full(len(active), inflation))
+    inflation = np.full(len(active), _inflation(count, dof))
+    root = root.scaled(inflation)
+    full = root if active.all() else full.scaled(inflation)
     size = np.maximum(np.abs(point.values), parameters.size * parameters.signed)
-    lost |= root.norms > _MAX_RELATIVE_ERROR * size
+    lost |= inert | (root.norms > _MAX_RELATIVE_ERROR * size)
 
     reasons = (ON_LOWER_BOUND, ON_UPPER_BOUND, NOT_IDENTIFIED, NO_SPARE_DATA)
     flags = tuple(
         reasons[tests.index(True)] if any(tests) else None
         for tests in zip(on_lower, on_upper, lost, [dof == 0] * len(lost), strict=True)
     )
-    return Uncertainty(root, blind, flags, dof)
+    return Uncertainty(root, full, blind, flags, dof)
+
+
+def _inflation(measured: int, dof: float) -> float:
+    return 1.0 if dof == np.inf else np.sqrt(measured / (dof or np.nan))
+
+
+def _gauss_newton(
+    point: Point, active: np.ndarray, cutoff: float
+) -> tuple[Directions, Directions, np.ndarray]:
+    """The root, the directions left out, and the parameters whose error those would
+    dominate."""
+    lengths = np.where(active, point.reduced.norms, 1)
+    root, blind = Directions.split(point.reduced.scaled(active / lengths), cutoff)
+    lost = blind.norms / cutoff > root.norms
+    blind = blind.scaled(1 / lengths).normalized().scaled(point.unit)
+    return root.scaled(active * point.unit / lengths), blind, lost
 
 
 @np.errstate(all="ignore")

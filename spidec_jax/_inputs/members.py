@@ -16,7 +16,8 @@ from .options import rank
 ONE_START = (
     "By default solve_batch takes the first axis of y0 for the members. For one start, "
     "pass in_axes=(None, 0) with many parameters, or in_axes=(None, None) if the "
-    "members differ only in ts, doses or jump_ts."
+    "members differ only in ts, doses or jump_ts. If each has its own start and "
+    "parameters, pass in_axes=(0, 0)."
 )
 
 

@@ -15,6 +15,7 @@ import optax
 import pandas as pd
 import pytest
 import scipy.optimize
+import scipy.stats
 
 import spidec_jax as sp
 from spidec_jax._fit import search
@@ -215,6 +216,55 @@ def test_a_product_is_flagged_and_the_rest_keep_their_errors():
     assert result.derived(lambda p: p["b"] * p["c"]).stderr == pytest.approx(both, 1e-3)
     assert np.isnan(result.derived(lambda p: p["b"] / p["c"]).stderr)
     assert result.interval(method="profile")["b"] == (0, np.inf)
+
+
+def saturating(t, y, p):
+    return 1 / (1 / y + 1 / p["c"])
+
+
+def test_an_estimate_that_runs_off_keeps_its_lower_end_and_widens_the_band():
+    observed = curves(0.3, 0.8, 10) * 1.01 + 0.1 * NOISE
+    result = fit(observed, GUESS | {"c": 50}, y0=[10, 5], observe=saturating)
+    lower, upper = result.interval(method="profile", names="c")["c"]
+    assert result.params["c"] > 1e6 and upper == np.inf
+
+    def residuals(x):
+        return (saturating(None, curves(*x, 10), {"c": lower}) - observed).ravel()
+
+    sse = 2 * scipy.optimize.least_squares(residuals, [0.3, 0.8]).cost
+    rise = scipy.stats.f.ppf(0.95, 1, 30) / 30
+    assert sse / result.sse - 1 == pytest.approx(rise, rel=0.05)
+    # At the start, the curve depends on c alone.
+    assert result.band(0)[0][0] < saturating(None, 10, {"c": lower})
+
+
+def test_a_band_is_unknown_where_it_rests_on_what_the_data_do_not_show():
+    def late(t, y, p):
+        return y * jnp.where(t > 10, p["c"], 1)
+
+    lower, _ = fit(y0=[10, 5], observe=late).band([9, 11])
+    assert (lower[0] > 0).all() and np.isnan(lower[1]).all()
+
+
+def test_proportional_noise_finds_the_data_from_decades_away():
+    observed = 1e9 * curves(0.3, 0.8, 10) * (1 + 0.1 * NOISE)
+    result = fit(observed, y0=lambda p: [p["c"], p["c"] / 2], noise="proportional")
+    assert result.success and not result.flags
+    np.testing.assert_allclose(values(result.params), [0.3, 0.8, 1e10], rtol=0.1)
+
+
+def test_scales_for_each_output_follow_their_names_when_given_back():
+    def named(t, y, p):
+        return {"slow": y[0], "fast": y[1]}
+
+    data = [
+        sp.Experiment(TS, x, start, t0=0, observe=named)
+        for x in (FRAME, FRAME.iloc[:, ::-1])
+    ]
+    result = sp.fit(decays, data, GUESS, scale="per_output")
+    assert sp.fit(decays, data, GUESS, scale=result.scale).nll == pytest.approx(
+        result.nll
+    )
 
 
 def test_an_unused_parameter_is_flagged():

@@ -4,6 +4,7 @@ import collections
 import datetime
 import io
 
+import jax
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -131,6 +132,8 @@ def test_blanks_and_limits_in_any_spelling():
         ({"ts": [*DATES[:3], "soon"]}, "'soon' in row 3"),
         ({"ts": DATES, "t0": "2021-03-27T00:00Z"}, "time zone"),
         ({"doses": (DATES[:1], [[1, 0]])}, "the data are not dates"),
+        ({"ts": DATES.strftime("%Y%m%d")}, "dates written as numbers"),
+        ({"ts": [f"2021-W0{week}" for week in range(1, 5)]}, "'2021-W01' in row 0"),
         ({"ts": DATES, "time_unit": "M"}, "`time_unit` must be"),
         ({"ts": DATES, "incidence": True}, "such as 2021-03-26"),
     ],
@@ -219,12 +222,32 @@ def changed(row, column, value):
         (changed(5, "level", np.inf), {}, r"'2'.*row 5 \(2021-04-05 10:30:00\)"),
         (LONG.assign(ADDL=3), {}, "'ADDL' is not read"),
         (LONG.assign(mg=5, level=1), {}, "name that column in `constants`"),
+        (LONG.assign(level=np.nan), {}, "'level' is all blank"),
+        (LONG.assign(mg=5, level=[0, 1, 2, 3, 0, 1, 2]), {}, "The same dose"),
+        (LONG.assign(RATE=LONG["hours"]), {"duration": "RATE"}, "'RATE' is not read"),
+        (LONG.assign(MDV=1), {}, "'MDV' marks row 1 as missing"),
         (LONG, {"dose": None}, "`duration` needs `dose`"),
     ],
 )
 def test_a_faulty_long_table_is_named(table, options, message):
     with pytest.raises(ValueError, match=message):
         from_table(table, **options)
+
+
+def test_a_group_may_be_named_none():
+    table = LONG.assign(id=np.where(LONG["id"] == 2, "None", "Drug"))
+    assert [x.name for x in from_table(table)] == ["Drug", "None"]
+
+
+def test_the_count_of_a_period_ends_with_it():
+    weeks = pd.period_range("2024-01-01", periods=3, freq="W")
+    data = sp.Experiment(weeks, [5, 9, 7], 1.0, t0="2024-01-01", incidence=True)
+    assert data.ts.tolist() == [7, 14, 21]
+
+
+def test_times_that_float32_cannot_tell_apart_are_refused():
+    with jax.enable_x64(False), pytest.raises(ValueError, match="from the start"):
+        rate(ts=1.7e9 + 60 * TS)
 
 
 def test_a_subject_with_no_measurement_is_left_out_with_a_warning():

@@ -10,6 +10,8 @@ from .base import AbstractNoise, least, numpy_of, special_of
 _HALF_LOG_TWO_PI = float(np.log(2 * np.pi) / 2)
 _CERTAIN = 30.0
 """So many deviations below a limit, a value is surely under it."""
+_HOPELESS = 10.0
+"""A deviation of so many times the mean."""
 _NEWTON_STEPS = 8
 _KNEE_RANGE = 1e3
 """How far outside the data the two parts of a combined error may be equal."""
@@ -110,6 +112,19 @@ class LogNormal(Normal):
         return 1.0
 
 
+class _Ratios(Normal):
+    """Least squares in the logarithms of what is positive. It only leads to a start,
+    from however many decades away."""
+
+    def nll(self, mean: Any, scale: Any) -> Any:
+        return self.residuals(mean, scale)[0] ** 2 / 2
+
+    def residuals(self, mean: np.ndarray, scale: np.ndarray) -> tuple[Any, Any]:
+        used, mean = (self.measured > 0) & ~self.censored, np.maximum(mean, 1e-100)
+        ratio = mean / np.where(used, self.measured, mean)
+        return np.log(ratio) / scale, (used & (mean > 1e-100)) / (mean * scale)
+
+
 class Proportional(Normal):
     name: ClassVar[str] = "proportional"
 
@@ -128,7 +143,13 @@ class Proportional(Normal):
         """From a poor guess the deviation would rather grow than the curve fit."""
         weights = np.abs(self.measured) + self._size / 10
         models = self.measured, self.censored, self.group
-        return [Normal(*models, None), Normal(*models, weights / 10)]
+        ratios = _Ratios(*models, np.full(len(weights), 0.3))
+        return [Normal(*models, None), Normal(*models, weights / 10), ratios]
+
+    def limit_reached(self, scale: Any) -> str | None:
+        if np.ravel(scale)[-1] > _HOPELESS:
+            return "far above 1: the curve misses the data, so try another guess"
+        return None
 
 
 class Combined(Proportional):
@@ -165,6 +186,8 @@ class Combined(Proportional):
         return scale_at(least(loss, *self._knees))
 
     def limit_reached(self, scale: Any) -> str | None:
+        if (limit := super().limit_reached(scale)) is not None:
+            return limit
         proportional, additive = np.isclose(scale[0] / scale[1], self._knees, atol=0)
         if proportional:
             return "on its limit a = 0: try noise='proportional', without exact zeros"

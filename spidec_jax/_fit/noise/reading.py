@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from ..._inputs.options import rank
+from ..._model.tables import is_table
 from ..experiment import Experiment, locate
 from ..measured import Measured
 from .base import AbstractNoise, numpy_of
@@ -60,7 +61,9 @@ def read_noise(
             )
         group = cells.output
     elif scale is not None:
-        given = (_read_pair if model is Combined else _read_scale)(scale, experiments)
+        given = (_read_pair if model is Combined else _read_scale)(
+            scale, experiments, cells
+        )
     if given is None and (blind := np.bincount(group, ~censored)[group] == 0).any():
         raise ValueError(
             f"Every value is below its limit, from {locate(experiments, blind)} on, so "
@@ -69,7 +72,7 @@ def read_noise(
     return model(np.log(measured) if model.log else measured, censored, group, given)
 
 
-def _read_pair(scale: Any, experiments: Sequence[Experiment]) -> Any:
+def _read_pair(scale: Any, experiments: Sequence[Experiment], cells: Measured) -> Any:
     if isinstance(scale, dict) and scale.keys() == {"a", "b"}:
         scale = scale["a"], scale["b"]
     if not rank(scale) or len(scale) != 2:
@@ -77,11 +80,19 @@ def _read_pair(scale: Any, experiments: Sequence[Experiment]) -> Any:
             "With noise='combined', `scale` is the pair `(a, b)` of the variance "
             "a² + (b·mean)²."
         )
-    a, b = (_read_scale(part, experiments) for part in scale)
+    a, b = (_read_scale(part, experiments, cells) for part in scale)
     return numpy_of(a + b).stack([a, b], axis=-1)
 
 
-def _read_scale(scale: Any, experiments: Sequence[Experiment]) -> Any:
+def _read_scale(scale: Any, experiments: Sequence[Experiment], cells: Measured) -> Any:
+    labels = {each.table.labels for each in experiments}
+    if len(labels) > 1 and not is_table(scale) and rank(scale) == 1:
+        # One for each output, as "per_output" gives them.
+        if len(scale) == len(cells.outputs) and not any(
+            isinstance(x, dict) for x in scale
+        ):
+            unmeasured = {name: np.nan for names in labels for name in names}
+            scale = unmeasured | dict(zip(cells.outputs, scale, strict=True))
     one_each = (
         isinstance(scale, list | tuple)
         and len(scale) == len(experiments)
