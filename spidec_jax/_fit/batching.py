@@ -71,12 +71,17 @@ def build_simulation(
     ]
     batches = []
     for found in alike(forms, call_model):
-        members = list(found)
+        # Neighbours wait for each other, so they should take about as many steps.
+        members = sorted(found, key=lambda k: _effort(experiments[k]))
         solves = [
             Integrate(
-                f, own, dose_ts[k], _with_jumps(options, experiments[k]), sizes_vary
+                f,
+                found[k][0],
+                dose_ts[k],
+                _with_jumps(options, experiments[k]),
+                sizes_vary,
             )
-            for k, (own, *_) in found.items()
+            for k in members
         ]
         set_up_sets = list(alike([set_ups[k] for k in members], set_up))
         observe_sets = list(alike([observers[k] for k in members], observe))
@@ -145,6 +150,11 @@ def _with_jumps(options: dict[str, Any], experiment: Experiment) -> dict[str, An
         return options
     jump_ts = experiment.table.clock.count(options["jump_ts"], "jump_ts")
     return options | {"jump_ts": np.atleast_1d(jump_ts)}
+
+
+def _effort(experiment: Experiment) -> tuple[int, float]:
+    doses = experiment.doses[0] if experiment.doses else ()
+    return len(doses), experiment.ts.max() - experiment.t0
 
 
 def _ones(layout: Layout) -> PyTree:

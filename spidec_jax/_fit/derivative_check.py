@@ -23,7 +23,10 @@ Neighbours = list[list[Point]]
 
 
 def neighbours(objective: Objective, point: Point) -> Search:
-    """Two for each column: one on each side, or both away from a bound."""
+    """One for each column, and a second if the first casts doubt on the derivative.
+
+    That is on the other side, or else further from the bound.
+    """
     parameters = objective.parameters
     with np.errstate(divide="ignore"):
         step = np.minimum(_STEP / point.linear.norms, _LONGEST * point.unit)
@@ -34,13 +37,16 @@ def neighbours(objective: Objective, point: Point) -> Search:
     )
     steps = step, step * np.where(np.minimum(below, above) > np.abs(step), -1, 2)
     around = []
-    for places in parameters.pattern.columns.T:
+    for column, places in enumerate(parameters.pattern.columns.T):
         trials = []
         for step in steps:
             values = point.values.copy()
             values[places] += step[places]
-            trials.append((yield objective, values))
-        around.append([trial for trial in trials if trial is not None])
+            if (trial := (yield objective, values)) is not None:
+                trials.append(trial)
+                if not _belied(objective, point, column, trials).any():
+                    break
+        around.append(trials)
     return around
 
 
@@ -68,7 +74,7 @@ def wrong_derivatives(objective: Objective, point: Point, around: Neighbours) ->
 def _belied(
     objective: Objective, point: Point, column: int, trials: list[Point]
 ) -> np.ndarray:
-    """For each block: do both secants miss the slopes at their ends, and alike?
+    """For each block: do the secants miss the slopes at their ends, and alike?
 
     Noise and a jump spoil the two differently, and a kink shows in the slopes.
     """
@@ -87,7 +93,7 @@ def _belied(
         np.array([x.slopes[:, column] for x in trials]),
         point.slopes[:, column],
     )
-    first, second = secants - (ends + middle) / 2
+    first, second = (secants - (ends + middle) / 2)[[0, -1]]
     bend = norm(np.abs(ends - middle).max(axis=0)) / 2
     error = np.sqrt(pattern.pooled(column, (point.error**2).sum(axis=1)))
     allowed = (

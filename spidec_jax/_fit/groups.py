@@ -132,8 +132,10 @@ class Stage:
 
 
 def take(tree: PyTree, members: np.ndarray) -> PyTree:
+    in_order = _is_in_order(members)
+
     def some(x: Any) -> Any:
-        if not eqx.is_array(x) or len(x) == len(members):
+        if not eqx.is_array(x) or (in_order and len(x) == len(members)):
             return x
         return _numpy_for([x]).asarray(x)[members]
 
@@ -141,10 +143,14 @@ def take(tree: PyTree, members: np.ndarray) -> PyTree:
 
 
 def join(parts: Sequence[PyTree], members: Sequence[np.ndarray]) -> PyTree:
-    if len(parts) == 1:
+    if len(parts) == 1 and _is_in_order(members[0]):
         return parts[0]
     order = np.argsort(np.concatenate(members))
     return jax.tree.map(lambda *x: _numpy_for(x).concatenate(x)[order], *parts)
+
+
+def _is_in_order(members: np.ndarray) -> bool:
+    return bool((members[1:] > members[:-1]).all())
 
 
 def _numpy_for(arrays: Sequence[Any]) -> Any:
