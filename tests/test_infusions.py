@@ -141,7 +141,7 @@ ROWS = [(0, 5), (12, 5), (24, 5)]
         ((*TWO, [np.inf, 1]), r"must be finite.*durations\[0\] is inf"),
         ((*TWO, [1, 2, 3]), r"one for each time: shape \(2,\), not \(3,\)"),
         ((*TWO, [1]), "one for each time"),
-        ((*TWO, [1, None]), "Give 0 for a bolus"),
+        ((*TWO, [1, None]), "0 (for|gives) a bolus"),
         ((*TWO, 1, 1), r"\(times, amounts, durations\)"),
         (ROWS, r"\(time, amount\) rows"),
         (tuple(ROWS), r"\(time, amount\) rows"),

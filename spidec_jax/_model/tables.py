@@ -22,7 +22,9 @@ class Sheet:
 
 
 def is_table(x: Any) -> bool:
-    return hasattr(x, "to_numpy") or hasattr(x, "column_names") or type(x) is Sheet
+    converts = hasattr(x, "to_numpy") or hasattr(x, "column_names")
+    # A lone date of pandas converts too.
+    return (converts and hasattr(x, "__len__")) or type(x) is Sheet
 
 
 def is_missing(x: Any) -> bool:

@@ -80,6 +80,14 @@ def test_a_table_of_parameters_is_read_as_the_model_reads_it(f):
     np.testing.assert_allclose(y[0], exact(100, 2, 0.1)[0])
 
 
+def test_a_date_among_the_args_is_no_table():
+    def seasonal(t, y, args):
+        return -args["start"].month * y
+
+    y = sp.spidec_step(seasonal, 0, 1.0, 1.0, {"start": pd.Timestamp("2020-03-01")})
+    assert y == pytest.approx(np.exp(-3))
+
+
 DAYS = [np.timedelta64(0, "D"), np.timedelta64(3, "D")]
 
 
