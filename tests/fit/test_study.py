@@ -312,7 +312,8 @@ def stored_fit():
     """The fit in `format_1.pickle`."""
     dated = table(SCATTERED).to_dict("list")
     dated["hour"] = [
-        np.datetime64("2024-01-01T00:00") + int(60 * x) for x in dated["hour"]
+        np.datetime64("2024-01-01") + np.timedelta64(int(60 * x), "m")
+        for x in dated["hour"]
     ]
     options = {"by": "id", "dose": "mg", "y0": [0, 0], "observe": level}
     options |= {"time_unit": "h", "detection_limit": 0.2}
