@@ -24,6 +24,15 @@ class Pattern:
         owner[self.columns[:, : self.own]] = np.arange(len(self.columns))[:, None]
         return owner
 
+    @property
+    def is_own(self) -> np.ndarray:
+        """For each parameter, whether one block alone has it."""
+        return self.owner < len(self.columns)
+
+    def in_column(self, column: int) -> np.ndarray:
+        """For each parameter, whether some block has it in this column."""
+        return np.bincount(self.columns[:, column], minlength=len(self.owner)) > 0
+
     def total(self, local: np.ndarray) -> np.ndarray:
         """For each parameter, the sum over the blocks that have it."""
         return np.bincount(self.columns.ravel(), local.ravel())

@@ -57,8 +57,7 @@ def wrong_derivatives(objective: Objective, point: Point, around: Neighbours) ->
         if len(around[column]) == 2:
             wrong[places] = _belied(objective, point, column, around[column])
         # A staircase is flat nearby, and has no slope further off either.
-        flat = np.zeros_like(wrong)
-        flat[places] = point.linear.norms[places] == 0
+        flat = (point.linear.norms == 0) & point.linear.pattern.in_column(column)
         for length in _STAIRS if (flat & ~wrong).any() else ():
             values = objective.parameters.move(point.values, point.unit, length * flat)
             if (trial := (yield objective, values)) is not None:

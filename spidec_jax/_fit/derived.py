@@ -90,7 +90,7 @@ class Function:
 
     def quantity(self, entry: int) -> Quantity:
         pattern = self.parameters.pattern
-        own = pattern.owner < len(pattern.columns)
+        own = pattern.is_own
         owners = np.unique(pattern.owner[own & (self.gradient[entry] != 0)])
         if len(owners) > 1:
             raise ValueError(

@@ -101,8 +101,7 @@ def _kinks(objective: Objective, point: Point) -> Search:
     )
     # Experiments do not see each other's own parameters, so they are tried together.
     for column, places in enumerate(parameters.pattern.columns.T):
-        tried = np.zeros_like(found)
-        tried[places] = inside[places]
+        tried = inside & parameters.pattern.in_column(column)
         sides = []
         for sign in (-1, 1):
             if not tried.any():

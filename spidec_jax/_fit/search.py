@@ -78,7 +78,7 @@ def combine(
     pattern = objective.parameters.pattern
     if (best := best_of(points)) is None or not pattern.own:
         return best
-    own, values, most = pattern.owner < len(pattern.columns), best.values, 0.01
+    own, values, most = pattern.is_own, best.values, 0.01
     for other in (x for x in points if x is not None and x is not best):
         if (
             trial := (yield objective, np.where(own, other.values, best.values))

@@ -104,11 +104,9 @@ def _flat_directions(point: Point) -> Iterator[tuple[np.ndarray, bool]]:
     """Each with whether it moves only parameters that experiments have of their own."""
     reduced, pattern = point.reduced, point.reduced.pattern
     flat = reduced.norms < _FLAT
-    for column, places in enumerate(pattern.columns.T):
-        if flat[places].any():
-            direction = np.zeros(len(flat))
-            direction[places] = flat[places]
-            yield direction, column < pattern.own
+    for column in range(pattern.columns.shape[1]):
+        if (direction := flat & pattern.in_column(column)).any():
+            yield direction.astype(float), column < pattern.own
     _, weak = Directions.split(reduced.scaled(~flat), _FLAT)
     for column, direction in enumerate(weak.each()):
         direction = np.where(flat | (np.abs(direction) < 1e-8), 0, direction)
@@ -128,12 +126,12 @@ def _stretch(point: Point, step: np.ndarray) -> np.ndarray:
 def _land(objective: Objective, point: Point) -> Search:
     """Put on its bound each parameter that presses against it."""
     parameters = objective.parameters
-    for column, places in enumerate(parameters.pattern.columns.T):
+    for column in range(parameters.pattern.columns.shape[1]):
         slope = point.gradient
         bound = np.where(slope > 0, parameters.lower, parameters.upper)
         distance = np.abs(bound - point.values)
-        near = np.zeros(len(slope), bool)
-        near[places] = ((slope != 0) & (distance > 0) & (distance < np.inf))[places]
+        near = (slope != 0) & (distance > 0) & (distance < np.inf)
+        near &= parameters.pattern.in_column(column)
         near[near] = distance[near] * point.linear.norms[near] < 1
         while near.any():
             if (

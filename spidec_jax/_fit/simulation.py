@@ -109,15 +109,15 @@ class Simulation:
         in the state and among the `signed` parameters, is tried with both.
         """
         rng, parts = np.random.default_rng(0), []
+        seeded, _ = _seeded(names, values)
         for batch, times in zip(self.batches, schedule, strict=True):
-            seeded, _ = _seeded(names, values)
             ((_, ys, logs), tangents), _ = batch.states(
                 Group.push_forward, seeded, times
             )
             negative = False
             for factors in _shrinkings(batch, rng):
                 signs = rng.choice([-10, 1, 10], len(signed))
-                free, _ = _seeded(names, values * np.where(signed, signs, 1))[0]
+                free = names.unflatten(values * np.where(signed, signs, 1))
                 states = jax.tree.map(
                     lambda y, x: (np.asarray(y) * x).astype(y.dtype), ys, factors
                 )

@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
-from .._model.args import in_state_order, readings
+from .._model.args import as_read_by, in_state_order
 from .._model.hints import call_with_hints
 from .._model.layout import Layout, as_state
 from .._model.tables import tidy
@@ -184,15 +184,7 @@ def as_floats(state: Any) -> PyTree:
 
 
 def _value(given: Any, params: dict[str, Any]) -> Any:
-    if not callable(given):
-        return given
-    params, *by_name = readings(params)
-    try:
-        return given(params)
-    except Exception:
-        if by_name:
-            return given(*by_name)
-        raise
+    return as_read_by(given, params) if callable(given) else given
 
 
 def _log(x: Array) -> Array:

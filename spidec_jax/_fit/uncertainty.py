@@ -39,7 +39,7 @@ class Uncertainty:
 
     @property
     def errors(self) -> np.ndarray:
-        return self._unless_flagged.norms
+        return self.root.norms * self._mask
 
     @property
     def covariance(self) -> np.ndarray:
@@ -59,10 +59,6 @@ class Uncertainty:
     @property
     def _mask(self) -> np.ndarray:
         return np.where([flag is None for flag in self.flags], 1, np.nan)
-
-    @property
-    def _unless_flagged(self) -> Directions:
-        return self.root.scaled(self._mask)
 
 
 def standard_errors(

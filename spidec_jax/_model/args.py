@@ -1,7 +1,7 @@
 """Tables in `args`, which a model may read by position or by name."""
 
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, TypeVar
 
 import jax
 from jaxtyping import PyTree
@@ -9,6 +9,8 @@ from jaxtyping import PyTree
 from .labels import Labelled, as_named, is_labelled
 from .layout import Layout
 from .tables import is_missing, is_table
+
+T = TypeVar("T")
 
 
 @jax.tree_util.register_pytree_node_class
@@ -70,11 +72,14 @@ def in_state_order(args: PyTree, layout: Layout) -> PyTree:
     return jax.tree.map(arranged, args, is_leaf=is_labelled)
 
 
-def readings(args: PyTree) -> list[PyTree]:
-    """What a model may expect of `args`: arrays, or else entries by name."""
+def as_read_by(call: Callable[[PyTree], T], args: PyTree) -> T:
+    """`call(args)`, with labelled values as arrays, or if that fails by name."""
     if not _has_labels(args):
-        return [args]
-    return [jax.tree.map(read, args, is_leaf=is_labelled) for read in (_array, _record)]
+        return call(args)
+    try:
+        return call(jax.tree.map(_array, args, is_leaf=is_labelled))
+    except Exception:
+        return call(jax.tree.map(_record, args, is_leaf=is_labelled))
 
 
 def _has_labels(args: PyTree) -> bool:

@@ -7,19 +7,20 @@ from typing import Any
 import equinox as eqx
 import jax
 
-from .args import readings
+from .args import as_read_by
 
 
 def call_with_hints(name: str, fn: Callable, t: Any, y: Any, args: Any) -> Any:
     """`fn(t, y, args)`. An error keeps its type, and gains a note on its cure."""
-    args, *by_name = readings(args)
-    try:
-        return fn(t, y, args)
-    except Exception as error:
-        if by_name:
-            return call_with_hints(name, fn, t, y, *by_name)
-        error.add_note(_hint(error, name, fn, y, args))
-        raise
+
+    def call(args: Any) -> Any:
+        try:
+            return fn(t, y, args)
+        except Exception as error:
+            error.add_note(_hint(error, name, fn, y, args))
+            raise
+
+    return as_read_by(call, args)
 
 
 def call_preconditioner(fn: Callable, t: Any, y: Any, args: Any, *rest: Any) -> Any:
