@@ -23,6 +23,7 @@ from ._backend.cores import (
     usable_cores,
 )
 from ._backend.devices import check_devices, on_devices
+from ._backend.kernel.refusal import CannotFuse, check_workload
 from ._backend.settings import runs_eagerly
 from ._inputs.members import (
     ONE_START,
@@ -54,6 +55,7 @@ def solve_batch(
     chunk_size: int | None = None,
     throw: bool = False,
     progress: bool = False,
+    fused: bool = False,
     **options: Any,
 ) -> Solution:
     """`solve` for every member of a batch, each with its own steps.
@@ -72,6 +74,9 @@ def solve_batch(
       False, a `message`, and NaN in the rows it did not reach. It leaves the other
       members' values alone and adds nothing to a gradient.
     - `progress`: show a bar.
+    - `fused`: on a GPU or TPU, run each member's whole solve inside one Pallas kernel.
+      It is for small models, and has been compiled but never run on that hardware. On a
+      CPU it is interpreted, for checking only.
     - `options`: as for `solve`; the others are shared by all members.
 
     Returns a `Solution` whose `ys` has shape `(members, times, *state)`.
@@ -107,15 +112,20 @@ def solve_batch(
         chunk_size = whole_number(chunk_size, "chunk_size", 1, 2**31 - 1)
     cores = usable_cores() if cores is None else whole_number(cores, "cores", 1, 2**16)
     load = static.workload(traced.solver._scheme, layout.size)
+    if fused:
+        check_workload(load)
+        static = replace(static, fused=True)
     plan = _Plan(load, chunk_size, devices, bool(progress))
 
     def run(args: Any) -> Solution:
         problem = f, (y0, args, timing), axes, static, traced
-        solution = _on_cores(problem, plan, members, cores)
+        solution = None if fused else _on_cores(problem, plan, members, cores)
         return _solve_members(*problem, plan, None) if solution is None else solution
 
     try:
         solution = with_traced_numbers(run, f, args)
+    except CannotFuse:
+        raise
     except (IndexError, TypeError, ValueError) as error:
         own_timing = bool(jax.tree.leaves(timing_axes))
         if in_axes == (0, None) and (args is not None or own_timing):
@@ -216,6 +226,8 @@ def _solve_members(
 
         if plan.chunk_size is not None:
             return in_chunks(solve_chunk, share, plan.chunk_size)
+        if static.fused:  # Its working memory is registers.
+            return solve_chunk(share)
         return in_default_chunks(solve_chunk, share, plan.load)
 
     return on_devices(solve_share, mapped, (common, traced), plan.devices)

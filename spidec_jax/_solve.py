@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal, NamedTuple
 
 import jax.numpy as jnp
@@ -17,6 +17,7 @@ from ._backend.compiled import Compiled
 from ._backend.devices import replicated
 from ._backend.lanes import add_lane, drop_lane
 from ._backend.settings import solver_settings
+from ._derivatives.fused import fused_solve
 from ._derivatives.rule import AdaptiveSolve
 from ._diffrax import AbstractSPIDeC
 from ._inputs.doses import Doses, as_doses
@@ -135,6 +136,7 @@ class StaticOptions:
     """The scheme that takes over if the model turns stiff."""
     in_chunks: bool = False
     """The solve is in one of several chunks of a batch."""
+    fused: bool = False
 
     def workload(self, scheme: Scheme, size: int) -> Workload:
         return (self.successor or scheme).workload(size)
@@ -246,6 +248,9 @@ def _integrate(scheme: Scheme, static: StaticOptions, ivp: IVP) -> Result:
         is_loop=True,
         reports=static.progress,
     )
+    controller = Controller(scheme, static.max_steps, successor=static.successor)
+    if static.fused:
+        return fused_solve(replace(execution, fused=True), controller, static.grid, ivp)
     if static.grid is not None:
         run = functools.partial(fixed.run, scheme, static.grid)
         return guard_derivative(
@@ -255,7 +260,6 @@ def _integrate(scheme: Scheme, static: StaticOptions, ivp: IVP) -> Result:
             functools.partial(run, None),
             lambda result: result.succeeded,
         )(ivp)
-    controller = Controller(scheme, static.max_steps, successor=static.successor)
     return AdaptiveSolve(
         controller, progress, execution, static.forward, static.in_chunks
     )(ivp)

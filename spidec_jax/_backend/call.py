@@ -8,7 +8,7 @@ each `vmap` only adds a first axis to the operands, of length 1 where they are s
 import functools
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 import jax
@@ -22,7 +22,7 @@ from jaxtyping import Array, PyTree
 
 from .blocks import Workload, in_blocks
 from .lanes import count_lanes, spread
-from .primitive import compiling_for, lower
+from .primitive import Target, compiling_for, lower
 from .settings import solver_settings
 from .traced import Traced
 from .versions import MERGES_SMALL_LOOPS
@@ -39,6 +39,8 @@ class Execution:
     effects: frozenset
     eager: bool
     is_loop: bool
+    fused: bool = False
+    """As one Pallas kernel."""
 
     @staticmethod
     def of(
@@ -116,8 +118,8 @@ def define_call(name: str) -> Primitive:
     primitive.def_impl(compile_and_run)
     primitive.def_effectful_abstract_eval(_result_types)
     batching.fancy_primitive_batchers[primitive] = add_axis
-    mlir.register_lowering(primitive, functools.partial(_lower, False))
-    mlir.register_lowering(primitive, functools.partial(_lower, True), "cpu")
+    for platform in None, "cpu", "cuda", "tpu":
+        mlir.register_lowering(primitive, functools.partial(_lower, platform), platform)
     return primitive
 
 
@@ -141,11 +143,19 @@ def _result_types(*types: Any, call: Call, depth: int) -> tuple[list[Any], froze
     return results, call.execution.effects
 
 
-def _lower(cpu: bool, context: Any, *values: Any, call: Call, depth: int) -> Any:
+def _lower(
+    platform: str | None, context: Any, *values: Any, call: Call, depth: int
+) -> Any:
     # With several devices, XLA may split the lanes or add communication.
     devices = getattr(context.module_context.axis_context, "num_devices", None)
-    run = functools.partial(_run, call, depth, cpu and devices == 1)
-    with compiling_for(cpu):
+    target = Target.CPU if platform == "cpu" else Target.ACCELERATOR
+    if call.execution.fused:
+        from .kernel.fuse import in_kernel
+
+        fused = functools.partial(in_kernel, platform, devices, call.fn)
+        call, target = replace(call, fn=fused), Target.KERNEL
+    run = functools.partial(_run, call, depth, target is Target.CPU and devices == 1)
+    with compiling_for(target):
         return lower(run, True, context, *values)
 
 
@@ -158,7 +168,7 @@ def _run(call: Call, depth: int, one_cpu: bool, *operands: Array) -> list[Array]
         if not split[axis] and any(x.shape[axis] != 1 for x in operands[: call.problem])
     ]
     own = [x for x in operands[: call.problem] if any(x.shape[i] != 1 for i in folded)]
-    in_lanes = execution.load.goes_in_lanes(
+    in_lanes = execution.fused or execution.load.goes_in_lanes(
         math.prod(shape[axis] for axis in folded),
         max((math.prod(x.shape[depth:]) for x in own), default=0),
     )

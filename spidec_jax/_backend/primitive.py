@@ -2,6 +2,7 @@
 
 import contextlib
 import contextvars
+import enum
 import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -15,24 +16,38 @@ from jaxtyping import Array
 
 from .settings import solver_settings
 
-_FOR_CPU: contextvars.ContextVar[bool | None] = contextvars.ContextVar(
-    "for_cpu", default=None
+
+class Target(enum.Enum):
+    CPU = enum.auto()
+    ACCELERATOR = enum.auto()
+    KERNEL = enum.auto()
+    """One Pallas kernel, on any platform."""
+
+
+_TARGET: contextvars.ContextVar[Target | None] = contextvars.ContextVar(
+    "target", default=None
 )
+DEFINITIONS: dict[Primitive, Callable] = {}
+"""What each primitive of `define` computes."""
 
 
 @contextlib.contextmanager
-def compiling_for(cpu: bool) -> Iterator[None]:
-    token = _FOR_CPU.set(cpu)
+def compiling_for(target: Target) -> Iterator[None]:
+    token = _TARGET.set(target)
     try:
         yield
     finally:
-        _FOR_CPU.reset(token)
+        _TARGET.reset(token)
 
 
 def compiles_for_cpu() -> bool:
     """Known while a call is lowered. Otherwise a guess, on which only speed rests."""
-    known = _FOR_CPU.get()
-    return jax.default_backend() == "cpu" if known is None else known
+    known = _TARGET.get()
+    return jax.default_backend() == "cpu" if known is None else known is Target.CPU
+
+
+def compiles_one_kernel() -> bool:
+    return _TARGET.get() is Target.KERNEL
 
 
 def define(
@@ -40,6 +55,7 @@ def define(
 ) -> Primitive:
     """A primitive with one result, which computes `fn`; or on a CPU, `on_cpu`."""
     primitive = Primitive(name)
+    DEFINITIONS[primitive] = fn
     primitive.def_impl(solver_settings()(fn))
     primitive.def_abstract_eval(result_type)
     mlir.register_lowering(primitive, functools.partial(lower, fn, False))

@@ -5,8 +5,6 @@ tangent is a linear primitive: a solve with tangents, whose transpose is the adj
 """
 
 import functools
-import warnings
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import equinox as eqx
@@ -18,17 +16,11 @@ from .._backend.multilinear import derivative
 from .._backend.settings import solver_settings
 from .._loops import adaptive
 from .._loops.control import Controller, Purpose
-from .._loops.ivp import IVP, Result, split
+from .._loops.ivp import IVP, Result, moved_by, split
 from .._loops.trail import Trail
 from .directional import RowDerivatives, Solved
 from .retrace import can_retrace
-from .tangents import Jacobian, are_few, basis, suits_tangents
-
-_LOOSE_JUMPS = (
-    "f has more comparisons than the solver follows, or some that it cannot. If f "
-    "jumps at one of them, the derivative leaves out the share of that jump. Write a "
-    "kink with jnp.maximum or jnp.minimum, and a jump as a steep jax.nn.sigmoid."
-)
+from .tangents import Jacobian, are_few, basis, suits_tangents, warn_of_loose_jumps
 
 
 @dataclass(frozen=True)
@@ -52,9 +44,8 @@ class AdaptiveSolve:
         @solver_settings()
         def _(primals: tuple[IVP], tangents: tuple[IVP]) -> tuple[Result, Result]:
             (ivp,), (tangent,) = primals, tangents
-            if ivp.model.has_loose_jumps:
-                warnings.warn(_LOOSE_JUMPS, RuntimeWarning, stacklevel=1)
-            solver, wanted = self._for(Purpose.TANGENTS), _wanted(ivp, tangent)
+            warn_of_loose_jumps(ivp)
+            solver, wanted = self._for(Purpose.TANGENTS), moved_by(ivp, tangent)
             retraced = can_retrace(solver.controller, ivp, wanted)
             dear = self.controller.scheme.is_stiff and retraced and not self.forward
             if are_few(tangent, dear) and (self.forward or suits_tangents(wanted, ivp)):
@@ -65,7 +56,7 @@ class AdaptiveSolve:
                 result = (self._for(trail) if retraced else solver)(ivp)
                 rows = solver._derivative(ivp, result, tangent)
             result = self._with_own_trail(ivp, result)
-            return result, _tangent_of(result, rows)
+            return result, result.tangent(rows)
 
         return solve(ivp)
 
@@ -96,13 +87,13 @@ class AdaptiveSolve:
         def _(primals: tuple[IVP], tangents: tuple[IVP]) -> tuple[tuple, tuple]:
             (ivp,), (tangent,) = primals, tangents
             (result, jacobian), inputs = solve(ivp), split(ivp, wanted)[0]
-            if _wanted(ivp, tangent) == wanted:
+            if moved_by(ivp, tangent) == wanted:
                 rows = jacobian.push(inputs, tangent)
             else:
                 rows = self._derivative(ivp, result, tangent)
             second = functools.partial(self._derivative, ivp, result, tangent)
             slopes = Jacobian(jax.vmap(second)(basis(inputs)))
-            return (result, jacobian), (_tangent_of(result, rows), slopes)
+            return (result, jacobian), (result.tangent(rows), slopes)
 
         return solve(ivp)
 
@@ -121,12 +112,3 @@ class AdaptiveSolve:
             ],
             result.outputs,
         )
-
-
-def _wanted(ivp: IVP, tangent: IVP) -> list[bool]:
-    return [dx is not None for dx in jax.tree.structure(ivp).flatten_up_to(tangent)]
-
-
-def _tangent_of(result: Result, rows: Sequence[Array]) -> Result:
-    constant = jax.tree.map(lambda _: None, result)
-    return constant.with_outputs(rows)

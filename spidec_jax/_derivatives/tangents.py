@@ -4,7 +4,9 @@ That is quicker to compile and to run than going back over the steps. The Jacobi
 gives serves forward and reverse mode alike.
 """
 
+import functools
 import math
+import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -23,6 +25,11 @@ _MOST_INPUTS, _MOST_DEAR = 12, 4
 each of them takes its own linear solves."""
 _INFINITE_SLOPES = {"sqrt", "cbrt", "pow", "acos", "asin", "acosh"}
 """They make NaN of a zero tangent, where reverse mode may never need it."""
+_LOOSE_JUMPS = (
+    "f has more comparisons than the solver follows, or some that it cannot. If f "
+    "jumps at one of them, the derivative leaves out the share of that jump. Write a "
+    "kink with jnp.maximum or jnp.minimum, and a jump as a steep jax.nn.sigmoid."
+)
 
 
 class Jacobian(NamedTuple):
@@ -32,7 +39,7 @@ class Jacobian(NamedTuple):
 
     @staticmethod
     def blank(wanted: list[bool], ivp: IVP) -> tuple[Result, "Jacobian"]:
-        result, count = Result.blank(ivp), sum(_sizes(split(ivp, wanted)[0]))
+        result, count = Result.blank(ivp), count_inputs(split(ivp, wanted)[0])
         slopes = [jnp.broadcast_to(x, (count, *x.shape)) for x in result.outputs]
         return result, Jacobian(slopes)
 
@@ -40,19 +47,10 @@ class Jacobian(NamedTuple):
     def of(
         run: Callable[[IVP], Result], wanted: list[bool], ivp: IVP
     ) -> tuple[Result, "Jacobian"]:
-        inputs, fixed = split(ivp, wanted)
-
-        def rows(inputs: IVP) -> tuple[Jacobian, Result]:
-            result = run(eqx.combine(inputs, fixed))
-            return Jacobian(result.outputs), result
-
-        def along(tangent: IVP) -> tuple[Result, Jacobian]:
-            _, slopes, result = jax.jvp(rows, (inputs,), (tangent,), has_aux=True)
-            return result, slopes
-
-        result, jacobian = jax.vmap(along, out_axes=(None, 0))(basis(inputs))
-        sound = result.succeeded
-        return result, jax.tree.map(lambda x: jnp.where(sound, x, 0), jacobian)
+        along = functools.partial(with_slopes, run, wanted, ivp)
+        directions = basis(split(ivp, wanted)[0])
+        result, slopes = jax.vmap(along, out_axes=(None, 0))(directions)
+        return result, Jacobian(slopes)
 
     def push(self, inputs: IVP, tangent: IVP) -> tuple[Array, ...]:
         """The tangents of the outputs, for one lane."""
@@ -63,6 +61,19 @@ class Jacobian(NamedTuple):
         )
 
 
+def with_slopes(
+    run: Callable[[IVP], Result], wanted: list[bool], ivp: IVP, direction: IVP
+) -> tuple[Result, list[Array]]:
+    inputs, fixed = split(ivp, wanted)
+
+    def rows(inputs: IVP) -> tuple[list[Array], Result]:
+        result = run(eqx.combine(inputs, fixed))
+        return result.outputs, result
+
+    _, slopes, result = jax.jvp(rows, (inputs,), (direction,), has_aux=True)
+    return result, [jnp.where(result.succeeded, x, 0) for x in slopes]
+
+
 def basis(inputs: IVP) -> IVP:
     """A `_unit` of each input in turn, along a new first axis."""
 
@@ -70,12 +81,16 @@ def basis(inputs: IVP) -> IVP:
         units = jax.tree.map(_unit, inputs)
         return jax.tree.map(jnp.multiply, _unflatten(direction, inputs), units)
 
-    return jax.vmap(scaled)(jnp.eye(sum(_sizes(inputs))))
+    return jax.vmap(scaled)(jnp.eye(count_inputs(inputs)))
+
+
+def count_inputs(inputs: IVP) -> int:
+    return sum(_sizes(inputs))
 
 
 def are_few(inputs: IVP, dear: bool) -> bool:
     real = not any(map(jnp.iscomplexobj, jax.tree.leaves(inputs)))
-    return real and 0 < sum(_sizes(inputs)) <= (_MOST_DEAR if dear else _MOST_INPUTS)
+    return real and 0 < count_inputs(inputs) <= (_MOST_DEAR if dear else _MOST_INPUTS)
 
 
 def suits_tangents(wanted: list[bool], ivp: IVP) -> bool:
@@ -87,6 +102,11 @@ def suits_tangents(wanted: list[bool], ivp: IVP) -> bool:
 
     used = forward_primitives(rate, inputs, ivp.y0)
     return used is not None and not used & _INFINITE_SLOPES
+
+
+def warn_of_loose_jumps(ivp: IVP) -> None:
+    if ivp.model.has_loose_jumps:
+        warnings.warn(_LOOSE_JUMPS, RuntimeWarning, stacklevel=1)
 
 
 def _unit(x: Array) -> Array:

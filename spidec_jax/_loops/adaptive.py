@@ -11,6 +11,7 @@ from jaxtyping import Array
 
 from .._backend.autodiff import as_if_dependent
 from .._backend.lanes import Lanes, anywhere, before_transposing, largest, only_if, take
+from .._backend.tables import as_tables
 from .._charts.balances import Balances
 from .._charts.point import Rows
 from .._steps.dense_output import DenseOutput
@@ -64,7 +65,7 @@ def run(controller: Controller, progress: Progress | None, ivp: IVP) -> Result:
             )
         return March(count, new, saved, (table, trail))
 
-    saved = first_row_after_start(ivp, start)
+    saved, table = first_row_after_start(ivp, start), as_tables(table, ivp)
     _, state, _, (table, trail) = march(
         controller, ivp, March(jnp.int32(0), start, saved, (table, trail)), note
     )

@@ -15,6 +15,7 @@ from jaxtyping import Array
 from .._backend.fusion import materialize
 from .._backend.lanes import Lanes, Vector, anywhere, choose, count_lanes, largest
 from .._backend.settings import checkpoint
+from .._backend.tables import as_tables
 from .._charts.point import Rows
 from .._model.precision import limits_of
 from .._model.status import Status, Trouble, flag
@@ -162,7 +163,8 @@ def run(scheme: Scheme, grid: Grid, progress: Progress | None, ivp: IVP) -> Resu
 
     rows = jnp.zeros((len(schedule.saves), lanes, 2 * size), position.t.dtype)
     steps = grid.count + (0 if schedule.stops is None else len(schedule.stops) - 1)
-    state, rows = _scan_in_blocks(body, (start, rows if grid.window else None), steps)
+    rows = as_tables(rows, ivp) if grid.window else None
+    state, rows = _scan_in_blocks(body, (start, rows), steps)
     if rows is not None:
         rows = Rows(*jnp.split(rows.swapaxes(1, 2), 2, axis=1))
     t = state.position.t

@@ -47,6 +47,10 @@ def split(ivp: IVP, wanted: list[bool]) -> tuple[IVP, IVP]:
     return eqx.partition(ivp, jax.tree.structure(ivp).unflatten(wanted))
 
 
+def moved_by(ivp: IVP, tangent: IVP) -> list[bool]:
+    return [dx is not None for dx in jax.tree.structure(ivp).flatten_up_to(tangent)]
+
+
 class Position(NamedTuple):
     t: Lanes
     point: Point
@@ -85,6 +89,10 @@ class Result(NamedTuple):
         ys, deep, *t = outputs
         ending = self.ending and self.ending._replace(t=t[0])
         return self._replace(ys=ys, deep=deep, ending=ending)
+
+    def tangent(self, outputs: Sequence[Array]) -> "Result":
+        """From those of its outputs."""
+        return jax.tree.map(lambda _: None, self).with_outputs(outputs)
 
     @property
     def succeeded(self) -> Bool[Array, " lanes"]:

@@ -23,23 +23,20 @@ class Schedule(NamedTuple):
     origin: Lanes
     direction: Lanes
     saves: Float[Array, "saves lanes"]
-    stops: Float[Array, "stops lanes"] | None
+    saved_at_start: Int[Array, " lanes"]
+    """How many rows are y0 itself."""
+    stops: Float[Array, "stops lanes"] | None = None
     """When f jumps, a bolus is due, or an infusion starts or ends, in order; then
     infinities."""
-    fences: Float[Array, "stops+1 2 lanes"] | None
+    fences: Float[Array, "stops+1 2 lanes"] | None = None
     """For each stretch between stops, the first and last times that f may see."""
-    amounts: Float[Array, "stops size lanes"] | None
+    amounts: Float[Array, "stops size lanes"] | None = None
     inflows: Float[Array, "stops+1 size lanes"] | None = None
     """For each stretch between stops, what the infusions add to f."""
 
     @property
     def end(self) -> Lanes:
         return self.saves[-1]
-
-    @property
-    def saved_at_start(self) -> Int[Array, " lanes"]:
-        """How many rows are y0 itself."""
-        return (self.saves <= 0).sum(axis=0, dtype=jnp.int32)
 
     def next_stop(self, passed: Array) -> Lanes:
         if self.stops is None:
@@ -65,8 +62,9 @@ def make_schedule(
     saves = direction * (ts - ts[0])
     unsorted = ~jnp.isfinite(ts).all() | (jnp.diff(direction * ts) < 0).any()
     refusal = flag((unsorted, Status.BAD_TIMES))
+    schedule = Schedule(ts[0], direction, saves, (saves <= 0).sum(dtype=jnp.int32))
     if jump_ts is None and doses is None:
-        return add_lane(Schedule(ts[0], direction, saves, None, None, None)), refusal
+        return add_lane(schedule), refusal
 
     edges, events = None, [] if jump_ts is None else [direction * jump_ts]
     if doses is not None and doses.durations is not None:
@@ -94,7 +92,7 @@ def make_schedule(
     before = jnp.pad(earliest - margin, (0, 1), constant_values=np.inf)
     fences = lax.stop_gradient(jnp.stack([after, before], axis=1))
     stops = earliest - direction * ts[0]
-    schedule = Schedule(ts[0], direction, saves, stops, fences, None)
+    schedule = schedule._replace(stops=stops, fences=fences)
     if doses is not None and edges is not None:
         schedule = _with_infusions(schedule, edges, times, slot)
     elif doses is not None:

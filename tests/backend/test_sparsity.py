@@ -8,7 +8,7 @@ from jax import lax
 
 from spidec_jax import problems
 from spidec_jax._backend import factors
-from spidec_jax._backend.primitive import compiling_for
+from spidec_jax._backend.primitive import Target, compiling_for
 from spidec_jax._backend.settings import solver_settings
 from spidec_jax._backend.sparsity import Sparsity
 from spidec_jax._backend.traced import Traced
@@ -117,7 +117,8 @@ def test_each_form_solves_and_leaves_what_nothing_reaches_empty(
         assert type(made).__name__ == form
         return made.sound, [made.solve((b.real, b.imag), x) for x in (False, True)]
 
-    with solver_settings(), compiling_for(cpu=form != "_Inverse"):
+    target = Target.ACCELERATOR if form == "_Inverse" else Target.CPU
+    with solver_settings(), compiling_for(target):
         sound, both = solutions(jacobian)
     assert sound.all()
     matrix = shifts[:, None, None, None] * np.eye(size) - jacobian

@@ -1,0 +1,165 @@
+"""A graph as the body of a kernel, where a scalar is a vector over a block of members.
+
+It keeps to what both Mosaic compilers take.
+"""
+
+import collections
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from .flow import Flow
+from .graph import BOOL, Branch, Buffer, Loop, Region, Scalar, Statement, Store
+
+_IN_LAX = {"and": "bitwise_and", "or": "bitwise_or", "xor": "bitwise_xor"}
+
+Place = Callable[[Buffer, Any], Any]
+"""Gives a reference to one row, for this block."""
+
+
+class Emitter:
+    def __init__(self, flow: Flow, place: Place, zero: Array) -> None:
+        """`zero` is a block of integers from memory."""
+        self._flow, self._place, self._zero = flow, place, zero
+        self._values: collections.ChainMap = collections.ChainMap()
+        self._laid_out: set[Scalar] = set()
+        """Mosaic keeps other vectors as one number, which no loop can carry."""
+
+    def run(self, statements: list[Statement]) -> None:
+        for x in statements:
+            if x not in self._flow.needed:
+                continue
+            if isinstance(x, Scalar):
+                self._values[x] = self._compute(x)
+            elif isinstance(x, Store):
+                assert x.row not in self._flow.varying
+                self._place(x.buffer, self._value(x.row))[...] = self._full(x.value)
+            elif isinstance(x, Loop):
+                self._loop(x)
+            else:
+                self._branch(x)
+
+    def _value(self, x: Scalar) -> Any:
+        x = _resolved(x)
+        return x.value if x.known else self._values[x]
+
+    def _vector(self, x: Scalar) -> Array:
+        value, shape = self._value(x), self._zero.shape
+        if value.shape:
+            return value
+        if (spread := self._values.get((x, shape))) is None:
+            if x.dtype == BOOL:
+                spread = lax.broadcast(value.astype(np.int32), shape) > 0
+            else:
+                spread = lax.broadcast(value, shape)
+            self._values[x, shape] = spread
+        return spread
+
+    def _full(self, x: Scalar) -> Array:
+        if _resolved(x) in self._laid_out:
+            return self._value(x)
+        return self._zero.astype(x.dtype) + self._vector(x)
+
+    def _compute(self, x: Scalar) -> Any:
+        a = x.args[0]
+        if x.op == "highest":
+            return self._highest(a) if a in self._flow.varying else self._value(a)
+        if x.op in ("hidden", "load") or any(
+            _resolved(y) in self._laid_out for y in x.args
+        ):
+            self._laid_out.add(x)
+        if x.op == "hidden":
+            return self._full(a)
+        if x.op == "load":
+            assert a not in self._flow.varying
+            return self._place(x.value, self._value(a))[...]
+        args = map(self._vector if x in self._flow.varying else self._value, x.args)
+        if x.op == "convert":
+            return lax.convert_element_type(*args, x.dtype)
+        if x.op == "bitcast":
+            return lax.bitcast_convert_type(*args, x.dtype)
+        return getattr(lax, _IN_LAX.get(x.op, x.op))(*args)
+
+    def _highest(self, x: Scalar | Array) -> Array:
+        vector = self._full(x) if isinstance(x, Scalar) else x
+        return lax.reduce_max(
+            vector.astype(np.float32), range(vector.ndim)
+        ).astype(np.int32)
+
+    def _live(self, variables: list[Scalar]) -> list[int]:
+        return [
+            k for k, x in enumerate(variables) if x in self._flow.needed and not x.args
+        ]
+
+    def _handed(
+        self, variables: list[Scalar], values: list[Scalar], live: list[int]
+    ) -> list[Array]:
+        varying = self._flow.varying
+        return [
+            (self._full if variables[k] in varying else self._value)(values[k])
+            for k in live
+        ]
+
+    def _bind(
+        self, variables: list[Scalar], live: list[int], values: Sequence[Array]
+    ) -> None:
+        for k, value in zip(live, values, strict=True):
+            self._values[variables[k]] = value
+            if value.shape:
+                self._laid_out.add(variables[k])
+
+    def _within(
+        self,
+        region: Region,
+        variables: list[Scalar],
+        live: list[int],
+        carried: Sequence[Array] | None = None,
+    ) -> list[Array]:
+        outer, self._values = self._values, self._values.new_child()
+        if carried is not None:
+            self._bind(variables, live, carried)
+        self.run(region.statements)
+        results = self._handed(variables, region.results, live)
+        self._values = outer
+        return results
+
+    def _loop(self, loop: Loop) -> None:
+        live = self._live(loop.variables)
+        body = functools.partial(self._within, loop.body, loop.variables, live)
+        start = self._handed(loop.variables, loop.starts, live)
+
+        def masked(carry: list[Array]) -> list[Array]:
+            going, old = carry[1] > 0, carry[1:]
+            new = [lax.select(going, *x) for x in zip(body(old), old, strict=True)]
+            return [self._highest(new[0]), *new]
+
+        if loop in self._flow.varying:
+            start = [self._highest(start[0]), *start]
+            last = lax.while_loop(lambda carry: carry[0] > 0, masked, start)[1:]
+        else:
+            last = lax.while_loop(lambda carry: carry[0] > 0, body, start)
+        self._bind(loop.variables, live, last)
+
+    def _branch(self, branch: Branch) -> None:
+        live = self._live(branch.variables)
+        yes, no = (
+            functools.partial(self._within, region, branch.variables, live)
+            for region in (branch.if_so, branch.if_not)
+        )
+        if branch in self._flow.varying:
+            mask = self._vector(branch.condition)
+            results = [lax.select(mask, *x) for x in zip(yes(), no(), strict=True)]
+        else:
+            results = lax.cond(self._value(branch.condition), yes, no)
+        self._bind(branch.variables, live, results)
+
+
+def _resolved(x: Scalar) -> Scalar:
+    while x.op == "same":
+        (x,) = x.args
+    return x

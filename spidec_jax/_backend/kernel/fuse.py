@@ -1,0 +1,119 @@
+"""A function of lanes as one kernel, followed by whatever reads its whole tables."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.export import is_symbolic_dim
+from jax.extend.core import Jaxpr, JaxprEqn, Literal
+from jaxtyping import Array
+
+from ..lanes import count_lanes
+from ..programs import pruned, run
+from ..tables import TABLE
+from ..versions import without_constants
+from ..walk import result_type
+from .arrays import Stored, Value, index, literal, loaded
+from .graph import Graph, Scalar, Scalars, constant
+from .launch import checked_platform, launch
+from .refusal import CannotFuse
+from .replay import Replay, read
+
+
+def in_kernel(
+    platform: str | None,
+    devices: int | None,
+    fn: Callable[..., list[Array]],
+    *operands: Array,
+) -> list[Array]:
+    """`fn(*operands)`, which XLA may have been left to split over some `devices`."""
+    platform = checked_platform(platform, devices)
+    if is_symbolic_dim(members := count_lanes(operands)):
+        raise CannotFuse("needs to know the number of members")
+    types = [jax.ShapeDtypeStruct((*x.shape[:-1], 1), x.dtype) for x in operands]
+    program = jax.make_jaxpr(fn)(*types)
+    inside, after = _split(pruned(without_constants(program)))
+
+    replay, inputs = Replay(), {}
+    given = [literal(x, jax.typeof(x).dtype) for x in program.consts]
+    for x, like in zip(operands, types, strict=True):
+        stored = Stored.new(like.dtype, like.shape)
+        inputs[stored.buffer] = x.reshape(stored.buffer.rows, x.shape[-1])
+        given.append(stored)
+    known: dict[Any, Value] = dict(zip(inside.invars, given, strict=True))
+    for equation in inside.eqns:
+        if equation.primitive is TABLE:
+            known[equation.outvars[0]] = _zeros(replay.graph, result_type(equation))
+        else:
+            replay.step(equation, known)
+    results = [
+        _in_memory(replay.graph, x, atom.aval)
+        for x, atom in zip(read(known, inside.outvars), inside.outvars, strict=True)
+    ]
+    written = launch(platform, replay.graph.statements, inputs, members)
+
+    def lanes(x: Stored, atom: Any) -> Array:
+        if not x.buffer.rows:
+            return jnp.zeros((*x.shape, members), x.buffer.dtype)
+        return written[x.buffer].reshape(*x.shape, members)
+
+    def finish(own: list[Array], *operands: Array) -> list[Array]:
+        inputs = (x[..., None] for x in operands)
+        return [x[..., 0] for x in run(after, *program.consts, *inputs, *own)]
+
+    axes = [None if x.shape[-1] == 1 else -1 for x in operands]
+    return jax.vmap(finish, (-1, *axes), -1)(
+        list(map(lanes, results, inside.outvars)),
+        *(x[..., 0] if x.shape[-1] == 1 else x for x in operands),
+    )
+
+
+def _split(jaxpr: Jaxpr) -> tuple[Jaxpr, Jaxpr]:
+    """The loops and all that they need; and the rest, which also takes their results."""
+
+    def variables(atoms: Sequence[Any]) -> list:
+        return [x for x in atoms if not isinstance(x, Literal)]
+
+    needed: set = set()
+    inside: list[JaxprEqn] = []
+    after: list[JaxprEqn] = []
+    for x in reversed(jaxpr.eqns):
+        if x.primitive.name in ("scan", "while") or not needed.isdisjoint(x.outvars):
+            inside.append(x)
+            if x.primitive is not TABLE:
+                needed.update(variables(x.invars))
+        else:
+            after.append(x)
+    made = {y for x in inside for y in x.outvars}
+    after = pruned(
+        jaxpr.replace(eqns=[x.replace(invars=[]) for x in inside] + after[::-1])
+    ).eqns
+    after = [x for x in after if made.isdisjoint(x.outvars)]
+    wanted = variables([*(y for x in after for y in x.invars), *jaxpr.outvars])
+    handed = [x for x in dict.fromkeys(wanted) if x in made]
+    unnamed = jaxpr.debug_info._replace(arg_names=None, result_paths=None)
+    return (
+        jaxpr.replace(eqns=inside[::-1], outvars=handed, debug_info=unnamed),
+        jaxpr.replace(eqns=after, invars=[*jaxpr.invars, *handed], debug_info=unnamed),
+    )
+
+
+def _zeros(graph: Graph, like: Any) -> Stored:
+    table = Stored.new(like.dtype, like.shape, written=True)
+
+    def clear(row: Scalar, _: Scalars) -> Scalars:
+        graph.store(table.buffer, row, constant(0, table.buffer.dtype))
+        return []
+
+    graph.count(index(0), index(table.buffer.rows), clear, [])
+    return table
+
+
+def _in_memory(graph: Graph, x: Value, like: Any) -> Stored:
+    if isinstance(x, Stored) and x.buffer.written:
+        return x
+    result = Stored.new(like.dtype, like.shape, written=True)
+    for row, value in enumerate(loaded(graph, x).flat):
+        graph.store(result.buffer, index(row), value)
+    return result

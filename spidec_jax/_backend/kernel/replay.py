@@ -1,0 +1,303 @@
+"""Running a jaxpr on arrays of scalars, so that shapes vanish and zeros fold away."""
+
+import functools
+import inspect
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import JaxprEqn, Literal
+
+from ..moves import REARRANGING, rearranged
+from ..primitive import DEFINITIONS
+from ..programs import equations
+from ..terms import Axes
+from ..versions import expansion, scan_counts, without_constants
+from ..walk import result_type
+from . import arrays, indexing
+from .arrays import Complex, Stored, Value, boxed, each, index, literal
+from .functions import FUNCTIONS
+from .graph import BOOL, OPERATIONS, Graph, Scalar, Scalars, constant
+from .refusal import CannotFuse
+
+_MOST_ROUNDS, _MOST_UNROLLED = 32, 2000
+"""A scan is written out up to so many rounds and equations. Its indices then fold."""
+_MOST_FACTORS = 16
+"""A whole power up to this is a product."""
+
+_RENAMED = {"add_any": "add", "le_to": "le", "lt_to": "lt", "prod": "mul", "sum": "add"}
+_UNCHANGED = {"name", "pvary", "spidec_hide_on_cpu", "spidec_materialize", "stop_gradient"}
+_CALLS = {
+    "checkpoint": "jaxpr",
+    "closed_call": "call_jaxpr",
+    "custom_jvp_call": "call_jaxpr",
+    "custom_vjp_call": "call_jaxpr",
+    "custom_vmap_call": "call",
+    "eval_jaxpr": "call_jaxpr",
+    "jit": "jaxpr",
+    "remat2": "jaxpr",
+}
+
+
+class Replay:
+    def __init__(self) -> None:
+        self.graph = Graph()
+        self._traces: dict[Any, Any] = {}
+
+    def run(self, program: Any, inputs: Sequence[Value]) -> list[Value]:
+        constants = getattr(program, "consts", ())
+        jaxpr = without_constants(program) if len(constants) else program
+        jaxpr = getattr(jaxpr, "jaxpr", jaxpr)
+        given = [*(literal(x, jax.typeof(x).dtype) for x in constants), *inputs]
+        known = dict(zip(jaxpr.invars, given, strict=True))
+        for equation in jaxpr.eqns:
+            self.step(equation, known)
+        return read(known, jaxpr.outvars)
+
+    def step(self, equation: JaxprEqn, known: dict[Any, Value]) -> None:
+        results = self._results(equation, read(known, equation.invars))
+        results = results if isinstance(results, list) else [results]
+        results = [x if isinstance(x, Stored) else boxed(x) for x in results]
+        known.update(zip(equation.outvars, results, strict=True))
+
+    def _results(self, equation: JaxprEqn, args: list[Value]) -> Any:
+        """By the rules that can leave an array in memory."""
+        name, params, graph = equation.primitive.name, equation.params, self.graph
+        load = functools.partial(arrays.loaded, graph)
+        if name in _CALLS:
+            inner = params[_CALLS[name]]
+            results = self.run(inner, args)
+            if name == "custom_vmap_call" and _name_of(inner) == "anywhere":
+                return each(graph.highest, results[0])
+            return results
+        if name in REARRANGING:
+            if len(args) == 1 and isinstance(x := args[0], Stored):
+                return [Stored(x.buffer, y) for y in rearranged(equation, [x.rows])]
+            return rearranged(equation, [*map(load, args)])
+        if name in _UNCHANGED:
+            return args
+        if name.startswith("scatter") and name != "scatter_apply":
+            op = _RENAMED.get(name[8:], name[8:])
+            combine = self._operation(op) if op else lambda old, new: new
+            if params["update_jaxpr"] is None or op:
+                return indexing.scatter(
+                    graph, params, args[0], load(args[1]), load(args[2]), combine
+                )
+        if equation.primitive in DEFINITIONS:
+            return self._traced(DEFINITIONS[equation.primitive], equation, args)
+        match name:
+            case "convert_element_type":
+                dtype, before = params["new_dtype"], equation.invars[0].aval
+                if getattr(before, "dtype", None) == dtype:
+                    return args
+                return each(functools.partial(arrays.convert, graph, dtype), load(*args))
+            case "dynamic_slice":
+                starts = arrays.flatten(graph, args[1:])
+                return indexing.window(graph, args[0], starts, params["slice_sizes"])
+            case "dynamic_update_slice":
+                starts = arrays.flatten(graph, args[2:])
+                return indexing.updated(graph, args[0], load(args[1]), starts)
+            case "gather":
+                return indexing.gather(graph, params, args[0], load(args[1]))
+            case "while":
+                return self._while(params, args)
+            case "scan":
+                return self._scan(equation, args)
+            case "cond" if "branches_platforms" not in params:
+                return self._cond(params["branches"], load(args[0])[()], args[1:])
+            case "custom_linear_solve":
+                lengths = params["const_lengths"]
+                first = lengths.matvec + lengths.vecmat
+                inputs = [*args[first : first + lengths.solve], *args[sum(lengths) :]]
+                return self.run(params["jaxprs"].solve, inputs)
+            case "call_hi_primitive":
+                return self.run(expansion(equation), args)
+        return self._computed(equation, [*map(load, args)])
+
+    def _computed(self, equation: JaxprEqn, args: list[np.ndarray]) -> Any:
+        name, params, graph = equation.primitive.name, equation.params, self.graph
+        name = _RENAMED.get(name, name)
+        if name == "div" and result_type(equation).dtype.kind == "i":
+            return each(self._quotient, *args)
+        if name in OPERATIONS:
+            return each(self._operation(name), *args)
+        if name == "pow" and (whole := _whole_number(args[1])) is not None:
+            power = functools.partial(FUNCTIONS["integer_pow"], y=whole)
+            program = jax.make_jaxpr(power)(equation.invars[0].aval)
+            (x,) = self.run(program, args[:1])
+            return np.broadcast_to(arrays.loaded(graph, x), result_type(equation).shape)
+        if name in FUNCTIONS:
+            return self._traced(FUNCTIONS[name], equation, args)
+        op = _RENAMED.get(name[7:], name[7:])
+        if name.startswith("reduce_") and op in OPERATIONS:
+            axes = params["axes"]
+            return self._reduced(op, np.moveaxis(args[0], axes, range(len(axes))), equation)
+        match name:
+            case "not":
+                return each(graph.invert, *args)
+            case "select_n":
+                which, result, *others = args
+                for k, case in enumerate(others, 1):
+                    chosen = each(functools.partial(self._equals, k), which)
+                    result = arrays.where(graph, chosen, case, result)
+                return result
+            case "bitcast_convert_type":
+                dtype = arrays.checked(params["new_dtype"])
+                return each(lambda x: graph.bitcast(x, dtype), *args)
+            case "optimization_barrier":
+                return [each(graph.hidden, x) for x in args]
+            case "complex":
+                return each(Complex, *args)
+            case "real" | "imag":
+                return each(lambda z: getattr(z, name), *args)
+            case "iota":
+                places = np.indices(params["shape"])[params["dimension"]]
+                return literal(places, params["dtype"])
+            case "empty" | "empty2":
+                like = result_type(equation)
+                return literal(np.zeros(like.shape), like.dtype)
+            case "pad":
+                return _padded(*args, params["padding_config"])
+            case "dot_general":
+                return self._product(equation, *args)
+        raise CannotFuse(f"has no {name!r} operation, which f uses")
+
+    def _operation(self, op: str) -> Callable[..., Any]:
+        return functools.partial(arrays.apply, self.graph, op)
+
+    def _equals(self, k: int, x: Scalar) -> Scalar:
+        return x if x.dtype == BOOL else self.graph.apply("eq", x, constant(k, x.dtype))
+
+    def _quotient(self, x: Scalar, y: Scalar) -> Scalar:
+        on = self.graph.apply
+        size = on("div", on("abs", x), on("abs", y))
+        negative = on("lt", on("xor", x, y), constant(0, x.dtype))
+        return self.graph.select(negative, on("neg", size), size)
+
+    def _traced(
+        self, fn: Callable, equation: JaxprEqn, args: Sequence[Value]
+    ) -> list[Value]:
+        """`fn`, given those of the equation's parameters that it names."""
+        names = inspect.signature(fn).parameters
+        params = {k: x for k, x in equation.params.items() if k in names}
+        types = tuple(x.aval for x in equation.invars)
+        if (key := (fn, types, *params.items())) not in self._traces:
+            self._traces[key] = jax.make_jaxpr(functools.partial(fn, **params))(*types)
+        return self.run(self._traces[key], args)
+
+    def _reduced(self, op: str, terms: np.ndarray, equation: JaxprEqn) -> np.ndarray:
+        """Over the axes that come before those of the equation's result."""
+        like = result_type(equation)
+        if not terms.size:
+            return literal(np.full(like.shape, op in ("and", "mul")), like.dtype)
+        combine = functools.partial(each, self._operation(op))
+        return boxed(functools.reduce(combine, terms.reshape(-1, *like.shape)))
+
+    def _product(self, equation: JaxprEqn, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        axes, dtype = Axes.of(equation), result_type(equation).dtype
+        order = axes.summed + axes.out
+
+        def aligned(x: np.ndarray, labels: tuple[int, ...]) -> np.ndarray:
+            x = each(functools.partial(arrays.convert, self.graph, dtype), x)
+            x = x.transpose([labels.index(k) for k in order if k in labels])
+            return np.expand_dims(x, [i for i, k in enumerate(order) if k not in labels])
+
+        terms = each(self._operation("mul"), aligned(a, axes.a), aligned(b, axes.b))
+        return self._reduced("add", terms, equation)
+
+    def _while(self, params: dict, args: list[Value]) -> list[Value]:
+        first = params["cond_nconsts"]
+        second = first + params["body_nconsts"]
+        graph, start = self.graph, args[second:]
+
+        def part(name: str, constants: list[Value], carry: Scalars) -> Scalars:
+            inputs = [*constants, *arrays.unflatten(carry, start)]
+            return arrays.flatten(graph, self.run(params[name], inputs))
+
+        last = graph.loop(
+            lambda carry: part("cond_jaxpr", args[:first], carry)[0],
+            functools.partial(part, "body_jaxpr", args[first:second]),
+            arrays.flatten(graph, start),
+        )
+        return arrays.unflatten(last, start)
+
+    def _scan(self, equation: JaxprEqn, args: list[Value]) -> list[Value]:
+        graph, params = self.graph, equation.params
+        body, length = params["jaxpr"], params["length"]
+        fixed, carried = scan_counts(equation)
+        stacks = args[fixed + carried :]
+        types: list[Any] = [x.aval for x in equation.outvars[carried:]]
+        blanks = [literal(np.zeros(x.shape), x.dtype) for x in types]
+        start = [*args[fixed : fixed + carried], *blanks]
+
+        def at(k: Scalar, x: Value) -> Scalars:
+            return [k, *[index(0)] * (len(x.shape) - 1)]
+
+        def one_round(k: Scalar, state: list[Value]) -> list[Value]:
+            k = graph.apply("sub", index(length - 1), k) if params["reverse"] else k
+            rows = (indexing.window(graph, x, at(k, x), (1, *x.shape[1:])) for x in stacks)
+            rows = [arrays.loaded(graph, x)[0, ...] for x in rows]
+            new = self.run(body, [*args[:fixed], *state[:carried], *rows])
+            return new[:carried] + [
+                indexing.updated(graph, x, arrays.loaded(graph, row)[None], at(k, x))
+                for x, row in zip(state[carried:], new[carried:], strict=True)
+            ]
+
+        size = sum(1 for _ in equations(without_constants(body)))
+        if length <= _MOST_ROUNDS and length * size <= _MOST_UNROLLED:
+            for k in range(length):
+                start = one_round(index(k), start)
+            return start
+        last = graph.count(
+            index(0),
+            index(length),
+            lambda k, x: arrays.flatten(graph, one_round(k, arrays.unflatten(x, start))),
+            arrays.flatten(graph, start),
+        )
+        return arrays.unflatten(last, start)
+
+    def _cond(self, branches: Sequence, which: Scalar, args: list[Value]) -> list[Value]:
+        graph, results = self.graph, []
+
+        def taken(k: int) -> Scalars:
+            results[:] = self.run(branches[k], args)
+            return arrays.flatten(graph, results)
+
+        def chosen(k: int) -> Scalars:
+            """Among the branches up to this one."""
+            if k == 0:
+                return taken(0)
+            here = graph.convert(which, BOOL) if k == 1 else self._equals(k, which)
+            return graph.branch(here, lambda: taken(k), lambda: chosen(k - 1))
+
+        return arrays.unflatten(chosen(len(branches) - 1), results)
+
+
+def read(known: dict[Any, Value], atoms: Sequence[Any]) -> list[Value]:
+    return [
+        literal(x.val, x.aval.dtype) if isinstance(x, Literal) else known[x]  # pyright: ignore[reportAttributeAccessIssue]
+        for x in atoms
+    ]
+
+
+def _name_of(program: Any) -> str:
+    return without_constants(program).debug_info.func_name
+
+
+def _whole_number(x: np.ndarray) -> int | None:
+    values = {y.value if y.known else np.nan for y in x.flat}
+    whole = len(values) == 1 and values <= {*range(-_MOST_FACTORS, _MOST_FACTORS + 1)}
+    return int(values.pop()) if whole else None
+
+
+def _padded(x: np.ndarray, fill: np.ndarray, config: Sequence[Any]) -> np.ndarray:
+    for axis, (low, high, between) in enumerate(config):
+        places = low + (between + 1) * np.arange(x.shape[axis])
+        length = low + high + max(x.shape[axis] * (between + 1) - between, 0)
+        inside = (places >= 0) & (places < length)
+        old = np.moveaxis(x, axis, 0)
+        new = np.full((length, *old.shape[1:]), fill[()], object)
+        new[places[inside]] = old[inside]
+        x = np.moveaxis(new, 0, axis)
+    return x
