@@ -8,6 +8,7 @@ from jax import lax
 from jaxtyping import Array, Inexact
 
 from .blocks import even_parts
+from .loops import unrolls
 
 _BLOCK = 32
 """Up to this size, products are written out; past it, they go by blocks."""
@@ -66,7 +67,7 @@ def _eliminate(matrix: Square) -> Square:
         row = jnp.where(columns == k, 1, row) * reciprocal
         return jnp.where(rows == k, row, jnp.where(columns == k, 0, a) - column * row)
 
-    return lax.fori_loop(0, size, eliminate, matrix)
+    return lax.fori_loop(0, size, eliminate, matrix, unroll=unrolls(size))
 
 
 def _invert_by_blocks(matrix: Square) -> Square:

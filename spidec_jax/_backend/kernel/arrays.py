@@ -1,6 +1,7 @@
 """One member's arrays: NumPy arrays of scalars, or views of rows in memory."""
 
 import functools
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -38,7 +39,7 @@ Value = np.ndarray | Stored
 
 
 def checked(dtype: Any) -> np.dtype:
-    if str(dtype) not in ("bool", "float32", "float64", "int32", "int64", "uint32"):
+    if not re.fullmatch("bool|(float|u?int)(32|64)", str(dtype)):
         raise CannotFuse(f"cannot compute in {dtype}, as f does")
     return np.dtype(dtype)
 

@@ -13,18 +13,22 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from ..fusion import materialize
 from .flow import Flow
 from .graph import BOOL, Branch, Buffer, Loop, Region, Scalar, Statement, Store
 
 _IN_LAX = {"and": "bitwise_and", "or": "bitwise_or", "xor": "bitwise_xor"}
+_MOST_COPIED = 8
+"""Operations that XLA may repeat in each of their users."""
 
 Place = Callable[[Buffer, Any], Any]
 """Gives a reference to one row, for this block."""
 
 
 class Emitter:
-    def __init__(self, flow: Flow, place: Place, zero: Array) -> None:
+    def __init__(self, flow: Flow, place: Place, zero: Array, for_xla: bool) -> None:
         """`zero` is a block of integers from memory."""
+        self._barriers = _barriers(flow) if for_xla else set()
         self._flow, self._place, self._zero = flow, place, zero
         self._values: collections.ChainMap = collections.ChainMap()
         self._laid_out: set[Scalar] = set()
@@ -35,7 +39,8 @@ class Emitter:
             if x not in self._flow.needed:
                 continue
             if isinstance(x, Scalar):
-                self._values[x] = self._compute(x)
+                value = self._compute(x)
+                self._values[x] = materialize(value) if x in self._barriers else value
             elif isinstance(x, Store):
                 assert x.row not in self._flow.varying
                 self._place(x.buffer, self._value(x.row))[...] = self._full(x.value)
@@ -79,6 +84,9 @@ class Emitter:
             assert a not in self._flow.varying
             return self._place(x.value, self._value(a))[...]
         args = map(self._vector if x in self._flow.varying else self._value, x.args)
+        if x.op == "select" and x in self._laid_out and x.dtype.kind == "i":
+            # Given one number here, Mosaic GPU would take the result as unsigned.
+            return lax.select(self._vector(a), self._full(x.args[1]), self._vector(x.args[2]))
         if x.op == "convert":
             return lax.convert_element_type(*args, x.dtype)
         if x.op == "bitcast":
@@ -157,6 +165,20 @@ class Emitter:
         else:
             results = lax.cond(self._value(branch.condition), yes, no)
         self._bind(branch.variables, live, results)
+
+
+def _barriers(flow: Flow) -> set[Scalar]:
+    """Without them, XLA takes ten times as long to compile the interpreter's loop."""
+    scalars = [x for x in flow.order if x in flow.varying]
+    uses = collections.Counter(y for x in scalars for y in x.args)
+    sizes, barriers = collections.Counter(), set()
+    for x in scalars:
+        size = 1 + sum(sizes[y] for y in x.args)
+        if uses[x] > 1 and size > _MOST_COPIED:
+            barriers.add(x)
+        else:
+            sizes[x] = size
+    return barriers
 
 
 def _resolved(x: Scalar) -> Scalar:

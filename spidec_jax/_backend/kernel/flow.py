@@ -12,6 +12,8 @@ class Flow(NamedTuple):
     """Scalars and statements."""
     varying: set[Any]
     """The other scalars are one number for a block, and can steer it unmasked."""
+    order: list[Scalar]
+    """Those that are needed and computed, each after its operands."""
     buffers: list[Buffer]
 
     @staticmethod
@@ -25,15 +27,11 @@ class Flow(NamedTuple):
         stores = [x for x in everything if isinstance(x, Store)]
         needed = _reached(stores, sources)
         scalars = [x for x in needed if isinstance(x, Scalar)]
-        loads = [
-            x
-            for x in everything
-            if isinstance(x, Scalar) and x.op == "load" and x in needed
-        ]
+        order = [x for x in everything if isinstance(x, Scalar) and x in needed]
         # A TPU's scalar unit has few operations on floats.
         seeds = [x for x in scalars if x.dtype.kind == "f" or x.op in ("hidden", "load")]
-        buffers = [x.value for x in loads] + [x.buffer for x in stores]
-        return Flow(needed, _reached(seeds, users), list(dict.fromkeys(buffers)))
+        buffers = [x.value for x in order if x.op == "load"] + [x.buffer for x in stores]
+        return Flow(needed, _reached(seeds, users), order, list(dict.fromkeys(buffers)))
 
 
 def _all(statements: list[Statement]) -> Iterator[Statement]:

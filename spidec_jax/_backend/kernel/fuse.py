@@ -18,7 +18,7 @@ from .arrays import Stored, Value, index, literal, loaded
 from .graph import Graph, Scalar, Scalars, constant
 from .launch import checked_platform, launch
 from .refusal import CannotFuse
-from .replay import Replay, read
+from .replay import Replay
 
 
 def in_kernel(
@@ -42,18 +42,18 @@ def in_kernel(
         inputs[stored.buffer] = x.reshape(stored.buffer.rows, x.shape[-1])
         given.append(stored)
     known: dict[Any, Value] = dict(zip(inside.invars, given, strict=True))
+    results: dict[Any, Stored] = {}
     for equation in inside.eqns:
         if equation.primitive is TABLE:
             known[equation.outvars[0]] = _zeros(replay.graph, result_type(equation))
         else:
             replay.step(equation, known)
-    results = [
-        _in_memory(replay.graph, x, atom.aval)
-        for x, atom in zip(read(known, inside.outvars), inside.outvars, strict=True)
-    ]
+        # At once, or they would hold registers all through the loops that follow.
+        for x in filter(inside.outvars.__contains__, equation.outvars):
+            results[x] = _in_memory(replay.graph, known[x], x.aval)
     written = launch(platform, replay.graph.statements, inputs, members)
 
-    def lanes(x: Stored, atom: Any) -> Array:
+    def lanes(x: Stored) -> Array:
         if not x.buffer.rows:
             return jnp.zeros((*x.shape, members), x.buffer.dtype)
         return written[x.buffer].reshape(*x.shape, members)
@@ -64,7 +64,7 @@ def in_kernel(
 
     axes = [None if x.shape[-1] == 1 else -1 for x in operands]
     return jax.vmap(finish, (-1, *axes), -1)(
-        list(map(lanes, results, inside.outvars)),
+        [lanes(results[x]) for x in inside.outvars],
         *(x[..., 0] if x.shape[-1] == 1 else x for x in operands),
     )
 

@@ -53,12 +53,13 @@ def launch(
 
     def kernel(*refs: Any) -> None:
         ref_of = dict(zip(read + written, refs, strict=True))
-        emitter = Emitter(flow, lambda x, row: ref_of[x].at[row], refs[0][0])
-        emitter.run(statements)
+        zeros, interpreted = refs[0][0], platform == "cpu"
+        Emitter(flow, lambda x, k: ref_of[x].at[k], zeros, interpreted).run(statements)
 
     if platform == "tpu":
         _check_types(flow)
-    operands = list(map(operand, read))
+    # In the interpreter, XLA would fold the zeros that hide a constant.
+    operands = lax.optimization_barrier(list(map(operand, read)))
     types = [jax.ShapeDtypeStruct((x.rows, total), in_memory(x.dtype)) for x in written]
     run = _on_gpu if platform == "cuda" else _in_blocks
     results = run(platform, kernel, operands, types)

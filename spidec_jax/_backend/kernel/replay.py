@@ -27,7 +27,7 @@ _MOST_FACTORS = 16
 """A whole power up to this is a product."""
 
 _RENAMED = {"add_any": "add", "le_to": "le", "lt_to": "lt", "prod": "mul", "sum": "add"}
-_UNCHANGED = {"name", "pvary", "spidec_hide_on_cpu", "spidec_materialize", "stop_gradient"}
+_UNCHANGED = {"name", "pvary", "reshard", "spidec_hide_on_cpu", "spidec_materialize", "stop_gradient"}
 _CALLS = {
     "checkpoint": "jaxpr",
     "closed_call": "call_jaxpr",
@@ -53,10 +53,10 @@ class Replay:
         known = dict(zip(jaxpr.invars, given, strict=True))
         for equation in jaxpr.eqns:
             self.step(equation, known)
-        return read(known, jaxpr.outvars)
+        return _read(known, jaxpr.outvars)
 
     def step(self, equation: JaxprEqn, known: dict[Any, Value]) -> None:
-        results = self._results(equation, read(known, equation.invars))
+        results = self._results(equation, _read(known, equation.invars))
         results = results if isinstance(results, list) else [results]
         results = [x if isinstance(x, Stored) else boxed(x) for x in results]
         known.update(zip(equation.outvars, results, strict=True))
@@ -274,7 +274,7 @@ class Replay:
         return arrays.unflatten(chosen(len(branches) - 1), results)
 
 
-def read(known: dict[Any, Value], atoms: Sequence[Any]) -> list[Value]:
+def _read(known: dict[Any, Value], atoms: Sequence[Any]) -> list[Value]:
     return [
         literal(x.val, x.aval.dtype) if isinstance(x, Literal) else known[x]  # pyright: ignore[reportAttributeAccessIssue]
         for x in atoms
