@@ -10,7 +10,7 @@ from jax import lax
 from jax.interpreters import ad, batching
 from jaxtyping import Array
 
-from .primitive import define
+from .primitive import compiles_for_cpu, define
 from .versions import BARRIER_STOPS_FUSION, MERGES_SMALL_LOOPS
 
 P = ParamSpec("P")
@@ -19,7 +19,10 @@ T = TypeVar("T")
 
 def materialize(x: Array) -> Array:
     """`x`, computed here. XLA would copy a chain of cheap operations into each user."""
-    return _materialize_p.bind(x)
+    # A GPU has arithmetic to spare. But copies may round differently, so what a lane
+    # decides by is still computed once.
+    decides = x.ndim <= 1 or x.dtype == bool
+    return _materialize_p.bind(x) if decides or compiles_for_cpu() else x
 
 
 def materialized(fn: Callable[P, T]) -> Callable[P, T]:

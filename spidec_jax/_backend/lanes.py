@@ -17,7 +17,7 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, Float, PyTree, Shaped
 
 from .fusion import apart, materialize
-from .primitive import compiles_for_cpu
+from .primitive import compiles_one_kernel
 
 T = TypeVar("T")
 
@@ -112,7 +112,7 @@ def _folded(combine: Callable[[Array, Array], Array], x: Array) -> Array:
 
 def only_if(condition: Bool[Array, ""], update: Callable[[T], T], value: T) -> T:
     """`update(value)` or `value`. Unlike `cond` it copies nothing; nor transposes."""
-    if not compiles_for_cpu():  # There the host would look twice.
+    if compiles_one_kernel():  # Every loop would go into the kernel.
         return lax.cond(condition, update, lambda x: x, value)
 
     def once(carry: tuple[Array, T]) -> tuple[Array, T]:

@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, Inexact
 
 from .blocks import even_parts
-from .loops import unrolls
+from .loops import repeat
 
 _BLOCK = 32
 """Up to this size, products are written out; past it, they go by blocks."""
@@ -67,7 +67,7 @@ def _eliminate(matrix: Square) -> Square:
         row = jnp.where(columns == k, 1, row) * reciprocal
         return jnp.where(rows == k, row, jnp.where(columns == k, 0, a) - column * row)
 
-    return lax.fori_loop(0, size, eliminate, matrix, unroll=unrolls(size))
+    return repeat(size, eliminate, matrix)
 
 
 def _invert_by_blocks(matrix: Square) -> Square:

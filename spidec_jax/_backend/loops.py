@@ -9,6 +9,7 @@ from typing import TypeVar
 
 import jax
 from jax import lax
+from jaxtyping import Array
 
 from .primitive import compiles_for_cpu, compiles_one_kernel
 
@@ -16,12 +17,36 @@ T = TypeVar("T")
 U = TypeVar("U")
 
 _MOST_ROUNDS = 16
+"""A longer loop is not written out."""
+_MOST_STATES = 32
+"""With more, a few calls of f can take longer than the host does to decide."""
+
+
+def branches_are_dear() -> bool:
+    return not (compiles_for_cpu() or compiles_one_kernel())
 
 
 def unrolls(rounds: int) -> bool:
     return rounds <= _MOST_ROUNDS and not compiles_for_cpu()
 
 
-def each_row(fn: Callable[[T], U], rows: T) -> U:
+def repeat(rounds: int, body: Callable[[Array, T], T], start: T) -> T:
+    return lax.fori_loop(0, rounds, body, start, unroll=unrolls(rounds))
+
+
+def unless_idle(needed: Array, compute: Callable[[], T], idle: T, size: int) -> T:
+    """`compute()`, which gives `idle` unless it is `needed`; for a state of `size`."""
+    if size <= _MOST_STATES and branches_are_dear():
+        return compute()
+    return lax.cond(needed, compute, lambda: idle)
+
+
+def for_few(fn: Callable[[T], U], rows: T) -> U:
+    """`lax.map`, over a handful of rows."""
+    unroll = branches_are_dear()
+    return lax.scan(lambda _, row: (None, fn(row)), None, rows, unroll=unroll)[1]
+
+
+def for_each_save(fn: Callable[[T], U], rows: T) -> U:
     """`lax.map`. Beside one kernel, whose states are few, all rows fit at once."""
     return jax.vmap(fn)(rows) if compiles_one_kernel() else lax.map(fn, rows)

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from .._backend.lanes import Lanes, Mask, Vector, anywhere, largest
 from .._backend.linalg import invert
-from .._backend.loops import each_row
+from .._backend.loops import for_each_save
 from .._backend.traced import Use
 from .._model.model import Model
 from .._model.precision import limits_of
@@ -94,7 +94,7 @@ class Balances(NamedTuple):
 
         wanted = spent & self.drained
         sums = lax.cond(
-            anywhere(wanted), lambda: each_row(total, (fixed, spent)), lambda: fixed
+            anywhere(wanted), lambda: for_each_save(total, (fixed, spent)), lambda: fixed
         )
         used = wanted & (jnp.abs(sums - fixed) <= _ROUNDINGS * eps * peak) & (sums >= 0)
         y = sums + (shallow - fixed)  # It keeps its own derivative.

@@ -12,6 +12,7 @@ from jaxtyping import Array
 
 from .._backend.fusion import materialize, materialized
 from .._backend.lanes import Lanes, Mask, Stages, Vector, anywhere, largest
+from .._backend.loops import unless_idle
 from .._backend.traced import Use
 from .._model.model import Model
 from .._model.precision import limits_of
@@ -141,7 +142,7 @@ def choose_chart(
 
     if cold is None:
         return chart.with_linear(probed())
-    return chart.with_linear(lax.cond(anywhere(cold), probed, lambda: linear))
+    return chart.with_linear(unless_idle(anywhere(cold), probed, linear, len(linear)))
 
 
 def _is_fed(

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .._backend.lanes import anywhere, largest
+from .._backend.lanes import anywhere, largest, only_if
+from .._backend.loops import branches_are_dear
 from .._model.status import Status
 from . import full, handover, plain, scout
 from .control import Controller
@@ -31,10 +32,10 @@ class March(NamedTuple, Generic[T]):
     record: T
 
 
-def _is_plain_next(rounds: Array, state: State) -> Array:
-    turn = rounds & (_FULL_PERIOD - 1) == _FULL_PERIOD - 1
-    waiting = anywhere(state.running & ~state.plain)
-    return anywhere(state.running & state.plain) & ~(waiting & turn)
+def _is_plain_next(only_warm: bool, now: March) -> Array:
+    turn = now.rounds & (_FULL_PERIOD - 1) == _FULL_PERIOD - 1
+    due = plain.due_in(now.state, only_warm)
+    return anywhere(due) & ~(anywhere(now.state.running & ~due) & turn)
 
 
 Note = Callable[[Controller, bool, State, March[T]], March[T]]
@@ -89,15 +90,25 @@ def _attempts(
         new = now._replace(rounds=now.rounds + 1, state=state)
         return note(controller, plainly, now.state, new)
 
-    def plainly(now: March[T]) -> March[T]:
-        return noted(True, now, plain.attempt(controller, ivp, now.state, now.saved))
+    def plainly(only_warm: bool, now: March[T]) -> March[T]:
+        state = plain.attempt(controller, ivp, now.state, now.saved, only_warm)
+        return noted(True, now, state)
 
     def fully(now: March[T]) -> March[T]:
         state = full.attempt(controller, ivp, now.state, now.saved, taped=False)
         return noted(False, now, state)
 
     def both(now: March[T]) -> March[T]:
-        now = lax.while_loop(lambda now: _is_plain_next(*now[:2]), plainly, now)
+        # A step that leaves the cold lanes out has no branch. They wait their turn.
+        only_warm = branches_are_dear()
+        now = lax.while_loop(
+            functools.partial(_is_plain_next, only_warm),
+            functools.partial(plainly, only_warm),
+            now,
+        )
+        if only_warm:
+            cold = plain.due_in(now.state, False) & ~plain.due_in(now.state, True)
+            now = only_if(anywhere(cold), functools.partial(plainly, False), now)
         return fully(now)
 
     return lax.while_loop(

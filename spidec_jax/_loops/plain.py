@@ -35,14 +35,13 @@ _LONGEST_AUDIT_PERIOD = 256
 
 
 def _advance(
-    controller: Controller, ivp: IVP, state: State, stage0: FirstStage, t1: Lanes
+    controller: Controller, ivp: IVP, state: State, stage0: FirstStage, t1: Lanes, cold: Array | None
 ) -> tuple[Trajectory, Step, Swept, Array]:
     """The step to `t1`, and the components or lanes for which its end is too much."""
     stride = controller.stride(ivp, state, stage0, t1)
     decay = lax.stop_gradient(stride.h) * state.fastest_decay
     if controller.carries_derivatives:  # Those steps are too short to be stiff.
         decay = None
-    cold = materialize(state.running & state.plain & (state.trajectory.last_h == 0))
     step, swept = take_plain_step(
         controller.scheme.rule, ivp.model, stage0, *stride.for_step, decay, cold
     )
@@ -58,20 +57,29 @@ def _advance(
     return trajectory, step, swept, materialize(odd)
 
 
-def attempt(controller: Controller, ivp: IVP, state: State, saved: Array) -> State:
+def due_in(state: State, only_warm: bool) -> Array:
+    """The lanes of the next attempt. A warm one has a last step to predict from."""
+    due = state.running & state.plain
+    return due & (state.trajectory.last_h > 0) if only_warm else due
+
+
+def attempt(
+    controller: Controller, ivp: IVP, state: State, saved: Array, only_warm: bool
+) -> State:
     """Try one step, given how many rows are saved."""
+    turn = due_in(state, only_warm)
+    cold = None if only_warm else materialize(turn & (state.trajectory.last_h == 0))
     position, history = state.trajectory.position, state.history.without_findings()
     ivp = ivp.during(position.passed, position.modes, sliding=False)
     next_save = take(ivp.schedule.saves, saved)
     stage0 = first_stage_at(ivp, position, history, plain=True)
     proposal = controller.propose(ivp, state, stage0, next_save)
-    trajectory, step, swept, odd = _advance(controller, ivp, state, stage0, proposal.t1)
+    trajectory, step, swept, odd = _advance(controller, ivp, state, stage0, proposal.t1, cold)
     step, swept, h = *lax.stop_gradient((step, swept)), proposal.h
 
     clean = state._replace(history=history)
     tolerance = tolerance_for(ivp, clean, stage0, h, next_save)
     ratio, weights = _error_norm(controller, ivp, clean, stage0, step, tolerance, odd)
-    turn = state.running & state.plain
     fine = ~tolerance.coarse & ~is_near_stall(state.t, h)
     made = materialize(turn & fine & (ratio < jnp.inf))
     kept = materialize(made & (ratio <= 1))

@@ -9,6 +9,7 @@ from jaxtyping import Array
 from .._backend.exp import rough_log
 from .._backend.fusion import materialize
 from .._backend.lanes import Lanes, anywhere, largest
+from .._backend.loops import unless_idle
 from .._charts.switching import FirstStage
 from .._steps.plain import MODE_MISS
 from .._steps.reuse import Effort
@@ -57,10 +58,11 @@ _HELD = 1.5
 def limited_size(ivp: IVP, state: State, stage0: FirstStage, next_save: Lanes) -> Lanes:
     """The proposed size, cut where error control has nothing to go by."""
     cold = state.trajectory.last_h == 0
-    h = lax.cond(
+    h = unless_idle(
         anywhere(cold & state.running),
         lambda: jnp.where(cold, _cold_size(ivp, state, stage0, next_save), state.h),
-        lambda: state.h,
+        state.h,
+        len(stage0.y),
     )
     if ivp.model.reads_time:
         h = jnp.minimum(h, ivp.schedule.end / _FORCED_SAMPLES)
@@ -71,7 +73,7 @@ def _cold_size(ivp: IVP, state: State, stage0: FirstStage, next_save: Lanes) -> 
     # With no history, go by the fastest decline. Fast *rises* are no guide: they
     # are mostly inflow into a nearly empty compartment.
     growth = ivp.schedule.direction * stage0.per_capita_rate
-    decline, reach = (-growth).max(axis=0), _cold_reach(ivp)
+    decline, reach = largest(-growth), _cold_reach(ivp)
     # A plain step makes up for a missing predictor with more sweeps.
     reach = jnp.where(state.plain, jnp.sqrt(reach), reach)
     cautious = jnp.where(decline > 0, reach / decline, jnp.inf)

@@ -13,6 +13,7 @@ from jaxtyping import Array
 
 from .._backend.fusion import materialized
 from .._backend.lanes import Lanes, Mask, Vector, anywhere, choose, largest
+from .._backend.loops import for_few, unless_idle
 from .._charts.chart import chart_rate
 from .._charts.history import NOISY, History, underflow_level
 from .._charts.point import Point
@@ -80,7 +81,7 @@ def audit(
         new = _measure(model, stage0, old, h, start.linear, sent_back, end, respond)
         return choose(due, new, (old, none))
 
-    return lax.cond(anywhere(due), measured, lambda: (old, none))
+    return unless_idle(anywhere(due), measured, (old, none), len(none))
 
 
 def _measure(
@@ -100,7 +101,7 @@ def _measure(
     rate, direct = _probe(model, stage0, unsure, lower, turn, h, linear)
     # A step only damps a change, though one that failed can seem to do anything.
     stacked = jnp.stack(direct)
-    damped = finite_or_zero(lax.map(respond, stacked))
+    damped = finite_or_zero(for_few(respond, stacked))
     damped = _Changes(*jnp.clip(damped, -abs(stacked), abs(stacked)))
 
     size = jnp.where(linear, jnp.abs(end.scale), 1)

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array
 
 from .._backend.blocks import Workload
 from .._backend.lanes import Lanes, Mask, Stages, Times, Vector
+from .._backend.loops import repeat
 from .._charts.chart import Chart, chart_rate
 from .._charts.switching import FirstStage, Flooding, with_flooded
 from .._model.model import Model
@@ -100,7 +100,7 @@ class Sweeps:
             return _Iterate(rates, linear, linear, old.rates.through(weights))
 
         count, guess = self._predict(model, stage0, chart, h, predictor)
-        last = lax.fori_loop(0, max(count, 1), sweep, guess)
+        last = repeat(max(count, 1), sweep, guess)
         # Sweeps agree whenever f / y depends on t alone, so quadrature counts too.
         error = jnp.maximum(
             jnp.abs(last.rates.through(weights) - last.before),

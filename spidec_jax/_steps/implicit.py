@@ -9,6 +9,7 @@ from jax import lax
 from .._backend.blocks import Workload
 from .._backend.fusion import materialize
 from .._backend.lanes import Lanes, Stages, Times, Vector, largest
+from .._backend.loops import for_few
 from .._backend.matmul import matmul
 from .._charts.chart import Chart
 from .._charts.switching import FirstStage, Flooding
@@ -165,4 +166,4 @@ class Collocation:
         # Below zero f is called at zero, and shows no defect.
         chart = equations.chart
         undershoot = jnp.where(chart.filling, -(chart.y + increment), 0)
-        return jnp.maximum(largest(lax.map(response, defects)), undershoot)
+        return jnp.maximum(largest(for_few(response, defects)), undershoot)

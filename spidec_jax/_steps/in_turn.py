@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool
 
 from .._backend.fusion import materialize
 from .._backend.lanes import Stages, Vector, anywhere
+from .._backend.loops import repeat
 from .._backend.rows import with_row
 from .quadrature import Quadrature
 from .rates import Rates
@@ -67,10 +68,13 @@ def sweep_in_turn(
             rate = jnp.where(active, rate_at(m, increment), guess.rest[m])
             return with_row(rates, m, rate), increment
 
-        return *lax.fori_loop(0, rule.size, visit, (rates, seen)), seen, base[-1]
+        return *repeat(rule.size, visit, (rates, seen)), seen, base[-1]
 
-    start = 0 if cold is None else jnp.where(anywhere(cold), -_COLD_SWEEPS, 0)
-    rates, seen, seen_before, rate_before = lax.fori_loop(
-        start, _SWEEPS, sweep, (guess.rest, first, first, first)
-    )
+    start = guess.rest, first, first, first
+    if cold is None:
+        end = repeat(_SWEEPS, sweep, start)
+    else:
+        early = jnp.where(anywhere(cold), -_COLD_SWEEPS, 0)
+        end = lax.fori_loop(early, _SWEEPS, sweep, start)
+    rates, seen, seen_before, rate_before = end
     return Swept(Rates(first, rates), seen, seen - seen_before, rates[-1] - rate_before)
