@@ -94,7 +94,9 @@ class Balances(NamedTuple):
 
         wanted = spent & self.drained
         sums = lax.cond(
-            anywhere(wanted), lambda: for_each_save(total, (fixed, spent)), lambda: fixed
+            anywhere(wanted),
+            lambda: for_each_save(total, (fixed, spent)),
+            lambda: fixed,
         )
         used = wanted & (jnp.abs(sums - fixed) <= _ROUNDINGS * eps * peak) & (sums >= 0)
         y = sums + (shallow - fixed)  # It keeps its own derivative.

@@ -43,7 +43,10 @@ def fused_solve(
     def _(primals: tuple[IVP], tangents: tuple[IVP]) -> tuple[Result, Result]:
         (ivp,), (tangent,) = primals, tangents
         warn_of_loose_jumps(ivp)
-        wanted, carrying = moved_by(ivp, tangent), functools.partial(run, Purpose.TANGENTS)
+        wanted, carrying = (
+            moved_by(ivp, tangent),
+            functools.partial(run, Purpose.TANGENTS),
+        )
         inputs = split(ivp, wanted)[0]
         if (count := count_inputs(inputs)) > _MOST_INPUTS:
             raise CannotFuse(

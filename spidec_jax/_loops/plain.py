@@ -35,7 +35,12 @@ _LONGEST_AUDIT_PERIOD = 256
 
 
 def _advance(
-    controller: Controller, ivp: IVP, state: State, stage0: FirstStage, t1: Lanes, cold: Array | None
+    controller: Controller,
+    ivp: IVP,
+    state: State,
+    stage0: FirstStage,
+    t1: Lanes,
+    cold: Array | None,
 ) -> tuple[Trajectory, Step, Swept, Array]:
     """The step to `t1`, and the components or lanes for which its end is too much."""
     stride = controller.stride(ivp, state, stage0, t1)
@@ -74,7 +79,9 @@ def attempt(
     next_save = take(ivp.schedule.saves, saved)
     stage0 = first_stage_at(ivp, position, history, plain=True)
     proposal = controller.propose(ivp, state, stage0, next_save)
-    trajectory, step, swept, odd = _advance(controller, ivp, state, stage0, proposal.t1, cold)
+    trajectory, step, swept, odd = _advance(
+        controller, ivp, state, stage0, proposal.t1, cold
+    )
     step, swept, h = *lax.stop_gradient((step, swept)), proposal.h
 
     clean = state._replace(history=history)

@@ -91,7 +91,9 @@ def unflatten(scalars: Scalars, like: Sequence[Value]) -> list[Value]:
     rest = iter(scalars)
 
     def entry(old: Any) -> Any:
-        return Complex(next(rest), next(rest)) if isinstance(old, Complex) else next(rest)
+        return (
+            Complex(next(rest), next(rest)) if isinstance(old, Complex) else next(rest)
+        )
 
     def rebuilt(x: Value) -> np.ndarray:
         old = x.rows if isinstance(x, Stored) else x

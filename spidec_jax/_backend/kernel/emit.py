@@ -8,7 +8,6 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array
@@ -86,7 +85,9 @@ class Emitter:
         args = map(self._vector if x in self._flow.varying else self._value, x.args)
         if x.op == "select" and x in self._laid_out and x.dtype.kind == "i":
             # Given one number here, Mosaic GPU would take the result as unsigned.
-            return lax.select(self._vector(a), self._full(x.args[1]), self._vector(x.args[2]))
+            return lax.select(
+                self._vector(a), self._full(x.args[1]), self._vector(x.args[2])
+            )
         if x.op == "convert":
             return lax.convert_element_type(*args, x.dtype)
         if x.op == "bitcast":
@@ -95,9 +96,9 @@ class Emitter:
 
     def _highest(self, x: Scalar | Array) -> Array:
         vector = self._full(x) if isinstance(x, Scalar) else x
-        return lax.reduce_max(
-            vector.astype(np.float32), range(vector.ndim)
-        ).astype(np.int32)
+        return lax.reduce_max(vector.astype(np.float32), range(vector.ndim)).astype(
+            np.int32
+        )
 
     def _live(self, variables: list[Scalar]) -> list[int]:
         return [

@@ -29,8 +29,12 @@ class Flow(NamedTuple):
         scalars = [x for x in needed if isinstance(x, Scalar)]
         order = [x for x in everything if isinstance(x, Scalar) and x in needed]
         # A TPU's scalar unit has few operations on floats.
-        seeds = [x for x in scalars if x.dtype.kind == "f" or x.op in ("hidden", "load")]
-        buffers = [x.value for x in order if x.op == "load"] + [x.buffer for x in stores]
+        seeds = [
+            x for x in scalars if x.dtype.kind == "f" or x.op in ("hidden", "load")
+        ]
+        buffers = [x.value for x in order if x.op == "load"] + [
+            x.buffer for x in stores
+        ]
         return Flow(needed, _reached(seeds, users), order, list(dict.fromkeys(buffers)))
 
 

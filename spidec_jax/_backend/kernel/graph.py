@@ -133,7 +133,9 @@ class Graph:
         self._seen: collections.ChainMap = collections.ChainMap()
         self._count = 0
 
-    def _new(self, op: str, dtype: np.dtype, *args: Scalar, value: Any = None) -> Scalar:
+    def _new(
+        self, op: str, dtype: np.dtype, *args: Scalar, value: Any = None
+    ) -> Scalar:
         key = op, dtype, args, value
         if (old := self._seen.get(key)) is not None:
             return old
@@ -209,7 +211,9 @@ class Graph:
         """Of a mask or an index, over a block of members."""
         if a.known:
             return a
-        return self.convert(self._new("highest", INDEX, self.convert(a, INDEX)), a.dtype)
+        return self.convert(
+            self._new("highest", INDEX, self.convert(a, INDEX)), a.dtype
+        )
 
     def load(self, buffer: Buffer, row: Scalar) -> Scalar:
         """All members of a block read the same `row`."""

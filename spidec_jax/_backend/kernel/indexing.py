@@ -64,7 +64,9 @@ def updated(
         for start, length, size in zip(starts, x.shape, sizes, strict=True)
     )
     for place in itertools.product(*places):
-        here = (graph.apply("eq", a, index(b)) for a, b in zip(starts, place, strict=True))
+        here = (
+            graph.apply("eq", a, index(b)) for a, b in zip(starts, place, strict=True)
+        )
         at = (*(slice(k, k + n) for k, n in zip(place, sizes, strict=True)), ...)
         mask = functools.reduce(functools.partial(graph.apply, "and"), here, valid)
         x[at] = where(graph, mask, each(combine, x[at], update), x[at])
@@ -142,7 +144,9 @@ def _fits(
 
 def _known_part(starts: Scalars, sizes: Sequence[int]) -> tuple:
     pairs = zip(starts, sizes, strict=True)
-    return *(slice(a.value, a.value + n) if a.known else slice(None) for a, n in pairs), ...
+    return *(
+        slice(a.value, a.value + n) if a.known else slice(None) for a, n in pairs
+    ), ...
 
 
 def _view(x: Any, part: tuple) -> Any:
@@ -158,7 +162,9 @@ def _as_stored(x: Value) -> Stored | None:
     return Stored.new(contents.dtype, x.shape, contents=contents)
 
 
-def _strides(x: Stored, axis: int, sizes: Sequence[int]) -> tuple[np.ndarray, int] | None:
+def _strides(
+    x: Stored, axis: int, sizes: Sequence[int]
+) -> tuple[np.ndarray, int] | None:
     """The first window's rows, and how far they move with the index; if evenly."""
     steps = np.unique(np.diff(x.rows, axis=axis))
     first = x.rows.take(range(sizes[axis]), axis)

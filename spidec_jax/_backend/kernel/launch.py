@@ -85,7 +85,9 @@ def checked_platform(platform: str | None, devices: int | None) -> str:
 
 def _check_types(flow: Flow) -> None:
     if any(isinstance(x, Scalar) and x.dtype.itemsize > 4 for x in flow.needed):
-        raise CannotFuse("has no 64-bit numbers on a TPU, so jax_enable_x64 must be off")
+        raise CannotFuse(
+            "has no 64-bit numbers on a TPU, so jax_enable_x64 must be off"
+        )
 
 
 def _on_gpu(

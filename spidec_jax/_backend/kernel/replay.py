@@ -27,7 +27,14 @@ _MOST_FACTORS = 16
 """A whole power up to this is a product."""
 
 _RENAMED = {"add_any": "add", "le_to": "le", "lt_to": "lt", "prod": "mul", "sum": "add"}
-_UNCHANGED = {"name", "pvary", "reshard", "spidec_hide_on_cpu", "spidec_materialize", "stop_gradient"}
+_UNCHANGED = {
+    "name",
+    "pvary",
+    "reshard",
+    "spidec_hide_on_cpu",
+    "spidec_materialize",
+    "stop_gradient",
+}
 _CALLS = {
     "checkpoint": "jaxpr",
     "closed_call": "call_jaxpr",
@@ -91,7 +98,9 @@ class Replay:
                 dtype, before = params["new_dtype"], equation.invars[0].aval
                 if getattr(before, "dtype", None) == dtype:
                     return args
-                return each(functools.partial(arrays.convert, graph, dtype), load(*args))
+                return each(
+                    functools.partial(arrays.convert, graph, dtype), load(*args)
+                )
             case "dynamic_slice":
                 starts = arrays.flatten(graph, args[1:])
                 return indexing.window(graph, args[0], starts, params["slice_sizes"])
@@ -132,7 +141,9 @@ class Replay:
         op = _RENAMED.get(name[7:], name[7:])
         if name.startswith("reduce_") and op in OPERATIONS:
             axes = params["axes"]
-            return self._reduced(op, np.moveaxis(args[0], axes, range(len(axes))), equation)
+            return self._reduced(
+                op, np.moveaxis(args[0], axes, range(len(axes))), equation
+            )
         match name:
             case "not":
                 return each(graph.invert, *args)
@@ -201,7 +212,9 @@ class Replay:
         def aligned(x: np.ndarray, labels: tuple[int, ...]) -> np.ndarray:
             x = each(functools.partial(arrays.convert, self.graph, dtype), x)
             x = x.transpose([labels.index(k) for k in order if k in labels])
-            return np.expand_dims(x, [i for i, k in enumerate(order) if k not in labels])
+            return np.expand_dims(
+                x, [i for i, k in enumerate(order) if k not in labels]
+            )
 
         terms = each(self._operation("mul"), aligned(a, axes.a), aligned(b, axes.b))
         return self._reduced("add", terms, equation)
@@ -236,7 +249,9 @@ class Replay:
 
         def one_round(k: Scalar, state: list[Value]) -> list[Value]:
             k = graph.apply("sub", index(length - 1), k) if params["reverse"] else k
-            rows = (indexing.window(graph, x, at(k, x), (1, *x.shape[1:])) for x in stacks)
+            rows = (
+                indexing.window(graph, x, at(k, x), (1, *x.shape[1:])) for x in stacks
+            )
             rows = [arrays.loaded(graph, x)[0, ...] for x in rows]
             new = self.run(body, [*args[:fixed], *state[:carried], *rows])
             return new[:carried] + [
@@ -252,12 +267,16 @@ class Replay:
         last = graph.count(
             index(0),
             index(length),
-            lambda k, x: arrays.flatten(graph, one_round(k, arrays.unflatten(x, start))),
+            lambda k, x: arrays.flatten(
+                graph, one_round(k, arrays.unflatten(x, start))
+            ),
             arrays.flatten(graph, start),
         )
         return arrays.unflatten(last, start)
 
-    def _cond(self, branches: Sequence, which: Scalar, args: list[Value]) -> list[Value]:
+    def _cond(
+        self, branches: Sequence, which: Scalar, args: list[Value]
+    ) -> list[Value]:
         graph, results = self.graph, []
 
         def taken(k: int) -> Scalars:

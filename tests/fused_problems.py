@@ -1,0 +1,80 @@
+"""`python -m tests.fused_problems`: `fused=True` against the default path.
+
+It covers each problem that fits, in about a quarter of an hour. Names select some.
+"""
+
+import sys
+import warnings
+
+import jax
+import numpy as np
+from jax.flatten_util import ravel_pytree
+
+from . import conftest  # noqa: F401
+
+import spidec_jax as sp  # isort: skip
+from spidec_jax import problems  # isort: skip
+
+NONSTIFF = {
+    "chain": problems.chain(6),
+    "diagonal": problems.diagonal(-3.0),
+    **{
+        name: getattr(problems, name)()
+        for name in """contractive hill_switch holling lotka_volterra neural_growth
+        replicator seir sir_with_births""".split()
+    },
+}
+STIFF = {x: getattr(problems, x)() for x in "day_and_night hires orego rober".split()}
+RTOL, MOST_INPUTS = 1e-7, 12
+
+
+def compare(problem, solver):
+    """The values' and the derivatives' worst difference, and how many members fail."""
+    y0 = problem.y0 * np.linspace(1, 1.2, 20)[:, None]
+    y0[5], y0[6, 0], y0[7, -1] = np.nan, -1, 0
+    ts = np.linspace(problem.t0, problem.t1, 12)
+    args, unravel = ravel_pytree(problem.args)
+
+    def solve(fused, shift):
+        """Shifts the first parameters, or the start if there are none."""
+        moved = args.at[: len(shift)].multiply(1 + shift[: len(args)])
+        start = y0 if len(args) else y0 * (1 + shift[0])
+        options = {"solver": solver, "rtol": RTOL, "max_steps": 5000, "fused": fused}
+        return sp.solve_batch(problem.f, start, ts, unravel(moved), **options)
+
+    zero = np.zeros(np.clip(len(args), 1, MOST_INPUTS))
+    a, b = solve(True, zero), solve(False, zero)
+    np.testing.assert_array_equal(a._report.status, b._report.status)
+    ok = np.asarray(b.success)
+    if not ok.any():
+        return 0, 0, len(ok)
+    same = a.log_ys == b.log_ys
+    values = np.where(same, 0, abs(a.log_ys - b.log_ys) / np.maximum(1, abs(b.log_ys)))
+    da, db = (
+        jax.jacfwd(lambda x, fused=fused: solve(fused, x).ys)(zero)[ok]
+        for fused in (True, False)
+    )
+    size = abs(db).max(axis=(1, 3), keepdims=True) + 1e-300
+    return values[ok].max(), np.max(abs(da - db) / size), (~ok).sum()
+
+
+def main():
+    warnings.filterwarnings("ignore", "On a CPU, fused")
+    cases = [(*x, sp.SPIDeC()) for x in (NONSTIFF | STIFF).items()]
+    cases += [(*x, sp.ImplicitSPIDeC()) for x in (STIFF | NONSTIFF).items()]
+    agree = True
+    for name, problem, solver in cases:
+        if name in (sys.argv[1:] or [name]):
+            values, slopes, failed = compare(problem, solver)
+            agree &= values < 10 * RTOL and slopes < 1000 * RTOL
+            print(
+                f"{name}, {type(solver).__name__}: values {values:.0e}, "
+                f"derivatives {slopes:.0e}, {failed} of 20 fail alike",
+                flush=True,
+            )
+            jax.clear_caches()
+    sys.exit(not agree)
+
+
+if __name__ == "__main__":
+    main()
