@@ -8,7 +8,17 @@ from pathlib import Path
 
 import jax
 
-from . import cores, coverage, fitting, networks, nonstiff, scale, stiff, study
+from . import (
+    accelerator,
+    cores,
+    coverage,
+    fitting,
+    networks,
+    nonstiff,
+    scale,
+    stiff,
+    study,
+)
 
 # `scale` is first because it reports the process's peak memory.
 SECTIONS = {
@@ -25,6 +35,7 @@ SECTIONS = {
     "fitting": fitting.fitting,
     "study": study.study,
     "coverage": coverage.coverage,
+    "accelerator": accelerator.accelerator,
 }
 
 
@@ -61,7 +72,8 @@ def main() -> None:
         f"XLA_FLAGS={os.environ.get('XLA_FLAGS', '')!r}; blocking={options.blocking}; "
         f"all_cores={options.all_cores}\n"
     )
-    for name in options.sections or SECTIONS:
+    usual = ["accelerator"] if accelerator.is_present() else SECTIONS
+    for name in options.sections or usual:
         print(f"## {name}\n", flush=True)
         SECTIONS[name](options.toy, options.out)
 

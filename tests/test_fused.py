@@ -1,4 +1,4 @@
-"""`solve_batch(fused=True)`, in Pallas's interpreter. Each kernel is slow to compile."""
+"""`solve_batch(fused=True)`, in Pallas's interpreter."""
 
 import jax
 import jax.numpy as jnp

@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable
 from typing import Generic, NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
@@ -101,16 +102,18 @@ def _attempts(
     def both(now: March[T]) -> March[T]:
         # A step that leaves the cold lanes out has no branch. They wait their turn.
         only_warm = branches_are_dear()
-        now = lax.while_loop(
-            functools.partial(_is_plain_next, only_warm),
-            functools.partial(plainly, only_warm),
-            now,
-        )
+        with jax.named_scope("plain_steps"):
+            now = lax.while_loop(
+                functools.partial(_is_plain_next, only_warm),
+                functools.partial(plainly, only_warm),
+                now,
+            )
         if only_warm:
             cold = plain.due_in(now.state, False) & ~plain.due_in(now.state, True)
             now = only_if(anywhere(cold), functools.partial(plainly, False), now)
         return fully(now)
 
-    return lax.while_loop(
-        _goes_on, both if controller.takes_plain_steps(ivp) else fully, start
-    )
+    with jax.named_scope("attempts"):  # For profiles, and for counting kernels.
+        return lax.while_loop(
+            _goes_on, both if controller.takes_plain_steps(ivp) else fully, start
+        )

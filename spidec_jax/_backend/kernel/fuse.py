@@ -70,7 +70,7 @@ def in_kernel(
 
 
 def _split(jaxpr: Jaxpr) -> tuple[Jaxpr, Jaxpr]:
-    """The loops and all that they need; and the rest, which also takes their results."""
+    """The loops and what they need; and the rest, which also takes their results."""
 
     def variables(atoms: Sequence[Any]) -> list:
         return [x for x in atoms if not isinstance(x, Literal)]

@@ -1,4 +1,4 @@
-"""Running a graph on every member: by Mosaic GPU, Mosaic TPU or Pallas's interpreter."""
+"""Running a graph on every member, by Mosaic GPU, Mosaic TPU or the interpreter."""
 
 import math
 import warnings
