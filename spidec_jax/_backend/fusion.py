@@ -10,7 +10,8 @@ from jax import lax
 from jax.interpreters import ad, batching
 from jaxtyping import Array
 
-from .primitive import compiles_for_cpu, define
+from .loops import launches_are_dear
+from .primitive import define
 from .versions import BARRIER_STOPS_FUSION, MERGES_SMALL_LOOPS
 
 P = ParamSpec("P")
@@ -22,7 +23,7 @@ def materialize(x: Array) -> Array:
     # A GPU has arithmetic to spare. But copies may round differently, so what a lane
     # decides by is still computed once.
     decides = x.ndim <= 1 or x.dtype == bool
-    return _materialize_p.bind(x) if decides or compiles_for_cpu() else x
+    return _materialize_p.bind(x) if decides or not launches_are_dear() else x
 
 
 def materialized(fn: Callable[P, T]) -> Callable[P, T]:

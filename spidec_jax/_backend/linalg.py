@@ -8,6 +8,7 @@ from jax import lax
 from jaxtyping import Array, Inexact
 
 from .blocks import even_parts
+from .fusion import materialize
 from .loops import repeat
 
 _BLOCK = 32
@@ -65,7 +66,8 @@ def _eliminate(matrix: Square) -> Square:
         column = lax.dynamic_slice_in_dim(a, k, 1, axis=-2)
         reciprocal = 1 / lax.dynamic_slice_in_dim(row, k, 1, axis=-2)
         row = jnp.where(columns == k, 1, row) * reciprocal
-        return jnp.where(rows == k, row, jnp.where(columns == k, 0, a) - column * row)
+        others = jnp.where(columns == k, 0, a) - column * row
+        return materialize(jnp.where(rows == k, row, others))
 
     return repeat(size, eliminate, matrix)
 

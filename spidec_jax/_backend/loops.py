@@ -22,7 +22,7 @@ _MOST_STATES = 32
 """With more, a few calls of f can take longer than the host does to decide."""
 
 
-def branches_are_dear() -> bool:
+def launches_are_dear() -> bool:
     return not (compiles_for_cpu() or compiles_one_kernel())
 
 
@@ -36,14 +36,14 @@ def repeat(rounds: int, body: Callable[[Array, T], T], start: T) -> T:
 
 def unless_idle(needed: Array, compute: Callable[[], T], idle: T, size: int) -> T:
     """`compute()`, which gives `idle` unless it is `needed`; for a state of `size`."""
-    if size <= _MOST_STATES and branches_are_dear():
+    if size <= _MOST_STATES and launches_are_dear():
         return compute()
     return lax.cond(needed, compute, lambda: idle)
 
 
 def for_few(fn: Callable[[T], U], rows: T) -> U:
     """`lax.map`, over a handful of rows."""
-    unroll = branches_are_dear()
+    unroll = launches_are_dear()
     return lax.scan(lambda _, row: (None, fn(row)), None, rows, unroll=unroll)[1]
 
 

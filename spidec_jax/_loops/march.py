@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array
 
 from .._backend.lanes import anywhere, largest, only_if
-from .._backend.loops import branches_are_dear
+from .._backend.loops import launches_are_dear
 from .._model.status import Status
 from . import full, handover, plain, scout
 from .control import Controller
@@ -101,7 +101,7 @@ def _attempts(
 
     def both(now: March[T]) -> March[T]:
         # A step that leaves the cold lanes out has no branch. They wait their turn.
-        only_warm = branches_are_dear()
+        only_warm = launches_are_dear()
         with jax.named_scope("plain_steps"):
             now = lax.while_loop(
                 functools.partial(_is_plain_next, only_warm),
