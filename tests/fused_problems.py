@@ -25,7 +25,7 @@ NONSTIFF = {
     },
 }
 STIFF = {x: getattr(problems, x)() for x in "day_and_night hires orego rober".split()}
-RTOL, MOST_INPUTS = 1e-7, 12
+RTOL, MOST_INPUTS = 1e-7, 64
 
 
 def compare(problem, solver):
@@ -34,15 +34,16 @@ def compare(problem, solver):
     y0[5], y0[6, 0], y0[7, -1] = np.nan, -1, 0
     ts = np.linspace(problem.t0, problem.t1, 12)
     args, unravel = ravel_pytree(problem.args)
+    in_args = 0 < len(args) <= MOST_INPUTS
 
     def solve(fused, shift):
-        """Shifts the first parameters, or the start if there are none."""
-        moved = args.at[: len(shift)].multiply(1 + shift[: len(args)])
-        start = y0 if len(args) else y0 * (1 + shift[0])
+        """Shifts the parameters if there are a few, and otherwise the start."""
+        start = y0 if in_args else y0 * (1 + shift)
+        moved = unravel(args * (1 + shift)) if in_args else problem.args
         options = {"solver": solver, "rtol": RTOL, "max_steps": 5000, "fused": fused}
-        return sp.solve_batch(problem.f, start, ts, unravel(moved), **options)
+        return sp.solve_batch(problem.f, start, ts, moved, **options)
 
-    zero = np.zeros(np.clip(len(args), 1, MOST_INPUTS))
+    zero = np.zeros(len(args) if in_args else 1)
     a, b = solve(True, zero), solve(False, zero)
     np.testing.assert_array_equal(a._report.status, b._report.status)
     ok = np.asarray(b.success)

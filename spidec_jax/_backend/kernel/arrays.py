@@ -50,7 +50,8 @@ def boxed(x: Any) -> np.ndarray:
 
 
 def each(fn: Callable[..., Any], *arrays: Any) -> np.ndarray:
-    return boxed(np.frompyfunc(fn, len(arrays), 1)(*arrays))
+    with np.errstate(all="ignore"):  # Folding a constant may divide by zero.
+        return boxed(np.frompyfunc(fn, len(arrays), 1)(*arrays))
 
 
 def literal(x: Any, dtype: Any) -> np.ndarray:

@@ -72,7 +72,8 @@ class Emitter:
     def _compute(self, x: Scalar) -> Any:
         a = x.args[0]
         if x.op == "highest":
-            return self._highest(a) if a in self._flow.varying else self._value(a)
+            varies = a in self._flow.varying
+            return self._highest(self._full(a)) if varies else self._value(a)
         if x.op in ("hidden", "load") or any(
             _resolved(y) in self._laid_out for y in x.args
         ):
@@ -82,20 +83,18 @@ class Emitter:
         if x.op == "load":
             assert a not in self._flow.varying
             return self._place(x.value, self._value(a))[...]
-        args = map(self._vector if x in self._flow.varying else self._value, x.args)
+        get = self._vector if x in self._flow.varying else self._value
+        args = list(map(get, x.args))
         if x.op == "select" and x in self._laid_out and x.dtype.kind == "i":
             # Given one number here, Mosaic GPU would take the result as unsigned.
-            return lax.select(
-                self._vector(a), self._full(x.args[1]), self._vector(x.args[2])
-            )
+            args[1] = self._full(x.args[1])
         if x.op == "convert":
-            return lax.convert_element_type(*args, x.dtype)
+            return lax.convert_element_type(args[0], x.dtype)
         if x.op == "bitcast":
-            return lax.bitcast_convert_type(*args, x.dtype)
+            return lax.bitcast_convert_type(args[0], x.dtype)
         return getattr(lax, _IN_LAX.get(x.op, x.op))(*args)
 
-    def _highest(self, x: Scalar | Array) -> Array:
-        vector = self._full(x) if isinstance(x, Scalar) else x
+    def _highest(self, vector: Array) -> Array:
         return lax.reduce_max(vector.astype(np.float32), range(vector.ndim)).astype(
             np.int32
         )

@@ -36,7 +36,7 @@ def in_kernel(
     inside, after = _split(pruned(without_constants(program)))
 
     replay, inputs = Replay(), {}
-    given = [literal(x, jax.typeof(x).dtype) for x in program.consts]
+    given: list[Value] = [literal(x, jax.typeof(x).dtype) for x in program.consts]
     for x, like in zip(operands, types, strict=True):
         stored = Stored.new(like.dtype, like.shape)
         inputs[stored.buffer] = x.reshape(stored.buffer.rows, x.shape[-1])

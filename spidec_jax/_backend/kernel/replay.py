@@ -114,7 +114,7 @@ class Replay:
             case "scan":
                 return self._scan(equation, args)
             case "cond" if "branches_platforms" not in params:
-                return self._cond(params["branches"], load(args[0])[()], args[1:])
+                return self._cond(params["branches"], load(args[0]).item(), args[1:])
             case "custom_linear_solve":
                 lengths = params["const_lengths"]
                 first = lengths.matvec + lengths.vecmat
@@ -169,7 +169,7 @@ class Replay:
                 like = result_type(equation)
                 return literal(np.zeros(like.shape), like.dtype)
             case "pad":
-                return _padded(*args, params["padding_config"])
+                return _padded(args[0], args[1], params["padding_config"])
             case "dot_general":
                 return self._product(equation, *args)
         raise CannotFuse(f"has no {name!r} operation, which f uses")
