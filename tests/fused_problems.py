@@ -40,7 +40,7 @@ def compare(problem, solver):
         """Shifts the parameters if there are a few, and otherwise the start."""
         start = y0 if in_args else y0 * (1 + shift)
         moved = unravel(args * (1 + shift)) if in_args else problem.args
-        options = {"solver": solver, "rtol": RTOL, "max_steps": 5000, "fused": fused}
+        options = {"solver": solver, "rtol": RTOL, "max_steps": 20_000, "fused": fused}
         return sp.solve_batch(problem.f, start, ts, moved, **options)
 
     zero = np.zeros(len(args) if in_args else 1)

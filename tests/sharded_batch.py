@@ -54,3 +54,6 @@ for kind in (AxisType.Explicit, AxisType.Auto):
         assert not re.search("all-reduce|all-gather|collective-permute", text)
     with pytest.raises(ValueError, match="Leave devices out"):
         batch(y0, devices=1)
+
+with pytest.warns(UserWarning, match="for checking only"):
+    check(batch(STARTS[:7], devices=2, fused=True))

@@ -15,7 +15,7 @@ from jax import lax
 from .arrays import Stored, Value, boxed, each, index, literal, loaded, where
 from .graph import BOOL, INDEX, Graph, Scalar, Scalars, constant
 
-_SHORT = 8
+_SHORT = 32
 """So many selections cost about as much as finding the rows to loop over."""
 
 Combine = Callable[[Any, Any], Any]
