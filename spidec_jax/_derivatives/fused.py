@@ -51,7 +51,8 @@ def fused_solve(
         if (count := count_inputs(inputs)) > _MOST_INPUTS:
             raise CannotFuse(
                 f"has derivatives in at most {_MOST_INPUTS} numbers of a member's, and "
-                f"this one is in {count}"
+                f"this one is in {count}: all those of each array that it moves, in "
+                "y0, args, ts or the doses"
             )
         along = functools.partial(_along, execution, carrying, wanted, ivp)
         results, slopes = jax.vmap(along)(basis(inputs))

@@ -63,6 +63,7 @@ ELEMENTARY = {
     "softplus": jax.nn.softplus,
     "relu": jax.nn.relu,
     "cube": lambda x: x**3.0,
+    "switched off": lambda x: 0 * x,
     "inverse square": lambda x: x**-2,
 }
 
@@ -111,6 +112,8 @@ ARRAYS = {
     "long scan": lambda x, k: lax.scan(
         lambda a, b: (a / 2 + b, a), x[0], TABLE, reverse=True
     )[1],
+    "codes": lambda x, k: x[k.astype("int8")] + (k.astype("uint8") * 50),
+    "narrow": lambda x, k: k.astype("int8") * 50,
     "complex": lambda x, k: (lax.complex(x[0], x[1]) / lax.complex(x[2], x[3])).imag,
 }
 

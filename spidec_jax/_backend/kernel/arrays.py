@@ -38,7 +38,21 @@ class Stored:
 Value = np.ndarray | Stored
 
 
+def is_narrow(dtype: Any) -> bool:
+    return str(dtype) in ("int8", "int16", "uint8", "uint16")
+
+
+def wrapped(graph: Graph, dtype: np.dtype, x: Scalar) -> Scalar:
+    """What is left of `x` in a narrow type."""
+    spare = index(32 - 8 * dtype.itemsize)
+    back = "shift_right_arithmetic" if dtype.kind == "i" else "shift_right_logical"
+    return graph.apply(back, graph.apply("shift_left", x, spare), spare)
+
+
 def checked(dtype: Any) -> np.dtype:
+    """The type that stands for `dtype` in a kernel."""
+    if is_narrow(dtype):
+        return INDEX
     if not re.fullmatch("bool|(float|u?int)(32|64)", str(dtype)):
         raise CannotFuse(f"cannot compute in {dtype}, as f does")
     return np.dtype(dtype)

@@ -53,10 +53,11 @@ def in_kernel(
             results[x] = _in_memory(replay.graph, known[x], x.aval)
     written = launch(platform, replay.graph.statements, inputs, members)
 
-    def lanes(x: Stored) -> Array:
+    def lanes(variable: Any) -> Array:
+        x, dtype = results[variable], variable.aval.dtype
         if not x.buffer.rows:
-            return jnp.zeros((*x.shape, members), x.buffer.dtype)
-        return written[x.buffer].reshape(*x.shape, members)
+            return jnp.zeros((*x.shape, members), dtype)
+        return written[x.buffer].reshape(*x.shape, members).astype(dtype)
 
     def finish(own: list[Array], *operands: Array) -> list[Array]:
         inputs = (x[..., None] for x in operands)
@@ -64,7 +65,7 @@ def in_kernel(
 
     axes = [None if x.shape[-1] == 1 else -1 for x in operands]
     return jax.vmap(finish, (-1, *axes), -1)(
-        [lanes(results[x]) for x in inside.outvars],
+        list(map(lanes, inside.outvars)),
         *(x[..., 0] if x.shape[-1] == 1 else x for x in operands),
     )
 

@@ -142,7 +142,8 @@ class Graph:
         self._count += 1
         if self._count > MOST_OPERATIONS:
             raise CannotFuse(
-                f"would need over {MOST_OPERATIONS:,} operations: f is too large"
+                f"would need over {MOST_OPERATIONS:,} operations: f is too long, or it "
+                "computes with all of a large array"
             )
         new = Scalar(op, dtype, args, value)
         self.statements.append(new)
@@ -168,7 +169,8 @@ class Graph:
         if b.known:
             if b.value == _NEUTRAL.get(op):
                 return a
-            if op in ("and", "mul") and b.value == 0:
+            # Zero times NaN has to stay NaN, or a member that should fail would not.
+            if op in ("and", "mul") and b.value == 0 and dtype.kind != "f":
                 return b
             if dtype == BOOL and op in ("and", "or"):
                 return a if op == "and" else b

@@ -63,10 +63,7 @@ def launch(
     types = [jax.ShapeDtypeStruct((x.rows, total), in_memory(x.dtype)) for x in written]
     run = _on_gpu if platform == "cuda" else _in_blocks
     results = run(platform, kernel, operands, types)
-    return {
-        buffer: x[:, :members].astype(buffer.dtype)
-        for buffer, x in zip(written, results, strict=True)
-    }
+    return {buffer: x[:, :members] for buffer, x in zip(written, results, strict=True)}
 
 
 def checked_platform(platform: str | None, devices: int | None) -> str:

@@ -65,8 +65,11 @@ class Replay:
     def step(self, equation: JaxprEqn, known: dict[Any, Value]) -> None:
         results = self._results(equation, _read(known, equation.invars))
         results = results if isinstance(results, list) else [results]
-        results = [x if isinstance(x, Stored) else boxed(x) for x in results]
-        known.update(zip(equation.outvars, results, strict=True))
+        for variable, x in zip(equation.outvars, results, strict=True):
+            dtype = getattr(variable.aval, "dtype", None)
+            if arrays.is_narrow(dtype) and not isinstance(x, Stored):
+                x = each(functools.partial(arrays.wrapped, self.graph, dtype), x)
+            known[variable] = x if isinstance(x, Stored) else boxed(x)
 
     def _results(self, equation: JaxprEqn, args: list[Value]) -> Any:
         """By the rules that can leave an array in memory."""
@@ -172,6 +175,8 @@ class Replay:
                 return _padded(args[0], args[1], params["padding_config"])
             case "dot_general":
                 return self._product(equation, *args)
+            case "custom_lin":
+                raise CannotFuse("has only tangents, which f's jax.custom_vjp lacks")
         raise CannotFuse(f"has no {name!r} operation, which f uses")
 
     def _operation(self, op: str) -> Callable[..., Any]:
