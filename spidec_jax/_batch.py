@@ -75,8 +75,9 @@ def solve_batch(
       members' values alone and adds nothing to a gradient.
     - `progress`: show a bar.
     - `fused`: on a GPU or TPU, run each member's whole solve inside one Pallas kernel.
-      It is for small models, and has been compiled but never run on that hardware. On a
-      CPU it is interpreted, for checking only.
+      It takes up to 16 states (8 if implicit), and first derivatives in up to 64
+      numbers. It has never been run on that hardware. On a CPU it is interpreted, for
+      checking only.
     - `options`: as for `solve`; the others are shared by all members.
 
     Returns a `Solution` whose `ys` has shape `(members, times, *state)`.

@@ -32,6 +32,7 @@ matplotlib.use("agg")
     [page for page in PAGES if BLOCK.search(page.read_text())],
     ids=lambda p: p.name,
 )
+@pytest.mark.filterwarnings("ignore:On a CPU, fused")
 def test_page_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     code = "\n".join(BLOCK.findall(page.read_text()))
