@@ -38,7 +38,7 @@ def compare(problem, solver):
 
     def solve(fused, shift):
         """Shifts the parameters if there are a few, and otherwise the start."""
-        start = y0 if in_args else y0 * (1 + shift)
+        start = y0 if in_args else y0 * (1 + shift[0])
         moved = unravel(args * (1 + shift)) if in_args else problem.args
         options = {"solver": solver, "rtol": RTOL, "max_steps": 20_000, "fused": fused}
         return sp.solve_batch(problem.f, start, ts, moved, **options)

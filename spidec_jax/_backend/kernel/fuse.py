@@ -81,21 +81,17 @@ def _split(jaxpr: Jaxpr) -> tuple[Jaxpr, Jaxpr]:
     after: list[JaxprEqn] = []
     for x in reversed(jaxpr.eqns):
         if x.primitive.name in ("scan", "while") or not needed.isdisjoint(x.outvars):
-            inside.append(x)
+            inside.insert(0, x)
             if x.primitive is not TABLE:
                 needed.update(variables(x.invars))
         else:
-            after.append(x)
+            after.insert(0, x)
     made = {y for x in inside for y in x.outvars}
-    after = pruned(
-        jaxpr.replace(eqns=[x.replace(invars=[]) for x in inside] + after[::-1])
-    ).eqns
-    after = [x for x in after if made.isdisjoint(x.outvars)]
     wanted = variables([*(y for x in after for y in x.invars), *jaxpr.outvars])
     handed = [x for x in dict.fromkeys(wanted) if x in made]
     unnamed = jaxpr.debug_info._replace(arg_names=None, result_paths=None)
     return (
-        jaxpr.replace(eqns=inside[::-1], outvars=handed, debug_info=unnamed),
+        jaxpr.replace(eqns=inside, outvars=handed, debug_info=unnamed),
         jaxpr.replace(eqns=after, invars=[*jaxpr.invars, *handed], debug_info=unnamed),
     )
 

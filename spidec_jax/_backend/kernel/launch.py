@@ -104,7 +104,7 @@ def _on_gpu(
         out_type=types,
         grid=(types[0].shape[1] // size,),
         grid_names=("block",),
-        # The other semantics infers layouts, which takes minutes.
+        # Warpgroup semantics would infer a layout for each of thousands of values.
         compiler_params=mosaic_gpu.CompilerParams(lowering_semantics=lanes),
     )(*operands)
 

@@ -1,4 +1,4 @@
-"""Running a jaxpr on arrays of scalars, so that shapes vanish and zeros fold away."""
+"""Running a jaxpr on arrays of scalars, so that shapes vanish and constants fold."""
 
 import functools
 import inspect
