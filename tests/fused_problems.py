@@ -1,6 +1,6 @@
 """`python -m tests.fused_problems`: `fused=True` against the default path.
 
-It covers each problem that fits, in about a quarter of an hour. Names select some.
+It covers each problem that fits, in about 45 minutes. Names select some.
 """
 
 import sys
@@ -55,6 +55,9 @@ def compare(problem, solver):
         jax.jacfwd(lambda x, fused=fused: solve(fused, x).ys)(zero)[ok]
         for fused in (True, False)
     )
+    # With no predator, Holling's prey grows until a derivative of f overflows.
+    np.testing.assert_array_equal(np.isfinite(da), np.isfinite(db))
+    da, db = (np.where(np.isfinite(x), x, 0) for x in (da, db))
     size = abs(db).max(axis=(1, 3), keepdims=True) + 1e-300
     return values[ok].max(), np.max(abs(da - db) / size), (~ok).sum()
 
