@@ -56,8 +56,9 @@ def compare(problem, solver):
         for fused in (True, False)
     )
     # With no predator, Holling's prey grows until a derivative of f overflows.
-    np.testing.assert_array_equal(np.isfinite(da), np.isfinite(db))
-    da, db = (np.where(np.isfinite(x), x, 0) for x in (da, db))
+    finite = [np.isfinite(x).all(axis=(1, 2, 3)) for x in (da, db)]
+    np.testing.assert_array_equal(*finite)
+    da, db = da[finite[0]], db[finite[0]]
     size = abs(db).max(axis=(1, 3), keepdims=True) + 1e-300
     return values[ok].max(), np.max(abs(da - db) / size), (~ok).sum()
 

@@ -25,9 +25,11 @@ Place = Callable[[Buffer, Any], Any]
 
 
 class Emitter:
-    def __init__(self, flow: Flow, place: Place, zero: Array, for_xla: bool) -> None:
+    def __init__(self, flow: Flow, place: Place, zero: Array, platform: str) -> None:
         """`zero` is a block of integers from memory."""
-        self._barriers = _barriers(flow) if for_xla else set()
+        self._barriers = _barriers(flow) if platform == "cpu" else set()
+        # Mosaic GPU regroups no sum, and there a hidden constant would hold a register.
+        self._hides = platform != "cuda"
         self._flow, self._place, self._zero = flow, place, zero
         self._values: collections.ChainMap = collections.ChainMap()
         self._laid_out: set[Scalar] = set()
@@ -67,13 +69,18 @@ class Emitter:
     def _full(self, x: Scalar) -> Array:
         if _resolved(x) in self._laid_out:
             return self._value(x)
-        return self._zero.astype(x.dtype) + self._vector(x)
+        # The same bits need no second register.
+        same = x.dtype.itemsize == self._zero.dtype.itemsize
+        cast = lax.bitcast_convert_type if same else lax.convert_element_type
+        return cast(self._zero, x.dtype) + self._vector(x)
 
     def _compute(self, x: Scalar) -> Any:
         a = x.args[0]
         if x.op == "highest":
             varies = a in self._flow.varying
             return self._highest(self._full(a)) if varies else self._value(a)
+        if x.op == "hidden" and not self._hides:
+            return self._vector(a)
         if x.op in ("hidden", "load") or any(
             _resolved(y) in self._laid_out for y in x.args
         ):

@@ -53,8 +53,9 @@ def launch(
 
     def kernel(*refs: Any) -> None:
         ref_of = dict(zip(read + written, refs, strict=True))
-        zeros, interpreted = refs[0][0], platform == "cpu"
-        Emitter(flow, lambda x, k: ref_of[x].at[k], zeros, interpreted).run(statements)
+        Emitter(flow, lambda x, k: ref_of[x].at[k], refs[0][0], platform).run(
+            statements
+        )
 
     if platform == "tpu":
         _check_types(flow)

@@ -66,7 +66,7 @@ class Replay:
         results = self._results(equation, _read(known, equation.invars))
         results = results if isinstance(results, list) else [results]
         for variable, x in zip(equation.outvars, results, strict=True):
-            dtype = getattr(variable.aval, "dtype", None)
+            dtype: Any = getattr(variable.aval, "dtype", None)
             if arrays.is_narrow(dtype) and not isinstance(x, Stored):
                 x = each(functools.partial(arrays.wrapped, self.graph, dtype), x)
             known[variable] = x if isinstance(x, Stored) else boxed(x)
