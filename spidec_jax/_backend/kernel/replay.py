@@ -11,18 +11,15 @@ from jax.extend.core import JaxprEqn, Literal
 
 from ..moves import REARRANGING, rearranged
 from ..primitive import DEFINITIONS
-from ..programs import equations
 from ..terms import Axes
-from ..versions import expansion, scan_counts, without_constants
+from ..versions import expansion, without_constants
 from ..walk import result_type
-from . import arrays, indexing
-from .arrays import Complex, Stored, Value, boxed, each, index, literal
+from . import arrays, control, indexing
+from .arrays import Complex, Stored, Value, boxed, each, literal
 from .functions import FUNCTIONS
-from .graph import BOOL, OPERATIONS, Graph, Scalar, Scalars, constant
+from .graph import BOOL, OPERATIONS, Graph, Scalar, constant
 from .refusal import CannotFuse
 
-_MOST_ROUNDS, _MOST_UNROLLED = 32, 2000
-"""A scan is written out up to so many rounds and equations. Its indices then fold."""
 _MOST_FACTORS = 16
 """A whole power up to this is a product."""
 
@@ -113,11 +110,14 @@ class Replay:
             case "gather":
                 return indexing.gather(graph, params, args[0], load(args[1]))
             case "while":
-                return self._while(params, args)
+                return control.while_loop(graph, self.run, params, args)
             case "scan":
-                return self._scan(equation, args)
+                return control.scan(graph, self.run, equation, args)
             case "cond" if "branches_platforms" not in params:
-                return self._cond(params["branches"], load(args[0]).item(), args[1:])
+                which = load(args[0]).item()
+                return control.cond(
+                    graph, self.run, params["branches"], which, args[1:]
+                )
             case "custom_linear_solve":
                 lengths = params["const_lengths"]
                 first = lengths.matvec + lengths.vecmat
@@ -223,79 +223,6 @@ class Replay:
 
         terms = each(self._operation("mul"), aligned(a, axes.a), aligned(b, axes.b))
         return self._reduced("add", terms, equation)
-
-    def _while(self, params: dict, args: list[Value]) -> list[Value]:
-        first = params["cond_nconsts"]
-        second = first + params["body_nconsts"]
-        graph, start = self.graph, args[second:]
-
-        def part(name: str, constants: list[Value], carry: Scalars) -> Scalars:
-            inputs = [*constants, *arrays.unflatten(carry, start)]
-            return arrays.flatten(graph, self.run(params[name], inputs))
-
-        last = graph.loop(
-            lambda carry: part("cond_jaxpr", args[:first], carry)[0],
-            functools.partial(part, "body_jaxpr", args[first:second]),
-            arrays.flatten(graph, start),
-        )
-        return arrays.unflatten(last, start)
-
-    def _scan(self, equation: JaxprEqn, args: list[Value]) -> list[Value]:
-        graph, params = self.graph, equation.params
-        body, length = params["jaxpr"], params["length"]
-        fixed, carried = scan_counts(equation)
-        stacks = args[fixed + carried :]
-        types: list[Any] = [x.aval for x in equation.outvars[carried:]]
-        blanks = [literal(np.zeros(x.shape), x.dtype) for x in types]
-        start = [*args[fixed : fixed + carried], *blanks]
-
-        def at(k: Scalar, x: Value) -> Scalars:
-            return [k, *[index(0)] * (len(x.shape) - 1)]
-
-        def one_round(k: Scalar, state: list[Value]) -> list[Value]:
-            k = graph.apply("sub", index(length - 1), k) if params["reverse"] else k
-            rows = (
-                indexing.window(graph, x, at(k, x), (1, *x.shape[1:])) for x in stacks
-            )
-            rows = [arrays.loaded(graph, x)[0, ...] for x in rows]
-            new = self.run(body, [*args[:fixed], *state[:carried], *rows])
-            return new[:carried] + [
-                indexing.updated(graph, x, arrays.loaded(graph, row)[None], at(k, x))
-                for x, row in zip(state[carried:], new[carried:], strict=True)
-            ]
-
-        size = sum(1 for _ in equations(without_constants(body)))
-        if length <= _MOST_ROUNDS and length * size <= _MOST_UNROLLED:
-            for k in range(length):
-                start = one_round(index(k), start)
-            return start
-        last = graph.count(
-            index(0),
-            index(length),
-            lambda k, x: arrays.flatten(
-                graph, one_round(k, arrays.unflatten(x, start))
-            ),
-            arrays.flatten(graph, start),
-        )
-        return arrays.unflatten(last, start)
-
-    def _cond(
-        self, branches: Sequence, which: Scalar, args: list[Value]
-    ) -> list[Value]:
-        graph, results = self.graph, []
-
-        def taken(k: int) -> Scalars:
-            results[:] = self.run(branches[k], args)
-            return arrays.flatten(graph, results)
-
-        def chosen(k: int) -> Scalars:
-            """Among the branches up to this one."""
-            if k == 0:
-                return taken(0)
-            here = graph.convert(which, BOOL) if k == 1 else self._equals(k, which)
-            return graph.branch(here, lambda: taken(k), lambda: chosen(k - 1))
-
-        return arrays.unflatten(chosen(len(branches) - 1), results)
 
 
 def _read(known: dict[Any, Value], atoms: Sequence[Any]) -> list[Value]:
