@@ -227,7 +227,7 @@ def _solve_members(
 
         if plan.chunk_size is not None:
             return in_chunks(solve_chunk, share, plan.chunk_size)
-        if static.fused:  # Its working memory is registers.
+        if static.fused:  # Chunks would be a loop outside the kernel.
             return solve_chunk(share)
         return in_default_chunks(solve_chunk, share, plan.load)
 

@@ -26,12 +26,9 @@ def launches_are_dear() -> bool:
     return not (compiles_for_cpu() or compiles_one_kernel())
 
 
-def unrolls(rounds: int) -> bool:
-    return rounds <= _MOST_ROUNDS and not compiles_for_cpu()
-
-
 def repeat(rounds: int, body: Callable[[Array, T], T], start: T) -> T:
-    return lax.fori_loop(0, rounds, body, start, unroll=unrolls(rounds))
+    unroll = rounds <= _MOST_ROUNDS and not compiles_for_cpu()
+    return lax.fori_loop(0, rounds, body, start, unroll=unroll)
 
 
 def unless_idle(needed: Array, compute: Callable[[], T], idle: T, size: int) -> T:

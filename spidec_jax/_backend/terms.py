@@ -53,6 +53,12 @@ class Axes(NamedTuple):
     def unused(self) -> int:
         return max(self.a + self.b, default=0) + 1
 
+    def aligned(self, x: Any, labels: Labels) -> Any:
+        """An operand, with an axis for each summed label and then for each result's."""
+        order = self.summed + self.out
+        x = x.transpose([labels.index(k) for k in order if k in labels])
+        return x[tuple(slice(None) if k in labels else None for k in order)]
+
     def count_terms(self, a: Any) -> int:
         return math.prod(a.shape[self.a.index(k)] for k in self.summed)
 
@@ -70,12 +76,9 @@ def leading(x: Array, axes: Sequence[int]) -> Array:
 
 def product_terms(a: Array, b: Array, axes: Axes) -> Array:
     """Along a first axis."""
-    order = axes.summed + axes.out
 
     def aligned(x: Array, labels: Labels) -> Array:
-        x = materialize(x).transpose([labels.index(k) for k in order if k in labels])
-        x = jnp.expand_dims(x, [i for i, k in enumerate(order) if k not in labels])
-        return leading(x, range(len(axes.summed)))
+        return leading(axes.aligned(materialize(x), labels), range(len(axes.summed)))
 
     return aligned(a, axes.a) * aligned(b, axes.b)
 

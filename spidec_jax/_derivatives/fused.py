@@ -43,10 +43,7 @@ def fused_solve(
     def _(primals: tuple[IVP], tangents: tuple[IVP]) -> tuple[Result, Result]:
         (ivp,), (tangent,) = primals, tangents
         warn_of_loose_jumps(ivp)
-        wanted, carrying = (
-            moved_by(ivp, tangent),
-            functools.partial(run, Purpose.TANGENTS),
-        )
+        wanted = moved_by(ivp, tangent)
         inputs = split(ivp, wanted)[0]
         if (count := count_inputs(inputs)) > _MOST_INPUTS:
             raise CannotFuse(
@@ -54,6 +51,7 @@ def fused_solve(
                 f"this one is in {count}: all those of each array that it moves, in "
                 "y0, args, ts or the doses"
             )
+        carrying = functools.partial(run, Purpose.TANGENTS)
         along = functools.partial(_along, execution, carrying, wanted, ivp)
         results, slopes = jax.vmap(along)(basis(inputs))
         result = jax.tree.map(lambda x: x[0], results)

@@ -212,16 +212,10 @@ class Replay:
 
     def _product(self, equation: JaxprEqn, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         axes, dtype = Axes.of(equation), result_type(equation).dtype
-        order = axes.summed + axes.out
-
-        def aligned(x: np.ndarray, labels: tuple[int, ...]) -> np.ndarray:
-            x = each(functools.partial(arrays.convert, self.graph, dtype), x)
-            x = x.transpose([labels.index(k) for k in order if k in labels])
-            return np.expand_dims(
-                x, [i for i, k in enumerate(order) if k not in labels]
-            )
-
-        terms = each(self._operation("mul"), aligned(a, axes.a), aligned(b, axes.b))
+        convert = functools.partial(arrays.convert, self.graph, dtype)
+        a, b = each(convert, a), each(convert, b)
+        factors = axes.aligned(a, axes.a), axes.aligned(b, axes.b)
+        terms = each(self._operation("mul"), *factors)
         return self._reduced("add", terms, equation)
 
 
