@@ -42,7 +42,7 @@ def accelerator(toy: bool, out: Path) -> None:
     for dtype in ["float32"] if toy or jax.default_backend() == "tpu" else _ERRORS:
         with jax.enable_x64(dtype == "float64"):
             plain = [
-                work.contest(f"{title}, {dtype}", _ERRORS[dtype])
+                work.contest(f"{title}, {dtype}", _ERRORS[dtype], compiled=False)
                 for title, work in works.items()
             ]
             report(plain, out / f"accelerator_{dtype}.png")

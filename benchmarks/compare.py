@@ -1,6 +1,6 @@
 """Ours against the peer's best setting: the contenders, the table and the plot."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -24,22 +24,25 @@ class Contest:
     title: str
     errors: Sequence[float]
     ours: Curve
-    peers: Sequence[Curve]
+    peers: Mapping[str, Sequence[Curve]]
+    """Each library's settings."""
     others: Sequence[Curve] = ()
+    """Only shown, and not timed in turns."""
 
-    def best_peer(self, error: float) -> Curve:
-        return min(self.peers, key=lambda curve: curve.time_at(error))
+    def best(self, library: str, error: float) -> Curve:
+        return min(self.peers[library], key=lambda curve: curve.time_at(error))
 
-    def speedup(self, error: float) -> float:
-        return self.best_peer(error).time_at(error) / self.ours.time_at(error)
+    def speedup(self, library: str, error: float) -> float:
+        return self.best(library, error).time_at(error) / self.ours.time_at(error)
 
     def retimed(self) -> "Contest":
-        """Time again, in turns, ours and each peer that comes near winning a row."""
+        """Time again, in turns, ours and each setting near its library's best."""
         close = [
             peer
-            for peer in self.peers
+            for library, settings in self.peers.items()
+            for peer in settings
             if any(
-                peer.time_at(error) < 1.5 * self.best_peer(error).time_at(error)
+                peer.time_at(error) < 1.5 * self.best(library, error).time_at(error)
                 for error in self.errors
             )
         ]
@@ -48,17 +51,17 @@ class Contest:
             for curve in [self.ours, *close]
             for index in np.flatnonzero(curve.seconds < _TOO_SLOW_TO_REPEAT)
         ]
-        seconds = {
-            curve.name: curve.seconds.copy() for curve in [self.ours, *self.peers]
-        }
         times = in_turns([curve.calls[index] for curve, index in points], rounds=5)
-        for (curve, index), time in zip(points, times, strict=True):
-            seconds[curve.name][index] = time
-        ours, *peers = (
-            replace(curve, seconds=seconds[curve.name])
-            for curve in [self.ours, *self.peers]
-        )
-        return replace(self, ours=ours, peers=peers)
+
+        def anew(curve: Curve) -> Curve:
+            seconds = curve.seconds.copy()
+            for (timed, index), time in zip(points, times, strict=True):
+                if timed is curve:
+                    seconds[index] = time
+            return replace(curve, seconds=seconds)
+
+        peers = {name: list(map(anew, x)) for name, x in self.peers.items()}
+        return replace(self, ours=anew(self.ours), peers=peers)
 
 
 def diffrax_solve(
@@ -131,30 +134,36 @@ def scipy_solve(
 
 
 def report(contests: Sequence[Contest], figure: Path) -> None:
-    contests, rows = [contest.retimed() for contest in contests], []
-    for contest in contests:
-        for error in contest.errors:
-            ours, peer = contest.ours, contest.best_peer(error)
-            others = [
-                f"{c.name} {milliseconds(c.time_at(error))}" for c in contest.others
-            ]
-            rows.append(
-                [
-                    contest.title,
-                    f"{error:.0e}",
-                    milliseconds(ours.time_at(error)),
-                    f"{milliseconds(peer.time_at(error))} ({peer.name})",
-                    f"**{contest.speedup(error):.2f}**",
-                    f"{ours.compile_seconds:.1f} / {peer.compile_seconds:.1f}",
-                    f"{ours.temp_bytes / 1e6:.2g} / {peer.temp_bytes / 1e6:.2g}",
-                    "; ".join(others),
-                ]
-            )
-    header = ["work", "error", "ours, ms", "best peer, ms", "speed-up"]
-    print_table([*header, "compile, s: ours / peer", "memory, MB", "others, ms"], rows)
-    speedups = [c.speedup(error) for c in contests for error in c.errors]
-    print(f"Geometric mean of the speed-ups: {np.exp(np.log(speedups).mean()):.2f}\n")
+    contests = [contest.retimed() for contest in contests]
+    libraries = list(dict.fromkeys(name for c in contests for name in c.peers))
+    header = ["work", "error", "ours, ms", *(f"{x}: ms, speed-up" for x in libraries)]
+    print_table(
+        [*header, "compile, s: ours / Diffrax", "memory, MB", "others, ms"],
+        [_row(c, error, libraries) for c in contests for error in c.errors],
+    )
     _plot(contests, figure)
+
+
+def _row(contest: Contest, error: float, libraries: Sequence[str]) -> list[str]:
+    def against(library: str) -> str:
+        if library not in contest.peers:
+            return ""
+        best, speedup = contest.best(library, error), contest.speedup(library, error)
+        if not np.isfinite(best.time_at(error)):
+            return "never this accurate"
+        return f"{milliseconds(best.time_at(error))} ({best.name}), **{speedup:.2f}**"
+
+    compiled = [contest.ours]
+    compiled += [contest.best("Diffrax", error)] if "Diffrax" in contest.peers else []
+    return [
+        contest.title,
+        f"{error:.0e}",
+        milliseconds(contest.ours.time_at(error)),
+        *map(against, libraries),
+        " / ".join(f"{curve.compile_seconds:.1f}" for curve in compiled),
+        " / ".join(f"{curve.temp_bytes / 1e6:.2g}" for curve in compiled),
+        "; ".join(f"{c.name} {milliseconds(c.time_at(error))}" for c in contest.others),
+    ]
 
 
 def _plot(contests: Sequence[Contest], path: Path) -> None:
@@ -163,17 +172,21 @@ def _plot(contests: Sequence[Contest], path: Path) -> None:
     figure = Figure(figsize=(5.2 * columns, 3.4 * rows), layout="constrained")
     for index, contest in enumerate(contests):
         axes = figure.add_subplot(rows, columns, index + 1)
-        for curve in [contest.ours, *contest.peers, *contest.others]:
+        # Of each library, the settings that win a row.
+        best = [
+            contest.best(x, error) for x in contest.peers for error in contest.errors
+        ]
+        peers = {curve.name: curve for curve in best}.values()
+        for curve in [contest.ours, *peers, *contest.others]:
             style = (
                 {"color": "black", "linewidth": 2}
                 if curve is contest.ours
                 else {"linewidth": 1}
             )
-            axes.loglog(
-                curve.errors, curve.seconds * 1e3, ".-", label=curve.name, **style
-            )
+            times = 1e3 * curve.repeats * curve.seconds
+            axes.loglog(curve.errors, times, ".-", label=curve.name, **style)
         axes.set(
             title=contest.title, xlabel="measured relative error", ylabel="time, ms"
         )
-        axes.legend(fontsize=6, loc="upper left", bbox_to_anchor=(1, 1))
+        axes.legend(fontsize=7, loc="upper left", bbox_to_anchor=(1, 1))
     figure.savefig(path, dpi=90)

@@ -20,6 +20,8 @@ class Curve:
     """The run behind each point."""
     compile_seconds: float = 0.0
     temp_bytes: int = 0
+    repeats: float = 1.0
+    """How many of these runs make up the work."""
 
     def time_at(self, error: float) -> float:
         """Interpolated between the settings that no other setting beats."""
@@ -27,9 +29,8 @@ class Curve:
         errors, seconds = self.errors[order], np.minimum.accumulate(self.seconds[order])
         if not len(errors) or errors[0] > error:
             return np.inf
-        return float(
-            np.exp(np.interp(np.log(error), np.log(errors + 1e-17), np.log(seconds)))
-        )
+        log_time = np.interp(np.log(error), np.log(errors + 1e-17), np.log(seconds))
+        return self.repeats * float(np.exp(log_time))
 
 
 def best_of(peers: Sequence[Curve], errors: Sequence[float]) -> float:
@@ -60,12 +61,18 @@ def sweep(
     error_of: Callable[[Any], float],
     errors: Sequence[float],
     too_long: float = np.inf,
+    compiles: bool = False,
 ) -> Curve:
-    """Vary the tolerance by decades until the measured errors bracket `errors`."""
+    """Vary the tolerance by decades until the measured errors bracket `errors`.
+
+    If `run` compiles for each tolerance, its first call is not timed.
+    """
     points = []
 
     def measure(decade: int) -> tuple[float, float]:
         call = functools.partial(run, 10.0**-decade)
+        if compiles:
+            call()
         seconds, result = best_time(call)
         error = error_of(result)
         if np.isfinite(error):

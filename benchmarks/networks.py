@@ -11,58 +11,70 @@ import spidec_jax as sp
 from spidec_jax import problems
 
 from . import cvode
-from .compare import scipy_solve
+from .compare import Contest, report, scipy_solve
 from .measure import (
+    Curve,
     compiled_sweep,
     in_turns,
     milliseconds,
     print_table,
     relative_error,
-    sweep,
 )
+from .stiff import cvode_curve, kvaerno_curves
 
 _ERROR, _MEMBERS = 1e-6, 32
+_DIFFRAX_SIZE = 30
+"""Diffrax's dense factors take too long to sweep on the larger networks."""
 
 
 def networks(toy: bool, out: Path) -> None:
     """One solve beside CVODE's, and a gradient and a batch beside one solve."""
-    header = ["species", "ours, ms", "CVODE, ms", "speed-up", "compile, s"]
-    header += ["memory, MB", "gradient, in solves", "member of a batch, in solves"]
     sizes = [6] if toy else [30, 100, 300]
-    print_table(header, [_network(size, toy) for size in sizes])
+    report([_contest(size, toy) for size in sizes], out / "networks.png")
     if not toy:
+        header = ["species", "gradient, in solves", "member of a batch, in solves"]
+        print_table(header, map(_in_solves, sizes))
         print_table(["work", "explicit, ms", "implicit, ms", '"auto", ms'], _auto())
 
 
-def _network(size: int, toy: bool) -> list[str]:
-    problem, solver = problems.reaction_network(size), sp.ImplicitSPIDeC()
-    ts, y0, rates = np.array([0, 1e-2, 1, problem.t1]), problem.y0, problem.args
-    exact = scipy_solve(problem, "LSODA", ts, 1e-30)(1e-11, y0, rates)
-    error = functools.partial(relative_error, exact=exact)
+def _solve(problem: problems.Problem, rtol: Any, y0: Any, rates: Any) -> Any:
+    options = {"solver": sp.ImplicitSPIDeC(), "rtol": rtol, "throw": False}
+    return sp.solve(problem.f, y0, _times(problem), rates, **options).ys[1:]
 
-    def one(rtol: Any, rates: Any) -> Any:
-        options = {"solver": solver, "rtol": rtol, "throw": False}
-        return sp.solve(problem.f, y0, ts, rates, **options).ys[1:]
 
-    ours = compiled_sweep(f"{size} species", one, [rates], error, [_ERROR])
-    seconds, theirs = ours.time_at(_ERROR), np.inf
+def _times(problem: problems.Problem) -> np.ndarray:
+    return np.array([0, 1e-2, 1, problem.t1])
+
+
+def _contest(size: int, toy: bool) -> Contest:
+    problem, peers = problems.reaction_network(size), {}
+    ts, inputs = _times(problem), (problem.y0, problem.args)
+    exact = scipy_solve(problem, "LSODA", ts, 1e-30)(1e-11, *inputs)
+    error, smallest = functools.partial(relative_error, exact=exact), float(exact.min())
+
+    def curve(name: str, one: Any, too_long: float = np.inf) -> Curve:
+        return compiled_sweep(name, one, inputs, error, [_ERROR], too_long)
+
+    if size == _DIFFRAX_SIZE:
+        peers["Diffrax"] = kvaerno_curves(problem, ts, smallest, curve, [_ERROR], toy)
     if cvode.IS_INSTALLED:
-        run = cvode.cvode_solve(problem, ts, float(exact.min()))
-        theirs = sweep("CVODE", run, error, [_ERROR]).time_at(_ERROR)
-    row = [str(size), milliseconds(seconds), milliseconds(theirs)]
-    row.append(f"**{theirs / seconds:.2f}**" if np.isfinite(theirs) else "–")
-    row += [f"{ours.compile_seconds:.1f}", f"{ours.temp_bytes / 1e6:.2g}"]
-    if toy:
-        return [*row, "–", "–"]
+        peers["CVODE"] = [cvode_curve(problem, ts, smallest, error, [_ERROR])]
+    ours = curve("ImplicitSPIDeC", functools.partial(_solve, problem))
+    return Contest(f"{size} species", [_ERROR], ours, peers)
+
+
+def _in_solves(size: int) -> list[str]:
+    problem = problems.reaction_network(size)
+    rates, solve = problem.args, functools.partial(_solve, problem, 1e-6, problem.y0)
     noise = np.random.default_rng(0).standard_normal((_MEMBERS, len(rates)))
-    solve = functools.partial(one, 1e-6)
     calls = [
         functools.partial(jax.jit(solve), rates),
         functools.partial(jax.jit(jax.grad(lambda k: (solve(k) ** 2).sum())), rates),
         functools.partial(jax.jit(jax.vmap(solve)), rates * np.exp(0.1 * noise)),
     ]
+    jax.block_until_ready([call() for call in calls])
     single, gradient, batch = in_turns(calls, rounds=5)
-    return [*row, f"{gradient / single:.1f}", f"{batch / _MEMBERS / single:.2f}"]
+    return [str(size), f"{gradient / single:.1f}", f"{batch / _MEMBERS / single:.2f}"]
 
 
 def _auto() -> list[list[str]]:
@@ -83,6 +95,7 @@ def _auto() -> list[list[str]]:
     ):
         speeds = 10 ** np.random.default_rng(0).uniform(*decades, 256)
         calls = [functools.partial(solve, which, speeds) for which in range(3)]
+        jax.block_until_ready([call() for call in calls])
         pairs = zip(calls, in_turns(calls, rounds=5), strict=True)
         times = [
             milliseconds(x) if call().success.all() else "fails" for call, x in pairs

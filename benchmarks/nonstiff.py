@@ -1,18 +1,13 @@
-"""`SPIDeC()` against Diffrax's Tsit5 and Dopri8, on y and on log y."""
+"""`SPIDeC()` against Diffrax, CVODE and heyoka, each on y and on log y."""
 
-import importlib.util
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
-
-import numpy as np
 
 import spidec_jax as sp
 from spidec_jax import problems
 
-from .compare import Contest, report, scipy_solve
-from .measure import Curve, sweep
-from .work import CHECKED, Gradient, Work
+from .compare import Contest, report
+from .work import Gradient, Work
 
 SMALL = {
     "Lotka–Volterra": problems.lotka_volterra(),
@@ -27,11 +22,10 @@ def _errors(toy: bool) -> list[float]:
 
 def batch(toy: bool, out: Path) -> None:
     """4,096 solves, saving the end."""
-    contests = []
-    for name in list(SMALL)[: 1 if toy else None]:
-        work = Work.of(SMALL[name], 16 if toy else 4096, 1, toy)
-        others = (_scipy(work), *_heyoka(work)) if name == "Lotka–Volterra" else ()
-        contests.append(work.contest(name, _errors(toy), others))
+    contests = [
+        Work.of(SMALL[name], 16 if toy else 4096, 1, toy).contest(name, _errors(toy))
+        for name in list(SMALL)[: 1 if toy else None]
+    ]
     report(contests, out / "batch.png")
 
 
@@ -54,7 +48,8 @@ def ordinary(toy: bool, out: Path) -> None:
             "30 species": Work.of(problems.community(), 128, 20, toy),
             "MOMOS": Work.of(replace(problems.momos(), t1=20.0), 1, 1, toy, spread=0),
         }
-    contests = [work.contest(name, [1e-6]) for name, work in works.items()]
+    # A grid is too large to write out as formulas.
+    contests = [x.contest(name, [1e-6], name != "MOMOS") for name, x in works.items()]
     report(contests, out / "ordinary.png")
 
 
@@ -90,7 +85,9 @@ def through_diffrax(toy: bool, out: Path) -> None:
     problem, errors = SMALL["Lotka–Volterra"], _errors(toy)
     work = Work.of(problem, 16 if toy else 4096, 1, toy)
     ours = work.curve("SPIDeC", work.in_diffrax(sp.SPIDeC()), errors)
-    contests = [Contest("4,096 solves", errors, ours, work.peer_curves(errors))]
+    contests = [
+        Contest("4,096 solves", errors, ours, {"Diffrax": work.diffrax_curves(errors)})
+    ]
     if not toy:
         work = Work.of(problem, 256, 10, toy)
         derived = Gradient.of(work, 1e-6, 96)
@@ -101,43 +98,7 @@ def through_diffrax(toy: bool, out: Path) -> None:
         for ours in modes:
             mode = ours.name.split()[-1]
             same = [peer for peer in peers if peer.name.endswith(mode)]
-            contests.append(Contest(f"gradient, {mode}", [1e-6], ours, same))
-    report(contests, out / "diffrax.png")
-
-
-def _scipy(work: Work) -> Curve:
-    """Timed on the checked members, and scaled to the whole batch."""
-    one = scipy_solve(work.problem, "DOP853", work.ts, work.exact.min())
-
-    def run(tolerance: float) -> list[np.ndarray]:
-        return [one(tolerance, y0, work.problem.args) for y0 in work.starts[:CHECKED]]
-
-    curve = sweep("SciPy DOP853", run, work.error, _errors(work.toy))
-    return replace(curve, seconds=curve.seconds * len(work.starts) / CHECKED)
-
-
-def _heyoka(work: Work) -> list[Curve]:
-    if importlib.util.find_spec("heyoka") is None:
-        return []
-    import heyoka
-
-    x, y = heyoka.make_vars("x", "y")
-    system = [(x, x * (1.5 - y)), (y, y * (x - 3.0))]
-    width = 2 * heyoka.recommended_simd_size()
-    integrators: dict[float, Any] = {}
-
-    def run(tolerance: float) -> np.ndarray:
-        if tolerance not in integrators:
-            state = np.ones((2, width))
-            integrators[tolerance] = heyoka.taylor_adaptive_batch(
-                system, state, tol=tolerance
+            contests.append(
+                Contest(f"gradient, {mode}", [1e-6], ours, {"Diffrax": same})
             )
-        integrator, ends = integrators[tolerance], []
-        for starts in work.starts.reshape(-1, width, 2):
-            integrator.set_time(0.0)
-            integrator.state[:] = starts.T
-            integrator.propagate_until(work.problem.t1)
-            ends.append(integrator.state.T.copy())
-        return np.concatenate(ends)[:, None]
-
-    return [sweep("heyoka", run, work.error, [1e-5, 1e-8])]
+    report(contests, out / "diffrax.png")

@@ -1,5 +1,6 @@
 """`ImplicitSPIDeC()` against Diffrax's Kvaerno methods, with CVODE and SciPy."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -21,11 +22,11 @@ def stiff(toy: bool, out: Path) -> None:
     names = ["hires"] if toy else ["rober", "hires", "orego", "pollu"]
     contests = [_contest(name, 1, toy) for name in names]
     if not toy:
-        contests += [_contest("hires", 256, toy, checked) for checked in (1, CHECKED)]
+        contests.append(_contest("hires", 256, toy))
     report(contests, out / "stiff.png")
 
 
-def _contest(name: str, members: int, toy: bool, checked: int = 1) -> Contest:
+def _contest(name: str, members: int, toy: bool) -> Contest:
     problem = getattr(problems, name)()
     ts, smallest = np.array([problem.t0, problem.t1]), problem.reference.min()
     noise = np.random.default_rng(0).standard_normal((members, len(problem.args)))
@@ -33,9 +34,9 @@ def _contest(name: str, members: int, toy: bool, checked: int = 1) -> Contest:
     rates = problem.args * np.exp(0.1 * noise)
     errors = [1e-3] if toy else [1e-3, 1e-8]
     exact = problem.reference[None]
-    if checked > 1:  # One member's error can be far below the others' by luck.
+    if members > 1:  # One member's error can be far below the others' by luck.
         radau = scipy_solve(problem, "Radau", ts, smallest)
-        varied = [radau(1e-11, problem.y0, args) for args in rates[1:checked]]
+        varied = [radau(1e-11, problem.y0, args) for args in rates[1:CHECKED]]
         exact = np.concatenate([exact, *varied])
 
     def error(ys: Any) -> float:
@@ -53,19 +54,41 @@ def _contest(name: str, members: int, toy: bool, checked: int = 1) -> Contest:
         )
         return compiled_sweep(label, fn, (problem.y0, args), error, errors, too_long)
 
-    solvers = [diffrax.Kvaerno5(), diffrax.Kvaerno4(), diffrax.Kvaerno3()]
-    limits = {"smallest": smallest, "max_steps": 300_000}
-    peers: list[Curve] = []
-    for solver in solvers[: 1 if toy else None]:
-        one = diffrax_solve(problem, solver, ts, log=False, **limits)
-        peers.append(curve(type(solver).__name__, one, best_of(peers, errors)))
+    peers = {"Diffrax": kvaerno_curves(problem, ts, smallest, curve, errors, toy)}
     others = []
     for method in ["Radau", "LSODA"] if members == 1 else []:
         one = scipy_solve(problem, method, ts, smallest)
         run = lambda tolerance, one=one: one(tolerance, problem.y0, problem.args)  # noqa: E731
         others.append(sweep(method, run, error, errors))
     if members == 1 and cvode.IS_INSTALLED:
-        run = cvode.cvode_solve(problem, ts, smallest)
-        others.insert(0, sweep("CVODE", run, error, errors))
-    title = name.upper() + f", {members} members, {checked} checked" * (members > 1)
+        peers["CVODE"] = [cvode_curve(problem, ts, smallest, error, errors)]
+    title = name.upper() + f", {members} members" * (members > 1)
     return Contest(title, errors, curve("ImplicitSPIDeC", ours), peers, others)
+
+
+def kvaerno_curves(
+    problem: problems.Problem,
+    ts: np.ndarray,
+    smallest: float,
+    curve: Callable[[str, Any, float], Curve],
+    errors: list[float],
+    toy: bool,
+) -> list[Curve]:
+    solvers = [diffrax.Kvaerno5(), diffrax.Kvaerno4(), diffrax.Kvaerno3()]
+    limits = {"smallest": smallest, "max_steps": 300_000}
+    peers: list[Curve] = []
+    for solver in solvers[: 1 if toy else None]:
+        one = diffrax_solve(problem, solver, ts, log=False, **limits)
+        peers.append(curve(type(solver).__name__, one, best_of(peers, errors)))
+    return peers
+
+
+def cvode_curve(
+    problem: problems.Problem,
+    ts: np.ndarray,
+    smallest: float,
+    error: Callable[[Any], float],
+    errors: list[float],
+) -> Curve:
+    run = cvode.cvode_solve(problem, ts, smallest)
+    return sweep("CVODE, BDF", lambda x: run(x, problem.y0[None])[0], error, errors)

@@ -1,7 +1,8 @@
-"""A batch of one model's solves, as ours and as Diffrax's, and their errors."""
+"""A batch of one model's solves, as ours and as each peer's, and their errors."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import diffrax
@@ -11,11 +12,14 @@ import numpy as np
 import spidec_jax as sp
 from spidec_jax import problems
 
+from . import cvode, taylor
 from .compare import Contest, diffrax_solve, scipy_solve
-from .measure import Curve, best_of, compiled_sweep, relative_error
+from .measure import Curve, best_of, compiled_sweep, relative_error, sweep
 
 CHECKED = 8
 """Members whose error is measured against SciPy."""
+_WIDTHS = (8, 32)
+"""Members that heyoka steps at once."""
 _MOST_TANGENTS = 16
 """In more inputs, Diffrax's forward mode is far behind its reverse mode."""
 
@@ -48,6 +52,11 @@ class Work:
         )
         return Work(problem, ts, starts, exact, toy)
 
+    @property
+    def charts(self) -> list[bool]:
+        """Whether a peer solves for log y. A start at zero has no logarithm."""
+        return [True, False] if self.starts.min() > 0 and not self.toy else [False]
+
     def error(self, ys: Any) -> float:
         return relative_error(ys, self.exact)
 
@@ -69,14 +78,12 @@ class Work:
         solvers = (
             [diffrax.Dopri8()] if self.toy else [diffrax.Dopri8(), diffrax.Tsit5()]
         )
-        # A start at zero has no logarithm.
-        charts = [True, False] if self.starts.min() > 0 and not self.toy else [False]
         return {
             type(solver).__name__ + ", log y" * log: self.in_diffrax(
                 solver, log, **options
             )
             for solver in solvers
-            for log in charts
+            for log in self.charts
         }
 
     def curve(
@@ -90,17 +97,55 @@ class Work:
         inputs = (self.starts, self.problem.args)
         return compiled_sweep(name, fn, inputs, error or self.error, errors, too_long)
 
-    def peer_curves(self, errors: list[float]) -> list[Curve]:
+    def diffrax_curves(self, errors: list[float]) -> list[Curve]:
         peers: list[Curve] = []
         for name, fn in self.peers().items():
             peers.append(self.curve(name, fn, errors, too_long=best_of(peers, errors)))
         return peers
 
+    def one_by_one(
+        self, name: str, run: Callable[..., Any], errors: list[float]
+    ) -> Curve:
+        """Timed on the checked members, and scaled to the whole batch."""
+        starts = self.starts[:CHECKED]
+        curve = sweep(name, partial(run, starts=starts), self.error, errors)
+        return replace(curve, repeats=len(self.starts) / len(starts))
+
+    def cvode_curves(self, errors: list[float]) -> list[Curve]:
+        solve = partial(cvode.cvode_solve, self.problem, self.ts, self.exact.min())
+        return [
+            self.one_by_one(
+                f"CVODE, {name}" + ", log y" * log, solve(stiff, log), errors
+            )
+            for name, stiff in [("Adams", False), ("BDF", True)]
+            for log in self.charts
+        ]
+
+    def heyoka_curves(self, errors: list[float]) -> list[Curve]:
+        solve = partial(taylor.heyoka_solve, self.problem, self.ts)
+        return [
+            sweep(
+                f"heyoka, {width} wide" + ", log y" * log,
+                partial(solve(width, log), starts=self.starts),
+                self.error,
+                errors,
+                compiles=True,
+            )
+            for width in [x for x in _WIDTHS if len(self.starts) % x == 0] or [1]
+            for log in self.charts
+        ]
+
     def contest(
-        self, title: str, errors: list[float], others: tuple[Curve, ...] = ()
+        self, title: str, errors: list[float], compiled: bool = True
     ) -> Contest:
+        """Against Diffrax; and if `compiled`, CVODE and heyoka where installed."""
         ours = self.curve("SPIDeC", self.ours, errors)
-        return Contest(title, errors, ours, self.peer_curves(errors), others)
+        peers = {"Diffrax": self.diffrax_curves(errors)}
+        if compiled and cvode.IS_INSTALLED:
+            peers["CVODE"] = self.cvode_curves(errors)
+        if compiled and taylor.IS_INSTALLED:
+            peers["heyoka"] = self.heyoka_curves(errors)
+        return Contest(title, errors, ours, peers)
 
 
 @dataclass(frozen=True)
@@ -143,7 +188,8 @@ class Gradient:
 
     def contest(self, title: str) -> Contest:
         ours = self.curve("SPIDeC", jax.grad, self.work.ours)
-        return Contest(title, [self.target], ours, self.in_modes(self.work.peers))
+        peers = {"Diffrax": self.in_modes(self.work.peers)}
+        return Contest(title, [self.target], ours, peers)
 
 
 def _derived(derive: Callable[..., Any], fn: Run) -> Run:
