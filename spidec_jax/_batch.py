@@ -39,8 +39,9 @@ from ._loops.progress import Bar
 from ._model.args import as_args
 from ._model.layout import as_state
 from ._model.model import VectorField
+from ._options import StaticOptions, TracedOptions, prepare
 from ._solution import Solution, announce
-from ._solve import StaticOptions, TracedOptions, prepare, solve_one
+from ._solve import solve_one
 
 
 def solve_batch(
@@ -60,33 +61,41 @@ def solve_batch(
 ) -> Solution:
     """`solve` for every member of a batch, each with its own steps.
 
-    - `in_axes`: the batch axes of `(y0, args)`, as for `jax.vmap`. The default maps
-      over starts; `(None, 0)` maps over parameters, and `(None, None)` over neither.
-    - `ts`, `jump_ts`, and each entry of `doses`: as for `solve` and shared, or with one
-      more axis in front for each member's own. Lists of unequal length are padded, `ts`
-      with its last time. With `dt`, `ts` must be shared.
-    - `devices`: JAX devices, or a number of them, to spread the batch over.
-    - `cores`: the most CPU cores to use; by default, all that the process may. Under
-      `jit`, `vmap` or `grad` a device has one, so pass several CPU `devices` there.
-    - `chunk_size`: members solved at once on each device or core. It bounds working
-      memory.
-    - `throw`: raise if any member fails. By default a failed member has `success`
-      False, a `message`, and NaN in the rows it did not reach. It leaves the other
-      members' values alone and adds nothing to a gradient.
-    - `progress`: show a bar.
-    - `fused`: on a GPU or TPU, run each member's whole solve inside one Pallas kernel.
-      It takes up to 16 states (8 if implicit), and first derivatives in up to 64
-      numbers. It has never been run on that hardware. On a CPU it is interpreted, for
-      checking only.
-    - `options`: as for `solve`; the others are shared by all members.
+    `ts`, `jump_ts` and each entry of `doses` are shared, or have one more axis in front
+    for each member's own. Lists of unequal length are padded, `ts` with its last time.
 
-    Returns a `Solution` whose `ys` has shape `(members, times, *state)`.
+    Args:
+        f: The model of one member.
+        y0: The starts, or one for all; see `in_axes`.
+        ts: The times to save. With `dt`, they must be shared.
+        args: The parameters of all members, or of each; see `in_axes`.
+        in_axes: The batch axes of `(y0, args)`, as for `jax.vmap`. The default maps
+            over starts, `(None, 0)` over parameters, and `(None, None)` over neither.
+        devices: JAX devices, or a number of them, to spread the batch over.
+        cores: The most CPU cores to use; by default, all that the process may. Under
+            `jit`, `vmap` or `grad` a device has one, so pass several CPU `devices`
+            there.
+        chunk_size: Members solved at once on each device or core. It bounds working
+            memory.
+        throw: Raise if any member fails. By default a failed member has `success`
+            False, a `message`, and NaN in the rows it did not reach. It leaves the
+            other members' values alone and adds nothing to a gradient.
+        progress: Show a bar.
+        fused: On a GPU or TPU, run each member's whole solve inside one Pallas kernel.
+            It takes up to 16 states (8 if implicit), and first derivatives in up to 64
+            numbers. It has never been run on that hardware. On a CPU it is
+            interpreted, for checking only.
+        **options: As for `solve`.
 
-    >>> import spidec_jax as sp
-    >>> decay = lambda t, y, k: -k * y
-    >>> sol = sp.solve_batch(decay, 1.0, [0, 1], [1, 2, 3], in_axes=(None, 0))
-    >>> print(sol.ys.shape, f"{sol.ys[2, -1]:.4f}")
-    (3, 2) 0.0498
+    Returns:
+        A `Solution` whose `ys` has shape `(members, times, *state)`.
+
+    Examples:
+        >>> import spidec_jax as sp
+        >>> decay = lambda t, y, k: -k * y
+        >>> sol = sp.solve_batch(decay, 1.0, [0, 1], [1, 2, 3], in_axes=(None, 0))
+        >>> print(sol.ys.shape, f"{sol.ys[2, -1]:.4f}")
+        (3, 2) 0.0498
     """
     unknown = options.keys() - list(inspect.signature(prepare).parameters)[2:]
     if unknown:

@@ -68,10 +68,6 @@ class AbstractSPIDeC(diffrax.AbstractAdaptiveSolver):
         start: tuple,
         extras: Extras = Extras(),  # noqa: B008
     ) -> Model:
-        if not callable(f):
-            raise TypeError(
-                f"f must be a function f(t, y, args), not {type(f).__name__}."
-            )
         return trace_model(
             f,
             args,

@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from ._backend.settings import solver_settings
 from ._charts.point import Rows
+from ._inputs.options import is_known
 from ._model.layout import Layout
 from ._model.status import Report
 
@@ -25,24 +26,21 @@ class Solution(eqx.Module):
     After `solve_batch` or `vmap`, every array has the batch as its first axis. Printed,
     it tells the outcome, and counts a batch's failures by cause.
 
-    - `ts`: the save times, shape `(T,)`.
-    - `ys`: the states, shaped like `y0` after a first axis of length `T`. Rows that
-      the solve did not reach are NaN.
-    - `log_ys`: their logarithms, accurate also where `ys` underflows to 0; `-inf` at
-      an empty compartment, and NaN where a signed component is negative.
-    - `t_end`, `y_end`: the time and the state at which it ended; differentiable. After
-      a failure, `y_end` is NaN.
-    - `success`: whether the solve reached its last time, or an `Event` ended it.
-    - `message`: the cause of a failure and its cure; a list for a batch.
-    - `stats`: `num_steps`, `num_accepted_steps`, `num_rejected_steps`,
-      `time_reached`, and `max_local_error`, the largest relative error estimate of
-      an accepted step. With events, also `num_events`, the firings, and `ended_by`, the
-      index of the event that ended the solve, or -1.
+    Attributes:
+        ts: The save times, shape `(T,)`.
+        ys: The states, shaped like `y0` after a first axis of length `T`. Rows that
+            the solve did not reach are NaN.
+        success: Whether the solve reached its last time, or an `Event` ended it.
+        stats: `num_steps`, `num_accepted_steps`, `num_rejected_steps`,
+            `time_reached`, and `max_local_error`, the largest relative error estimate
+            of an accepted step. With events, also `num_events`, the firings, and
+            `ended_by`, the index of the event that ended the solve, or -1.
 
-    >>> import spidec_jax as sp
-    >>> sol = sp.solve(lambda t, y, args: -y, 1.0, [0, 1000])
-    >>> print(sol.success, sol.ys[-1], f"{sol.log_ys[-1]:.0f}")
-    True 0.0 -1000
+    Examples:
+        >>> import spidec_jax as sp
+        >>> sol = sp.solve(lambda t, y, args: -y, 1.0, [0, 1000])
+        >>> print(sol.success, sol.ys[-1], f"{sol.log_ys[-1]:.0f}")
+        True 0.0 -1000
     """
 
     ts: Float[Array, "*batch times"]
@@ -57,12 +55,14 @@ class Solution(eqx.Module):
 
     @property
     def t_end(self) -> Float[Array, "*batch"]:
+        """The time at which the solve ended; differentiable."""
         if self._end is not None:
             return self._end[0]
         return jnp.where(self.success, self.ts[..., -1], self.stats["time_reached"])
 
     @property
     def y_end(self) -> PyTree:
+        """The state at `t_end`; differentiable. After a failure it is NaN."""
         if self._end is not None:
             return self._end[1]
         last = (slice(None),) * (self.ts.ndim - 1) + (-1,)
@@ -70,12 +70,18 @@ class Solution(eqx.Module):
 
     @property
     def log_ys(self) -> PyTree:
+        """The logarithms of `ys`, accurate also where `ys` underflows to 0.
+
+        They are `-inf` at an empty compartment, and NaN where a signed component is
+        negative.
+        """
         # Made on request: a logarithm costs more than a saved point does.
         with solver_settings():
             return jax.tree.map(_log, self.ys, self._deep)
 
     @property
     def message(self) -> Any:
+        """The cause of a failure and its cure; a list for a batch."""
         if isinstance(self.success, Tracer):
             raise TypeError(
                 "message is text, so it does not exist inside jit or vmap. Use success "
@@ -103,7 +109,7 @@ def _is_readable(solution: Solution) -> bool:
     """Not if it is traced, or if `jax.tree.map` has made other things of its arrays."""
     each = [solution.success, *solution._report, *solution.stats.values()]
     return (
-        all(eqx.is_array(x) and is_on_host(x) for x in (solution.ts, *each))
+        all(eqx.is_array(x) and is_known(x) for x in (solution.ts, *each))
         and {x.shape for x in each} == {solution.ts.shape[:-1]}
         and (solution.success.dtype, solution._report.status.dtype.kind) == (bool, "i")
         and solution.ts.ndim * solution.ts.size > 0
@@ -138,19 +144,15 @@ def _extent(values: Any, spec: str) -> str:
     return least if least == most else f"[{least} .. {most}]"
 
 
-def is_on_host(x: Any) -> bool:
-    return not isinstance(x, Tracer) and getattr(x, "is_fully_addressable", True)
-
-
 def announce(solution: Solution, *, throw: bool, fixed: bool) -> Solution:
     """Raise for a failure if asked to, and warn of fixed steps that were too long."""
     report, layout = solution._report, solution._layout
-    if throw and is_on_host(report.status):
+    if throw and is_known(report.status):
         report.raise_failure(layout)
     elif throw:
         solution = _checked_when_run(solution)
     error = solution.stats["max_local_error"]
-    if fixed and is_on_host(error):
+    if fixed and is_known(error):
         worst = np.max(error, where=np.asarray(solution.success), initial=0)
         if worst > _UNRESOLVED:
             warnings.warn(

@@ -2,16 +2,14 @@
 
 import functools
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Any, Literal, NamedTuple
+from dataclasses import replace
+from typing import Any, Literal
 
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, PyTree
 
 from ._backend.autodiff import guard_derivative
-from ._backend.blocks import Workload
 from ._backend.call import Execution, call
 from ._backend.compiled import Compiled
 from ._backend.devices import replicated
@@ -20,34 +18,25 @@ from ._backend.settings import solver_settings
 from ._derivatives.fused import fused_solve
 from ._derivatives.rule import AdaptiveSolve
 from ._diffrax import AbstractSPIDeC
-from ._inputs.doses import Doses, as_doses
 from ._inputs.options import (
-    as_longest_step,
-    as_save_times,
-    as_step_size,
-    as_times,
     tolerance_status,
-    whole_number,
 )
 from ._inputs.scalars import with_traced_numbers
 from ._loops import fixed
 from ._loops.control import Controller
-from ._loops.fixed import MAX_FIXED_STEPS, Grid
 from ._loops.ivp import IVP, Result
 from ._loops.progress import Bar
 from ._loops.schedule import make_schedule, settle_first_rows
 from ._model.args import as_args
-from ._model.events import Event, as_events
-from ._model.layout import Layout, as_array, as_state
+from ._model.events import Event
+from ._model.layout import Layout, as_state
 from ._model.model import Extras, VectorField
 from ._model.precision import limits_of
 from ._model.status import Report, Status, flag
+from ._options import StaticOptions, TracedOptions, prepare
 from ._solution import Solution, announce
-from ._solvers import SPIDeC, as_solvers
+from ._solvers import SPIDeC
 from ._steps.scheme import Scheme
-
-_DEFAULT_MAX_STEPS = 100_000
-"""A small model that is stuck fails within seconds."""
 
 
 def solve(
@@ -71,36 +60,46 @@ def solve(
 ) -> Solution:
     """Solve `y' = f(t, y, args)` from `y0` at `ts[0]`, and save at every `ts`.
 
-    - `y0`: an array of any shape, or a pytree of them. A list of numbers is a vector.
-    - `ts`: shape `(T,)`, increasing or decreasing; repeats are allowed.
-    - `solver`: `SPIDeC()`, or `ImplicitSPIDeC()` for a stiff model. `"auto"` starts
-      with the first, and goes on with the second if the model turns stiff.
-    - `dt`: take fixed steps of this size. `dt` and `ts` must then be concrete.
-    - `rtol`, `atol`: tolerances of adaptive steps. `rtol` is 1e-6 by default, and
-      1e-5 in float32. `atol`, a number or shaped like `y0`, is 0 by default, which
-      keeps relative accuracy however small a component gets.
-    - `max_dt`: the longest adaptive step, so that a brief pulse in `f` is not missed.
-    - `jump_ts`: times at which `f` jumps. Adaptive steps find by themselves those that
-      come from comparisons, as in `jnp.where(t < 2, ...)`.
-    - `doses`: `(times, amounts)` adds `amounts[k]`, shaped like `y0`, at `times[k]`.
-      A value saved at that time is the one after the dose.
-      With `(times, amounts, durations)`, it flows in evenly over `durations[k]`; 0 is
-      a bolus, and one number serves for all.
-    - `events`: a list of `Event`, which change the state or end the solve.
-    - `max_steps`: the most steps to attempt; by default 100,000 adaptive ones.
-    - `throw`: raise if the solve fails. Otherwise see `success` and `message`.
-    - `progress`: show a bar.
-    - `autodiff`: a hint, never needed. If f has roots or fractional powers,
-      `"forward"` spares `jax.jacfwd` in a few inputs one solve.
+    Args:
+        f: The model. It returns the rates, shaped like `y0`.
+        y0: An array of any shape, or a pytree of them. A list of numbers is a vector.
+        ts: Shape `(T,)`, increasing or decreasing; repeats are allowed.
+        args: Anything else that `f` needs, such as a dict of parameters.
+        solver: `SPIDeC()`, or `ImplicitSPIDeC()` for a stiff model. `"auto"` starts
+            with the first, and goes on with the second if the model turns stiff.
+        dt: Take fixed steps of this size. `dt` and `ts` must then be concrete.
+        rtol: The relative tolerance of adaptive steps: by default 1e-6, and 1e-5 in
+            float32.
+        atol: The absolute one, a number or shaped like `y0`. The default, 0, keeps
+            relative accuracy however small a component gets.
+        max_dt: The longest adaptive step, so that a brief pulse in `f` is not missed.
+        jump_ts: Times at which `f` jumps. Adaptive steps find by themselves those that
+            come from comparisons, as in `jnp.where(t < 2, ...)`.
+        doses: `(times, amounts)` adds `amounts[k]`, shaped like `y0`, at `times[k]`.
+            A value saved at that time is the one after the dose. With
+            `(times, amounts, durations)`, it flows in evenly over `durations[k]`; 0 is
+            a bolus, and one number serves for all.
+        events: A list of `Event`, which change the state or end the solve.
+        max_steps: The most steps to attempt; by default 100,000 adaptive ones.
+        throw: Raise if the solve fails. Otherwise see `success` and `message`.
+        progress: Show a bar.
+        autodiff: A hint, never needed. If f has roots or fractional powers,
+            `"forward"` spares `jax.jacfwd` in a few inputs one solve.
 
-    Returns a `Solution`, whose `ys` has time as its first axis.
+    Returns:
+        A `Solution`, whose `ys` has time as its first axis.
 
-    >>> import spidec_jax as sp
-    >>> def absorb(t, y, k):
-    ...     return [-k * y[0], k * y[0] - 0.1 * y[1]]
-    >>> sol = sp.solve(absorb, [1, 0], [0, 1, 2], 1.0)
-    >>> print(sol.ys.shape, f"{sol.ys[-1, 1]:.4f}")
-    (3, 2) 0.7593
+    Raises:
+        ValueError: For bad input.
+        RuntimeError: If the solve fails, and `throw` is True.
+
+    Examples:
+        >>> import spidec_jax as sp
+        >>> def absorb(t, y, k):
+        ...     return [-k * y[0], k * y[0] - 0.1 * y[1]]
+        >>> sol = sp.solve(absorb, [1, 0], [0, 1, 2], 1.0)
+        >>> print(sol.ys.shape, f"{sol.ys[-1, 1]:.4f}")
+        (3, 2) 0.7593
     """
     y0, args = as_state(y0), as_args(args)
     static, traced = prepare(
@@ -122,86 +121,6 @@ def solve(
         lambda args: _compiled(f, y0, args, static, traced), f, args
     )
     return announce(solution, throw=throw, fixed=dt is not None)
-
-
-@dataclass(frozen=True)
-class StaticOptions:
-    """The options that shape the compiled program."""
-
-    grid: Grid | None
-    max_steps: int
-    progress: bool
-    forward: bool
-    successor: Scheme | None
-    """The scheme that takes over if the model turns stiff."""
-    in_chunks: bool = False
-    """The solve is in one of several chunks of a batch."""
-    fused: bool = False
-
-    def workload(self, scheme: Scheme, size: int) -> Workload:
-        return (self.successor or scheme).workload(size)
-
-
-class TracedOptions(NamedTuple):
-    """The options that are data."""
-
-    solver: AbstractSPIDeC
-    ts: Array
-    rtol: Array | None
-    atol: PyTree
-    max_dt: Array | None
-    jump_ts: Array | None
-    doses: Doses | None
-    events: tuple[Event, ...]
-
-
-def prepare(
-    layout: Layout,
-    ts: Any,
-    solver: AbstractSPIDeC | str = SPIDeC(),  # noqa: B008
-    dt: float | None = None,
-    rtol: Any = None,
-    atol: Any = None,
-    max_dt: Any = None,
-    jump_ts: Any = None,
-    doses: tuple[Any, PyTree] | tuple[Any, PyTree, Any] | None = None,
-    events: Sequence[Event] | Event | None = None,
-    max_steps: int | None = None,
-    progress: bool = False,
-    autodiff: str = "reverse",
-) -> tuple[StaticOptions, TracedOptions]:
-    solver, successor = as_solvers(solver, dt is not None)
-    ts = as_save_times(ts)
-    if autodiff not in ("reverse", "forward"):
-        raise ValueError(f'autodiff must be "reverse" or "forward", not {autodiff!r}.')
-    if max_steps is not None:
-        max_steps = whole_number(max_steps, "max_steps", 1, MAX_FIXED_STEPS)
-    grid = None
-    if dt is not None:
-        if not (rtol is None and atol is None and max_dt is None):
-            raise ValueError(
-                "dt asks for fixed steps, which ignore rtol, atol and max_dt. "
-                "Pass one or the other."
-            )
-        eps = float(np.finfo(layout.dtype).eps)
-        dt = as_step_size(dt, ts)
-        grid = Grid.of(np.asarray(ts, float), dt, eps, max_steps)
-    if rtol is not None and (rtol := as_array(rtol)).ndim:
-        raise ValueError(f"rtol must be one number, but has shape {rtol.shape}.")
-    if max_dt is not None:
-        max_dt = as_longest_step(max_dt, ts, max_steps or _DEFAULT_MAX_STEPS)
-    if jump_ts is not None:
-        jump_ts = as_times(jump_ts, "jump_ts")
-    static = StaticOptions(
-        grid,
-        max_steps or _DEFAULT_MAX_STEPS,
-        bool(progress),
-        autodiff == "forward",
-        successor,
-    )
-    atol = None if atol is None else as_state(atol)
-    doses, events = as_doses(doses, layout), as_events(events, dt is not None)
-    return static, TracedOptions(solver, ts, rtol, atol, max_dt, jump_ts, doses, events)
 
 
 def solve_one(

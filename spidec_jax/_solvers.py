@@ -33,20 +33,24 @@ _quadrature = functools.cache(Quadrature)
 class SPIDeC(AbstractSPIDeC):
     """The explicit solver, for `solve` and for `diffrax.diffeqsolve`.
 
-    - `SPIDeC()` is the tuned default, of order 8.
-    - `SPIDeC(order=p)` is the cheapest arrangement of order `p`, up to 64.
-    - `SPIDeC(nodes=, num_nodes=, num_sweeps=)` is exactly the paper's scheme on
-      positive states, with `"radau"` or `"lobatto"` nodes; up to 256 nodes and 10,000
-      sweeps. Left out, the sweeps are enough for the nodes' full order.
-    - `positive`: a mask shaped like y; components marked False may be negative.
-    - `conserve`: a `(k, N)` matrix whose rows are totals to keep to rounding, over the
-      N components of the flattened state; or `"sum"`.
+    `SPIDeC()` is the tuned default, of order 8. With any of `nodes`, `num_nodes` and
+    `num_sweeps`, it is exactly the paper's scheme on positive states.
 
-    >>> import diffrax, spidec_jax as sp
-    >>> term = diffrax.ODETerm(lambda t, y, args: y * (1 - y))
-    >>> sol = diffrax.diffeqsolve(term, sp.SPIDeC(), 0, 1, 0.25, 0.5)
-    >>> print(f"{sol.ys[-1]:.4f}")
-    0.7311
+    Args:
+        order: Take the cheapest arrangement of this order, up to 64.
+        nodes: `"radau"` or `"lobatto"`.
+        num_nodes: Up to 256.
+        num_sweeps: Up to 10,000. Left out, enough for the nodes' full order.
+        positive: A mask shaped like y; components marked False may be negative.
+        conserve: A `(k, N)` matrix whose rows are totals to keep to rounding, over the
+            N components of the flattened state; or `"sum"`.
+
+    Examples:
+        >>> import diffrax, spidec_jax as sp
+        >>> term = diffrax.ODETerm(lambda t, y, args: y * (1 - y))
+        >>> sol = diffrax.diffeqsolve(term, sp.SPIDeC(), 0, 1, 0.25, 0.5)
+        >>> print(f"{sol.ys[-1]:.4f}")
+        0.7311
     """
 
     nodes: Family = eqx.field(static=True)
@@ -88,10 +92,16 @@ class SPIDeC(AbstractSPIDeC):
     def radau(
         cls, p: int, *, positive: PyTree = None, conserve: Any = None
     ) -> "SPIDeC":
-        """The paper's GR(p), of order `p`: `p` Radau nodes and `p - 1` sweeps.
+        """The paper's GR(p): `p` Radau nodes and `p - 1` sweeps.
 
-        >>> SPIDeC.radau(5).num_sweeps
-        4
+        Args:
+            p: The order.
+            positive: As for `SPIDeC`.
+            conserve: As for `SPIDeC`.
+
+        Examples:
+            >>> SPIDeC.radau(5).num_sweeps
+            4
         """
         return cls._paper("radau", p, positive, conserve)
 
@@ -99,10 +109,16 @@ class SPIDeC(AbstractSPIDeC):
     def lobatto(
         cls, p: int, *, positive: PyTree = None, conserve: Any = None
     ) -> "SPIDeC":
-        """The paper's GL(p), of order `p`: `p` Lobatto nodes and `p - 1` sweeps.
+        """The paper's GL(p): `p` Lobatto nodes and `p - 1` sweeps.
 
-        >>> SPIDeC.lobatto(4).num_nodes
-        4
+        Args:
+            p: The order.
+            positive: As for `SPIDeC`.
+            conserve: As for `SPIDeC`.
+
+        Examples:
+            >>> SPIDeC.lobatto(4).num_nodes
+            4
         """
         return cls._paper("lobatto", p, positive, conserve)
 
@@ -130,21 +146,24 @@ class ImplicitSPIDeC(AbstractSPIDeC):
     On s Radau nodes it is Radau IIA in log y, of order 2s - 1. It finds the sparsity of
     the Jacobian in f, from the arrays that f closes over but not from those in `args`.
 
-    - `num_nodes`: s, up to 16.
-    - `nodes`: `"radau"`, or `"lobatto"`, which has order 2s - 2 and does not damp
-      stiff transients.
-    - `positive`, `conserve`: as for `SPIDeC`.
-    - `linear_solver`: a Lineax iterative solver, such as
-      `lineax.BiCGStab(rtol=1e-2, atol=1e-2)`. With it no Jacobian is formed, which
-      suits large systems. Its tolerances are relative to Newton's residual.
-    - `preconditioner`: for that solver, `p(t, y, args, shift, v)` returns about
-      `(I - shift * J)⁻¹ v`, where J is ∂f/∂y, `shift` is a real number and `v` is
-      shaped like y. It must be linear in `v`.
+    Args:
+        num_nodes: s, up to 16.
+        nodes: `"radau"`, or `"lobatto"`, which has order 2s - 2 and does not damp
+            stiff transients.
+        positive: As for `SPIDeC`.
+        conserve: As for `SPIDeC`.
+        linear_solver: A Lineax iterative solver, such as
+            `lineax.BiCGStab(rtol=1e-2, atol=1e-2)`. With it no Jacobian is formed,
+            which suits large systems. Its tolerances are relative to Newton's residual.
+        preconditioner: For that solver, `p(t, y, args, shift, v)` returns about
+            `(I - shift * J)⁻¹ v`, where J is ∂f/∂y, `shift` is a real number and `v` is
+            shaped like y. It must be linear in `v`.
 
-    >>> import spidec_jax as sp
-    >>> fast = lambda t, y, args: 1e9 * (2 - y)
-    >>> print(f"{sp.solve(fast, 0, [0, 1], solver=sp.ImplicitSPIDeC()).ys[-1]:.4f}")
-    2.0000
+    Examples:
+        >>> import spidec_jax as sp
+        >>> fast = lambda t, y, args: 1e9 * (2 - y)
+        >>> print(f"{sp.solve(fast, 0, [0, 1], solver=sp.ImplicitSPIDeC()).ys[-1]:.4f}")
+        2.0000
     """
 
     nodes: Family = eqx.field(static=True)

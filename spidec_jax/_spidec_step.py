@@ -12,12 +12,12 @@ from ._backend.lanes import Lanes, Vector, add_lane, drop_lane
 from ._backend.settings import solver_settings
 from ._charts.point import Point, point_at
 from ._diffrax import AbstractSPIDeC
+from ._inputs.options import is_known
 from ._inputs.scalars import with_traced_numbers
 from ._model.args import as_args
 from ._model.layout import Layout, as_array, as_state
 from ._model.model import Model, VectorField
 from ._model.status import Report
-from ._solution import is_on_host
 from ._solvers import SPIDeC, check_solver
 from ._steps.isolated import isolated_step
 from ._steps.scheme import Scheme
@@ -33,16 +33,29 @@ def spidec_step(
     solver: AbstractSPIDeC = SPIDeC(),  # noqa: B008
     log: bool = False,
 ) -> PyTree:
-    """The state at `t + dt`, shaped like `y`, by one step from `y` at `t`.
+    """One step, as a pure function. Nothing checks that `dt` is small enough.
 
-    With `log=True`, log y goes in and comes out, so a component may lie far below the
-    float range; signed components stay as they are. A step that fails raises, or gives
-    NaN under `jit` and `vmap`. Nothing checks that `dt` is small enough.
+    Args:
+        f: The model, `f(t, y, args)`.
+        t: The time at the start.
+        y: The state at `t`.
+        dt: The size of the step.
+        args: Passed to `f`.
+        solver: The scheme.
+        log: log y goes in and comes out, so a component may lie far below the float
+            range. Signed components stay as they are.
 
-    >>> import spidec_jax as sp
-    >>> decay = lambda t, y, args: -50 * y
-    >>> print(f"{sp.spidec_step(decay, 0, 0.0, 100, log=True):.0f}")
-    -5000
+    Returns:
+        The state at `t + dt`, shaped like `y`.
+
+    Raises:
+        RuntimeError: If the step fails. Under `jit` and `vmap` it gives NaN instead.
+
+    Examples:
+        >>> import spidec_jax as sp
+        >>> decay = lambda t, y, args: -50 * y
+        >>> print(f"{sp.spidec_step(decay, 0, 0.0, 100, log=True):.0f}")
+        -5000
     """
     check_solver(solver)
     y, t, dt = as_state(y), as_array(t), as_array(dt)
@@ -52,7 +65,7 @@ def spidec_step(
     y1, report = with_traced_numbers(
         lambda args: _step(f, t, y, dt, args, solver, log), f, args
     )
-    if is_on_host(report.status):
+    if is_known(report.status):
         report.raise_failure(Layout.of(y))
     return y1
 

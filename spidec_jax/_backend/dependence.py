@@ -17,7 +17,7 @@ from jax.extend.core import Jaxpr, JaxprEqn
 
 from .moves import REARRANGING, rearranged
 from .terms import Axes
-from .walk import ELEMENTWISE, apply, result_type, walk
+from .walk import ELEMENTWISE, apply, calls_out, result_type, walk
 
 _INDEXED = {
     "dynamic_slice": (0,),
@@ -81,8 +81,7 @@ def _folded(equation: JaxprEqn, nodes: list[_Node]) -> list[_Node]:
     values = [x.value for x in nodes if x.value is not None]
     types: list[Any] = [x.aval for x in (*equation.invars, *equation.outvars)]
     plain = all(isinstance(x.dtype, np.dtype) and x.size <= _MOST_FOLDED for x in types)
-    calls_out = equation.effects or "callback" in equation.params
-    if len(values) < len(nodes) or calls_out or not plain:
+    if len(values) < len(nodes) or calls_out(equation) or not plain:
         return [_Node(None)] * len(equation.outvars)
 
     @functools.cache
@@ -139,11 +138,7 @@ def _product(
     equation: JaxprEqn, nodes: list[_Node], operands: list[np.ndarray]
 ) -> np.ndarray:
     axes = Axes.of(equation)
-    order, summed = axes.summed + axes.out, tuple(range(len(axes.summed)))
-
-    def aligned(x: np.ndarray, labels: tuple[int, ...]) -> np.ndarray:
-        x = x.transpose([labels.index(k) for k in order if k in labels])
-        return np.expand_dims(x, [i for i, k in enumerate(order) if k not in labels])
+    aligned, summed = axes.aligned, tuple(range(len(axes.summed)))
 
     sides = list(map(aligned, operands, axes[:2]))
     work = axes.count_terms(operands[0]) * result_type(equation).size

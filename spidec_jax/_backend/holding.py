@@ -31,7 +31,7 @@ from .settings import solver_settings
 from .traits import Traits, traits_of
 from .walk import CONTRACTIONS, apply, result_type, walk, walk_into
 
-MOST_ON_STATE, MOST_ON_TIME = 64, 1024
+_MOST_ON_STATE, _MOST_ON_TIME = 64, 1024
 """Switches that are followed. A table counts by its length."""
 MOST_JUMPS, _MOST_KINKS, _MOST_UNITS = 32, 16, 4
 """Entries of one operation on y. More are a grid; and after a matrix product, more
@@ -100,7 +100,7 @@ def hold(jaxpr: Jaxpr, conditions: int, unsigned: bool) -> tuple[Held | None, bo
         start = functools.partial(_Run, followed, unsigned, mode_type(y))
         survey = start(None, None)
         jax.eval_shape(functools.partial(survey.results, jaxpr, conditions), *types)
-        if survey.on_state <= MOST_ON_STATE and survey.on_time <= MOST_ON_TIME:
+        if survey.on_state <= _MOST_ON_STATE and survey.on_time <= _MOST_ON_TIME:
             break
     else:
         raise AssertionError("With none followed, the limits hold.")
@@ -224,13 +224,13 @@ class _Run:
         values = [x.value for x in nodes]
         kind = _Kind(Marks.STATE in marks, name not in KINKS)
         most = MOST_JUMPS if kind.jumps else _MOST_KINKS
-        most = most if kind.on_state else MOST_ON_TIME
+        most = most if kind.on_state else _MOST_ON_TIME
         if Marks.MIXED in marks:
             most = _MOST_UNITS
         if Marks.OPAQUE in marks or (Marks.ROUGH in marks and not kind.jumps):
             most = 0
         entries = np.size(values[0]) if name == "searchsorted" else 0
-        if kind not in self._followed or like.size > most or entries > MOST_ON_TIME:
+        if kind not in self._followed or like.size > most or entries > _MOST_ON_TIME:
             self.missed |= kind.jumps and not entries
             return Node(apply(equation, *values)[0], marks | Marks.ROUGH | Marks.CURVED)
         self.on_state += like.size * kind.on_state

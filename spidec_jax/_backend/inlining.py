@@ -12,6 +12,7 @@ from jaxtyping import Array
 from .branches import has_branches
 from .marks import Node, joined
 from .programs import equations
+from .versions import scan_counts
 
 _LONGEST_LOOP = 64
 """Rounds of a loop that is written out for its switches."""
@@ -68,15 +69,10 @@ def _all_branches(within: _Within, branches: Any, nodes: list[Node]) -> list[Nod
 
 
 def _unrolled(within: _Within, equation: JaxprEqn, nodes: list[Node]) -> list[Node]:
-    """A `scan`. What it slices and what it stacks have one axis more than within."""
     body, length = equation.params["jaxpr"], equation.params["length"]
-
-    def unstacked(outer: Sequence[Any], inner: Sequence[Any]) -> int:
-        return sum(x.aval.ndim == y.ndim for x, y in zip(outer, inner, strict=True))
-
-    whole = unstacked(equation.invars, body.in_avals)
-    carried = unstacked(equation.outvars, body.out_avals)
-    fixed, carry, rows = nodes[: whole - carried], nodes[whole - carried : whole], {}
+    constants, carried = scan_counts(equation)
+    whole = constants + carried
+    fixed, carry, rows = nodes[:constants], nodes[constants:whole], {}
     for k in range(length)[:: -1 if equation.params["reverse"] else 1]:
         sliced = [x._replace(value=jnp.asarray(x.value)[k]) for x in nodes[whole:]]
         results = within(body, [*fixed, *carry, *sliced])

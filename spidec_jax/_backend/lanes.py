@@ -64,6 +64,16 @@ def largest(x: Shaped[Array, "rows *rest"]) -> Shaped[Array, "*rest"]:
     return apart(lambda: x).max(axis=0) if len(x) > LARGE else x.max(axis=0)
 
 
+def smallest(x: Shaped[Array, "rows *rest"]) -> Shaped[Array, "*rest"]:
+    return -largest(-x)
+
+
+def first_index(mask: Bool[Array, "rows *rest"]) -> Array:
+    """Of the first row that holds; `len(mask)` if none does."""
+    index = lax.broadcasted_iota(jnp.int32, mask.shape, 0)
+    return smallest(jnp.where(mask, index, len(mask)))
+
+
 def total(x: Shaped[Array, "rows *rest"]) -> Shaped[Array, "*rest"]:
     """The sum over the first axis."""
     return _folded(lax.add, x)

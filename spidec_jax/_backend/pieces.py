@@ -4,11 +4,12 @@ Only `single_kernel` uses this, and so only JAX 0.10.
 """
 
 import math
-from collections.abc import Callable, Iterable
-from typing import Any
+from collections.abc import Callable
 
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxprs_in_params
 from jax.interpreters.partial_eval import dce_jaxpr
+
+from .programs import variables
 
 _LONGEST, _PIECE, _MOST_PIECES = 7000, 3500, 4
 """LLVM's time grows with the square of a function's length. So a loop of more
@@ -37,19 +38,19 @@ def in_pieces(
     whole = program.jaxpr
     whole = dce_jaxpr(whole, [True] * len(whole.outvars), instantiate=True)[0]
     unnamed = whole.debug_info._replace(arg_names=None, result_paths=None)
-    calls, needed = [], _variables(whole.outvars)
+    calls, needed = [], variables(whole.outvars)
     for run in reversed(_runs(whole.eqns)):
         if is_too_long(run[0]):
             calls.append(cut(run[0]))
-            needed = _variables([*needed, *run[0].invars])
+            needed = variables([*needed, *run[0].invars])
             continue
         made = {x for equation in run for x in equation.outvars}
-        read = _variables(x for equation in run for x in equation.invars)
+        read = variables(x for equation in run for x in equation.invars)
         inputs = [x for x in read if x not in made]
         outputs = [x for x in needed if x in made]
         piece = ClosedJaxpr(Jaxpr((), inputs, outputs, run, debug_info=unnamed), ())
         calls.append(call(piece).replace(invars=inputs, outvars=outputs))
-        needed = _variables([*needed, *inputs])
+        needed = variables([*needed, *inputs])
     return ClosedJaxpr(whole.replace(eqns=calls[::-1]), program.consts)
 
 
@@ -64,7 +65,3 @@ def _runs(equations: list[JaxprEqn]) -> list[list[JaxprEqn]]:
         runs.setdefault(((done + own / 2) // share, passed, alone), []).append(equation)
         done, passed = done + own, passed + alone
     return list(runs.values())
-
-
-def _variables(atoms: Iterable[Any]) -> list[Any]:
-    return list(dict.fromkeys(x for x in atoms if not isinstance(x, Literal)))

@@ -1,6 +1,6 @@
 """Making, listing and trimming programs whose inputs are all explicit."""
 
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -44,17 +44,19 @@ def equations(program: Jaxpr | Sequence[JaxprEqn]) -> Iterator[JaxprEqn]:
             yield from equations(inner)
 
 
+def variables(atoms: Iterable[Any]) -> list[Any]:
+    """Those that are not literals, each once."""
+    return list(dict.fromkeys(x for x in atoms if not isinstance(x, Literal)))
+
+
 def pruned(jaxpr: Jaxpr, effects: bool = True) -> Jaxpr:
     """Without the operations that no result needs. Those with `effects` may stay."""
 
-    def variables(atoms: Sequence[Any]) -> set:
-        return {x for x in atoms if not isinstance(x, Literal)}
-
-    needed, kept = variables(jaxpr.outvars), []
+    needed, kept = set(variables(jaxpr.outvars)), []
     for equation in reversed(jaxpr.eqns):
         if (effects and equation.effects) or not needed.isdisjoint(equation.outvars):
             kept.append(equation)
-            needed |= variables(equation.invars)
+            needed.update(variables(equation.invars))
     left = set().union(*(x.effects for x in kept))
     return jaxpr.replace(eqns=kept[::-1], effects=left)
 

@@ -17,7 +17,7 @@ from jaxtyping import Array
 
 from .settings import solver_settings
 from .traits import Traits, input_traits, is_singular, result_traits, traits_of
-from .walk import apply, walk
+from .walk import apply, calls_out, walk
 
 _NUDGE = 0.4
 """This power of the smallest float can still be squared and inverted."""
@@ -53,8 +53,7 @@ def slope(equation: JaxprEqn, operands: Sequence, index: int) -> Array:
 def _rule(equation: JaxprEqn, nodes: list[_Node]) -> list[_Node]:
     values, traits = [x.value for x in nodes], [x.traits for x in nodes]
     near, nudged = [], [None] * len(equation.outvars)
-    calls_out = equation.effects or "callback" in equation.params
-    if any(x.nudged is not None for x in nodes) and not calls_out:
+    if any(x.nudged is not None for x in nodes) and not calls_out(equation):
         near = [
             lax.stop_gradient(x.value) if x.nudged is None else x.nudged for x in nodes
         ]

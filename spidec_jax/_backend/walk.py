@@ -82,6 +82,11 @@ def result_type(equation: JaxprEqn) -> ShapedArray:
     return cast(ShapedArray, equation.outvars[0].aval)
 
 
+def calls_out(equation: JaxprEqn) -> bool:
+    """Then it may not be run more often than the program would."""
+    return bool(equation.effects) or "callback" in equation.params
+
+
 def apply(equation: JaxprEqn, *operands: Any) -> list[Array]:
     primitive = equation.primitive
     with equation.ctx.manager:

@@ -101,8 +101,13 @@ def point_after(model: Model, point: Point, y: Vector, kept: Mask, due: Array) -
     )
 
 
+def is_overdrawn(y: Array, signed: Mask | None) -> Array:
+    """Negative, where it may not be."""
+    return y < 0 if signed is None else (y < 0) & ~signed
+
+
 def check_start(model: Model, y: Vector) -> Trouble:
-    negative = y < 0 if model.signed is None else (y < 0) & ~model.signed
+    negative = is_overdrawn(y, model.signed)
     return flag(
         (negative, Status.NEGATIVE_START), (~jnp.isfinite(y), Status.NON_FINITE_START)
     )
@@ -119,9 +124,7 @@ def add_linear(y: Array, increment: Array, signed: Mask | None) -> Array:
     total, limits = y + increment, limits_of(y)
     trace = jnp.where(y > limits.deep, limits.eps * y, 0)
     # Not `maximum`, whose derivative at an empty compartment is 1/2.
-    return jnp.where(
-        total < 0 if signed is None else (total < 0) & ~signed, trace, total
-    )
+    return jnp.where(is_overdrawn(total, signed), trace, total)
 
 
 def _log_abs(x: Array) -> Array:

@@ -13,7 +13,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .._backend.lanes import Lanes, Mask, Vector, anywhere, largest
+from .._backend.lanes import (
+    Lanes,
+    Mask,
+    Vector,
+    anywhere,
+    largest,
+    smallest,
+)
 from .._model.precision import limits_of
 from .point import Point, clip, in_range
 from .quotients import log
@@ -114,7 +121,7 @@ def _narrow_gaps(depth: Array, deep: Array) -> tuple[Array, Array]:
 
     def descend(kept: Lanes, gap: Lanes, old: _Descent) -> _Descent:
         below = old.more & (depth > old.reached)
-        nearest = -largest(jnp.where(below, -depth, -jnp.inf))
+        nearest = smallest(jnp.where(below, depth, jnp.inf))
         wide = (nearest > old.reached + gap) & (nearest > kept)
         level = old.level + jnp.where(wide, gap, nearest - old.reached)
         placed = jnp.where(below, level + (depth - nearest), old.placed)

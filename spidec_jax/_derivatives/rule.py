@@ -17,6 +17,7 @@ from .._backend.settings import solver_settings
 from .._loops import adaptive
 from .._loops.control import Controller, Purpose
 from .._loops.ivp import IVP, Result, moved_by, split
+from .._loops.progress import Progress
 from .._loops.trail import Trail
 from .directional import RowDerivatives, Solved
 from .retrace import can_retrace
@@ -26,7 +27,7 @@ from .tangents import Jacobian, are_few, basis, suits_tangents, warn_of_loose_ju
 @dataclass(frozen=True)
 class AdaptiveSolve:
     controller: Controller
-    progress: adaptive.Progress | None
+    progress: Progress | None
     execution: Execution
     forward: bool
     """The caller expects forward mode, so the adjoint need not be kept open."""

@@ -14,11 +14,9 @@ from jaxtyping import Array
 
 from .._backend.lanes import Lanes, Vector, anywhere, choose, spread, total
 from .._backend.traced import Use
-from .._charts.chart import chart_rate
 from .._loops.ivp import IVP
 from .._loops.trail import Flip
 from .._model.flips import Place
-from .._model.model import Model
 from .._model.sliding import Hybrid, Modes
 from .._steps.dense_output import increment_at
 from .._steps.quadrature import Quadrature
@@ -56,14 +54,10 @@ def over_switch(
         gauge = during(inputs).model.each_member(Hybrid.gauge, flip.held, *at)
         return total(jnp.where(flip.lead & flip.moves, gauge.margin, 0))
 
-    def velocity(model: Model) -> Vector:
-        value = model(*end, Use.SELDOM)
-        return chart_rate(value, end.y, jnp.array(True), model.per_capita)
-
     def jumped() -> tuple[Vector, IVP]:
         model = during(inputs).model
-        old = velocity(model)
-        new = velocity(model.during(None, Modes(flip.after, None, None), False))
+        after = model.during(None, Modes(flip.after, None, None), False)
+        old, new = (x.velocity(*end, Use.SELDOM) for x in (model, after))
         motion = spread(Place(jnp.ones_like(end.t), old), len(flip.moves))
         _, slope = jax.jvp(lambda at: margin(inputs, at), (end,), (motion,))
         sound = flip.moves & (slope != 0)

@@ -1,6 +1,5 @@
 """Sorting experiments into as few compiled programs as can be."""
 
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -11,27 +10,18 @@ import numpy as np
 from jaxtyping import PyTree
 
 from .._backend.compiled import Compiled
-from .._model.args import as_args
 from .._model.events import as_events
 from .._model.hints import call_with_hints
-from .._model.layout import Layout, as_array, is_number_list
+from .._model.layout import Layout
 from .._steady import failures_as_nan
 from .closures import merged
 from .doses import padded, padded_amounts, padded_durations
 from .experiment import Experiment
 from .groups import Group, Stage, alike
 from .incidence import NODES, Counter
-from .simulation import Batch, Simulation, default_rtol
+from .settings import check_resolution, read_options, rtol_of, with_jumps
+from .simulation import Batch, Simulation
 from .stages import Columns, Integrate, Observe, SetUp, Start, Times, as_floats
-
-# A wild trial point can make any model stiff. This bounds the time lost on it.
-_MAX_STEPS = 10_000
-_TIMES_BLURRED, _TIMES_LOST = 2e-3, 0.1  # As shares of the gaps between times.
-_RESERVED_OPTIONS = {
-    "args": "the model receives the parameters and the experiment's `constants`",
-    "doses": "pass it to `Experiment`",
-    "throw": "a failed solve counts as an infinite loss",
-}
 
 
 def build_simulation(
@@ -45,8 +35,8 @@ def build_simulation(
     """`free` is like one experiment's free parameters. Each has its own `known`."""
     if not callable(f):
         raise TypeError("The first argument must be the model, `f(t, y, params)`.")
-    options, free = _read_options(options), jax.device_put(free)
-    _check_resolution(experiments)
+    options, free = read_options(options), jax.device_put(free)
+    check_resolution(experiments)
     starts, layouts = _starts(experiments, known, free)
     set_ups, dose_ts = _set_ups(experiments, known, free, starts, layouts)
     observers = _observers(f, experiments, known, free, layouts, log, options)
@@ -78,7 +68,7 @@ def build_simulation(
                 f,
                 found[k][0],
                 dose_ts[k],
-                _with_jumps(options, experiments[k]),
+                with_jumps(options, experiments[k]),
                 sizes_vary,
             )
             for k in members
@@ -90,66 +80,6 @@ def build_simulation(
         stages = Stage.of(set_up_sets), Group.of(solves), Stage.of(observe_sets)
         batches.append(Batch(np.array(members), layouts[members[0]], *stages))
     return Simulation(tuple(experiments), tuple(batches), fixed_steps)
-
-
-def rtol_of(options: Mapping[str, Any]) -> float:
-    return default_rtol() if options.get("rtol") is None else float(options["rtol"])
-
-
-def as_known(values: Mapping[str, Any], what: str) -> dict[str, Any]:
-    """With tables and lists of numbers as arrays."""
-    return {
-        name: as_array(x) if type(x) is list and is_number_list(x) else x
-        for name, x in as_args(dict(values), what).items()
-    }
-
-
-def known_in(
-    experiment: Experiment, fixed: dict[str, Any], params: Mapping[str, Any]
-) -> dict[str, Any]:
-    for name in experiment.constants.keys() & params.keys():
-        raise ValueError(
-            f"{name!r} is in both `params` and `constants`. Remove one of the two."
-        )
-    return as_known(experiment.constants, "constants") | fixed
-
-
-def _read_options(options: Mapping[str, Any]) -> dict[str, Any]:
-    for name, reason in _RESERVED_OPTIONS.items():
-        if name in options:
-            raise TypeError(f"`{name}` is not an option here: {reason}.")
-    options = {name: value for name, value in options.items() if value is not None}
-    if "atol" in options:
-        options["atol"] = as_args(options["atol"], "atol")
-    if "dt" in options:
-        return options | {"dt": float(options["dt"])}
-    return {"rtol": default_rtol(), "max_steps": _MAX_STEPS} | options
-
-
-def _check_resolution(experiments: Sequence[Experiment]) -> None:
-    """Times far from zero, such as seconds since 1970, lose their gaps in float32."""
-    dtype, worst = jnp.result_type(float), 0.0
-    for each in experiments if dtype != np.float64 else ():
-        if len(ts := np.unique(np.append(each.ts, each.t0))) > 1:
-            gaps = np.pad(np.diff(ts), 1, "edge")
-            gaps = np.maximum(np.maximum(gaps[1:], gaps[:-1]), np.median(gaps))
-            worst = max(worst, (np.abs(ts.astype(dtype) - ts) / gaps).max())
-    text = (
-        f"In {dtype} the times move by up to {worst:.2g} of the gaps between them. "
-        "Count them from the start, give them as dates, or turn on float64: "
-        "jax.config.update('jax_enable_x64', True)."
-    )
-    if worst > _TIMES_LOST:
-        raise ValueError(text)
-    if worst > _TIMES_BLURRED:
-        warnings.warn(text, RuntimeWarning, stacklevel=2)
-
-
-def _with_jumps(options: dict[str, Any], experiment: Experiment) -> dict[str, Any]:
-    if "jump_ts" not in options:
-        return options
-    jump_ts = experiment.table.clock.count(options["jump_ts"], "jump_ts")
-    return options | {"jump_ts": np.atleast_1d(jump_ts)}
 
 
 def _effort(experiment: Experiment) -> tuple[int, float]:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from .problem import Problem
+from .signs import may_be_negative
 from .uncertainty import Uncertainty, standard_errors
 
 # Up to this many solves of the compiled length cost less than compiling another.
@@ -153,7 +154,8 @@ class Curves:
     @cached_property
     def _signed(self) -> np.ndarray:
         objective, parameters = self.problem.objective, self.problem.parameters
-        return objective.simulation.may_be_negative(
+        return may_be_negative(
+            objective.simulation,
             parameters.local,
             parameters.of_each(self.values, len(self.problem.experiments)),
             parameters.signed[parameters.pattern.columns[0]],

@@ -40,7 +40,7 @@ class Experiment(eqx.Module):
         time_unit: What one unit of the model's t is, if times are dates or durations:
             "D", "h", "m", "s", "W", "Y", or a duration.
 
-    Example:
+    Examples:
         >>> import spidec_jax as sp
         >>> infected = [3, 8, float("nan"), 76]
         >>> outbreak = sp.Experiment(
@@ -122,7 +122,10 @@ class Experiment(eqx.Module):
                 `detection_limit` may name a column. By default a subject starts at its
                 first row, dose or measurement.
 
-        Example:
+        Returns:
+            The experiments, for `fit`.
+
+        Examples:
             >>> table = {
             ...     "id": ["b", "a", "a", "b", "a"],
             ...     "hour": [0, 0, 1, 2, 4],

@@ -68,7 +68,7 @@ def fit(
     Raises:
         ValueError: For bad input, or if the model fails at every start.
 
-    Example:
+    Examples:
         >>> import spidec_jax as sp
         >>> def logistic(t, y, p):
         ...     return p["rate"] * y * (1 - y / p["capacity"])

@@ -6,12 +6,12 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .batching import as_known, build_simulation, known_in
+from .batching import build_simulation
 from .experiment import Experiment, read_experiments, titles
 from .measured import Measured
 from .noise import read_noise
 from .parameters import as_mapping, for_each_experiment, read_names
-from .simulation import default_rtol
+from .settings import as_known, default_rtol, known_in
 
 
 def negative_log_likelihood(
@@ -42,7 +42,7 @@ def negative_log_likelihood(
     Returns:
         A scalar, with every normalizing constant.
 
-    Example:
+    Examples:
         >>> import jax
         >>> import spidec_jax as sp
         >>> data = sp.Experiment([0, 1, 2, 3], [100, 58, 39, 21], y0=100.0)

@@ -15,7 +15,8 @@ from .arrow import Linear
 from .measured import Measured
 from .noise import AbstractNoise
 from .parameters import Parameters
-from .simulation import Linearized, Simulation, default_rtol
+from .settings import default_rtol
+from .simulation import Linearized, Simulation
 from .stages import Times
 
 # A solve's error adds up over its steps, to some multiple of its tolerance.

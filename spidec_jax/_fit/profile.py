@@ -64,7 +64,14 @@ class Profile:
         return iter((self.values, self.nll))
 
     def plot(self, ax: Any = None) -> Any:
-        """Draw the curve, the threshold and the interval. Returns the Figure."""
+        """Draw the curve, the threshold and the interval.
+
+        Args:
+            ax: The Axes to draw on; by default a new one.
+
+        Returns:
+            The Figure.
+        """
         return plot_profile(self, ax)
 
 

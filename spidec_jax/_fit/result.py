@@ -42,7 +42,7 @@ class FitResult(eqx.Module):
             where the model could not be solved.
         starts_at_best: How many starts reached the best `nll`.
 
-    Example:
+    Examples:
         >>> import math
         >>> import spidec_jax as sp
         >>> data = sp.Experiment([0, 1, 2, 3], [100, 58, 39, 21], y0=100.0)
@@ -111,12 +111,21 @@ class FitResult(eqx.Module):
         method: Method = "wald",
         names: str | Iterable[str] | None = None,
     ) -> dict[str, tuple[Any, Any]]:
-        """A confidence interval `(lower, upper)` for each free parameter, or `names`.
+        """A confidence interval for each free parameter.
 
-        "wald" takes it from the standard error: symmetric in the logarithm of a
-        positive parameter, unless the error exceeds the estimate. "profile" takes it
-        from the likelihood ratio, with a few more fits for each end. Either is cut at
-        the bounds, so a profile that never rises far enough ends at 0 or infinity.
+        It is cut at the bounds, so a profile that never rises far enough ends at 0 or
+        infinity.
+
+        Args:
+            level: The share of data sets for which it is to hold the truth.
+            method: "wald" takes it from the standard error: symmetric in the logarithm
+                of a positive parameter, unless the error exceeds the estimate.
+                "profile" takes it from the likelihood ratio, with a few more fits for
+                each end.
+            names: Only these parameters.
+
+        Returns:
+            A dict of pairs `(lower, upper)`.
         """
         parameters, ends = self._problem.parameters, self._ends(level)
         places = parameters.names.unflatten(np.arange(len(self._values)))
@@ -132,8 +141,12 @@ class FitResult(eqx.Module):
     def profile(self, name: str | Callable, level: float = 0.95) -> Profile:
         """The least `nll` at each value of one parameter, to both ends of its interval.
 
-        `name` is one of `names`, or a function of the parameters that gives one number.
-        The result has `values`, `nll`, `threshold`, `interval` and `plot()`.
+        Args:
+            name: One of `names`, or a function of the parameters that gives one number.
+            level: Of the interval.
+
+        Returns:
+            Its `values`, `nll`, `threshold` and `interval`, with `plot()`.
         """
         if not self.success:
             raise ValueError(f"A profile starts from a minimum. {self.message}")
@@ -152,10 +165,17 @@ class FitResult(eqx.Module):
     def derived(
         self, fn: Callable, level: float = 0.95, method: Method = "wald"
     ) -> Derived:
-        """`fn(params)`, a number or an array: its `estimate`, `stderr` and `interval`.
+        """A function of the parameters, with its error.
 
-        `fn` also finds the constants that all experiments share. The "wald" interval
-        of a quantity that cannot be negative is symmetric in its logarithm.
+        Args:
+            fn: `fn(params)` gives a number or an array. It also finds the constants
+                that all experiments share.
+            level: Of the interval.
+            method: As for `interval`. The "wald" interval of a quantity that cannot be
+                negative is symmetric in its logarithm.
+
+        Returns:
+            Its `estimate`, `stderr` and `interval`.
         """
         function = Function(fn, self._problem, self._values, self._uncertainty)
         ends = function.linear_ends(self._uncertainty.quantile(level))
@@ -168,14 +188,18 @@ class FitResult(eqx.Module):
         return function.derived(ends, level)
 
     def predict(self, ts: Any, experiment: int | str = 0) -> np.ndarray:
-        """What the fitted model would measure at the times `ts`, in any order.
-
-        The result is an array with one row for each time. Its columns are those of
-        that experiment's `observed`, in the same order, also where they have names.
-        `experiment` is a position in the list given to `fit`, or as a string a name.
+        """What the fitted model would measure.
 
         With `incidence`, a row is the rise over the interval that ends at its time.
         That is as long as the data's intervals are there, or as their last.
+
+        Args:
+            ts: The times, in any order.
+            experiment: A position in the list given to `fit`, or as a string a name.
+
+        Returns:
+            One row for each time. The columns are those of that experiment's
+            `observed`, in the same order, also where they have names.
         """
         curves = self._curves()
         curve, shape = self._curve(curves, ts, experiment)
@@ -189,10 +213,17 @@ class FitResult(eqx.Module):
         *,
         prediction: bool = False,
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The confidence band `(lower, upper)` round `predict(ts, experiment)`.
+        """The confidence band round `predict(ts, experiment)`.
 
-        It shows the error of the curve. With `prediction`, it is the band of new
-        measurements, which also scatter round the curve.
+        Args:
+            ts: As for `predict`.
+            experiment: As for `predict`.
+            level: Of the band, at each time.
+            prediction: Give the band of new measurements, which also scatter round the
+                curve. Otherwise it shows the error of the curve alone.
+
+        Returns:
+            `(lower, upper)`, each shaped like the prediction.
         """
         curves = self._curves()
         curve, shape = self._curve(curves, ts, experiment)
@@ -211,10 +242,14 @@ class FitResult(eqx.Module):
     ) -> Any:
         """Draw the data, the fitted curves and their 95% bands. Needs matplotlib.
 
-        Each output of each experiment gets a panel, unless `ax` gives one Axes for
-        all. `experiments` chooses some, by position or name. `ts` are the times of the
-        curves; the default spans the data. `prediction` adds the band of new
-        measurements. Returns the Figure.
+        Args:
+            ts: The times of the curves; the default spans the data.
+            ax: One Axes for all. Otherwise each output of each experiment gets a panel.
+            experiments: Only these, by position or name.
+            prediction: Add the band of new measurements.
+
+        Returns:
+            The Figure.
         """
         if isinstance(experiments, int | str):
             experiments = [experiments]

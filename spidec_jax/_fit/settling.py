@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from .derivative_check import Neighbours, neighbours, wrong_derivatives
+from .directions import Directions
 from .objective import Objective, Point, Search
-from .root import Directions
 from .search import Descent
 
 _PROBE_LENGTHS = (0.03, 0.3, 1.0, *(np.log(10) * np.array([1, 2, 3, 4, 6, 9, 12])))

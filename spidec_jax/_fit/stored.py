@@ -7,10 +7,10 @@ from typing import Any
 import cloudpickle
 
 from .clock import Clock
+from .directions import Directions
 from .doses import Routes
 from .experiment import Experiment
 from .problem import Problem
-from .root import Directions
 from .table import Table
 from .uncertainty import Uncertainty
 

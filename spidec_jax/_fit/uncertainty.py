@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import scipy.special
 
+from .directions import Directions
 from .objective import Objective, Point
-from .root import Directions
 
-ON_LOWER_BOUND = "on its lower bound"
-ON_UPPER_BOUND = "on its upper bound"
+_ON_LOWER_BOUND = "on its lower bound"
+_ON_UPPER_BOUND = "on its upper bound"
 NOT_IDENTIFIED = "not identified by the data"
-NO_SPARE_DATA = "too few measurements to estimate the noise"
+_NO_SPARE_DATA = "too few measurements to estimate the noise"
 
 # A standard error this many times the estimate says nothing about its size.
 _MAX_RELATIVE_ERROR = 100.0
@@ -100,7 +100,7 @@ def estimate_uncertainty(objective: Objective, point: Point) -> Uncertainty:
     size = np.maximum(np.abs(point.values), parameters.size * parameters.signed)
     lost |= inert | (root.norms > _MAX_RELATIVE_ERROR * size)
 
-    reasons = (ON_LOWER_BOUND, ON_UPPER_BOUND, NOT_IDENTIFIED, NO_SPARE_DATA)
+    reasons = (_ON_LOWER_BOUND, _ON_UPPER_BOUND, NOT_IDENTIFIED, _NO_SPARE_DATA)
     flags = tuple(
         reasons[tests.index(True)] if any(tests) else None
         for tests in zip(on_lower, on_upper, lost, [dof == 0] * len(lost), strict=True)

@@ -1,4 +1,4 @@
-"""Checking and tidying what the user passes, before anything is compiled."""
+"""Checking and tidying times, step sizes, tolerances and counts."""
 
 import math
 import numbers

@@ -1,7 +1,6 @@
 """An adaptive solve, which saves its rows as it passes them."""
 
 import functools
-from collections.abc import Callable
 
 import equinox as eqx
 import jax
@@ -20,12 +19,10 @@ from .control import Controller
 from .diagnosis import verdict
 from .ivp import IVP, Ending, Result, read_rows
 from .march import March, march
+from .progress import Progress
 from .spikes import steps_may_move
 from .state import State, Trajectory
 from .trail import Flip, Footprint, Trail
-
-Progress = Callable[[Lanes, Lanes, Array], None]
-"""Told the shares of the span done before and after a step, and who still runs."""
 
 
 def first_row_after_start(ivp: IVP, state: State) -> Array:

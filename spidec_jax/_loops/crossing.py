@@ -178,7 +178,7 @@ def _at_root(path: Path, crossing: Crossing) -> tuple[Lanes, Point]:
     if crossing.modes.surface is not None:
         # Onto the surface. That serves the derivative too, where the time has none.
         onto = lax.stop_gradient(crossing.onto)
-        margin = lead_margin(path, crossing.lead & largest(onto != 0), t, False)
+        margin = _lead_margin(path, crossing.lead & largest(onto != 0), t, False)
         new = y - jnp.where(point.exponent == 0, onto * margin, 0)
         gone = jnp.abs(new) <= limits_of(y).rounding * jnp.abs(y)
         y = new - lax.stop_gradient(jnp.where(gone, new, 0))
@@ -186,7 +186,7 @@ def _at_root(path: Path, crossing: Crossing) -> tuple[Lanes, Point]:
     return t, restore_totals(point, model.conserve)
 
 
-def lead_margin(path: Path, lead: Chosen, t: Lanes, sliding: bool = True) -> Lanes:
+def _lead_margin(path: Path, lead: Chosen, t: Lanes, sliding: bool = True) -> Lanes:
     margin = path.read(t, sliding=sliding).margin
     return total(jnp.where(lead, margin, 0))
 
@@ -204,9 +204,9 @@ def _(primals: tuple, tangents: tuple) -> tuple[Lanes, Lanes | None]:
     if not jax.tree.leaves(tangents[1]):
         return t, None
     _, change = eqx.filter_jvp(
-        lambda x: lead_margin(x, lead, t), (path,), tangents[1:2]
+        lambda x: _lead_margin(x, lead, t), (path,), tangents[1:2]
     )
-    _, slope = jax.jvp(lambda t: lead_margin(path, lead, t), (t,), (jnp.ones_like(t),))
+    _, slope = jax.jvp(lambda t: _lead_margin(path, lead, t), (t,), (jnp.ones_like(t),))
     if change is None:
         return t, None
     sound = jnp.isfinite(slope) & (slope != 0)

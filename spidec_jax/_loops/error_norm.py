@@ -15,7 +15,7 @@ from .state import State, resolution
 
 _COARSE = 2
 """Within this many times the shortest step, time cannot follow a component."""
-_SIGNED_FLOOR = 1e-3
+SIGNED_FLOOR = 1e-3
 """A signed component passes through zero, so it counts as this share of its peak."""
 _PASSABLE = 0.5
 """An error ratio that accepts a step, and keeps the next about as long."""
@@ -36,7 +36,7 @@ def tolerance_for(
     coarse = h <= _COARSE * resolution(clock)
     share = coarse.astype(h.dtype)
     if ivp.model.signed is not None:
-        share = jnp.where(ivp.model.signed, jnp.maximum(share, _SIGNED_FLOOR), share)
+        share = jnp.where(ivp.model.signed, jnp.maximum(share, SIGNED_FLOOR), share)
     jitter = jnp.minimum(limits_of(h).eps * clock / h, 1)
     tolerance = Tolerance(
         ivp.rtol,

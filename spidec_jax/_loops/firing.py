@@ -8,7 +8,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Int
 
-from .._backend.lanes import Lanes, anywhere, choose, largest, spread, total
+from .._backend.lanes import (
+    Lanes,
+    anywhere,
+    choose,
+    first_index,
+    spread,
+    total,
+)
 from .._backend.traced import Traced
 from .._charts.point import Point, check_start, point_after
 from .._model.flips import Place, rebound, reread
@@ -113,8 +120,7 @@ def _fire(
         )
         modes = fixed.model.each_member(rebound, *inputs, fixed.schedule.direction)
         last = last._replace(modes=spread(modes, len(last.t)))
-    index = lax.broadcasted_iota(jnp.int32, fired.shape, 0)
-    ender = -largest(jnp.where(fired & ends, -index, -len(fired)))
+    ender = first_index(fired & ends)
     ended_by = jnp.where(ender < len(fired), ender, -1)
     return last, Firing(total(fired.astype(jnp.int32)), ended_by, trouble)
 

@@ -22,7 +22,6 @@ from .._model.status import Status, Trouble, flag
 from .._steps.dense_output import DenseOutput
 from .._steps.scheme import Scheme
 from .._steps.step import Step, take_step
-from .adaptive import Progress
 from .ivp import (
     IVP,
     Position,
@@ -33,6 +32,7 @@ from .ivp import (
     read_rows,
     step_times,
 )
+from .progress import Progress
 
 MAX_FIXED_STEPS = 10**8
 """Steps are counted in int32, and a smaller dt is more likely a mistake."""

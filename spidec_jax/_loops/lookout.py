@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._backend.fusion import materialize
-from .._backend.lanes import Lanes, choose, largest, spread
+from .._backend.lanes import Lanes, choose, first_index, largest, smallest, spread
 from .._model.flips import floors_below
 from .._model.precision import finite_or_zero, limits_of
 from .._model.sliding import Hybrid
@@ -127,13 +127,13 @@ def _hiding(
     earlier = _ever_before(largest(left[: len(middle)].swapaxes(0, 1)))
     seen = earlier[:, None] | left[1 : len(middle) + 1]
     at = tau[1:-1] + offset
-    dip = -largest(jnp.where(dips & ~seen, -at, -jnp.inf))
+    dip = smallest(jnp.where(dips & ~seen, at, jnp.inf))
 
     clear = (jnp.abs(rises) > noise) & (jnp.abs(slopes) > _SWING * extent)
     up, down = clear & (rises > 0), clear & (rises < 0)
     swings = largest(_ever_before(up) & down) & largest(_ever_before(down) & up)
-    swings &= -largest(-jnp.abs(margin)) < _FAR * extent
-    return materialize(-largest(-dip)), materialize(largest(swings))
+    swings &= smallest(jnp.abs(margin)) < _FAR * extent
+    return materialize(smallest(dip)), materialize(largest(swings))
 
 
 def _hiding_beyond(margin: Margins, left: Chosen, band: Margins) -> Array:
@@ -182,7 +182,7 @@ def first_root(path: Path, sighting: Sighting, wanted: Array) -> tuple[Lanes, Ch
     def gap(margin: Margins, past: Chosen) -> tuple[Lanes, Chosen, Array]:
         above = margin - jnp.minimum(floors, 0)
         exact = jnp.abs(above) <= jnp.where(on_state & sighting.inside, band, 0)
-        least = -largest(jnp.where(active, -above / scale, -jnp.inf))
+        least = smallest(jnp.where(active, above / scale, jnp.inf))
         return least, past, ~largest(past & ~exact)
 
     def gap_at(t: Lanes) -> tuple[Lanes, Chosen, Array]:
@@ -195,5 +195,4 @@ def first_root(path: Path, sighting: Sighting, wanted: Array) -> tuple[Lanes, Ch
     ends = spread(((low[0], gap(*low[1:])[0]), (high[0], *gap(*high[1:]))), len(wanted))
     t, past = first_past(gap_at, *ends, limits_of(clock).eps * clock, wanted)
     index = lax.broadcasted_iota(jnp.int32, past.shape, 0)
-    first = -largest(jnp.where(past, -index, -len(past)))
-    return t, wanted & (index == first)
+    return t, wanted & (index == first_index(past))

@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._backend.lanes import Lanes, Vector, anywhere, choose, largest
 from .._charts.chart import plain_values
+from .._charts.point import is_overdrawn
 from .._model.flips import Place, pressures
 from .._model.sliding import Hybrid
 from .._steps.dense_output import DenseOutput
@@ -37,12 +38,12 @@ class Path(NamedTuple):
     def place(self, t: Lanes, plainly: bool = False) -> Place:
         model, dense = self.ivp.model, self.dense
         tau = (t - self.start.t) / (self.t1 - self.start.t)
+        free = [x for x in (model.signed, model.guards) if x is not None]
+        free = functools.reduce(jnp.logical_or, free) if free else None
         if plainly:
-            free = [x for x in (model.signed, model.guards) if x is not None]
-            free = functools.reduce(jnp.logical_or, free) if free else None
             y = plain_values(dense.start, dense.increment_to(tau), free)
         else:
-            y = dense.gauged(tau, model.guards)
+            y = dense.gauged(tau, free)
         return Place(self.ivp.schedule.user_time(t, self.start.passed), y)
 
     def read(self, t: Lanes, plainly: bool = False, sliding: bool = True) -> Reading:
@@ -73,8 +74,7 @@ def reading(ivp: IVP, position: Position, at: Place, sliding: bool) -> Reading:
 
 def not_negative(ivp: IVP, y: Vector) -> Vector:
     """It keeps its derivative."""
-    signed = ivp.model.signed
-    below = y < 0 if signed is None else (y < 0) & ~signed
+    below = is_overdrawn(y, ivp.model.signed)
     return y - lax.stop_gradient(jnp.where(below, y, 0))
 
 

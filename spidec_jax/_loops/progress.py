@@ -1,6 +1,7 @@
 """A progress bar that compiled code can move."""
 
 import threading
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +10,9 @@ from jaxtyping import Array
 from tqdm import tqdm
 
 from .._backend.lanes import Lanes, anywhere
+
+Progress = Callable[[Lanes, Lanes, Array], None]
+"""Told the shares of the span done before and after a step, and who still runs."""
 
 
 class Bar:

@@ -19,7 +19,6 @@ from jaxtyping import Array
 from .._backend.fusion import materialize
 from .._backend.lanes import Lanes, Vector, anywhere, choose, largest
 from .._backend.traced import Use
-from .._charts.chart import chart_rate
 from .._charts.point import point_at
 from .._model.flips import Place
 from .._model.status import Status, flag
@@ -96,9 +95,7 @@ def is_out_of_reach(ivp: IVP, max_steps: int, state: State, lanes: Array) -> Arr
 
         def stage(ys: tuple[Vector, Vector], row: Array) -> tuple[tuple, None]:
             t = ivp.schedule.user_time(old.t + row[0] * h, passed)
-            slope = chart_rate(
-                model(t, ys[0]), ys[0], jnp.array(True), model.per_capita
-            )
+            slope = model.velocity(t, ys[0])
             change = (
                 row[1] * (ys[0] - ys[1]) + row[2] * h * ivp.schedule.direction * slope
             )

@@ -17,19 +17,21 @@ from .layout import Layout
 class Event(eqx.Module):
     """Something that happens whenever `when(t, y, args)` crosses zero.
 
-    - `when`: returns one number. A condition such as `y[0] > 5` works too: it crosses
-      zero as it turns true.
-    - `then`: `then(t, y, args)` is the new state. With None, the solve ends there as a
-      success: see `sol.t_end` and `sol.y_end`. Later rows are NaN.
-    - `direction`: +1 for only a rising `when`, -1 for only a falling one, 0 for either.
-
     Derivatives pass through the event's time and its change of state.
 
-    >>> import spidec_jax as sp
-    >>> halved = sp.Event(lambda t, y, k: y - 0.5)
-    >>> sol = sp.solve(lambda t, y, k: -k * y, 1.0, [0, 10], 1.0, events=[halved])
-    >>> print(f"{sol.t_end:.4f} {sol.y_end:.4f}")
-    0.6931 0.5000
+    Args:
+        when: Returns one number. A condition such as `y[0] > 5` works too: it crosses
+            zero as it turns true.
+        then: `then(t, y, args)` is the new state. With None, the solve ends there as a
+            success: see `sol.t_end` and `sol.y_end`. Later rows are NaN.
+        direction: +1 for only a rising `when`, -1 for only a falling one, 0 for either.
+
+    Examples:
+        >>> import spidec_jax as sp
+        >>> halved = sp.Event(lambda t, y, k: y - 0.5)
+        >>> sol = sp.solve(lambda t, y, k: -k * y, 1.0, [0, 10], 1.0, events=[halved])
+        >>> print(f"{sol.t_end:.4f} {sol.y_end:.4f}")
+        0.6931 0.5000
     """
 
     when: Callable[[Any, Any, Any], Any]

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from .._backend.lanes import first_index
 from .precision import finite_or_zero, limits_of
 from .sliding import Hybrid, Modes
 
@@ -109,11 +110,12 @@ def turn(
     if modes.surface is not None:
         jumps = group & jnp.asarray(hybrid.programs.jumps & hybrid.programs.on_state)
         members = hybrid.members(modes.surface)
-        free = _first(~members.any(axis=1))
+        places = lax.iota(held.dtype, len(members))
+        free = places == first_index(~members.any(axis=1))
         slides = (past_group > 0) & jumps.any() & free.any() & ~(lead & sliding).any()
         flipped = jnp.where(slides, group, flipped)
         joining = slides & jumps
-        number = _of(free, 1 + lax.iota(held.dtype, len(free)))
+        number = _of(free, 1 + places)
         new = Modes(
             jnp.where(flipped & ~joining, gauge.across, held),
             jnp.where(joining, gauge.across, modes.other),  # pyright: ignore[reportArgumentType]
@@ -187,8 +189,3 @@ def _on_same_surface(
 
 def _of(chosen: Array, values: Array) -> Array:
     return jnp.where(chosen, values, 0).sum(dtype=values.dtype)
-
-
-def _first(mask: Array) -> Array:
-    index = lax.iota(jnp.int32, len(mask))
-    return index == jnp.where(mask, index, len(mask)).min()

@@ -13,6 +13,11 @@ from .args import as_read_by
 def call_with_hints(name: str, fn: Callable, t: Any, y: Any, args: Any) -> Any:
     """`fn(t, y, args)`. An error keeps its type, and gains a note on its cure."""
 
+    if not callable(fn):
+        raise TypeError(
+            f"{name} must be a function {name}(t, y, args), not {type(fn).__name__}."
+        )
+
     def call(args: Any) -> Any:
         try:
             return fn(t, y, args)

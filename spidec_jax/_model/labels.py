@@ -54,7 +54,7 @@ def names_in(labels: Sequence[Any] | None) -> Labels | None:
     return None
 
 
-def read_labelled(x: Any, what: str) -> Labelled:
+def _read_labelled(x: Any, what: str) -> Labelled:
     """A table of numbers, with all its labels."""
     if (sheet := read_sheet(x)) is None:
         values = np.asarray(x)
@@ -72,7 +72,7 @@ def read_labelled(x: Any, what: str) -> Labelled:
 
 def as_named(x: Any, what: str) -> Any:
     """A table as an array that keeps its names. Anything else is left as it is."""
-    return read_labelled(x, what).named() if is_table(x) else x
+    return _read_labelled(x, what).named() if is_table(x) else x
 
 
 def as_numbers(cells: np.ndarray, what: str, index: Labels | None = None) -> np.ndarray:
@@ -128,7 +128,7 @@ def in_one_order(tables: Sequence[tuple[Any, int | None, str]]) -> list[Any]:
         if axis is None or not is_table(x):
             results.append(x)
             continue
-        table = read_labelled(x, what)
+        table = _read_labelled(x, what)
         if not -len(table.axes) <= axis < len(table.axes):
             results.append(table.values)  # The caller knows what to say of that.
             continue

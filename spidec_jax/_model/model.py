@@ -41,14 +41,18 @@ VectorField = Callable[[Any, Any, Any], Any]
 class PerCapita(eqx.Module):
     """A model given by its per-capita rates, `g(t, y, args) = f(t, y, args) / y`.
 
-    `g` returns a value shaped like `y`. The solvers use it as it is, with no
-    division. Calling the object gives `f = y * g`, so it also works wherever a
-    plain `f` does. A component that starts at zero stays there.
+    The solvers use `g` as it is, with no division. Calling the object gives
+    `f = y * g`, so it also works wherever a plain `f` does. A component that starts at
+    zero stays there.
 
-    >>> import spidec_jax as sp
-    >>> logistic = sp.PerCapita(lambda t, y, args: 1 - y)
-    >>> print(f"{sp.solve(logistic, 0.5, [0, 1]).ys[-1]:.4f}")
-    0.7311
+    Attributes:
+        g: Returns a value shaped like `y`.
+
+    Examples:
+        >>> import spidec_jax as sp
+        >>> logistic = sp.PerCapita(lambda t, y, args: 1 - y)
+        >>> print(f"{sp.solve(logistic, 0.5, [0, 1]).ys[-1]:.4f}")
+        0.7311
     """
 
     g: VectorField
@@ -130,6 +134,10 @@ class Model(eqx.Module):
     def __call__(self, t: Lanes, y: Vector, use: Use = Use.EACH_STEP) -> Vector:
         """f, or g for a per-capita model."""
         return evaluate(self.field.for_use(use), t, y)
+
+    def velocity(self, t: Lanes, y: Vector, use: Use = Use.EACH_STEP) -> Vector:
+        """f, for either kind of model."""
+        return y * self(t, y, use) if self.per_capita else self(t, y, use)
 
     def at_nodes(
         self, times: Float[Array, "nodes lanes"], ys: Stages, use: Use = Use.EACH_NODE

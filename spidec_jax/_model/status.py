@@ -159,10 +159,13 @@ class Report(NamedTuple):
         status, component, time = map(np.asarray, self)
         texts = np.full(status.shape, MESSAGES[Status.SUCCESS], dtype=object)
         for member in map(tuple, np.argwhere(status)):
-            texts[member] = MESSAGES[Status(int(status[member]))].format(
-                name=layout.name(int(component[member])), time=f"{time[member]:.7g}"
-            )
+            name = layout.name(int(component[member]))
+            texts[member] = self.text(int(status[member]), name, float(time[member]))
         return texts
+
+    @staticmethod
+    def text(status: int, name: str, time: float) -> str:
+        return MESSAGES[Status(status)].format(name=name, time=f"{time:.7g}")
 
     def causes(self, layout: Layout) -> list[str]:
         """For each cause in a batch, how many members failed and the first message."""
@@ -176,7 +179,7 @@ class Report(NamedTuple):
     def _first(self, chosen: np.ndarray, layout: Layout) -> tuple[str, str]:
         """The index and the message of the first member that is `chosen`."""
         member = tuple(map(int, np.argwhere(chosen)[0]))
-        one = Report._make(np.asarray(x)[member] for x in self)
+        one = self._make(np.asarray(x)[member] for x in self)
         return ", ".join(map(str, member)), one.messages(layout).item()
 
     def raise_failure(self, layout: Layout) -> None:

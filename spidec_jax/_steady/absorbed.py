@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._backend.traced import equations
+from .._backend.programs import equations
 from .._backend.walk import ELEMENTWISE, MOVES, apply, walk
 
 _FOLLOWED = (ELEMENTWISE | MOVES | {"jit", "custom_jvp_call", "iota"}) | set(

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._loops.error_norm import SIGNED_FLOOR
 from .probes import last_time
 from .problem import Flags, State
 
@@ -16,8 +17,6 @@ SHARES = (
     np.arange(_SAMPLES) + 1 - np.arange(_SAMPLES)[::-1] ** 2 * 0.618034 % 1
 ) / _SAMPLES
 """Of the stretch, at which to save. They are uneven, so that no period hides."""
-_SIGNED_FLOOR = 1e-3
-"""As in a solve, a signed component is measured against this share of its peak."""
 _TURNS = 3.0
 """A component that travels this many times its range goes to and fro."""
 _DAMPED = 0.85
@@ -29,7 +28,7 @@ the logarithm of t grows by more than the second."""
 
 def measure(y: State, peak: State, signed: Flags) -> State:
     """What a change in y is relative to."""
-    floor = jnp.where(peak > 0, _SIGNED_FLOOR * peak, 1)
+    floor = jnp.where(peak > 0, SIGNED_FLOOR * peak, 1)
     return jnp.abs(y) + jnp.where(signed, floor, 0)
 
 

@@ -15,8 +15,8 @@ from jaxtyping import Array, PyTree
 
 from .._backend.compiled import Compiled
 from .._backend.settings import solver_settings
+from .._inputs.options import is_known
 from .._model.model import PerCapita
-from .._solution import is_on_host
 from .elimination import product
 from .linear import linearise
 from .plan import Plan, make_plan
@@ -45,7 +45,7 @@ def _(primals: tuple[Problem], tangents: tuple[Problem]) -> tuple[Found, Found]:
     fixed = eqx.combine(lax.stop_gradient(arrays), others)
     plan = _plan(*fixed, [x is not None for x in changes])
     # Where its value is known, a solve that is not needed is not compiled.
-    may_solve = not is_on_host(plan.transient) or bool(plan.transient)
+    may_solve = not is_known(plan.transient) or bool(plan.transient)
     change = _change(problem, found, plan, tangent, may_solve)
     return found, jax.tree.map(lambda _: None, found)._replace(y=change)
 

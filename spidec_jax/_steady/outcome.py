@@ -5,9 +5,6 @@ import contextvars
 import enum
 from collections.abc import Iterator
 
-import numpy as np
-
-from .._model.layout import Layout
 from .._model.status import MESSAGES, Report, Status
 
 
@@ -60,20 +57,10 @@ def may_raise() -> bool:
 class Outcome(Report):
     """A `Report` whose status may also be `Unsettled`."""
 
-    def raise_failure(self, layout: Layout) -> None:
-        statuses = np.asarray(self.status)
-        if not statuses.any():
-            return
-        member = tuple(map(int, np.argwhere(statuses)[0]))
-        status, component, time = (np.asarray(x)[member].item() for x in self)
+    @staticmethod
+    def text(status: int, name: str, time: float) -> str:
         if status < 0:
             text = "No steady state: " + _CAUSES[Unsettled(status)]
         else:
             text = "No steady state was found. " + MESSAGES[Status(status)]
-        text = text.format(name=layout.name(component), time=f"{time:.3g}")
-        if member:
-            text = (
-                f"{np.count_nonzero(statuses)} of {statuses.size} members failed. "
-                f"Member {', '.join(map(str, member))}: {text}"
-            )
-        raise (ValueError if status >= Status.BAD_DOSE else RuntimeError)(text)
+        return text.format(name=name, time=f"{time:.3g}")

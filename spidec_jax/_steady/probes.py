@@ -25,7 +25,7 @@ def scatter(like: Array, *shape: int, seed: int = 0) -> Array:
     return jnp.asarray(np.random.default_rng(seed).random(shape), like.dtype)
 
 
-def switch_times(problem: Problem) -> Float[Array, " times"]:
+def _switch_times(problem: Problem) -> Float[Array, " times"]:
     """Just after each time at which f might change. Most are not times at all."""
     y0, listed = problem.y0, problem.options.jump_ts
     times = problem.field.numbers(y0.dtype)
@@ -38,7 +38,7 @@ def later_times(problem: Problem, t: Array) -> Float[Array, " times"]:
     end = jnp.asarray(last_time(t), t.dtype)
     shares = jnp.linspace(0, 1, _LATER, dtype=t.dtype) ** 2
     spread = jnp.exp(jnp.log(t) + shares * (jnp.log(end) - jnp.log(t)))
-    switches = switch_times(problem)
+    switches = _switch_times(problem)
     return jnp.append(spread, jnp.where((switches > t) & (switches < end), switches, t))
 
 
@@ -48,7 +48,7 @@ def probes(
     """Over the times and the levels that the solution has been through."""
     times = t * scatter(t, len(peak) + _SPARE) ** 8
     if problem.field.reads_time:
-        switches = switch_times(problem)
+        switches = _switch_times(problem)
         times = jnp.append(times, jnp.where(switches < last_time(t), switches, t))
     draw = scatter(t, len(times), len(peak), seed=1)
     states = typical(peak) * 10 ** (-_DECADES * draw**2)

@@ -9,13 +9,13 @@ from jaxtyping import PyTree
 from .._backend.compiled import Compiled
 from .._backend.settings import solver_settings
 from .._diffrax import AbstractSPIDeC
+from .._inputs.options import is_known
 from .._inputs.scalars import with_traced_numbers
 from .._model.args import as_args
 from .._model.layout import Layout, as_state
 from .._model.model import VectorField
 from .._model.precision import limits_of
-from .._solution import is_on_host
-from .._solve import prepare
+from .._options import prepare
 from .._solvers import ImplicitSPIDeC
 from .derivative import settle
 from .outcome import may_raise
@@ -39,32 +39,44 @@ def steady_state(
 ) -> PyTree:
     """The stable state that `y' = f(t, y, args)` settles to from `y0` at t = 0.
 
-    It is shaped like `y0`, and has its conserved totals, which need not be declared.
-    What dies out is exactly zero. Derivatives in `y0`, `args` and anything that f
-    closes over come from the equations at that state, in both modes.
+    Derivatives in `y0`, `args` and anything that f closes over come from the equations
+    at that state, in both modes.
 
-    - `solver`: as for `solve`, and it carries `positive=`. The default is the implicit
-      one, whose steps grow freely as the model comes to rest.
-    - `rtol`, `atol`, `max_dt`, `jump_ts`: as for `solve`, on the way there. The state
-      itself is then refined by Newton's method.
-    - `max_steps`: about the most steps to attempt; by default 100,000.
-    - `throw`: raise if the model oscillates, grows, or rests on an unstable state.
-      Otherwise the result is NaN. Within an `Experiment`, it is always that.
-    - `dt`: refused, since the time that it takes to settle is not known beforehand.
+    Args:
+        f: The model.
+        y0: The start.
+        args: Passed to `f`.
+        solver: As for `solve`, and it carries `positive=`. The default is the implicit
+            one, whose steps grow freely as the model comes to rest.
+        rtol: As for `solve`, on the way there. The state itself is then refined by
+            Newton's method.
+        atol: As for `solve`.
+        max_dt: As for `solve`.
+        jump_ts: As for `solve`.
+        max_steps: About the most steps to attempt; by default 100,000.
+        throw: Raise if there is no steady state. Otherwise the result is NaN. Within an
+            `Experiment`, it is always that.
+        dt: Refused, since the time that it takes to settle is not known beforehand.
 
-    >>> import spidec_jax as sp
-    >>> def exchange(t, y, k):
-    ...     return [y[1] - k * y[0], k * y[0] - y[1]]
-    >>> print(sp.steady_state(exchange, [8, 0], 3.0).round(4))
-    [2. 6.]
+    Returns:
+        A state shaped like `y0`, with its conserved totals, which need not be declared.
+        What dies out is exactly zero.
+
+    Raises:
+        RuntimeError: If the model oscillates, grows, or rests on an unstable state.
+
+    Examples:
+        >>> import spidec_jax as sp
+        >>> def exchange(t, y, k):
+        ...     return [y[1] - k * y[0], k * y[0] - y[1]]
+        >>> print(sp.steady_state(exchange, [8, 0], 3.0).round(4))
+        [2. 6.]
     """
     if dt is not None:
         raise ValueError(
             "steady_state cannot take fixed steps: their number is set when compiling, "
             "and the time that it takes to settle is not known then. Leave dt out."
         )
-    if not callable(f):
-        raise TypeError(f"f must be a function f(t, y, args), not {type(f).__name__}.")
     y0, args = as_state(y0), as_args(args)
     layout = Layout.of(y0)
     static, options = prepare(
@@ -89,7 +101,7 @@ def steady_state(
     options = options._replace(solver=first, rtol=rtol, max_dt=max_dt)
     found = settle(Problem(f, field, flat, signed, options, static, layout))
     throw = throw and may_raise()
-    if throw and is_on_host(found.outcome.status):
+    if throw and is_known(found.outcome.status):
         found.outcome.raise_failure(layout)
         throw = False
     return _result(found, layout, throw)

@@ -1,6 +1,5 @@
 """The solution between the ends of a step."""
 
-import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -40,16 +39,15 @@ class DenseOutput(NamedTuple):
         """y itself, for less than `at` costs."""
         return plain_values(self.start, self._increment(tau), self.signed)
 
-    def gauged(self, tau: Lanes, guarded: Mask | None) -> Vector:
+    def gauged(self, tau: Lanes, free: Mask | None) -> Vector:
         """y as switches read it, also a little past the end.
 
-        What log y steps is never zero, and what is `guarded` may pass below it.
+        What log y steps is never zero, and what is `free` may pass below it.
         """
         start, increment = self.start, self.increment_to(tau)
         y = start.moved(increment, self.signed).y
         in_y = start.shallow + increment
-        free = [x for x in (self.signed, guarded) if x is not None]
-        kept = functools.reduce(jnp.logical_or, free, in_y >= 0)
+        kept = in_y >= 0 if free is None else (in_y >= 0) | free
         return jnp.where(start.linear, jnp.where(kept, in_y, 0), above_zero(y))
 
     def _increment(self, tau: Lanes) -> Vector:

@@ -7,7 +7,16 @@ from jax import lax
 from jaxtyping import Array, Bool, Int
 
 from .._backend.fusion import materialize, materialized
-from .._backend.lanes import Lanes, Mask, Stages, Vector, anywhere, choose, largest
+from .._backend.lanes import (
+    Lanes,
+    Mask,
+    Stages,
+    Vector,
+    anywhere,
+    choose,
+    largest,
+    smallest,
+)
 from .._charts.chart import Chart
 from .._charts.switching import Flooding, with_flooded
 from .._model.precision import limits_of
@@ -222,7 +231,7 @@ def _allowed(
     # A huge change of log y excuses its own rounding only if all the nodes share it.
     # Otherwise an iterate that has run away at the end would raise its own tolerance.
     shares = rule.grid[1:, None, None].astype(y.dtype)
-    shared = materialize(-largest(-jnp.abs(increments) * (1 / shares)))
+    shared = materialize(smallest(jnp.abs(increments) * (1 / shares)))
     increment = jnp.where(start.linear, increments[-1], shared)
     end = jnp.where(equations.chart.lifted, 0, y)
     start = start._replace(exponent=jnp.maximum(start.exponent, -(eps**_DEEPEST)))

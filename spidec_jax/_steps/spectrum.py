@@ -5,6 +5,7 @@ an empty compartment or in a pure exponential it would allow any step, while the
 derivatives move in all modes and would come out wrong by any factor.
 """
 
+import functools
 import math
 
 import jax.numpy as jnp
@@ -13,7 +14,7 @@ from jaxtyping import Array
 from .._backend.autodiff import jacobian_or_transpose
 from .._backend.exp import rough_log
 from .._backend.fusion import materialize, materialized
-from .._backend.lanes import Lanes, Mask, Vector, largest
+from .._backend.lanes import Lanes, Mask, Vector, largest, smallest
 from .._backend.traits import Traits
 from .._charts.switching import FirstStage
 from .._model.model import Model
@@ -32,10 +33,7 @@ def fastest_rate(
     result has the sign of that mode's growth.
     """
 
-    def f(y: Vector) -> Vector:
-        value = model(stage0.t, y)
-        return y * value if model.per_capita else value
-
+    f = functools.partial(model.velocity, stage0.t)
     jacobian = jacobian_or_transpose(f, stage0.y)  # They have the same spectrum.
     # The log chart takes each component's own growth exactly.
     exact = jnp.where(stage0.chart.linear, 0, stage0.per_capita_rate)
@@ -48,7 +46,7 @@ def fastest_rate(
     seed = _SEED * general[:, None]
     if Traits.SINGULAR in model.traits:
         # The slope of a root in a small component is huge, and would pass for a mode.
-        least = -largest(-jnp.where(stage0.chart.linear, 1, stage0.y / stage0.size))
+        least = smallest(jnp.where(stage0.chart.linear, 1, stage0.y / stage0.size))
         seed *= jnp.where(largest(direction != 0), least, 1)
     before = materialize(jnp.where(among, direction + seed, 0))
     # Twice, since once would misjudge a complex pair.

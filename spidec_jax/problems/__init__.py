@@ -3,10 +3,11 @@
 Each model is a function that returns a `Problem`; each table of measurements is a
 function that returns `Records`. Nothing here depends on a solver.
 
->>> from spidec_jax import problems
->>> problem = problems.seir()
->>> problem.f(problem.t0, problem.y0, problem.args).shape
-(4,)
+Examples:
+    >>> from spidec_jax import problems
+    >>> problem = problems.seir()
+    >>> problem.f(problem.t0, problem.y0, problem.args).shape
+    (4,)
 """
 
 from ._chemotaxis import Chemotaxis, mimura_tsujikawa, momos

@@ -30,7 +30,7 @@ class Chemotaxis(NamedTuple):
         c: The supply of attractant from outside.
         spacing: The distance between neighbouring nodes.
 
-    Example:
+    Examples:
         >>> momos().args._replace(beta=0.0).spacing
         0.3125
     """
@@ -102,7 +102,7 @@ def mimura_tsujikawa(n: int = 80, seed: int = 0, *, length: float = 6.0) -> Prob
         length: The side of the square. Shrink it with `n`: a grid much coarser than
             the default does not resolve the pattern.
 
-    Example:
+    Examples:
         >>> mimura_tsujikawa(n=20, length=1.5).y0.shape
         (2, 20, 20)
     """
@@ -139,7 +139,7 @@ def momos(n: int = 80, seed: int = 0, *, length: float = 25.0) -> Problem:
         length: The side of the square. Shrink it with `n`: a grid much coarser than
             the default does not resolve the pattern.
 
-    Example:
+    Examples:
         >>> momos().y0.size
         12800
     """

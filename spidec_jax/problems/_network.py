@@ -50,7 +50,7 @@ def reaction_network(species: int = 30, seed: int = 0) -> Problem:
     has shape (species,), and all but every fourth monomer start empty. `args` is the
     rate constants, which span six decades.
 
-    Example:
+    Examples:
         >>> network = reaction_network(300)
         >>> network.y0.shape, network.args.shape
         ((300,), (998,))

@@ -26,7 +26,7 @@ def lotka_volterra() -> Problem:
 
     The state is (x, y), of shape (2,), and `args` is (α, β, γ, δ).
 
-    Example:
+    Examples:
         >>> lotka_volterra().args
         array([1.5, 1. , 3. , 1. ])
     """
@@ -56,7 +56,7 @@ def seir() -> Problem:
     The state is the fractions (S, E, I, R), of shape (4,), and `args` is the rates of
     transmission, onset and recovery.
 
-    Example:
+    Examples:
         >>> seir().y0
         array([0.999, 0.   , 0.001, 0.   ])
     """
@@ -92,7 +92,7 @@ def sir_with_births() -> Problem:
     of transmission, recovery, and birth and death. The total stays at 100, but only
     because it starts there, so `conserved` is None.
 
-    Example:
+    Examples:
         >>> print(f"{sir_with_births().reference[1]:.3e}")
         4.753e-36
     """
@@ -115,7 +115,7 @@ def hill_switch() -> Problem:
 
     The model is undefined below zero. The state has shape (1,), and `args` is (K, d).
 
-    Example:
+    Examples:
         >>> print(f"{hill_switch().reference[0]:.3e}")
         2.218e-41
     """
@@ -139,7 +139,7 @@ def chain(n: int) -> Problem:
     The state has shape (n,), and `args` is the n − 1 rates, all equal to 1. Component
     k starts as t^(k−1), which no step in log y can follow.
 
-    Example:
+    Examples:
         >>> chain(3).exact(1.0).round(4)
         array([0.3679, 0.3679, 0.2642])
     """

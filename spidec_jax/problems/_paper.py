@@ -23,7 +23,7 @@ def replicator() -> Problem:
     The state is their shares, of shape (4,), and `args` is their fitnesses. The shares
     sum to 1, but only because they start so, so `conserved` is None.
 
-    Example:
+    Examples:
         >>> replicator().exact([0.0, 0.5, 1.0]).shape
         (3, 4)
     """
@@ -56,7 +56,7 @@ def holling() -> Problem:
     predators), of shape (2,), and `args` is (a, b, c, d, ε). The reference is from
     SciPy's DOP853.
 
-    Example:
+    Examples:
         >>> holling().y0
         array([0.02, 4.  ])
     """
@@ -84,7 +84,7 @@ def holling_invariant(
     Returns:
         H, of shape (...).
 
-    Example:
+    Examples:
         >>> print(f"{holling_invariant(holling().y0):.3f}")
         -15.507
     """
@@ -106,7 +106,7 @@ def diagonal(rate: float) -> Problem:
     The state has shape (4,), and `args` is λ = `rate` · (¼, ½, ¾, 1). A negative
     `rate` gives decay.
 
-    Example:
+    Examples:
         >>> diagonal(-100.0).args
         array([ -25.,  -50.,  -75., -100.])
     """
@@ -137,7 +137,7 @@ def contractive() -> Problem:
     The state has shape (2,), and `args` is (α, β). The paper's second start is
     (1.6, 1.1). The reference is the equilibrium, which is reached to rounding.
 
-    Example:
+    Examples:
         >>> contractive().y0
         array([1.8, 0.7])
     """

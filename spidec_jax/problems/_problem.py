@@ -27,7 +27,7 @@ class Problem:
         exact: The closed form, from times of shape (...) to states of shape (..., N),
             or None.
 
-    Example:
+    Examples:
         >>> import dataclasses
         >>> from spidec_jax import problems
         >>> problem = problems.rober()

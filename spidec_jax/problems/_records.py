@@ -14,7 +14,7 @@ class Records:
         ts: The times, of shape (T,).
         observed: The values, of shape (T,) for one series and (T, k) for several.
 
-    Example:
+    Examples:
         >>> records = influenza()
         >>> records.ts.shape, records.observed.shape
         ((14,), (14,))
@@ -30,7 +30,7 @@ def hare_and_lynx() -> Records:
     These are records of the Hudson's Bay Company, published by C. G. Hewitt (1921).
     `ts` is the years, of shape (21,), and `observed` is (hare, lynx), of shape (21, 2).
 
-    Example:
+    Examples:
         >>> hare_and_lynx().observed[0]
         array([30.,  4.])
     """
@@ -51,7 +51,7 @@ def influenza() -> Records:
     The counts are from "Influenza in a boarding school", British Medical Journal,
     4 March 1978. `ts` is days 1 to 14; it and `observed` have shape (14,).
 
-    Example:
+    Examples:
         >>> print(influenza().observed.max())
         298.0
     """

@@ -23,7 +23,7 @@ def day_and_night() -> Problem:
     It falls to nothing each night and is flooded each morning. The state has shape
     (1,), and `args` is (b, k).
 
-    Example:
+    Examples:
         >>> noon, midnight = day_and_night().exact([1.5708, 4.7124])[:, 0]
         >>> print(f"{noon:.3g} {midnight:.3g}")
         1e-06 0
@@ -62,7 +62,7 @@ def rober() -> Problem:
     The state has shape (3,), and `args` is the rates of A → B, 2B → B + C and
     B + C → A + C.
 
-    Example:
+    Examples:
         >>> rober().args
         array([4.e-02, 3.e+07, 1.e+04])
     """
@@ -102,7 +102,7 @@ def hires() -> Problem:
     The state has shape (8,). `args` has shape (10,): six first-order rates, the
     enzyme's rates of binding, release and turnover, and the source of y1.
 
-    Example:
+    Examples:
         >>> problem = hires()
         >>> problem.conserved @ problem.y0
         array([0.0057])
@@ -134,7 +134,7 @@ def orego() -> Problem:
 
     The state has shape (3,), and `args` is its dimensionless constants (s, q, w).
 
-    Example:
+    Examples:
         >>> orego().y0
         array([1., 2., 3.])
     """
@@ -191,7 +191,7 @@ def pollu() -> Problem:
     The state has shape (20,), and `args` is the 25 rate constants. The three totals in
     `conserved` are nitrogen, carbon and sulphur.
 
-    Example:
+    Examples:
         >>> problem = pollu()
         >>> problem.conserved @ problem.y0
         array([0.2  , 0.42 , 0.007])

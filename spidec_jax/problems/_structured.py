@@ -32,7 +32,7 @@ def seir_by_age(groups: int = 16, seed: int = 0) -> Problem:
     the matrix of transmission rates, and the rates of onset and recovery. Groups meet
     most those near their own age, and R0 is 2.5.
 
-    Example:
+    Examples:
         >>> int(np.count_nonzero(seir_by_age().y0[1:]))
         1
     """
@@ -63,7 +63,7 @@ def community(species: int = 30, seed: int = 0) -> Problem:
     The state has shape (species,), and `args` is A. Its entries are random, with a
     spread that keeps the community stable at any size, and the diagonal is near −1.
 
-    Example:
+    Examples:
         >>> community().args.size
         900
     """
@@ -92,7 +92,7 @@ def neural_growth(width: int = 32, seed: int = 0) -> Problem:
     The state has shape (2,). `args` lists the weights and the biases of two hidden
     layers of `width` tanh units, and of the output layer.
 
-    Example:
+    Examples:
         >>> [weights.shape for weights, _ in neural_growth().args]
         [(32, 2), (32, 32), (2, 32)]
     """

@@ -5,7 +5,7 @@ import pytest
 import scipy.optimize
 
 from spidec_jax._fit.arrow import Linear, Pattern
-from spidec_jax._fit.root import Directions
+from spidec_jax._fit.directions import Directions
 
 
 def random_problem(seed):

@@ -1,16 +1,16 @@
 """A function of lanes as one kernel, followed by whatever reads its whole tables."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax.export import is_symbolic_dim
-from jax.extend.core import Jaxpr, JaxprEqn, Literal
+from jax.extend.core import Jaxpr, JaxprEqn
 from jaxtyping import Array
 
 from ..lanes import count_lanes
-from ..programs import pruned, run
+from ..programs import pruned, run, variables
 from ..tables import TABLE
 from ..versions import without_constants
 from ..walk import result_type
@@ -73,9 +73,6 @@ def in_kernel(
 def _split(jaxpr: Jaxpr) -> tuple[Jaxpr, Jaxpr]:
     """The loops and what they need; and the rest, which also takes their results."""
 
-    def variables(atoms: Sequence[Any]) -> list:
-        return [x for x in atoms if not isinstance(x, Literal)]
-
     needed: set = set()
     inside: list[JaxprEqn] = []
     after: list[JaxprEqn] = []
@@ -88,7 +85,7 @@ def _split(jaxpr: Jaxpr) -> tuple[Jaxpr, Jaxpr]:
             after.insert(0, x)
     made = {y for x in inside for y in x.outvars}
     wanted = variables([*(y for x in after for y in x.invars), *jaxpr.outvars])
-    handed = [x for x in dict.fromkeys(wanted) if x in made]
+    handed = [x for x in wanted if x in made]
     unnamed = jaxpr.debug_info._replace(arg_names=None, result_paths=None)
     return (
         jaxpr.replace(eqns=inside, outvars=handed, debug_info=unnamed),
