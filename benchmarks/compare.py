@@ -49,7 +49,8 @@ class Contest:
         points = [
             (curve, index)
             for curve in [self.ours, *close]
-            for index in np.flatnonzero(curve.seconds < _TOO_SLOW_TO_REPEAT)
+            for index in curve.around(self.errors)
+            if curve.seconds[index] < _TOO_SLOW_TO_REPEAT
         ]
         times = in_turns([curve.calls[index] for curve, index in points], rounds=5)
 

@@ -23,6 +23,11 @@ class Curve:
     repeats: float = 1.0
     """How many of these runs make up the work."""
 
+    def around(self, errors: Sequence[float]) -> list[int]:
+        """The points on either side of each of these errors."""
+        after = np.searchsorted(self.errors, errors)
+        return sorted({*(after - 1), *after} & {*range(len(self.errors))})
+
     def time_at(self, error: float) -> float:
         """Interpolated between the settings that no other setting beats."""
         order = np.argsort(self.errors)
