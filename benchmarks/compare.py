@@ -16,8 +16,6 @@ from spidec_jax.problems import Problem
 
 from .measure import Curve, in_turns, milliseconds, print_table
 
-_TOO_SLOW_TO_REPEAT = 2.0
-
 
 @dataclass(frozen=True)
 class Contest:
@@ -50,7 +48,6 @@ class Contest:
             (curve, index)
             for curve in [self.ours, *close]
             for index in curve.around(self.errors)
-            if curve.seconds[index] < _TOO_SLOW_TO_REPEAT
         ]
         times = in_turns([curve.calls[index] for curve, index in points], rounds=5)
 
