@@ -5,6 +5,8 @@ import importlib
 import inspect
 import pkgutil
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import jax
@@ -17,7 +19,7 @@ import spidec_jax
 
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 MODULES = [
     importlib.import_module(module.name)
     for module in pkgutil.walk_packages(spidec_jax.__path__, "spidec_jax.")
@@ -27,10 +29,14 @@ MODULES = [
 matplotlib.use("agg")
 
 
+def name_of(page):
+    return page.relative_to(ROOT).as_posix()
+
+
 @pytest.mark.parametrize(
     "page",
     [page for page in PAGES if BLOCK.search(page.read_text())],
-    ids=lambda p: p.name,
+    ids=name_of,
 )
 @pytest.mark.filterwarnings("ignore:On a CPU, fused")
 def test_page_runs(page, tmp_path, monkeypatch):
@@ -38,6 +44,24 @@ def test_page_runs(page, tmp_path, monkeypatch):
     code = "\n".join(BLOCK.findall(page.read_text()))
     with jax.enable_x64("jax_enable_x64" in code):
         exec(compile(code, page.name, "exec"), {})
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("block", [0, 1])
+def test_a_second_run_of_the_cache_recipe_compiles_nothing(block, tmp_path):
+    page = (ROOT / "docs/recipes/compile_cache.md").read_text()
+    code = re.findall(r"^```py\n(.*?)^```", page, re.MULTILINE | re.DOTALL)[block]
+    watch = (
+        "import jax; jax.monitoring.register_event_listener(lambda x, **_: print(x))\n"
+    )
+    watch += "jax.config.update('jax_persistent_cache_min_compile_time_secs', 0)\n"
+    first, second = (
+        subprocess.check_output([sys.executable, "-c", watch + code], cwd=tmp_path)
+        for _ in range(2)
+    )
+    assert b"cache_misses" in first and b"cache_misses" not in second
+    assert b"cache_hits" in second
+    assert float(second.split()[-1]) == pytest.approx(1 / (1 + 9 * np.exp(-5)), 1e-4)
 
 
 @pytest.mark.parametrize("sweeps", [0, 1, 4])
@@ -64,7 +88,7 @@ def test_the_files_that_the_code_page_names_exist():
     )
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=name_of)
 def test_links_lead_somewhere(page):
     links = re.findall(r"\]\((?!http)([^)#]+)", page.read_text())
     assert [link for link in links if not (page.parent / link).exists()] == []
@@ -80,8 +104,25 @@ def test_docstring_examples(module):
     assert attempted and not failed
 
 
-def test_every_public_name_has_an_example():
+def test_every_public_name_has_an_example_and_is_in_the_reference():
+    pages = "".join(page.read_text() for page in ROOT.glob("docs/api/*.md"))
+    assert set(spidec_jax.__all__) <= set(re.findall(r"::: \S+\.(\w+)\n", pages))
     for package in (spidec_jax, spidec_jax.problems):
         assert [
-            n for n in package.__all__ if ">>>" not in getattr(package, n).__doc__
+            n for n in package.__all__ if "Examples:" not in getattr(package, n).__doc__
         ] == []
+
+
+@pytest.mark.parametrize("name", sorted({*spidec_jax.__all__} - {"problems"}))
+def test_every_argument_is_described(name):
+    value = getattr(spidec_jax, name)
+    members = [x for n, x in inspect.getmembers(value) if n in vars(value)]
+    for each in [value, *filter(inspect.isroutine, members)]:
+        if not each.__name__.startswith("_"):
+            names = inspect.signature(each).parameters
+            missing = [
+                x
+                for x in names
+                if x != "self" and x[0] != "_" and f"{x}: " not in each.__doc__
+            ]
+            assert missing == [], each

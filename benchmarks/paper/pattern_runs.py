@@ -130,7 +130,11 @@ METHODS: dict[str, Method] = {
     "ImplicitSPIDeC()": _implicit,
     "Tsit5": lambda case: _diffrax(case, diffrax.Tsit5(), atol=RTOL),
 }
-COMPARED = [method for method in METHODS if method != REFERENCE]
+KINDS = {
+    "fixed": ["SE", "IMSP_IE", "GR(3)", "GR(5)"],
+    "adaptive": ["SPIDeC()", "ImplicitSPIDeC()", "Tsit5"],
+}
+COMPARED = [method for methods in KINDS.values() for method in methods]
 
 
 def integrate(case: Case, method: str, cache: Path | None) -> Run:

@@ -1,6 +1,5 @@
 """Test 5: chemotaxis patterns, and what each method pays for its accuracy."""
 
-import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -8,8 +7,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from . import published
-from .pattern_runs import COMPARED, REFERENCE, Case, Run, cases, integrate
+from .pattern_runs import COMPARED, KINDS, REFERENCE, Case, Run, cases, integrate
 from .report import Options, new_figure, save, scientific, table
+
+_SHOWN = "SPIDeC()", "ImplicitSPIDeC()", "GR(5)", "GR(3)"
+"""The patterns are from the first of these that was run."""
 
 
 def _error_map(runs: dict[str, Run], method: str) -> np.ndarray:
@@ -25,26 +27,30 @@ def _errors(case: Case, runs: dict[str, Run]) -> dict[str, float]:
     }
 
 
-def _table(case: Case, runs: dict[str, Run]) -> str:
-    errors = _errors(case, runs)
+def _table(case: Case, runs: dict[str, Run], kind: str) -> str:
+    errors, costs = _errors(case, runs), published.PATTERN_COSTS[case.name]
     ideal = min(errors.values()) * min(runs[method].cpu_seconds for method in errors)
 
     def row(method: str) -> list[str]:
         _, steps, seconds = runs[method]
-        theirs = published.PATTERN_COSTS[case.name].get(method)
+        theirs = costs.get(method)
         return [
             method,
             f"{steps:,}",
             f"{seconds:.0f}",
             scientific(errors[method], 2),
             scientific(ideal / (errors[method] * seconds), 2),
-            *([f"{theirs[0]:,}", scientific(theirs[1], 2)] if theirs else ["", ""]),
+            *([f"{theirs[0]:,}", scientific(theirs[1], 2)] if theirs else []),
         ]
 
+    header, title = ["method", "steps", "CPU s", "L² error", "η"], case.name
+    if kind == "fixed":
+        header += ["CPU s, paper", "error, paper"]
+        title += f", with h = {case.h:g}"
     return table(
-        f"{case.name}, with h = {case.h:g} for the fixed steps. The reference took "
-        f"{runs[REFERENCE].steps:,} steps and {runs[REFERENCE].cpu_seconds:.0f} s.",
-        ["method", "steps", "CPU s", "L² error", "η", "CPU s, paper", "error, paper"],
+        f"{title}. The reference took {runs[REFERENCE].steps:,} steps and "
+        f"{runs[REFERENCE].cpu_seconds:.0f} s.",
+        header,
         map(row, errors),
     )
 
@@ -63,25 +69,21 @@ def _show(axes: Axes, case: Case, field: np.ndarray, title: str, colours: str) -
     axes.figure.colorbar(image, shrink=0.8)
 
 
-def _pattern_figure(case: Case, runs: dict[str, Run]) -> Figure:
-    errors = _errors(case, runs)
-    best = min(errors, key=errors.__getitem__)
+def _pattern_figure(case: Case, method: str, run: Run) -> Figure:
     figure = new_figure(7.5, 3.3)
-    figure.suptitle(f"{case.name} at t = {case.problem.t1:g}, by {best}")
+    figure.suptitle(f"{case.name} at t = {case.problem.t1:g}, by {method}")
     panels = figure.subplots(1, 2)
-    for axes, name, field in zip(panels, "uv", runs[best].y1, strict=True):
+    for axes, name, field in zip(panels, "uv", run.y1, strict=True):
         _show(axes, case, field, name, "viridis")
     return figure
 
 
 def _error_figure(case: Case, runs: dict[str, Run]) -> Figure:
     methods = [method for method in runs if method != REFERENCE]
-    rows = math.ceil(len(methods) / 4)
-    columns = math.ceil(len(methods) / rows)
-    figure = new_figure(3.1 * columns, 2.7 * rows + 0.2)
+    figure = new_figure(3.1 * len(methods), 2.9)
     figure.suptitle(f"{case.name}: absolute error of u at t = {case.problem.t1:g}")
     for position, method in enumerate(methods, start=1):
-        axes = figure.add_subplot(rows, columns, position)
+        axes = figure.add_subplot(1, len(methods), position)
         _show(axes, case, _error_map(runs, method), method, "magma")
     return figure
 
@@ -97,6 +99,11 @@ def run(options: Options) -> Iterator[str]:
             method: integrate(case, method, options.cache)
             for method in [REFERENCE, *methods]
         }
-        yield _table(case, runs)
-        yield save(_pattern_figure(case, runs), f"pattern_{slug}", options)
-        yield save(_error_figure(case, runs), f"errors_{slug}", options)
+        for kind, names in KINDS.items():
+            own = {name: runs[name] for name in [REFERENCE, *names] if name in runs}
+            if len(own) > 1:
+                yield _table(case, own, kind)
+                yield save(_error_figure(case, own), f"errors_{slug}_{kind}", options)
+        if shown := next((name for name in _SHOWN if name in runs), None):
+            figure = _pattern_figure(case, shown, runs[shown])
+            yield save(figure, f"pattern_{slug}", options)
