@@ -35,7 +35,8 @@ class Routes(eqx.Module):
                 known = list(names or range(layout.size))
                 raise ValueError(
                     f"`dose` goes into the component {component!r}, but the state has "
-                    f"{known}. Pass a dict such as `dose={{{known[0]!r}: 'amount'}}`."
+                    f"{known}. Name the one that it goes into, and the column of the "
+                    "amounts: `dose={component: column}`."
                 )
         return layout.unflatten(flat)
 

@@ -1,5 +1,6 @@
 """What was measured, and under which conditions."""
 
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -11,6 +12,7 @@ from .clock import Clock
 from .doses import read_doses
 from .long_table import split_table
 from .parameters import as_mapping
+from .summary import listed
 from .table import Table, read_table, refuse_time_as_output
 
 
@@ -115,8 +117,8 @@ class Experiment(eqx.Module):
             constants: The columns with one value for each subject, which the model
                 finds beside the parameters. Or a dict of values for all.
             dose: A column of amounts; a row with an amount is a dose, into the first
-                component. Or a dict from components, by name or position, to columns.
-                A measurement of 0 in such a row counts as none.
+                component. Or a dict from components, by name or position, to columns,
+                which a dict state needs. A measurement of 0 in such a row is none.
             duration: The column with the durations of infusions; blank for a bolus.
             **options: For each `Experiment`; `y0` is needed. `t0` and
                 `detection_limit` may name a column. By default a subject starts at its
@@ -185,6 +187,30 @@ def titles(experiments: Sequence[Experiment]) -> list[str | int]:
     return (
         [*names] if len(set(names)) == len(experiments) else [*range(len(experiments))]
     )
+
+
+def position_of(experiments: Sequence[Experiment], chosen: int | str) -> int:
+    """A string is a name. It warns where another subject may have been meant."""
+    names = [each.name for each in experiments]
+    if isinstance(chosen, str):
+        if names.count(chosen) != 1:
+            raise ValueError(
+                f"{chosen!r} does not name one experiment. They are: "
+                f"{listed(map(repr, names))}."
+            )
+        return names.index(chosen)
+    if not -len(names) <= chosen < len(names):
+        raise IndexError(
+            f"There is no experiment at position {chosen}: the fit has "
+            f"{len(names)}, counted from 0. Give a name as a string."
+        )
+    if str(chosen) in names and str(chosen) != names[chosen]:
+        warnings.warn(
+            f"{chosen} is a position, so this is for {names[chosen]!r}, not "
+            f"'{chosen}'. Pass a name, as a string.",
+            stacklevel=4,
+        )
+    return chosen % len(names)
 
 
 def locate(experiments: Sequence[Experiment], values: np.ndarray) -> str:

@@ -246,7 +246,9 @@ def _one_value(study: _Study, column: np.ndarray, rows: np.ndarray, name: Any) -
             raise ValueError(
                 f"`{name}` must be constant for each subject, but is {first!r} in "
                 f"{name_row(study.index, given[0])} and {other!r} in "
-                f"{name_row(study.index, row)}. Correct it, or add it to `by`."
+                f"{name_row(study.index, row)}. Correct it; or if those rows are "
+                "separate experiments, add it to `by`. For a covariate that changes in "
+                "time, put its times and values in an `Experiment`'s constants."
             )
     return first
 

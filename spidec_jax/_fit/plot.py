@@ -63,6 +63,7 @@ def plot_fit(
         _set_time_axis(panel, experiment, log_time, small)
         if problem.noise.log and _spans_decades_up(problem, outputs.index(label)):
             panel.set_yscale("log")
+            panel.tick_params(axis="y", which="minor", labelleft=not small)
         if ax is not None:
             drawn["fit"].set_label(", ".join(filter(None, [label, title])))
             panel.set(xlabel=clock.label, ylabel="observed")

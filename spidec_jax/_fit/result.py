@@ -8,6 +8,7 @@ import numpy as np
 
 from .curves import Curve, Curves
 from .derived import Derived, Function
+from .experiment import position_of
 from .objective import Point
 from .parameters import read_names
 from .plot import plot_fit
@@ -122,21 +123,24 @@ class FitResult(eqx.Module):
                 of a positive parameter, unless the error exceeds the estimate.
                 "profile" takes it from the likelihood ratio, with a few more fits for
                 each end.
-            names: Only these parameters.
+            names: Only these parameters, or entries of them as in `result.names`.
 
         Returns:
             A dict of pairs `(lower, upper)`.
         """
         parameters, ends = self._problem.parameters, self._ends(level)
         places = parameters.names.unflatten(np.arange(len(self._values)))
-        names = tuple(places) if names is None else read_names(names, "names", places)
+        entries = {name: np.array(k) for k, name in enumerate(self.names)} | places
+        names = tuple(places) if names is None else read_names(names, "names", entries)
         if _is_profile(method) and self.success:
             best = self._best()
-            for index in (k for name in names for k in places[name].ravel()):
+            for index in (k for name in names for k in entries[name].ravel()):
                 quantity = Quantity.parameter(index, best, self._uncertainty)
                 ends[:, index] = self._profile(best, quantity, level, False).interval
-        lower, upper = map(parameters.as_dict, ends)
-        return {name: (lower[name], upper[name]) for name in names}
+        pairs = {name: ends[:, entries[name]] for name in names}
+        return {
+            name: tuple(x if x.ndim > 1 else x.tolist()) for name, x in pairs.items()
+        }
 
     def profile(self, name: str | Callable, level: float = 0.95) -> Profile:
         """The least `nll` at each value of one parameter, to both ends of its interval.
@@ -195,7 +199,8 @@ class FitResult(eqx.Module):
 
         Args:
             ts: The times, in any order.
-            experiment: A position in the list given to `fit`, or as a string a name.
+            experiment: A position in the list given to `fit`, or as a string a name:
+                for an ID from a table, pass `str(id)`. The default is the first.
 
         Returns:
             One row for each time. The columns are those of that experiment's
@@ -242,6 +247,8 @@ class FitResult(eqx.Module):
     ) -> Any:
         """Draw the data, the fitted curves and their 95% bands. Needs matplotlib.
 
+        Under lognormal noise, data that span over two decades get a log scale.
+
         Args:
             ts: The times of the curves; the default spans the data.
             ax: One Axes for all. Otherwise each output of each experiment gets a panel.
@@ -253,7 +260,12 @@ class FitResult(eqx.Module):
         """
         if isinstance(experiments, int | str):
             experiments = [experiments]
-        chosen = None if experiments is None else list(map(self._position, experiments))
+        known = self._problem.experiments
+        chosen = (
+            None
+            if experiments is None
+            else [position_of(known, x) for x in experiments]
+        )
         return plot_fit(self._curves(), chosen, ts, ax, prediction)
 
     def __repr__(self) -> str:
@@ -294,29 +306,13 @@ class FitResult(eqx.Module):
             f"{name!r} is not one of the free parameters: {listed(self.names)}."
         )
 
-    def _position(self, experiment: int | str) -> int:
-        names = [each.name for each in self._problem.experiments]
-        if not isinstance(experiment, str):
-            if not -len(names) <= experiment < len(names):
-                raise IndexError(
-                    f"There is no experiment at position {experiment}: the fit has "
-                    f"{len(names)}, counted from 0. Give a name as a string."
-                )
-            return experiment % len(names)
-        if names.count(experiment) != 1:
-            raise ValueError(
-                f"{experiment!r} does not name one experiment. They are: "
-                f"{listed(map(repr, names))}."
-            )
-        return names.index(experiment)
-
     def _curves(self) -> Curves:
         return Curves(self._problem, self._values, self._scales, self._uncertainty)
 
     def _curve(
         self, curves: Curves, ts: Any, experiment: int | str
     ) -> tuple[Curve, tuple]:
-        position = self._position(experiment)
+        position = position_of(self._problem.experiments, experiment)
         own = self._problem.experiments[position]
         given = own.table.clock.count(ts, "ts", own.incidence)
         require_finite(times := as_list_of_times(np.atleast_1d(given)))

@@ -37,8 +37,9 @@ def _hint(error: Exception, name: str, fn: Callable, y: Any, args: Any) -> str:
         return f"Write {name}(t, y, args) with all three parameters, used or not."
     if any(isinstance(x, jax.errors.JAXTypeError) for x in (error, error.__cause__)):
         return (
-            f"JAX traces {name}, so its values are not plain numbers. Use jax.numpy in "
-            "place of numpy and math, and jnp.where in place of if."
+            f"JAX traces `{name}`, so its values are not plain numbers. Use jax.numpy "
+            "in place of numpy and math, jnp.where in place of if, and (a) & (b), | "
+            "and ~ in place of and, or and not."
         )
     if args is None and "NoneType" in str(error):
         return (

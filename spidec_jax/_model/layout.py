@@ -152,6 +152,8 @@ class Layout:
 
         If `partial`, the components that a table does not name are zero.
         """
+        if tree is None:
+            raise ValueError(f"{name} is None. Give, or return, a value shaped like y.")
         like = self.structure.unflatten(range(len(self.shapes)))
         aligned = _align(like, tree, name, partial)
         with self._explained(tree, name):

@@ -88,6 +88,24 @@ def covariance(loss, x):
     return np.linalg.inv(hessian / np.outer(2e-4 * x, 2e-4 * x))
 
 
+def test_a_subject_is_not_mistaken_for_another():
+    rows = table(VARIED).replace({"id": dict(zip(DOSES, "1234", strict=True))})
+    data = sp.Experiment.from_table(
+        rows, "hour", "level", by="id", dose="mg", y0=[0, 0], observe=level
+    )
+    result = sp.fit(oral, data, GUESS, noise="lognormal", individual=["ka", "volume"])
+    with pytest.warns(
+        UserWarning, match="2 is a position, so this is for '3', not '2'"
+    ):
+        assert result.predict(6, np.int64(2)) == result.predict(6, "3")
+    assert result.predict(6) == result.predict(6, 0) == result.predict(6, "1")
+
+    lower, upper = result.interval()["volume"]
+    assert result.interval(names="volume['3']") == {"volume['3']": (lower[2], upper[2])}
+    (ends,) = result.interval(method="profile", names="volume['3']").values()
+    np.testing.assert_allclose(ends, (lower[2], upper[2]), rtol=0.02)
+
+
 def test_individual_parameters_match_curve_fit():
     def logs(_, *p):
         return np.log(levels(p[:4], p[4], p[5:])).ravel()

@@ -153,7 +153,7 @@ def fills_a_numpy_array(t, y, args):
     [
         ({"f": lambda t, y, args: y[:1]}, r"f must have shape \(2,\).*\(1,\)"),
         ({"f": lambda t, y, args: {"a": y}}, "f must have the structure of y"),
-        ({"f": lambda t, y, args: None}, "f must have the structure of y"),
+        ({"f": lambda t, y, args: None}, "f is None. Give, or return,"),
         ({"f": 3}, "f must be a function"),
         ({"y0": [1j, 1]}, "real numbers"),
         ({"y0": []}, "empty"),
