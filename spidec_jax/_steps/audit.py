@@ -140,7 +140,9 @@ def _measure(
     )
     # To come back it must pass the level at which f sees it, and be rising there.
     regrows = turn & linear & (direct.lowered > 0)
-    regrows |= old.lost & lifted & ~linear & ~astray & (rate > 0)
+    # With little doubt it truly is deep, and a stiff one wobbles by as much as that.
+    surely_deep = (end.exponent != 0) & (jnp.abs(old.doubt) < _ASTRAY)
+    regrows |= old.lost & lifted & ~linear & ~astray & (rate > 0) & ~surely_deep
     return new, regrows | (new.lost & (jnp.abs(end.shallow) > limits.negligible))
 
 

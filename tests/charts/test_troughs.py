@@ -73,7 +73,8 @@ def test_what_a_product_feeds_is_right_in_a_trough_or_reads_as_zero():
         return np.asarray(sol.log_ys[-1]), np.array([-10 * t1, -1e4, log_a, log_a])
 
     np.testing.assert_allclose(*run(10.0), rtol=0, atol=1e-3)
-    for t1 in (15.0, 20.0, 30.0, 100.0, 1000.0):
+    # Rounding decides how the last two wobble as they are lost, so many spans are run.
+    for t1 in (*np.linspace(15, 50, 150), 100.0, 1000.0):
         got, exact = run(t1)
         assert ((np.abs(got - exact) < 1e-2) | (got == -np.inf)).all(), t1
         assert np.isfinite(got[:2]).all()
