@@ -20,6 +20,7 @@ def logistic(t):
     return jax.nn.sigmoid(jnp.asarray(t) ** 2 / 2)
 
 
+@pytest.mark.slow
 @both_solvers
 def test_every_saveat_in_both_directions_of_time(solver):
     saveat = diffrax.SaveAt(t0=True, steps=True, dense=True)
@@ -42,6 +43,7 @@ def test_every_saveat_in_both_directions_of_time(solver):
         )
 
 
+@pytest.mark.slow
 def test_step_to_with_a_pytree_state_and_several_terms():
     terms = diffrax.MultiTerm(
         diffrax.ODETerm(lambda t, y, args: {"a": -y["a"], "b": (0 * y["b"][0],)}),
@@ -59,6 +61,7 @@ def test_step_to_with_a_pytree_state_and_several_terms():
     )
 
 
+@pytest.mark.slow
 def test_jumps_events_and_a_progress_meter(capsys):
     term = diffrax.ODETerm(lambda t, y, args: jnp.where(t < 1, 1.0, -2.0) * y)
     event = diffrax.Event(lambda t, y, args, **_: y - 0.5, optx.Newton(1e-12, 1e-12))
@@ -77,6 +80,7 @@ def test_jumps_events_and_a_progress_meter(capsys):
     assert sol.stats["num_rejected_steps"] < 5 and "%" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_resuming_keeps_a_trough_but_notices_a_changed_start():
     term = diffrax.ODETerm(lambda t, y, k: k * y)
     saveat = diffrax.SaveAt(t1=True, solver_state=True)
@@ -111,6 +115,7 @@ def loss(x, rtol=1e-9, **options):
     return (sol.ys**2).sum(), sol.stats["num_rejected_steps"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("derive", "adjoint"),
     [
@@ -128,6 +133,7 @@ def test_gradients_match_finite_differences(derive, adjoint):
     )
 
 
+@pytest.mark.slow
 def test_batched_gradients_survive_steps_that_overflow():
     def end(k):
         term = diffrax.ODETerm(lambda t, y, k: k * (1 - jnp.exp(y)) + k)
@@ -155,6 +161,7 @@ def test_batched_gradients_survive_steps_that_overflow():
     )
 
 
+@pytest.mark.slow
 def test_implicit_adjoint_gives_the_steady_states_gradient():
     def steady(k):
         return diffrax.diffeqsolve(
@@ -191,6 +198,7 @@ def reverse_only(x):
 reverse_only.defvjp(lambda x: (x, None), lambda _, cotangent: (cotangent,))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("solver", "wrap"), [(sp.SPIDeC.radau(5), lambda x: x), (sp.SPIDeC(), reverse_only)]
 )
@@ -210,6 +218,7 @@ def test_derivative_in_the_seed_of_an_outbreak_that_never_starts(solver, wrap):
     )
 
 
+@pytest.mark.slow
 def test_a_model_with_no_derivative_may_have_an_empty_compartment():
     def f(t, y, args):
         return jax.pure_callback(np.negative, y, y)
@@ -218,6 +227,7 @@ def test_a_model_with_no_derivative_may_have_an_empty_compartment():
     np.testing.assert_allclose(ys[-1], [np.exp(-1), 0])
 
 
+@pytest.mark.slow
 def test_backsolve_says_what_to_pass():
     with pytest.raises(ValueError, match=r"BacksolveAdjoint\(solver="):
         jax.grad(loss, has_aux=True)(X, adjoint=diffrax.BacksolveAdjoint())

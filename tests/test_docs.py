@@ -35,7 +35,11 @@ def name_of(page):
 
 @pytest.mark.parametrize(
     "page",
-    [page for page in PAGES if BLOCK.search(page.read_text())],
+    [
+        pytest.param(page, marks=() if page.parent == ROOT else pytest.mark.slow)
+        for page in PAGES
+        if BLOCK.search(page.read_text())
+    ],
     ids=name_of,
 )
 @pytest.mark.filterwarnings("ignore:On a CPU, fused")
@@ -64,6 +68,7 @@ def test_a_second_run_of_the_cache_recipe_compiles_nothing(block, tmp_path):
     assert float(second.split()[-1]) == pytest.approx(1 / (1 + 9 * np.exp(-5)), 1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sweeps", [0, 1, 4])
 def test_the_plain_scheme_of_the_method_page_equals_spidec_step(sweeps):
     page = {}
@@ -94,6 +99,7 @@ def test_links_lead_somewhere(page):
     assert [link for link in links if not (page.parent / link).exists()] == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "module",
     [m for m in MODULES if ">>>" in inspect.getsource(m)],

@@ -29,6 +29,7 @@ def absorbed(k, dose_time, ts):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.every_jax
 def test_own_saves_doses_zeros_and_failures():
     k, at = np.linspace(0.5, 40, 19), np.linspace(0.2, 5, 19)
@@ -54,6 +55,7 @@ def test_a_stiff_model_in_float32_far_below_its_range():
         np.testing.assert_allclose(sol.log_ys, -np.outer(k, ts**2 / 2), rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dt", [None, 0.05], ids=["adaptive", "fixed"])
 def test_a_gradient_to_which_a_failed_member_adds_nothing(dt):
     y0, ts = np.array([0.1, -1, 0.6]), [0, 0.43, 1]

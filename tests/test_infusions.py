@@ -64,6 +64,7 @@ def check_regimens(differentiate, weigh, solution):
             np.testing.assert_allclose(a, b, rtol=1e-5, atol=1e-6, err_msg=name)
 
 
+@pytest.mark.slow
 @every_gradient(dt=0.05)
 def test_values_and_gradients_in_time_amount_and_duration(wrap, options):
     weights = np.array([[1.0, 2], [3, 5], [7, 11]])
@@ -74,6 +75,7 @@ def test_values_and_gradients_in_time_amount_and_duration(wrap, options):
     )
 
 
+@pytest.mark.slow
 def test_forward_derivatives_with_the_implicit_solver():
     options = {"solver": sp.ImplicitSPIDeC(), "rtol": 1e-9}
     check_regimens(
@@ -81,6 +83,7 @@ def test_forward_derivatives_with_the_implicit_solver():
     )
 
 
+@pytest.mark.slow
 def test_float32_delivers_the_whole_amount_however_brief_or_late():
     def total(start, duration):
         doses = start[None] + 1, np.float32([5]), duration
@@ -100,6 +103,7 @@ def rate_of_loss(t, y, k):
     return {"gut": 0.0, "blood": -k}
 
 
+@pytest.mark.slow
 def test_a_per_capita_model_with_a_dict_state_in_both_directions():
     def run(ts, amount=4.0):
         doses = [1, 2], [{"gut": 1, "blood": amount}, {"gut": 2, "blood": 0}], 2
@@ -119,6 +123,7 @@ def test_a_per_capita_model_with_a_dict_state_in_both_directions():
         run([0, 2.5, 5], np.nan)
 
 
+@pytest.mark.slow
 def test_a_fit_recovers_a_duration():
     ts, times = np.array([0.5, 1, 2, 3, 4.5, 5, 7, 9]), np.array([0.0, 4])
     observed = infused(ts, times, np.full(2, 10.0), np.full(2, 1.5), 0.4)

@@ -14,6 +14,7 @@ TS, K = np.linspace(0, 8, 9), np.array([1.0, 0.1])
 DOSES = np.linspace(0.5, 6, 5)[:, None], np.array([[2.0, 0]])
 
 
+@pytest.mark.slow
 def test_it_takes_the_same_steps_with_the_same_gradient(monkeypatch):
     y0 = np.outer(np.geomspace(1e-3, 10, 5), [1, 0])
 

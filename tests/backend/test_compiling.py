@@ -64,6 +64,7 @@ def compiled(fn, *inputs):
     return lowered.compile(options), "xla_cpu_small_call" in lowered.as_text()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("growth", MERGED + NOT_MERGED)
 def test_any_model_compiles_and_agrees_with_scipy(growth, monkeypatch):
     def f(t, y, args):
@@ -78,6 +79,7 @@ def test_any_model_compiles_and_agrees_with_scipy(growth, monkeypatch):
     assert merged == (OLD_JAX and growth in MERGED)
 
 
+@pytest.mark.slow
 def test_rewritten_operations_agree_with_scipy_in_uneven_blocks():
     def f(t, y, args):
         square = jnp.outer(y, jnp.tile(y, 4))
@@ -94,6 +96,7 @@ def test_rewritten_operations_agree_with_scipy_in_uneven_blocks():
         assert relative_error(ys[member], scipy_solution(f, y0s[member], ts)) < 1e-8
 
 
+@pytest.mark.slow
 @both_solvers
 def test_inputs_that_the_solve_never_reads_do_no_harm(solver):
     def end(k, unused):
@@ -107,6 +110,7 @@ def test_inputs_that_the_solve_never_reads_do_no_harm(solver):
     assert merged == OLD_JAX
 
 
+@pytest.mark.slow
 @both_solvers
 @pytest.mark.parametrize("members", [3, 1000])
 def test_a_batch_in_one_kernel_keeps_its_members_apart(solver, members):
@@ -134,6 +138,7 @@ def test_a_model_may_print(capsys):
     assert "called" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"dt": 0.1}])
 def test_inputs_that_are_all_constants_do_no_harm(options):
     def twice():

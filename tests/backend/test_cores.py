@@ -58,6 +58,7 @@ def test_any_number_of_cores_gives_the_same_solution(threads, capsys):
         batch(rates, throw=True)
 
 
+@pytest.mark.slow
 def test_the_calling_thread_s_settings_hold(threads):
     with jax.enable_x64(False):
         assert batch().ys.dtype == np.float32
@@ -73,6 +74,7 @@ def test_the_calling_thread_s_settings_hold(threads):
     np.testing.assert_allclose(sol.ys[:, -1], np.e)
 
 
+@pytest.mark.slow
 def test_a_transformed_call_takes_no_threads(threads):
     def total(scale):
         f = lambda t, y, k: logistic(t, y, scale * k)  # noqa: E731

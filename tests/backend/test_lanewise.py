@@ -81,6 +81,7 @@ def test_values_and_derivatives_are_those_of_vmap(fn, axes, dtype):
         np.testing.assert_allclose(x, y, tolerance, tolerance, strict=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("own_matrix", [False, True])
 def test_a_batch_of_large_states_agrees_with_scipy(own_matrix):
     problem, ts = sp.problems.community(40), np.linspace(0, 5, 120)

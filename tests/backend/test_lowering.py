@@ -47,6 +47,7 @@ def in_diffrax(y0, k, solver):
     return jax.vmap(one)(y0)
 
 
+@pytest.mark.slow
 @both_classes
 @pytest.mark.parametrize(
     ("run", "derive", "size"),

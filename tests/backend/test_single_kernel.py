@@ -29,6 +29,7 @@ def check(fn, *inputs):
         np.testing.assert_array_equal(new, old, strict=True)
 
 
+@pytest.mark.slow
 @every_type
 @pytest.mark.parametrize("terms", [1, 3, 12])
 def test_products(dtype, terms):

@@ -45,6 +45,7 @@ def written_out(seed, reactions, by_updates=False):
     return f, random.uniform(0.5, 2, N), random.uniform(0.5, 2, 5)
 
 
+@pytest.mark.slow
 @pytest.mark.every_jax
 @pytest.mark.parametrize(("seed", "lanes"), [(0, 1), (1, 3), (2, 1)])
 def test_values_and_both_derivatives_agree_in_far_fewer_operations(seed, lanes):
@@ -68,6 +69,7 @@ def test_values_and_both_derivatives_agree_in_far_fewer_operations(seed, lanes):
         np.testing.assert_allclose(a, b, atol=1e-13 * np.abs(b).max())
 
 
+@pytest.mark.slow
 def test_a_solve_that_calls_only_the_compact_form(monkeypatch):
     """From zeros, where a law divides by its component."""
     for_use = Traced.for_use

@@ -4,6 +4,7 @@ import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import spidec_jax as sp
 
@@ -28,6 +29,7 @@ def total(absorb, clear, t):
 CASES = [(50, 2, 10), (3, 1, 24), (5, 2, 15), (5, 2, 60), (1, 2, 30)]
 
 
+@pytest.mark.slow
 @both_solvers
 def test_a_total_keeps_its_digits_as_it_empties(solver):
     for absorb, clear, t1 in CASES:
@@ -37,6 +39,7 @@ def test_a_total_keeps_its_digits_as_it_empties(solver):
             assert relative_error(sol.ys[:, 2], total(absorb, clear, ts)) < 1e-5
 
 
+@pytest.mark.slow
 def test_a_total_keeps_what_is_none_of_its_parts():
     p = np.array([5.0, 2, 1])
     sol = sp.solve(body, [1, 0, 1 + 1e-10], np.linspace(0, 30, 7), p)
@@ -49,6 +52,7 @@ def test_a_total_that_is_less_than_its_parts_goes_through_zero():
     assert "drives y[2] through zero" in sol.message
 
 
+@pytest.mark.slow
 @both_solvers
 def test_through_diffrax_a_total_is_kept_to_rounding_and_a_deficit_fails(solver):
     @jax.jit
@@ -65,6 +69,7 @@ def test_through_diffrax_a_total_is_kept_to_rounding_and_a_deficit_fails(solver)
         assert solve(p, 60.0, 1 - 1e-6).result == diffrax.RESULTS.nonfinite
 
 
+@pytest.mark.slow
 def test_a_trough_survives_a_state_that_was_eliminated():
     def seir(t, y, args):
         e, i, r = y

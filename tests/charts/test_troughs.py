@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import spidec_jax as sp
 
@@ -20,6 +21,7 @@ def log_tumour(t, growth, kill):
     return treated * np.exp(-growth * (t - 200))
 
 
+@pytest.mark.slow
 @both_solvers
 def test_what_returns_from_a_nonlinear_trough_is_right_or_a_named_failure(solver):
     ts = np.array([0, 800, 1000])
@@ -37,6 +39,7 @@ def test_what_returns_from_a_nonlinear_trough_is_right_or_a_named_failure(solver
             assert "jax_enable_x64" in run(*p).message
 
 
+@pytest.mark.slow
 def test_a_component_that_was_dropped_hides_no_other_trough():
     def pair(t, y, _):
         return [tumour(0, y[0], (0.5, 40.0)), tumour(t, y[1], (0.005, 0.65))]
@@ -46,12 +49,14 @@ def test_a_component_that_was_dropped_hides_no_other_trough():
     assert "y[1] depends on a value that fell below the float range" in sol.message
 
 
+@pytest.mark.slow
 def test_the_cure_for_a_nonlinear_trough_works():
     sol = sp.solve(tumour, 0.1, [0, 800, 1000], (0.005, 0.65), jump_ts=[200])
     np.testing.assert_allclose(sol.ys[1:], [0.01603, 0.2186], rtol=5e-4)
     assert relative_error(sol.log_ys[1:], log_tumour(sol.ts[1:], 0.005, 0.65)) < 1e-6
 
 
+@pytest.mark.slow
 def test_a_dose_replaces_what_was_lost_in_a_trough():
     with jax.enable_x64(False):
         for p in [(0.005, 0.65), (0.5, 40.0)]:

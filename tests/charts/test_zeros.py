@@ -20,6 +20,7 @@ from ..common import (
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("solver", "order", "dt"),
     [(sp.SPIDeC.radau(5), 5, 0.125), (sp.ImplicitSPIDeC(3), 5, 0.25)],
@@ -40,6 +41,7 @@ def test_fixed_steps_keep_their_order_from_exact_zeros(problem, solver, order, d
     assert np.log2(error(dt / 2) / error(dt / 4)) == pytest.approx(order, abs=0.3)
 
 
+@pytest.mark.slow
 @both_solvers
 @pytest.mark.parametrize(
     "problem", [problems.seir(), problems.chain(12)], ids=["seir", "chain"]
@@ -61,6 +63,7 @@ def test_adaptive_steps_meet_the_tolerance_from_exact_zeros(problem, solver):
 NEARLY_EMPTY = [0, 1e-300, 1e-12, 1e-4, 1e-2]
 
 
+@pytest.mark.slow
 @both_solvers
 @pytest.mark.parametrize("t0", [0, 1900])
 def test_inflow_into_a_nearly_empty_compartment(solver, t0):
@@ -83,6 +86,7 @@ def returning_inflow(t, y, sharp):
     return jnp.where(since > 0, jnp.where(sharp, 1, since), 0) - y
 
 
+@pytest.mark.slow
 @both_solvers
 @pytest.mark.parametrize("options", [{"dt": 0.01}, {}, {"jump_ts": [115.1234]}])
 def test_inflow_returns_to_a_component_at_1e_minus_50(solver, options):
@@ -106,6 +110,7 @@ def test_what_has_no_inflow_stays_exactly_zero(solver):
     assert (sol.ys[:, 1:] == 0).all() and (sol.log_ys[:, 1:] == -np.inf).all()
 
 
+@pytest.mark.slow
 @both_solvers
 def test_a_component_may_run_out_in_finite_time(solver):
     ts = np.array([0, 1, 1.9, 2.5, 4])
@@ -115,6 +120,7 @@ def test_a_component_may_run_out_in_finite_time(solver):
     )
 
 
+@pytest.mark.slow
 @both_solvers
 def test_running_out_hands_everything_on_from_any_start(solver):
     def f(t, y, power):
@@ -129,6 +135,7 @@ def test_running_out_hands_everything_on_from_any_start(solver):
         np.testing.assert_allclose(sol.ys[:, -1], y0[:, ::-1], rtol=1e-5, atol=1e-20)
 
 
+@pytest.mark.slow
 @both_solvers
 def test_troughs_keep_their_relative_accuracy(solver):
     sir, hill = problems.sir_with_births(), problems.hill_switch()
@@ -146,6 +153,7 @@ def test_a_trough_stays_right_through_diffrax_with_an_ordinary_atol():
     assert relative_error(sol.ys[-1, 1], 4.75324965e-36) < 1e-3
 
 
+@pytest.mark.slow
 @both_solvers
 def test_coupled_components_keep_their_ratios_below_the_float_range(solver):
     def f(t, y, args):
@@ -178,6 +186,7 @@ def random_network(seed, species=6, reactions=10):
     return y0, (reactants, change, 10 ** rng.uniform(-1, 1, reactions))
 
 
+@pytest.mark.slow
 @both_solvers
 def test_random_networks_agree_with_scipy_and_never_see_a_negative_value(solver):
     # The early times catch components that have only begun to fill.

@@ -33,6 +33,7 @@ def expected():
     return differences(lambda x: loss(x, rtol=1e-13), X)
 
 
+@pytest.mark.slow
 @both_gradients
 def test_reverse_mode_with_rejected_steps_and_replayed_checkpoints(wrap, expected):
     gradient = jax.jit(jax.grad(lambda x, rtol: loss(x, f=wrap(LV.f, x), rtol=rtol)))
@@ -53,6 +54,7 @@ def test_reverse_mode_over_thousands_of_steps(wrap):
     assert steps > 2000 and slope == pytest.approx(np.sin(2000), abs=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("derive", "options"),
     [
@@ -69,6 +71,7 @@ def test_other_modes(derive, options, expected):
     np.testing.assert_allclose(derive(loss)(X, **options), expected, rtol=1e-6)
 
 
+@pytest.mark.slow
 @both_solvers
 @pytest.mark.parametrize(
     "positions", [range(5), (0, 3, 4)], ids=["adjoint", "tangents"]
@@ -105,6 +108,7 @@ def test_gradient_in_empty_starts_doses_and_times(solver, positions):
             )
 
 
+@pytest.mark.slow
 def test_gradient_in_the_time_of_a_jump():
     def level(stop):
         def infusion(t, y, args):
@@ -115,6 +119,7 @@ def test_gradient_in_the_time_of_a_jump():
     assert jax.grad(level)(1.0) == pytest.approx(np.exp(-2), rel=1e-5)
 
 
+@pytest.mark.slow
 @both_solvers
 def test_derivatives_at_an_equilibrium_follow_the_linearised_model(solver):
     def end(y0):
@@ -124,6 +129,7 @@ def test_derivatives_at_an_equilibrium_follow_the_linearised_model(solver):
     np.testing.assert_allclose(jax.jacfwd(end)(jnp.array([3.0, 1.5])), exact, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_gradient_of_an_infinite_slope_at_an_empty_start_is_finite():
     def end(k):
         return sp.solve(
@@ -134,6 +140,7 @@ def test_gradient_of_an_infinite_slope_at_an_empty_start_is_finite():
     assert jax.grad(end)(4.0) == pytest.approx(2.0, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_gradient_of_a_model_with_a_rule_for_reverse_mode_only():
     @jax.custom_vjp
     def square(y):
@@ -155,6 +162,7 @@ def test_gradient_of_a_model_that_reads_its_forcing_from_the_host():
     assert slope == pytest.approx(np.sin(1), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_gradient_reaches_a_network_that_f_closes_over():
     def end(net):
         model = sp.PerCapita(lambda t, y, args: net(y))
@@ -171,6 +179,7 @@ def test_gradient_reaches_a_network_that_f_closes_over():
     assert gradient == pytest.approx(float(up - down) / 2e-5, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_reverse_memory_grows_with_the_square_root_of_fixed_steps():
     def memory(steps):
         def total(y0):

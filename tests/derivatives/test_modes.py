@@ -48,6 +48,7 @@ def check(transform, x, **options):
     np.testing.assert_allclose(values, transform(exact)(x), rtol=1e-6, atol=1e-8)
 
 
+@pytest.mark.slow
 @every_jax
 @pytest.mark.parametrize("size", [2, 14], ids=["few", "many"])
 @pytest.mark.parametrize(
@@ -57,6 +58,7 @@ def test_first_derivatives_whatever_the_hint(size, mode, options):
     check(MODES[mode], inputs(size), **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("size", "outer", "inner"),
     [
@@ -69,6 +71,7 @@ def test_second_derivatives(size, outer, inner):
     check(lambda fn: MODES[outer](MODES[inner](fn)), inputs(size))
 
 
+@pytest.mark.slow
 def test_grad_of_grad_through_the_implicit_solver():
     def end(k):
         # The exponent is traced, and its own derivative at this base would be NaN.
@@ -79,6 +82,7 @@ def test_grad_of_grad_through_the_implicit_solver():
     assert jax.grad(jax.grad(end))(1.0) == pytest.approx(-0.25, rel=1e-5)
 
 
+@pytest.mark.slow
 @every_jax
 def test_a_gradient_in_many_inputs_of_a_sensitivity_to_one():
     def sensitivity(end, x):
@@ -94,6 +98,7 @@ def test_a_gradient_in_many_inputs_of_a_sensitivity_to_one():
     np.testing.assert_allclose(*slopes, rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "transform",
     [
@@ -108,6 +113,7 @@ def test_many_inputs_under_other_transformations(transform):
     check(transform, inputs((3, 14)))
 
 
+@pytest.mark.slow
 @every_jax
 def test_a_solve_that_fails_only_for_its_derivatives_says_so():
     def total(k):
@@ -137,6 +143,7 @@ def test_optimistix_levenberg_marquardt_recovers_the_rates():
     np.testing.assert_allclose(found.value, [1.2, 0.3], rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("prior", "options", "forward"),
     [

@@ -29,6 +29,7 @@ def aftermath_exact(x):
     return b / (b - r) * log_level + trace * np.exp(-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("solver", "wrap"),
     [(sp.SPIDeC(), with_many_inputs), (sp.ImplicitSPIDeC(), as_it_is)],
@@ -41,6 +42,7 @@ def test_a_gradient_across_a_spike_of_any_sharpness(solver, wrap):
         assert relative_error(gradient(x), jax.grad(aftermath_exact)(x)) < 1e-5
 
 
+@pytest.mark.slow
 def test_a_second_derivative_across_a_spike():
     def curvature(fn):
         return jax.jacfwd(jax.jacfwd(lambda r: fn(jnp.array([r, 2, 1e-6, 1e-30]))))(1.0)

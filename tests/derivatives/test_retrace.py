@@ -21,6 +21,7 @@ def assert_close(gradient, exact, tolerance):
         np.testing.assert_allclose(got, want, atol=tolerance * np.abs(want).max())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("problem", "members"),
     [
@@ -69,6 +70,7 @@ def gradients(solve):
     return jax.jit(jax.grad(functools.partial(linear_loss, solve=solve), (0, 1)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("by_vmap", [False, True])
 def test_a_large_batch_keeps_no_trail_for_each_member(by_vmap, no_replay):
     def f(t, y, matrix):
@@ -91,6 +93,7 @@ def test_a_large_batch_keeps_no_trail_for_each_member(by_vmap, no_replay):
     assert run.memory_analysis().temp_size_in_bytes < len(starts) * one_trail / 4
 
 
+@pytest.mark.slow
 def test_modes_that_only_the_gradient_excites_are_resolved(no_replay):
     ours, exact = gradients(lambda *x: by_solve(*x)), gradients(by_exponential)
     for seed in range(5):
@@ -104,6 +107,7 @@ def test_modes_that_only_the_gradient_excites_are_resolved(no_replay):
             assert_close(ours(*inputs), exact(*inputs), 1e-5)
 
 
+@pytest.mark.slow
 def test_members_too_long_or_too_deep_are_replayed_beside_the_others():
     def log_end(rates, end):
         f = lambda t, y, k: y * (k.mean() * (t - 1) + 1)  # noqa: E731
@@ -119,6 +123,7 @@ def test_members_too_long_or_too_deep_are_replayed_beside_the_others():
     np.testing.assert_allclose(gradient, np.outer(exact, np.ones(20)), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_doses_and_jumps_are_passed_on_the_way_back(no_replay):
     def f(t, y, k):
         return -jnp.where(t < 1.5, k[:10].mean(), k[10:].mean()) * y
@@ -135,6 +140,7 @@ def test_doses_and_jumps_are_passed_on_the_way_back(no_replay):
     assert_close(jax.grad(ours)(k), jax.grad(exact)(k), 1e-6)
 
 
+@pytest.mark.slow
 def test_a_stiff_network_s_gradient_from_zeros(no_replay):
     network, ts = problems.reaction_network(12), np.array([0, 1e-3, 0.05, 5])
     random = np.random.default_rng(0)

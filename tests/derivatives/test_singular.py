@@ -32,6 +32,7 @@ def singular_exact(x):
     return effect + jnp.exp(-((2 / scale) ** shape)) + absorbed
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("solver", "wrap", "options"),
     [
@@ -56,6 +57,7 @@ def test_a_slope_that_is_singular_at_zero_spoils_nothing(solver, wrap, options):
     )
 
 
+@pytest.mark.slow
 def test_a_gradient_after_a_component_has_run_out():
     def f(t, y, k):
         return [-k * y[0] ** (2 / 3), k * y[0] ** (2 / 3), y[1]]
@@ -70,6 +72,7 @@ def test_a_gradient_after_a_component_has_run_out():
         assert relative_error(slope(k), 3 / (4 * k**2)) < 1e-5
 
 
+@pytest.mark.slow
 def test_a_second_derivative_of_a_tiny_value_and_in_a_trough():
     def decay(t, y, k):
         return -k * y * jnp.array([y[1], 1e-3])
@@ -85,6 +88,7 @@ def test_a_second_derivative_of_a_tiny_value_and_in_a_trough():
     assert relative_error(got, want) < 1e-4
 
 
+@pytest.mark.slow
 def test_the_gradient_in_an_inflow_that_is_zero():
     @jax.jit
     @jax.grad
@@ -96,6 +100,7 @@ def test_the_gradient_in_an_inflow_that_is_zero():
         assert relative_error(gradient(np.array([0.0, 1]), t1), exact) < 1e-5
 
 
+@pytest.mark.slow
 def test_a_gradient_across_a_rise_that_ends_at_a_standstill():
     def f(t, y, r):
         return [r * (t >= 10) * y[0] * (1 - y[0]), y[0]]
@@ -112,6 +117,7 @@ def test_a_gradient_across_a_rise_that_ends_at_a_standstill():
         assert relative_error(slope(r), np.log(1e9) / r**2) < 1e-4
 
 
+@pytest.mark.slow
 def test_the_tangent_of_a_root_does_not_rest_on_newtons_jacobian():
     rng = np.random.default_rng(0)
     matrix, b = 9 * np.eye(6) + rng.normal(size=(6, 6)), rng.normal(size=(3, 2, 3))

@@ -53,6 +53,7 @@ def infected(beta, gamma):
     ).y[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("x64", [True, False], ids=["float64", "float32"])
 def test_hare_and_lynx_match_scipy(x64):
     with jax.enable_x64(x64):
@@ -65,6 +66,7 @@ def test_hare_and_lynx_match_scipy(x64):
     assert result.sse == pytest.approx(SSE, rel=1e-6 if x64 else 1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("noise", "estimates", "errors", "loss"),
     [
@@ -83,6 +85,7 @@ def test_influenza_matches_scipy(noise, estimates, errors, loss):
         assert result.scale == pytest.approx(11.97, abs=0.005)
 
 
+@pytest.mark.slow
 def test_starts_find_the_optimum_from_a_guess_off_by_up_to_tenfold():
     guess = OPTIMUM * 10 ** np.random.default_rng(0).uniform(-1, 1, 6)
     guess = dict(zip(GUESS, guess, strict=True))
@@ -93,6 +96,7 @@ def test_starts_find_the_optimum_from_a_guess_off_by_up_to_tenfold():
     assert f"{result.starts_at_best} of 32 starts" in str(result)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "optimizer", [optax.lbfgs(), optax.adam(0.05)], ids=["lbfgs", "adam"]
 )
@@ -171,6 +175,7 @@ def dosed(ts, observed, dose):
     return sp.Experiment(ts, observed, [0, 0], t0=0, observe=concentration, doses=doses)
 
 
+@pytest.mark.slow
 def test_experiments_with_different_doses_match_curve_fit_on_the_closed_form():
     def both(_, *p):
         low, high = (
@@ -202,6 +207,7 @@ def test_experiments_with_different_doses_match_curve_fit_on_the_closed_form():
     )
 
 
+@pytest.mark.slow
 def test_intervals_and_bands_cover_the_truth_as_often_as_they_claim():
     rng, truth = np.random.default_rng(0), values(ORAL_TRUTH)
     exact = bateman(HOURS, [0, 12], 100, *truth)
@@ -223,6 +229,7 @@ def test_intervals_and_bands_cover_the_truth_as_often_as_they_claim():
     assert ((coverage >= 0.90) & (coverage <= 0.99)).all(), coverage
 
 
+@pytest.mark.slow
 def test_public_loss_and_its_gradient_match_scipy():
     y, names = CASES.observed, ("beta", "gamma", "scale")
     references = {

@@ -79,6 +79,7 @@ SHUFFLE = np.random.default_rng(1).permutation(16)
 FRAME = pd.DataFrame(OBSERVED, columns=["slow", "fast"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "given",
     [
@@ -253,6 +254,7 @@ def test_proportional_noise_finds_the_data_from_decades_away():
     np.testing.assert_allclose(values(result.params), [0.3, 0.8, 1e10], rtol=0.1)
 
 
+@pytest.mark.slow
 def test_scales_for_each_output_follow_their_names_when_given_back():
     def named(t, y, p):
         return {"slow": y[0], "fast": y[1]}
@@ -320,6 +322,7 @@ def test_failed_solves_are_rejected_steps_and_lost_starts():
         fit(guess=GUESS | {"c": 12}, y0=fragile_start)
 
 
+@pytest.mark.slow
 def test_vectorized_starts_match_those_run_in_turn(monkeypatch):
     options = {"guess": GUESS | {"c": 9}, "y0": fragile_start, "starts": 5}
     in_turn = fit(**options)

@@ -106,6 +106,7 @@ def test_a_subject_is_not_mistaken_for_another():
     np.testing.assert_allclose(ends, (lower[2], upper[2]), rtol=0.02)
 
 
+@pytest.mark.slow
 def test_individual_parameters_match_curve_fit():
     def logs(_, *p):
         return np.log(levels(p[:4], p[4], p[5:])).ravel()
@@ -151,6 +152,7 @@ DEVIATIONS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("noise", "limit", "own"),
     [
@@ -362,6 +364,7 @@ def test_solvers_events_and_labels_stored_in_format_1_open():
     np.testing.assert_allclose(stored.residuals, SCATTERED[0] - fitted, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_result_stored_in_format_1_opens_whole():
     stored = pickle.loads(Path(__file__).with_name("format_1.pickle").read_bytes())
     fresh = stored_fit()

@@ -49,6 +49,7 @@ DATES = pd.date_range("2021-03-27", periods=4)
 BACKWARDS = {name: column[::-1] for name, column in TABLE.items()}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "given",
     [
@@ -85,6 +86,7 @@ def test_a_scale_is_matched_by_column_and_by_row():
     assert rate(observed=observed, scale=each[["A", "B"]][::-1]) == expected
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "given",
     [

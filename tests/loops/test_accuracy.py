@@ -31,6 +31,7 @@ def assert_follows_tolerance(error_at):
     assert errors[-1] < max(1e-4 * errors[0], 1e-12), errors
 
 
+@pytest.mark.slow
 @both_routes
 @pytest.mark.parametrize(
     "problem",
@@ -50,6 +51,7 @@ def seasonal(t, y, args):
     return 5 * jnp.cos(3 * t) * y
 
 
+@pytest.mark.slow
 @both_routes
 @both_solvers
 def test_error_follows_tolerance_when_sweeps_agree_at_once(run, solver):
@@ -60,6 +62,7 @@ def test_error_follows_tolerance_when_sweeps_agree_at_once(run, solver):
     )
 
 
+@pytest.mark.slow
 @both_routes
 def test_drift_of_hollings_invariant_follows_tolerance(run):
     problem, ts = problems.holling(), np.linspace(0, 100, 401)
@@ -71,6 +74,7 @@ def test_drift_of_hollings_invariant_follows_tolerance(run):
     assert_follows_tolerance(drift)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "solver",
     [sp.SPIDeC(order=4), sp.SPIDeC(order=30), sp.SPIDeC.radau(5), sp.SPIDeC.lobatto(3)],
@@ -83,6 +87,7 @@ def test_other_arrangements_meet_the_tolerance(solver):
         assert relative_error(ys, exact) < 100 * rtol
 
 
+@pytest.mark.slow
 @both_routes
 @both_solvers
 def test_per_capita_model_equals_the_plain_one(run, solver):
@@ -97,6 +102,7 @@ def test_per_capita_model_equals_the_plain_one(run, solver):
     np.testing.assert_allclose(model(0, jnp.array([2.0, 3.0]), None), [-3, -3])
 
 
+@pytest.mark.slow
 def test_a_pulse_is_not_stepped_over_during_exact_decay():
     def f(t, y, args):
         return jnp.where((t > 70) & (t < 71), 1.0, 0.0) - y
@@ -112,6 +118,7 @@ def test_steps_at_an_equilibrium_reach_the_stability_limit_of_order_four():
     assert sol.stats["num_steps"] < 400
 
 
+@pytest.mark.slow
 def test_a_large_state_with_and_without_empty_components():
     for y0 in (np.linspace(0, 1, 600), np.linspace(0.5, 1, 600)):
         sol = sp.solve(lambda t, y, args: 2 - y, y0, [0, 1], rtol=1e-9)

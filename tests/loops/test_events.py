@@ -28,6 +28,7 @@ def harvested(p):
     return jax.nn.sigmoid(free - count * (top - low))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("solver", "mode"),
     [
@@ -46,6 +47,7 @@ def test_a_harvest_at_a_threshold(solver, mode):
         assert_matches(solve(p), harvested, p)
 
 
+@pytest.mark.slow
 def test_extinction_times_over_a_batch():
     def f(t, y, p):
         return [-p[0] - p[1] * y[0], -p[2] * jnp.sqrt(y[1])]
@@ -73,6 +75,7 @@ def test_extinction_times_over_a_batch():
     assert sol.message[np.argmax(by == 1)].startswith("Event 1 ended the solve at t")
 
 
+@pytest.mark.slow
 def test_a_ball_bounces_until_it_would_without_end():
     bounce = sp.Event(lambda t, y, p: y[0], lambda t, y, p: [y[0], -p[1] * y[1]])
     solver = sp.SPIDeC(positive=np.array([True, False]))
@@ -89,6 +92,7 @@ def test_a_ball_bounces_until_it_would_without_end():
     assert "events fire without end" in sol.message[1] and abs(sol.t_end[1] - 9) < 0.01
 
 
+@pytest.mark.slow
 def test_many_events_agree_with_scipy():
     def f(t, y, p):
         return {"prey": y["prey"] * (p - y["fox"]), "fox": y["fox"] * (y["prey"] - 1)}
@@ -125,6 +129,7 @@ def test_many_events_agree_with_scipy():
         np.testing.assert_allclose([sol.y_end["fox"], sol.y_end["prey"]], y, 1e-5)
 
 
+@pytest.mark.slow
 def test_doses_and_events_set_off_others():
     """A dose lifts y past 3, which halves it and so takes it below 2: the end."""
     events = [

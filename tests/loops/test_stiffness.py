@@ -25,6 +25,7 @@ def follow_exact(k, t):
     return jnp.stack([slow, k / (k - 0.3) * (slow - jnp.exp(-k * t))], -1)
 
 
+@pytest.mark.slow
 def test_auto_moves_only_the_stiff_members_of_a_batch():
     sol, explicit = (
         sp.solve_batch(follow, [1, 0], TS, RATES, in_axes=(None, 0), **options)
@@ -44,6 +45,7 @@ def test_auto_solves_rober():
     assert sol.stats["num_steps"] < 400
 
 
+@pytest.mark.slow
 def test_auto_sees_stiffness_below_atol():
     """There the explicit rates are rough, but within what either solver may err by."""
     cells = [[-232, 0, 4.3e-3, 0], [111360, 0, -3030, -3030]]
@@ -71,6 +73,7 @@ def test_auto_s_gradient_over_a_mixed_batch(no_replay):
     np.testing.assert_allclose(got, exact(logs), rtol=1e-4, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_auto_in_a_fit():
     def f(t, y, p):
         return [-p["decay"] * y[0], 1e7 * (y[0] - y[1])]
@@ -95,6 +98,7 @@ def test_auto_s_misuse_is_named(options, error, words):
         sp.solve(follow, [1, 0], TS, 1.0, **options)
 
 
+@pytest.mark.slow
 def test_rober_is_named_stiff_early_unless_the_steps_are_enough():
     def solve(end):
         return sp.solve(ROBER.f, ROBER.y0, [0, end], ROBER.args, throw=False)
@@ -105,6 +109,7 @@ def test_rober_is_named_stiff_early_unless_the_steps_are_enough():
     assert (sol := solve(200.0)).success and sol.stats["num_steps"] > 80_000
 
 
+@pytest.mark.slow
 def test_a_model_that_ceases_to_be_stiff_is_finished():
     """At its first steps' size, each would need thousands of times `max_steps`."""
 

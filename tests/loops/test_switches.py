@@ -43,6 +43,7 @@ def after_pulse(p):
     return jnp.exp(-0.01 * (100 - p.sum())) * -jnp.expm1(-0.01 * p[1]) / 0.01
 
 
+@pytest.mark.slow
 def test_a_brief_pulse_is_found_however_it_is_written():
     solve = with_jacobian(lambda p: sp.solve(in_time, np.zeros(8), [0, 100], p).y_end)
     for start in np.random.default_rng(0).uniform(1, 99, 10):
@@ -67,6 +68,7 @@ def test_an_infusion_s_end_has_its_derivative():
     assert_matches((value, slopes), infused, p)
 
 
+@pytest.mark.slow
 def test_second_derivatives_pass_through_a_switch():
     p = jnp.array([2.0, 0.1])
     got = jax.hessian(lambda p: sp.solve(infusion, 0, [0, 8], p).y_end)(p)
@@ -87,6 +89,7 @@ def test_the_adjoint_passes_switches_listed_or_not(solver, no_replay):
     np.testing.assert_allclose(jax.vmap(jax.grad(loss))(ps), exact(ps), 1e-4)
 
 
+@pytest.mark.slow
 def test_periodic_switches_are_all_met():
     def f(t, y, p):
         light = jnp.sin(2 * np.pi * t / 24) > p[2]
@@ -104,6 +107,7 @@ def test_periodic_switches_are_all_met():
     assert_matches(solve(p), exact, p)
 
 
+@pytest.mark.slow
 def test_a_brief_pulse_is_found_beside_another_switch():
     def f(t, y, p):
         return jnp.array([t > p[0], jnp.cos(p[1] * (t - 50)) > p[2]], y.dtype)
@@ -116,6 +120,7 @@ def test_a_brief_pulse_is_found_beside_another_switch():
     np.testing.assert_allclose(sol.y_end, np.stack([50 - near, 2 * half], 1), 1e-5)
 
 
+@pytest.mark.slow
 def test_kinks_end_steps_and_may_border_on_the_undefined():
     def f(t, y, p):
         return [
@@ -143,6 +148,7 @@ def tank(t, y, p):
     return jnp.array([first, pump * (y[0] / 3 > 0) - decay * y[1]])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("solver", "mode"),
     [(sp.SPIDeC(), jax.jacfwd), (sp.ImplicitSPIDeC(), jax.jacrev)],
@@ -176,6 +182,7 @@ def test_a_guarded_outflow_holds_its_compartment_at_zero(solver, mode):
     assert_matches((y[0], slopes[0]), refilled, p)
 
 
+@pytest.mark.slow
 def test_several_switches_slide_at_once_in_single_precision():
     def f(t, y, p):
         out = jnp.where(y[:3] >= 0, p[0] * jnp.array([1, 2, 0.5], y.dtype), 0)
@@ -192,6 +199,7 @@ def test_several_switches_slide_at_once_in_single_precision():
     )
 
 
+@pytest.mark.slow
 def test_a_narrow_window_in_y_is_found_forwards_and_backwards():
     def f(t, y, p):
         return [-p[0] * y[0], p[2] * ((y[0] > 1) & (y[0] < p[1]))]
@@ -212,6 +220,7 @@ def test_a_switch_that_chatters_is_named():
         sp.solve(relay, [1, 0], [0, 100], solver=solver, max_steps=2000)
 
 
+@pytest.mark.slow
 def test_a_fit_finds_a_lag():
     ts = np.array([0.25, 0.5, 1, 2, 3.5, 5, 7, 9, 12, 24])
 

@@ -25,6 +25,7 @@ def float32():
         yield
 
 
+@pytest.mark.slow
 @both_solvers
 def test_trough_far_below_the_float32_range(solver):
     problem = problems.sir_with_births()
@@ -59,6 +60,7 @@ def test_stiff_problems(name):
     assert relative_error(sol.ys[-1], problem.reference) < 1e-2
 
 
+@pytest.mark.slow
 def test_coupled_decay_by_more_e_folds_than_float32_has_digits_for():
     for k in BINDING_RATES:
         sol = sp.solve(binding, [1, 0, 0], [0, 1e4], k, solver=sp.ImplicitSPIDeC())
@@ -66,6 +68,7 @@ def test_coupled_decay_by_more_e_folds_than_float32_has_digits_for():
         assert sol.stats["num_steps"] < 300
 
 
+@pytest.mark.slow
 def test_a_stiff_component_is_not_held_to_more_than_time_resolves():
     problem, solver = problems.day_and_night(), sp.ImplicitSPIDeC()
     # Rounding decides whether a step falls to the resolution of time, so vary it.
@@ -77,6 +80,7 @@ def test_a_stiff_component_is_not_held_to_more_than_time_resolves():
         assert sol.stats["num_steps"] < 5000
 
 
+@pytest.mark.slow
 def test_a_long_chain_from_zeros_at_a_late_start():
     problem = problems.chain(12)
     sol = sp.solve(problem.f, problem.y0, [1900, 1905], problem.args)
@@ -90,6 +94,7 @@ def test_rounding_does_not_build_up_over_many_short_steps():
         assert relative_error(sol.ys[-1], 1.3 * np.exp(-100 * k)) < 1e-4
 
 
+@pytest.mark.slow
 def test_gradient_in_a_tiny_rate_of_huge_amounts():
     def end(log_k):
         k = jnp.exp(log_k)
@@ -98,6 +103,7 @@ def test_gradient_in_a_tiny_rate_of_huge_amounts():
     assert jax.grad(end)(np.log(1e-21)) == pytest.approx(-0.25, rel=1e-3)
 
 
+@pytest.mark.slow
 @every_gradient(dt=1.0)
 def test_gradients_stay_finite_on_a_decay_to_e_minus_200(wrap, options):
     def loss(y0, k):
@@ -110,11 +116,13 @@ def test_gradients_stay_finite_on_a_decay_to_e_minus_200(wrap, options):
     )
 
 
+@pytest.mark.slow
 def test_a_tolerance_beyond_float32_says_how_to_get_float64():
     with pytest.raises(ValueError, match="jax_enable_x64"):
         sp.solve(lambda t, y, args: -y, 1.0, [0, 1], rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_float32_state_stays_float32_when_float64_is_on():
     with jax.enable_x64(True):
         sol = sp.solve(lambda t, y, k: -k * y, np.ones(2, "f4"), [0, 1], np.ones(2))
@@ -123,6 +131,7 @@ def test_a_float32_state_stays_float32_when_float64_is_on():
         )
 
 
+@pytest.mark.slow
 def test_float64_may_be_turned_on_inside_a_compiled_function():
     @jax.jit
     def error(y0):

@@ -38,6 +38,7 @@ def ours(y0, args):
     return sp.steady_state(mass_action, y0, args)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
 def test_totals_whose_weights_are_volumes(mode, no_transient):
     def exact(y0, args):

@@ -87,6 +87,7 @@ FAILING = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("y0", "reactions", "cause"), FAILING.values(), ids=FAILING)
 def test_it_fails_by_name(y0, reactions, cause):
     with pytest.raises(RuntimeError, match=f"No steady state.*{cause}"):
@@ -97,6 +98,7 @@ def test_without_throw_a_failure_is_nan():
     assert np.isnan(settled([1], {"A>AA": 1}, throw=False)).all()
 
 
+@pytest.mark.slow
 def test_random_closed_networks_agree_with_scipy():
     rng = np.random.default_rng(0)
     pairs = ["A>B", "B>C", "C>D", "AB>C", "AA>D", "BC>D", "AB>CD", "AC>CC"]
@@ -155,6 +157,7 @@ def test_bad_input():
         sp.steady_state([1, 2], [1, 2])
 
 
+@pytest.mark.slow
 def test_a_start_with_no_steady_state_is_an_infinite_loss():
     def start(p):
         rates, *others = network({">A": 2, "A>": 0})

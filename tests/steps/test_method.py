@@ -43,6 +43,7 @@ def forced_logistic_exact(t):
     return np.exp(np.sin(2 * t)) / (1 + 3 * t)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("solver", "order", "steps"),
     [
@@ -108,6 +109,7 @@ def test_step_equals_the_papers_equation(family):
     np.testing.assert_allclose(step, ys[-1], rtol=1e-13)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dt", [0.01, 0.25])
 def test_a_large_state_takes_the_steps_of_its_parts(dt):
     # Short steps of a large state use a shorter exponential.
@@ -124,6 +126,7 @@ def test_a_large_state_takes_the_steps_of_its_parts(dt):
     np.testing.assert_allclose(solve(y0)[::60], solve(y0[::60]), rtol=1e-13)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "solver", [sp.SPIDeC.lobatto(2), sp.SPIDeC.radau(5), sp.SPIDeC()]
 )
@@ -149,6 +152,7 @@ def test_stages_steps_and_dense_output_stay_positive(solver):
     assert all(y > 0 or (t == 0 and y == 0) for t, y in seen) and len(seen) > 500
 
 
+@pytest.mark.slow
 @both_solvers
 def test_equilibria_stay_fixed(solver):
     problem, rest = problems.lotka_volterra(), np.array([3.0, 1.5])
@@ -156,6 +160,7 @@ def test_equilibria_stay_fixed(solver):
     assert (sol.ys == rest[None]).all()
 
 
+@pytest.mark.slow
 @both_solvers
 def test_diagonal_decay_is_exact_far_below_the_float_range(solver):
     problem, ts = problems.diagonal(-100.0), np.linspace(0, 20, 31)
@@ -181,6 +186,7 @@ def test_steps_in_log_form_equal_the_fixed_step_solve_and_diffrax():
     np.testing.assert_allclose(other.ys[-1], fixed.ys[-1], rtol=1e-13)
 
 
+@pytest.mark.slow
 def test_save_times_need_not_fall_on_fixed_steps():
     problem = problems.lotka_volterra()
     ts = np.concatenate([[0], np.geomspace(1e-4, 9.99, 60)])

@@ -43,6 +43,7 @@ def test_a_dense_batch_keeps_an_empty_compartment_empty():
     assert relative_error(sol.ys[..., 1:], exact) < 1e-5
 
 
+@pytest.mark.slow
 def test_a_jacobian_is_kept_until_a_fast_reaction_is_switched_off(monkeypatch):
     """The last component is pinned until then, and a stiff matrix would hold it on."""
     made, jacobian = [], collocation.jacobian_in_chart

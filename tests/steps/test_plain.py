@@ -51,6 +51,7 @@ def test_the_stiff_weights_are_stable_to_their_stated_limit():
     assert (growth[z > -9.35] < 1).all() and growth[-1] > 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("problem", "most_steps"),
     [(problems.seir_by_age(4), 45), (problems.community(10), 35)],
@@ -68,6 +69,7 @@ def test_ordinary_models_meet_the_tolerance_in_few_steps(problem, most_steps):
     assert sol.stats["num_steps"] <= most_steps
 
 
+@pytest.mark.slow
 def test_diffusion_runs_far_past_the_full_steps_limit_of_stability():
     n, end = 24, 300.0
     matrix = np.roll(np.eye(n), 1, 0) + np.roll(np.eye(n), -1, 0) - 2 * np.eye(n)
@@ -77,6 +79,7 @@ def test_diffusion_runs_far_past_the_full_steps_limit_of_stability():
     assert 4 * end / sol.stats["num_steps"] > 5
 
 
+@pytest.mark.slow
 def test_a_member_is_the_same_whatever_attempts_the_others_need():
     def f(t, y, k):  # The first component dives by k e-folds, and comes back.
         return y * jnp.stack([k * (t - 1) * 2, y[0] - y[1]])
@@ -94,6 +97,7 @@ def test_a_member_is_the_same_whatever_attempts_the_others_need():
     np.testing.assert_allclose(mixed.log_ys[1, :, 0], 900 * ts * (ts - 2), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_diffrax_with_adaptive_steps_calls_f_far_less_than_full_steps_do():
     problem, calls = problems.lotka_volterra(), []
 

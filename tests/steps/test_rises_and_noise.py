@@ -10,6 +10,7 @@ import spidec_jax as sp
 from ..common import both_solvers, relative_error, through_diffrax
 
 
+@pytest.mark.slow
 @both_solvers
 def test_a_fractional_power_of_time_leaves_zero_in_few_steps(solver):
     def weibull(t, y, b):
@@ -23,6 +24,7 @@ def test_a_fractional_power_of_time_leaves_zero_in_few_steps(solver):
         assert sol.stats["num_steps"] < 150
 
 
+@pytest.mark.slow
 @both_solvers
 def test_a_steep_cascade_costs_little_more_than_with_atol(solver):
     def cascade(t, y, args):
@@ -36,6 +38,7 @@ def test_a_steep_cascade_costs_little_more_than_with_atol(solver):
     assert plain.stats["num_steps"] < 3 * loose.stats["num_steps"]
 
 
+@pytest.mark.slow
 @both_solvers
 def test_a_rise_that_drives_itself_keeps_its_relative_accuracy(solver):
     def seeded(t, y, trickle):
@@ -47,6 +50,7 @@ def test_a_rise_that_drives_itself_keeps_its_relative_accuracy(solver):
         assert relative_error(sol.ys[-1, 1], 1 - trickle) < 3e-5
 
 
+@pytest.mark.slow
 def test_a_fast_follower_of_daylight_does_not_chase_its_rounding():
     def f(t, y, k):
         hour = t % 24
@@ -64,6 +68,7 @@ def remainder(t, y, args):
     return jnp.array([-y[0], (1 + y[0]) - 1 - 5 * y[1], 5 * y[1] - 3 * y[2]])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("solver", "route"),
     [(sp.SPIDeC(), "solve"), (sp.ImplicitSPIDeC(), "solve"), (sp.ImplicitSPIDeC(), "")],
@@ -91,6 +96,7 @@ def test_night_falls_at_any_atol():
         assert relative_error(sol.ys[-1], [100, 1e9]) < 1e-6
 
 
+@pytest.mark.slow
 @both_solvers
 def test_a_component_runs_out_in_float32(solver):
     def f(t, y, power):
@@ -111,6 +117,7 @@ def test_a_component_runs_out_in_float32(solver):
         np.testing.assert_allclose(sol.ys[-1], [0, 1], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_point_saved_just_after_an_unlisted_dawn():
     def f(t, y, dawn):
         return 1e7 * (jnp.maximum(jnp.sin((t - dawn) / 4), 0) ** 4 - y)

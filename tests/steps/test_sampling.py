@@ -28,6 +28,7 @@ def by_diffrax(f, y0, ts, args, solver):
     return through_diffrax(f, y0, ts, args, solver=solver, rtol=1e-6, atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("run", "solver"),
     [
@@ -48,6 +49,7 @@ def test_a_window_in_a_decaying_level_is_found_from_any_start(run, solver):
         assert relative_error(got, 5 * np.log(window[1] / window[0])) < 1e-4
 
 
+@pytest.mark.slow
 @both_solvers
 def test_a_pulse_during_exact_decay_is_found_through_diffrax(solver):
     def f(t, y, when):
@@ -64,6 +66,7 @@ def box(t, y, args):
     return jnp.where((t > start) & (t < start + width), 1 / width, 0) - rate * y
 
 
+@pytest.mark.slow
 def test_a_pulse_deep_in_a_decay_is_found_where_runge_kutta_would_find_it():
     for start in np.linspace(20, 290, 10):
         ts = [0, start + 2, 1000]
@@ -71,6 +74,7 @@ def test_a_pulse_deep_in_a_decay_is_found_where_runge_kutta_would_find_it():
         assert relative_error(sol.ys[1], (np.exp(-2) - np.exp(-4)) / 2) < 1e-4
 
 
+@pytest.mark.slow
 def test_max_dt_finds_a_pulse_that_nothing_announces():
     def bump(t, y, _):
         return jnp.exp(-(((t - 70.3) / 0.01) ** 2)) / (0.01 * np.sqrt(np.pi))
@@ -99,6 +103,7 @@ def test_a_bad_max_dt_is_refused(options, message):
         sp.solve(lambda t, y, _: -y, 1.0, [0, 1], **options)
 
 
+@pytest.mark.slow
 def test_a_bad_max_dt_is_refused_when_it_is_traced():
     @jax.jit
     def run(max_dt):
@@ -111,12 +116,14 @@ def test_a_bad_max_dt_is_refused_when_it_is_traced():
     )
 
 
+@pytest.mark.slow
 def test_a_trough_stays_cheap_when_f_has_a_threshold():
     sol = sp.solve(lambda t, y, _: -y / (1 + y**4), 1.0, [0, 1e6])
     assert relative_error(sol.log_ys[-1], 0.25 - 1e6) < 1e-9
     assert sol.stats["num_steps"] < 70
 
 
+@pytest.mark.slow
 @both_solvers
 def test_derivatives_at_an_equilibrium_through_diffrax(solver):
     @jax.jit
@@ -135,6 +142,7 @@ def test_derivatives_at_an_equilibrium_through_diffrax(solver):
             assert relative_error(slopes(jnp.array([2.0, 1]), y0, t1), exact) < 1e-5
 
 
+@pytest.mark.slow
 def test_derivatives_at_an_undamped_equilibrium_through_diffrax():
     problem = problems.lotka_volterra()
 

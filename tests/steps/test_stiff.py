@@ -23,6 +23,7 @@ from ..common import (
 SOLVER = sp.ImplicitSPIDeC()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["rober", "hires", "orego", "pollu"])
 def test_reference_values_and_saved_points(name):
     problem = getattr(problems, name)()
@@ -38,6 +39,7 @@ def test_reference_values_and_saved_points(name):
         assert sol.ys.min() >= 0
 
 
+@pytest.mark.slow
 def test_rober_through_diffrax_at_a_loose_tolerance():
     problem = problems.rober()
     ts = np.array([0, problem.t1])
@@ -67,6 +69,7 @@ def outbreaks(t, y, p):
     return r * size * jnp.array(rates)[kind]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_growth_far_faster_than_the_first_step_is_not_damped_or_overshot(dtype):
     rng, count = np.random.default_rng(0), 8000
@@ -87,6 +90,7 @@ def test_growth_far_faster_than_the_first_step_is_not_damped_or_overshot(dtype):
     assert relative_error(sol.ys[:, -1, 0], size) < 1e-3
 
 
+@pytest.mark.slow
 def test_coupled_components_may_decay_by_millions_of_e_folds():
     matrix = np.array([[-1e3, 1], [1e3, -1001]])
     sol = sp.solve(lambda t, y, a: a @ y, [1, 0], [0, 1e4], matrix, solver=SOLVER)
@@ -98,6 +102,7 @@ def test_coupled_components_may_decay_by_millions_of_e_folds():
     assert sol.stats["num_steps"] < 500
 
 
+@pytest.mark.slow
 def test_deep_groups_that_drift_apart_cost_few_steps():
     for k in BINDING_RATES:
         for t1 in (1e3, 1e5, 1e13):
@@ -112,6 +117,7 @@ def dawn(t, y, args):
     return sources * jnp.exp(-jnp.array([7.6, 3, 5]) / sun) + matrix @ y
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("y0", "sources", "links"),
     [
@@ -131,6 +137,7 @@ def test_a_source_that_rises_smoothly_from_underflow(y0, sources, links):
     assert relative_error(sol.ys[-1], at_noon) < 1e-6
 
 
+@pytest.mark.slow
 def test_day_and_night_needs_no_jump_times():
     problem, ts = problems.day_and_night(), np.linspace(0, 20, 201)
     day = np.sin(ts) > 0.05
@@ -144,6 +151,7 @@ def test_day_and_night_needs_no_jump_times():
         assert sol.ys[np.sin(ts) < -0.01].max() < 1e-15
 
 
+@pytest.mark.slow
 @both_gradients
 @pytest.mark.parametrize(("name", "t1"), [("rober", 1e4), ("hires", 50.0)])
 def test_gradients_in_the_rates_single_and_batched(name, t1, wrap):
@@ -181,6 +189,7 @@ def undo_diffusion(t, u, growth, shift, v):
     return jnp.fft.irfft(jnp.fft.rfft(v) / (1 + shift * symbol), u.size)
 
 
+@pytest.mark.slow
 def test_dense_and_matrix_free_paths_agree_with_scipy():
     u0, ts = 0.11 + 0.1 * np.cos(np.arange(80) * np.pi / 40), np.array([0, 1.0, 2.0])
     exact = scipy_solution(fisher, u0, ts, 2.0, "LSODA")
