@@ -18,9 +18,7 @@ from ._backend.settings import solver_settings
 from ._derivatives.fused import fused_solve
 from ._derivatives.rule import AdaptiveSolve
 from ._diffrax import AbstractSPIDeC
-from ._inputs.options import (
-    tolerance_status,
-)
+from ._inputs.options import tolerance_status
 from ._inputs.scalars import with_traced_numbers
 from ._loops import fixed
 from ._loops.control import Controller

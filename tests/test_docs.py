@@ -114,9 +114,8 @@ def test_every_public_name_has_an_example_and_is_in_the_reference():
     pages = "".join(page.read_text() for page in ROOT.glob("docs/api/*.md"))
     assert set(spidec_jax.__all__) <= set(re.findall(r"::: \S+\.(\w+)\n", pages))
     for package in (spidec_jax, spidec_jax.problems):
-        assert [
-            n for n in package.__all__ if "Examples:" not in getattr(package, n).__doc__
-        ] == []
+        for name in package.__all__:
+            assert re.search(r"Examples:\s+>>>", getattr(package, name).__doc__), name
 
 
 @pytest.mark.parametrize("name", sorted({*spidec_jax.__all__} - {"problems"}))

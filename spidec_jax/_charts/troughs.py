@@ -13,14 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .._backend.lanes import (
-    Lanes,
-    Mask,
-    Vector,
-    anywhere,
-    largest,
-    smallest,
-)
+from .._backend.lanes import Lanes, Mask, Vector, anywhere, largest, smallest
 from .._model.precision import limits_of
 from .point import Point, clip, in_range
 from .quotients import log

@@ -8,14 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Int
 
-from .._backend.lanes import (
-    Lanes,
-    anywhere,
-    choose,
-    first_index,
-    spread,
-    total,
-)
+from .._backend.lanes import Lanes, anywhere, choose, first_index, spread, total
 from .._backend.traced import Traced
 from .._charts.point import Point, check_start, point_after
 from .._model.flips import Place, rebound, reread

@@ -79,7 +79,7 @@ def test_what_a_product_feeds_is_right_in_a_trough_or_reads_as_zero():
 
     np.testing.assert_allclose(*run(10.0), rtol=0, atol=1e-3)
     # Rounding decides how the last two wobble as they are lost, so many spans are run.
-    for t1 in (*np.linspace(15, 50, 150), 100.0, 1000.0):
+    for t1 in (*np.linspace(15, 50, 150), 20.0, 30.0, 100.0, 1000.0):
         got, exact = run(t1)
         assert ((np.abs(got - exact) < 1e-2) | (got == -np.inf)).all(), t1
         assert np.isfinite(got[:2]).all()
