@@ -7,11 +7,12 @@ from ._model.events import Event
 from ._model.model import PerCapita
 from ._solution import Solution
 from ._solve import solve
-from ._solvers import ImplicitSPIDeC, SPIDeC
+from ._solvers import AutoSPIDeC, ImplicitSPIDeC, SPIDeC
 from ._spidec_step import spidec_step
 from ._steady import steady_state
 
 __all__ = [
+    "AutoSPIDeC",
     "Event",
     "Experiment",
     "FitResult",

@@ -17,9 +17,8 @@ from ._backend.settings import solver_settings
 from ._model.layout import Layout
 from ._model.model import Extras, Model, PerCapita, VectorField, trace_model
 from ._model.status import Status
-from ._steps.delegated import Request, delegated_step
+from ._steps.delegated import Memory, Request, delegated_step
 from ._steps.dense_output import DenseOutput
-from ._steps.memory import Memory
 from ._steps.scheme import Scheme
 
 
@@ -40,7 +39,7 @@ class Interpolation(diffrax.AbstractLocalInterpolation):
         layout = Layout.of(self.like)
         h = self.t1 - self.t0
         tau = jnp.asarray((t0 - self.t0) / jnp.where(h == 0, 1, h), layout.dtype)
-        return _restore(layout, self.dense.at(tau[None]).y, self.like)
+        return _restore(layout, self.dense.y(tau[None]), self.like)
 
 
 class AbstractSPIDeC(diffrax.AbstractAdaptiveSolver):
@@ -94,9 +93,9 @@ class AbstractSPIDeC(diffrax.AbstractAdaptiveSolver):
         layout = Layout.of(y0)
         if not layout.size:
             return None
-        model, y, times = self._prepare(terms, t0, t1, y0, args)
+        model, y, _ = self._prepare(terms, t0, t1, y0, args)
         with solver_settings():
-            return Memory.at_start(self._scheme, model, times[0], y).packed()
+            return Memory.at_start(model, y).packed()
 
     def step(
         self,

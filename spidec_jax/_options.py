@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Array, PyTree
 
@@ -20,11 +21,14 @@ from ._inputs.options import (
 from ._loops.fixed import MAX_FIXED_STEPS, Grid
 from ._model.events import Event, as_events
 from ._model.layout import Layout, as_array, as_state
-from ._solvers import SPIDeC, as_solvers
+from ._model.precision import limits_of
+from ._solvers import AutoSPIDeC, SPIDeC, as_solvers
 from ._steps.scheme import Scheme
 
 _DEFAULT_MAX_STEPS = 100_000
 """A small model that is stuck fails within seconds."""
+_STEPS_PER_STOP = 200
+"""What each dose, jump or flip of a switch in t adds to that, for the restart there."""
 
 
 @dataclass(frozen=True)
@@ -32,7 +36,6 @@ class StaticOptions:
     """The options that shape the compiled program."""
 
     grid: Grid | None
-    max_steps: int
     progress: bool
     forward: bool
     successor: Scheme | None
@@ -53,6 +56,10 @@ class TracedOptions(NamedTuple):
     rtol: Array | None
     atol: PyTree
     max_dt: Array | None
+    max_steps: Array | None
+    steps_per_stop: Array | None
+    """These five are None with fixed steps. Otherwise they are always given, so that
+    passing one for the first time compiles nothing."""
     jump_ts: Array | None
     doses: Doses | None
     events: tuple[Event, ...]
@@ -61,7 +68,7 @@ class TracedOptions(NamedTuple):
 def prepare(
     layout: Layout,
     ts: Any,
-    solver: AbstractSPIDeC | str = SPIDeC(),  # noqa: B008
+    solver: AbstractSPIDeC | AutoSPIDeC | str = SPIDeC(),  # noqa: B008
     dt: float | None = None,
     rtol: Any = None,
     atol: Any = None,
@@ -79,29 +86,36 @@ def prepare(
         raise ValueError(f'autodiff must be "reverse" or "forward", not {autodiff!r}.')
     if max_steps is not None:
         max_steps = whole_number(max_steps, "max_steps", 1, MAX_FIXED_STEPS)
-    grid = None
-    if dt is not None:
-        if not (rtol is None and atol is None and max_dt is None):
-            raise ValueError(
-                "dt asks for fixed steps, which ignore rtol, atol and max_dt. "
-                "Pass one or the other."
-            )
-        eps = float(np.finfo(layout.dtype).eps)
-        dt = as_step_size(dt, ts)
-        grid = Grid.of(np.asarray(ts, float), dt, eps, max_steps)
-    if rtol is not None and (rtol := as_array(rtol)).ndim:
-        raise ValueError(f"rtol must be one number, but has shape {rtol.shape}.")
-    if max_dt is not None:
-        max_dt = as_longest_step(max_dt, ts, max_steps or _DEFAULT_MAX_STEPS)
     if jump_ts is not None:
         jump_ts = as_times(jump_ts, "jump_ts")
-    static = StaticOptions(
-        grid,
-        max_steps or _DEFAULT_MAX_STEPS,
-        bool(progress),
-        autodiff == "forward",
-        successor,
-    )
-    atol = None if atol is None else as_state(atol)
+    if dt is None:
+        grid, limits = None, _limits(layout, ts, rtol, atol, max_dt, max_steps)
+    elif rtol is None and atol is None and max_dt is None:
+        eps, dt = float(np.finfo(layout.dtype).eps), as_step_size(dt, ts)
+        grid, limits = Grid.of(np.asarray(ts, float), dt, eps, max_steps), [None] * 5
+    else:
+        raise ValueError(
+            "dt asks for fixed steps, which ignore rtol, atol and max_dt. "
+            "Pass one or the other."
+        )
+    static = StaticOptions(grid, bool(progress), autodiff == "forward", successor)
     doses, events = as_doses(doses, layout), as_events(events, dt is not None)
-    return static, TracedOptions(solver, ts, rtol, atol, max_dt, jump_ts, doses, events)
+    return static, TracedOptions._make((solver, ts, *limits, jump_ts, doses, events))
+
+
+def _limits(
+    layout: Layout, ts: Any, rtol: Any, atol: Any, max_dt: Any, max_steps: int | None
+) -> list[Any]:
+    rtol = as_array(limits_of(layout).default_rtol if rtol is None else rtol)
+    if rtol.ndim:
+        raise ValueError(f"rtol must be one number, but has shape {rtol.shape}.")
+    most = max_steps or _DEFAULT_MAX_STEPS
+    max_dt = np.inf if max_dt is None else as_longest_step(max_dt, ts, most)
+    numbers = jax.tree.map(_as_float, [rtol, 0 if atol is None else as_state(atol)])
+    more = 0 if max_steps else _STEPS_PER_STOP
+    return [*numbers, _as_float(max_dt), np.int32(most), np.int32(more)]
+
+
+def _as_float(x: Any) -> Any:
+    """`atol=0` and `atol=1e-9` are to share a program."""
+    return x if isinstance(x, jax.Array) else np.asarray(x, float)

@@ -1,5 +1,6 @@
 """What a solve returns."""
 
+import dataclasses
 import warnings
 from typing import Any
 
@@ -142,6 +143,18 @@ def _extent(values: Any, spec: str) -> str:
         format(end(np.asarray(values)).item(), spec) for end in (np.min, np.max)
     )
     return least if least == most else f"[{least} .. {most}]"
+
+
+def first_rows(solution: Solution, count: int) -> Solution:
+    def cut(rows: Array) -> Array:
+        if not is_known(rows):
+            return rows[:count]
+        # On the host, since a slice on the device is compiled for each length.
+        place = rows.sharding if rows.committed else None
+        return jax.device_put(np.asarray(rows)[:count], place)
+
+    ts, ys, deep = jax.tree.map(cut, (solution.ts, solution.ys, solution._deep))
+    return dataclasses.replace(solution, ts=ts, ys=ys, _deep=deep)
 
 
 def announce(solution: Solution, *, throw: bool, fixed: bool) -> Solution:

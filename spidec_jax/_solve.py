@@ -18,10 +18,11 @@ from ._backend.settings import solver_settings
 from ._derivatives.fused import fused_solve
 from ._derivatives.rule import AdaptiveSolve
 from ._diffrax import AbstractSPIDeC
-from ._inputs.options import tolerance_status
+from ._inputs.options import padded, tolerance_status
 from ._inputs.scalars import with_traced_numbers
 from ._loops import fixed
-from ._loops.control import Controller
+from ._loops.attempt import MOST_RESTARTS
+from ._loops.controller import Controller
 from ._loops.ivp import IVP, Result
 from ._loops.progress import Bar
 from ._loops.schedule import make_schedule, settle_first_rows
@@ -29,11 +30,10 @@ from ._model.args import as_args
 from ._model.events import Event
 from ._model.layout import Layout, as_state
 from ._model.model import Extras, VectorField
-from ._model.precision import limits_of
 from ._model.status import Report, Status, flag
 from ._options import StaticOptions, TracedOptions, prepare
-from ._solution import Solution, announce
-from ._solvers import SPIDeC
+from ._solution import Solution, announce, first_rows
+from ._solvers import AutoSPIDeC, SPIDeC
 from ._steps.scheme import Scheme
 
 
@@ -43,7 +43,7 @@ def solve(
     ts: Any,
     args: Any = None,
     *,
-    solver: AbstractSPIDeC | Literal["auto"] = SPIDeC(),  # noqa: B008
+    solver: AbstractSPIDeC | AutoSPIDeC | Literal["auto"] = SPIDeC(),  # noqa: B008
     dt: float | None = None,
     rtol: Any = None,
     atol: Any = None,
@@ -65,6 +65,7 @@ def solve(
         args: Anything else that `f` needs, such as a dict of parameters.
         solver: `SPIDeC()`, or `ImplicitSPIDeC()` for a stiff model. `"auto"` starts
             with the first, and goes on with the second if the model turns stiff.
+            `AutoSPIDeC` does the same, and takes `positive=` and `conserve=`.
         dt: Take fixed steps of this size. `dt` and `ts` must then be concrete.
         rtol: The relative tolerance of adaptive steps: by default 1e-6, and 1e-5 in
             float32.
@@ -78,7 +79,8 @@ def solve(
             `(times, amounts, durations)`, it flows in evenly over `durations[k]`; 0 is
             a bolus, and one number serves for all.
         events: A list of `Event`, which change the state or end the solve.
-        max_steps: The most steps to attempt; by default 100,000 adaptive ones.
+        max_steps: The most steps to attempt; by default 100,000 adaptive ones, and
+            200 more for each dose or jump.
         throw: Raise if the solve fails. Otherwise see `success` and `message`.
         progress: Show a bar.
         autodiff: A hint, never needed. If f has roots or fractional powers,
@@ -100,8 +102,9 @@ def solve(
         (3, 2) 0.7593
     """
     y0, args = as_state(y0), as_args(args)
+    layout = Layout.of(y0)
     static, traced = prepare(
-        Layout.of(y0),
+        layout,
         ts,
         solver,
         dt,
@@ -115,9 +118,14 @@ def solve(
         progress,
         autodiff,
     )
+    given = traced.ts
+    if dt is None:
+        traced = traced._replace(ts=padded(given, layout.size))
     solution = with_traced_numbers(
         lambda args: _compiled(f, y0, args, static, traced), f, args
     )
+    if len(traced.ts) > len(given):
+        solution = first_rows(solution, len(given))
     return announce(solution, throw=throw, fixed=dt is not None)
 
 
@@ -126,23 +134,17 @@ def solve_one(
 ) -> Solution:
     y0, args, traced = replicated((y0, args, traced))
     layout = Layout.of(y0)
-    solver, ts, rtol, atol, max_dt, jump_ts, doses, events = traced
+    solver, ts, *_, jump_ts, doses, events = traced
     ts = jnp.asarray(ts, layout.dtype)
     if jump_ts is not None:
         jump_ts = jnp.asarray(jump_ts, layout.dtype)
     if doses is not None:
         doses = doses.flattened(layout)
     schedule, refusal = make_schedule(ts, jump_ts, doses)
+    limits = [None] * 5
     if static.grid is None:
-        rtol = jnp.asarray(
-            limits_of(ts).default_rtol if rtol is None else rtol, layout.dtype
-        )
-        atol = layout.broadcast(0.0 if atol is None else atol, "atol")
-        refusal = jnp.maximum(refusal, tolerance_status(rtol, atol))
-    if max_dt is not None:
-        max_dt = jnp.asarray(max_dt, layout.dtype)
-        refusal = jnp.maximum(refusal, flag((~(max_dt > 0), Status.BAD_MAX_DT)))
-    limits = lax.stop_gradient((rtol, atol, max_dt))
+        stops = sum(len(x) for x in (jump_ts, doses and doses.times) if x is not None)
+        limits, refusal = _limits(traced, layout, stops, refusal)
     flat, refusal, limits = add_lane((layout.flatten(y0, "y0"), refusal, limits))
     extras = Extras(schedule.inflows is not None, static.grid is None, events)
     model = solver._trace(f, args, layout, (ts[0], drop_lane(flat), traced), extras)
@@ -155,6 +157,20 @@ def solve_one(
 _compiled = Compiled(solve_one)
 
 
+def _limits(
+    traced: TracedOptions, layout: Layout, stops: int, refusal: Array
+) -> tuple[tuple, Array]:
+    """The last fields of an `IVP`, and `refusal` with what is wrong in them."""
+    rtol, max_dt = (jnp.asarray(x, layout.dtype) for x in (traced.rtol, traced.max_dt))
+    atol = layout.broadcast(traced.atol, "atol")
+    refusal = jnp.maximum(refusal, tolerance_status(rtol, atol))
+    refusal = jnp.maximum(refusal, flag((~(max_dt > 0), Status.BAD_MAX_DT)))
+    most, more = jnp.asarray(traced.max_steps), jnp.asarray(traced.steps_per_stop)
+    if stops:
+        most += more * min(stops, MOST_RESTARTS)
+    return (*lax.stop_gradient((rtol, atol, max_dt)), most, more), refusal
+
+
 @solver_settings()
 def _integrate(scheme: Scheme, static: StaticOptions, ivp: IVP) -> Result:
     progress = Bar(100, "%").follow if static.progress else None
@@ -165,7 +181,7 @@ def _integrate(scheme: Scheme, static: StaticOptions, ivp: IVP) -> Result:
         is_loop=True,
         reports=static.progress,
     )
-    controller = Controller(scheme, static.max_steps, successor=static.successor)
+    controller = Controller(scheme, successor=static.successor)
     if static.fused:
         return fused_solve(replace(execution, fused=True), controller, static.grid, ivp)
     if static.grid is not None:

@@ -1,4 +1,4 @@
-"""The two solvers, and their options."""
+"""The solvers, and their options."""
 
 import functools
 from collections.abc import Callable
@@ -15,10 +15,11 @@ from ._diffrax import AbstractSPIDeC
 from ._inputs.options import whole_number
 from ._model.labels import Labelled, as_named, is_labelled
 from ._model.layout import as_array, as_state
-from ._steps.explicit import Sweeps
+from ._steps.gauss_seidel import GaussSeidel
 from ._steps.implicit import Collocation
 from ._steps.newton_system import Direct, MatrixFree
 from ._steps.quadrature import Family, Quadrature
+from ._steps.sweeps import Sweeps
 
 _MAX_NODES = 256
 _MAX_IMPLICIT_NODES = 16
@@ -137,7 +138,7 @@ class SPIDeC(AbstractSPIDeC):
     def _scheme(self) -> Sweeps:
         rule = _quadrature(self.nodes, self.num_nodes)
         default = self._tuned and (self.num_nodes, self.num_sweeps) == _DEFAULT
-        return Sweeps(rule, self.num_sweeps, self._tuned, default)
+        return (GaussSeidel if default else Sweeps)(rule, self.num_sweeps, self._tuned)
 
 
 class ImplicitSPIDeC(AbstractSPIDeC):
@@ -206,12 +207,38 @@ class ImplicitSPIDeC(AbstractSPIDeC):
         return self.preconditioner
 
 
+class AutoSPIDeC(eqx.Module):
+    """`solver="auto"`, for a model with signed components or totals to keep.
+
+    It starts as `SPIDeC()`, and goes on as `ImplicitSPIDeC()` if the model turns stiff.
+    It needs the adaptive steps of `solve`, so it is no solver for Diffrax.
+
+    Args:
+        positive: As for `SPIDeC`.
+        conserve: As for `SPIDeC`.
+
+    Examples:
+        >>> import spidec_jax as sp
+        >>> follow = lambda t, y, args: [-y[0], 1e6 * (-y[0] - y[1])]
+        >>> solver = sp.AutoSPIDeC(positive=[True, False])
+        >>> print(f"{sp.solve(follow, [1, 0], [0, 1], solver=solver).ys[-1, 1]:.4f}")
+        -0.3679
+    """
+
+    positive: PyTree
+    conserve: Any
+
+    def __init__(self, *, positive: PyTree = None, conserve: Any = None) -> None:
+        self.positive, self.conserve = _as_mask(positive), _as_totals(conserve)
+
+
 def as_solvers(solver: Any, fixed: bool) -> tuple[AbstractSPIDeC, Collocation | None]:
     """The solver that starts, and the scheme that takes over from it, if any."""
-    if not isinstance(solver, str):
-        check_solver(solver)
+    if isinstance(solver, AbstractSPIDeC):
         return solver, None
-    if solver != "auto":
+    if isinstance(solver, str) and solver == "auto":
+        solver = AutoSPIDeC()
+    if not isinstance(solver, AutoSPIDeC):
         raise TypeError(
             'solver must be an instance, SPIDeC() or ImplicitSPIDeC(), or "auto"; not '
             f"{solver!r}. Other solvers go to diffrax.diffeqsolve."
@@ -221,7 +248,8 @@ def as_solvers(solver: Any, fixed: bool) -> tuple[AbstractSPIDeC, Collocation | 
             'solver="auto" tells stiffness from the sizes of adaptive steps, and dt '
             "fixes them. Leave dt out, or pass SPIDeC() or ImplicitSPIDeC()."
         )
-    return SPIDeC(), ImplicitSPIDeC()._scheme
+    first = SPIDeC(positive=solver.positive, conserve=solver.conserve)
+    return first, ImplicitSPIDeC()._scheme
 
 
 def check_solver(solver: Any) -> None:

@@ -94,11 +94,10 @@ def _flat_step(
     scheme: Scheme, model: Model, t: Lanes, y: Vector, dt: Lanes, log: bool
 ) -> tuple[Array, Report]:
     point = _from_log(model, y) if log else point_at(model, y)
-    step = isolated_step(scheme, model, point, t, dt)
-    out = step.end.log_y if log else step.end.y
+    end, trouble = isolated_step(scheme, model, point, t, dt)
+    out = end.log_y if log else end.y
     if log and model.signed is not None:
-        out = jnp.where(model.signed, step.end.y, out)
-    trouble = step.trouble
+        out = jnp.where(model.signed, end.y, out)
     report = Report(trouble.max(), trouble.argmax(), jax.lax.stop_gradient(t[0]))
     return drop_lane(jnp.where(report.status > 0, jnp.nan, out)), report
 
@@ -111,4 +110,4 @@ def _from_log(model: Model, log_y: Vector) -> Point:
     zero = jnp.zeros_like(log_y)
     origin = Point(jnp.where(linear, zero, 1), zero, linear, linear, None)
     point = origin.moved(jnp.where(empty, 0, log_y), model.signed)
-    return point._replace(totals=point_at(model, point.shallow).totals)
+    return point._replace(totals=point_at(model, point.y).totals)

@@ -2,6 +2,7 @@
 
 import ast
 import graphlib
+import itertools
 import re
 from pathlib import Path
 
@@ -35,7 +36,7 @@ def layer(module):
 
 def test_imports_run_one_way():
     graph = {module: set(imported_by(module)) for module in SOURCES}
-    assert ("_steps", "step") in graph["_loops", "control"]
+    assert ("_steps", "step") in graph["_loops", "attempt"]
     graphlib.TopologicalSorter(graph).prepare()
     upwards = [
         (module, other)
@@ -51,6 +52,20 @@ def test_few_modules_lie_loose_and_each_folder_has_its_tests():
     assert [
         x for x in FOLDERS if not any(ROOT.glob(f"tests/{x.strip('_')}/test_*"))
     ] == []
+
+
+def test_each_constant_of_the_core_has_its_reason():
+    bare = []
+    for module, text in SOURCES.items():
+        body = (
+            ast.parse(text).body if module[0] in ("_charts", "_steps", "_loops") else []
+        )
+        for node, after in itertools.pairwise(body):
+            source = ast.get_source_segment(text, node)
+            numeric = re.match(r"[A-Z_, ]+ = [-\d]", source)
+            if numeric and not isinstance(after, ast.Expr):
+                bare.append((module, source))
+    assert bare == []
 
 
 def test_only_the_backend_knows_of_versions_platforms_and_compilers():

@@ -26,12 +26,12 @@ class Branches(NamedTuple):
 
 
 KINKS = frozenset({"abs", "max", "min"})
-_COMPARISONS = frozenset({"ge", "gt", "le", "lt"})
+COMPARISONS = frozenset({"ge", "gt", "le", "lt"})
 _ROUNDINGS = {"ceil": -1.0, "floor": 0.0, "round": -0.5}
 """Where the operands that round to zero begin."""
 CALLS = frozenset({"floor_divide", "remainder", "searchsorted"})
 """Functions of `jax.numpy`, which are simpler to hold whole than by their parts."""
-_JUMPS = _COMPARISONS | CALLS | {"convert_element_type", "rem", "sign", *_ROUNDINGS}
+_JUMPS = COMPARISONS | CALLS | {"convert_element_type", "rem", "sign", *_ROUNDINGS}
 
 
 def name_of(equation: JaxprEqn) -> str:
@@ -56,7 +56,7 @@ def branches_of(equation: JaxprEqn, operands: list[Any], first: bool) -> Branche
     name, like = name_of(equation), result_type(equation)
     (result,) = apply(equation, *operands)
     a, b = jnp.asarray(operands[0]), jnp.asarray(operands[-1])
-    if name in _COMPARISONS:
+    if name in COMPARISONS:
         return _either(result, a - b if name[0] == "g" else b - a, True, False)
     if name == "abs":
         return _either(a >= 0, a, a, -a)
@@ -72,7 +72,7 @@ def branches_of(equation: JaxprEqn, operands: list[Any], first: bool) -> Branche
         return mode.astype(like.dtype)
 
     if name == "searchsorted":
-        return _between(result, itself, lambda mode: _in_table(a, b, mode))
+        return places_in(a, b, result)
     if name in _ROUNDINGS:
         low = _ROUNDINGS[name]
         return _between(result, itself, lambda mode: _in_unit(a - mode - low))
@@ -102,6 +102,11 @@ def signs_of(x: Array) -> Branches:
         margin,
         lambda mode: jnp.where(mode == 0, natural, -mode),
     )
+
+
+def places_in(table: Array, x: Array, natural: Array) -> Branches:
+    """The mode counts the entries of an ascending table that `x` has passed."""
+    return _between(natural, lambda mode: mode, lambda mode: _in_table(table, x, mode))
 
 
 def _either(natural: Array, lead: Array, if_so: Any, if_not: Any) -> Branches:

@@ -14,8 +14,6 @@ from jax import lax
 from jaxtyping import Array
 from numpy.polynomial import Chebyshev, Polynomial
 
-from .fusion import materialize
-
 SMALL = 0.34
 _LN2_HIGH, _LN2_LOW = 2839 / 4096, 3.1946184945309417e-05
 """The first is short, so that its whole multiples are exact in float32 too."""
@@ -41,7 +39,7 @@ def times_exp(scale: Array, x: Array) -> Array:
     half = lax.shift_right_logical(power, jnp.ones_like(power))
     scale = scale * _two_to_the(half, x.dtype)
     # Not 1 + growth, which is rounded the same way step after step: that error adds up.
-    return materialize((scale + scale * growth) * _two_to_the(power - half, x.dtype))
+    return (scale + scale * growth) * _two_to_the(power - half, x.dtype)
 
 
 def rough_log(x: Array) -> Array:

@@ -12,7 +12,7 @@ from jaxtyping import Array
 
 from .loops import launches_are_dear
 from .primitive import define
-from .versions import BARRIER_STOPS_FUSION, MERGES_SMALL_LOOPS
+from .versions import BARRIER_STOPS_FUSION
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -48,12 +48,6 @@ def apart(compute: Callable[[], T], like: T | None = None) -> T:
         return jax.tree.map(jnp.zeros_like, jax.eval_shape(compute))
 
     return lax.cond(_hide_on_cpu_p.bind(jnp.array(True)), compute, never)
-
-
-def away_from_large_buffers(compute: Callable[[], T], like: T) -> T:
-    """XLA's CPU runtime runs kernels several times faster if all buffers are small."""
-    # Otherwise the whole loop is one kernel already.
-    return apart(compute, like) if MERGES_SMALL_LOOPS else compute()
 
 
 def _divide_by_ones(x: Array) -> Array:

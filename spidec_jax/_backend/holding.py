@@ -2,11 +2,12 @@
 
 A switch is one entry of an operation with `branches`, whose operands vary with t or y.
 Held in one mode it is constant, so what it feeds is smooth, and so are the margins of
-the switches after it.
+the switches after it. A long array of them on one scalar is one; see `thresholds`.
 """
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -22,17 +23,22 @@ from .branches import (
     branches_of,
     has_branches,
     name_of,
+    places_in,
     signs_of,
 )
-from .inlining import inlined
+from .inlining import LONGEST_LOOP, inlined, is_long_loop, unrolled
+from .lanes import add_lane, drop_lane
 from .marks import Marks, Node, constant_node, has_tangents, is_idle, is_linear, joined
-from .programs import equations, program_of, pruned, without_repeats
+from .programs import equations, input_types, program_of, pruned, run, without_repeats
 from .settings import solver_settings
+from .thresholds import Table, counted, lines_after
+from .traced import Traced
 from .traits import Traits, traits_of
 from .walk import CONTRACTIONS, apply, result_type, walk, walk_into
 
-_MOST_ON_STATE, _MOST_ON_TIME = 64, 1024
-"""Switches that are followed. A table counts by its length."""
+_MOST_ON_STATE, _LONGEST_TABLE = 64, 1024
+"""Switches in y that are followed, and entries of a table in y. Those that read only t
+have no limit: the state gives no warning of a pulse, so error control would miss it."""
 MOST_JUMPS, _MOST_KINKS, _MOST_UNITS = 32, 16, 4
 """Entries of one operation on y. More are a grid; and after a matrix product, more
 than the last are a layer of a network. There, flips are too many to end steps at."""
@@ -56,7 +62,7 @@ class Gauge(NamedTuple):
 
 
 class Held(NamedTuple):
-    """The programs' inputs begin with the constants of f."""
+    """The first two's inputs begin with the results of `tables`, and f's constants."""
 
     field: Jaxpr
     """f, of the modes, t and y."""
@@ -67,6 +73,10 @@ class Held(NamedTuple):
     """For each switch, whether it reads y, and whether f may jump there."""
     curved: bool
     """Some margin is not linear in t and y, so it may pass zero only briefly."""
+    tables: Jaxpr
+    """What is sorted once for a solve, of the constants of f."""
+    edges: int
+    """The switches, and the entries of their tables. All may lie at one instant."""
 
 
 class _Kind(NamedTuple):
@@ -74,13 +84,8 @@ class _Kind(NamedTuple):
     jumps: bool
 
 
-_FOLLOWED = [
-    {_Kind(False, False), _Kind(False, True), _Kind(True, True), _Kind(True, False)},
-    {_Kind(False, False), _Kind(False, True), _Kind(True, True)},
-    {_Kind(False, False), _Kind(False, True)},
-    set(),
-]
-"""The first of these that keeps to the limits."""
+_FOLLOWED = [{_Kind(True, True), _Kind(True, False)}, {_Kind(True, True)}, set()]
+"""Of the switches in y, the first of these that keeps to the limit."""
 
 
 def mode_type(like: Any) -> np.dtype:
@@ -98,18 +103,25 @@ def hold(jaxpr: Jaxpr, conditions: int, unsigned: bool) -> tuple[Held | None, bo
     *constants, t, y = types = [x.aval for x in jaxpr.invars]
     for followed in _FOLLOWED:
         start = functools.partial(_Run, followed, unsigned, mode_type(y))
-        survey = start(None, None)
-        jax.eval_shape(functools.partial(survey.results, jaxpr, conditions), *types)
-        if survey.on_state <= _MOST_ON_STATE and survey.on_time <= _MOST_ON_TIME:
+        survey = start()
+        made = jax.eval_shape(
+            functools.partial(survey.tables, jaxpr, conditions), *types
+        )
+        if survey.on_state <= _MOST_ON_STATE:
             break
     else:
         raise AssertionError("With none followed, the limits hold.")
     if not survey.kinds:
         return None, survey.missed
 
+    def tables(*constants: Array) -> list[Array]:
+        unread = (jnp.zeros(x.shape, x.dtype) for x in (t, y))  # pyright: ignore[reportAttributeAccessIssue]
+        return start().tables(jaxpr, conditions, *constants, *unread) if made else []
+
     def field(*inputs: Array) -> list[Array]:
-        *constants, modes, t, y = inputs
-        values = start(modes, None).results(jaxpr, conditions, *constants, t, y)
+        *constants, modes, t, y = inputs[len(made) :]
+        walker = start(inputs[: len(made)], modes)
+        values = walker.results(jaxpr, conditions, *constants, t, y)
         if Traits.SINGULAR not in traits_of(jaxpr) or jaxpr.effects:
             return values
         # Past its edge a branch may be undefined, as the root of max(x, 0) is.
@@ -118,22 +130,36 @@ def hold(jaxpr: Jaxpr, conditions: int, unsigned: bool) -> tuple[Held | None, bo
         return [jnp.where(jnp.isnan(x), other, x) for x, other in pairs]
 
     def gauge(*inputs: Array) -> list[Array]:
-        *constants, modes, floors, t, y = inputs
-        run = start(modes, floors)
-        run.results(jaxpr, conditions, *constants, t, y)
-        margin, *rest = (jnp.concatenate(x) for x in zip(*run.gauges, strict=True))
+        *constants, modes, floors, t, y = inputs[len(made) :]
+        walker = start(inputs[: len(made)], modes, floors)
+        walker.results(jaxpr, conditions, *constants, t, y)
+        margin, *rest = (jnp.concatenate(x) for x in zip(*walker.gauges, strict=True))
         return [margin.astype(y.dtype), *rest]
 
     count = (len(survey.kinds),)
     modes, floors = (jax.ShapeDtypeStruct(count, x) for x in (mode_type(y), y.dtype))  # pyright: ignore[reportAttributeAccessIssue]
     held = Held(
-        program_of(field, *constants, modes, t, y, rewrite=_trimmed),
-        program_of(gauge, *constants, modes, floors, t, y, rewrite=_silent),
+        program_of(field, *made, *constants, modes, t, y, rewrite=_trimmed),
+        program_of(gauge, *made, *constants, modes, floors, t, y, rewrite=_silent),
         np.array([x.on_state for x in survey.kinds]),
         np.array([x.jumps for x in survey.kinds]),
         survey.curved,
+        program_of(tables, *constants, rewrite=_silent),
+        len(survey.kinds) + survey.entries,
     )
     return held, survey.missed
+
+
+def with_tables(whole: Traced, held: Held | None) -> Traced:
+    """f, with the constants that its held form reads. They are sorted here, once."""
+    if held is None or not held.tables.outvars:
+        return whole
+    program = whole.program
+    assert isinstance(program, Jaxpr)
+    tables = run(held.tables, *drop_lane(whole.constants))
+    types = [*(x.aval for x in held.tables.outvars), *input_types(program)]
+    wider = program_of(lambda *x: run(program, *x[len(tables) :]), *types)
+    return replace(whole, program=wider, constants=add_lane(tables) + whole.constants)
 
 
 def _trimmed(jaxpr: Jaxpr, effects: bool = True) -> Jaxpr:
@@ -159,15 +185,23 @@ class _Run:
         followed: set[_Kind],
         unsigned: bool,
         dtype: np.dtype,
-        modes: Array | None,
-        floors: Array | None,
+        tables: Sequence[Array] = (),
+        modes: Array | None = None,
+        floors: Array | None = None,
     ) -> None:
         self._followed, self._unsigned, self._dtype = followed, unsigned, dtype
         self._modes, self._floors = modes, floors
+        self._given, self._tables = list(tables), []
         self.kinds: list[_Kind] = []
         self.gauges: list[Gauge] = []
-        self.on_state = self.on_time = 0
+        self.on_state = self.entries = 0
         self.missed = self.curved = False
+        self.timed = False
+        """Some switch flips at times that the constants alone set."""
+
+    def tables(self, jaxpr: Jaxpr, conditions: int, *inputs: Array) -> list[Array]:
+        self.results(jaxpr, conditions, *inputs)
+        return self._tables
 
     def results(self, jaxpr: Jaxpr, conditions: int, *inputs: Array) -> list[Array]:
         *constants, t, y = inputs
@@ -177,7 +211,7 @@ class _Run:
             jaxpr, nodes, self._rule, constant_node, whole=CALLS | _ACTIVATIONS
         )
         count = len(nodes) - conditions
-        for value, marks in nodes[count:]:
+        for value, marks, _ in nodes[count:]:
             kind = _Kind(Marks.STATE in marks, False)
             self.curved |= Marks.CURVED in marks
             self._switch(signs_of(jnp.asarray(value)), kind)
@@ -201,6 +235,36 @@ class _Run:
             self.gauges.append(Gauge._make(map(jnp.ravel, parts)))
         return branches.value(mode)
 
+    def _count(
+        self, kind: _Kind, x: Array, make: Callable[[], Table]
+    ) -> tuple[Table, Array]:
+        given = self._given[len(self._tables) :][: len(Table._fields)]
+        table = Table(*given) if given else make()
+        self._tables += table
+        self.entries += table.roots.size
+        x = jnp.reshape(x, ()).astype(table.roots.dtype)
+        natural = jnp.searchsorted(table.roots, x, side="right")
+        passed = self._switch(places_in(table.roots, x, natural), kind)
+        return table, passed.astype(table.rank.dtype)
+
+    def _refuse_timed_loop(self, equation: JaxprEqn, nodes: list[Node]) -> None:
+        trial = _Run(set(), self._unsigned, self._dtype)
+
+        def one_round(inner: Any, nodes: Sequence[Node]) -> list[Node]:
+            trial.timed = False
+            return trial._within(inner, nodes)
+
+        # By its second round, an iteration such as bisection reads its own results.
+        unrolled(one_round, equation, nodes, 2)
+        if trial.timed:
+            raise ValueError(
+                "f has a switch in t, such as a comparison or a table, inside a scan "
+                f"or fori_loop of {equation.params['length']} rounds. Switches are "
+                f"followed in loops of up to {LONGEST_LOOP}, so a step could pass over "
+                "these unseen. Compute them outside the loop, for all rounds at once, "
+                "as in ((t >= starts) & (t < ends)).sum()."
+            )
+
     def _rule(self, equation: JaxprEqn, nodes: list[Node]) -> list[Node]:
         name, values = equation.primitive.name, [x.value for x in nodes]
         marks = joined(nodes)
@@ -209,6 +273,8 @@ class _Run:
                 return [self._at_switch(equation, nodes)]
             if (opened := inlined(self._within, equation, nodes)) is not None:
                 return opened
+            if Marks.TIME in marks and is_long_loop(equation):
+                self._refuse_timed_loop(equation, nodes)
             if name in CONTRACTIONS or name == "spidec_sparse_product":
                 marks |= Marks.MIXED
             if not is_linear(name, nodes):
@@ -217,26 +283,35 @@ class _Run:
                 marks |= Marks.OPAQUE
         if name in _SELECTIONS:
             marks = nodes[0].marks
-        return [Node(x, marks) for x in apply(equation, *values)]
+        lines = lines_after(equation, nodes) if Marks.TIME in marks else None
+        return [Node(x, marks, lines) for x in apply(equation, *values)]
 
     def _at_switch(self, equation: JaxprEqn, nodes: list[Node]) -> Node:
         name, marks, like = name_of(equation), joined(nodes), result_type(equation)
         values = [x.value for x in nodes]
         kind = _Kind(Marks.STATE in marks, name not in KINKS)
-        most = MOST_JUMPS if kind.jumps else _MOST_KINKS
-        most = most if kind.on_state else _MOST_ON_TIME
-        if Marks.MIXED in marks:
-            most = _MOST_UNITS
-        if Marks.OPAQUE in marks or (Marks.ROUGH in marks and not kind.jumps):
-            most = 0
         entries = np.size(values[0]) if name == "searchsorted" else 0
-        if kind not in self._followed or like.size > most or entries > _MOST_ON_TIME:
+        if not self._follows(kind, marks, like.size, entries):
             self.missed |= kind.jumps and not entries
             return Node(apply(equation, *values)[0], marks | Marks.ROUGH | Marks.CURVED)
         self.on_state += like.size * kind.on_state
-        self.on_time += like.size * (not kind.on_state)
+        self.entries += entries
         self.curved |= Marks.CURVED in marks
-        first = bool(nodes[0].marks & Marks.VARYING)
-        value = self._switch(branches_of(equation, values, first), kind)
+        self.timed |= not marks & (Marks.STATE | Marks.CURVED | Marks.HELD)
+        held = counted(equation, nodes, functools.partial(self._count, kind))
+        if held is None:
+            first = bool(nodes[0].marks & Marks.VARYING)
+            held = self._switch(branches_of(equation, values, first), kind), None
         smooth = not kind.jumps or name in ("rem", "remainder")
-        return Node(value.astype(like.dtype), marks if smooth else Marks.NONE)
+        return Node(
+            held[0].astype(like.dtype), marks if smooth else Marks.HELD, held[1]
+        )
+
+    def _follows(self, kind: _Kind, marks: Marks, size: int, entries: int) -> bool:
+        if Marks.OPAQUE in marks or (Marks.ROUGH in marks and not kind.jumps):
+            return False
+        if not kind.on_state:
+            return True
+        most = MOST_JUMPS if kind.jumps else _MOST_KINKS
+        most = _MOST_UNITS if Marks.MIXED in marks else most
+        return kind in self._followed and size <= most and entries <= _LONGEST_TABLE

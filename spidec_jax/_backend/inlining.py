@@ -10,11 +10,11 @@ from jax.extend.core import JaxprEqn
 from jaxtyping import Array
 
 from .branches import has_branches
-from .marks import Node, joined
+from .marks import Marks, Node, joined
 from .programs import equations
 from .versions import scan_counts
 
-_LONGEST_LOOP = 64
+LONGEST_LOOP = 64
 """Rounds of a loop that is written out for its switches."""
 
 _Within = Callable[[Any, Sequence[Node]], list[Node]]
@@ -41,20 +41,28 @@ def inlined(
         return within(params["call_jaxpr"], nodes) if bare else None
     if name == "cond":
         return _all_branches(within, params["branches"], nodes)
-    if name == "scan" and 0 < params["length"] <= _LONGEST_LOOP:
-        return _unrolled(within, equation, nodes)
+    if name == "scan" and 0 < params["length"] <= LONGEST_LOOP:
+        return unrolled(within, equation, nodes, params["length"])
     return None
+
+
+def is_long_loop(equation: JaxprEqn) -> bool:
+    """It would be written out, but for its length."""
+    if equation.primitive.name != "scan" or equation.params["length"] <= LONGEST_LOOP:
+        return False
+    return not equation.effects and any(map(has_branches, equations([equation])))
 
 
 def _all_branches(within: _Within, branches: Any, nodes: list[Node]) -> list[Node]:
     """A `cond` as a selection, in which the others take no part in a gradient."""
     index, *operands = nodes
+    held = Marks.HELD if index.marks & (Marks.VARYING | Marks.HELD) else Marks.NONE
 
     def masked(node: Node, chosen: Array) -> Node:
         if not jnp.issubdtype(jnp.result_type(node.value), jnp.inexact):
             return node
         value = jnp.where(chosen, node.value, lax.stop_gradient(node.value))
-        return node._replace(value=value)
+        return node._replace(value=value, marks=node.marks | held)
 
     results = [
         within(branch, [masked(x, index.value == k) for x in operands])
@@ -68,13 +76,15 @@ def _all_branches(within: _Within, branches: Any, nodes: list[Node]) -> list[Nod
     ]
 
 
-def _unrolled(within: _Within, equation: JaxprEqn, nodes: list[Node]) -> list[Node]:
-    body, length = equation.params["jaxpr"], equation.params["length"]
+def unrolled(
+    within: _Within, equation: JaxprEqn, nodes: list[Node], length: int
+) -> list[Node]:
+    body = equation.params["jaxpr"]
     constants, carried = scan_counts(equation)
     whole = constants + carried
     fixed, carry, rows = nodes[:constants], nodes[constants:whole], {}
     for k in range(length)[:: -1 if equation.params["reverse"] else 1]:
-        sliced = [x._replace(value=jnp.asarray(x.value)[k]) for x in nodes[whole:]]
+        sliced = [Node(jnp.asarray(x.value)[k], x.marks) for x in nodes[whole:]]
         results = within(body, [*fixed, *carry, *sliced])
         carry, rows[k] = results[:carried], results[carried:]
     columns = zip(*(rows[k] for k in range(length)), strict=True)

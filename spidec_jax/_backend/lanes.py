@@ -17,7 +17,6 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, Float, PyTree, Shaped
 
 from .fusion import apart, materialize
-from .primitive import compiles_one_kernel
 
 T = TypeVar("T")
 
@@ -118,17 +117,6 @@ def _folded(combine: Callable[[Array, Array], Array], x: Array) -> Array:
     return materialize(
         _folded(combine, materialize(parts[0]) if width > 1 else parts[0])
     )
-
-
-def only_if(condition: Bool[Array, ""], update: Callable[[T], T], value: T) -> T:
-    """`update(value)` or `value`. Unlike `cond` it copies nothing; nor transposes."""
-    if compiles_one_kernel():  # Every loop would go into the kernel.
-        return lax.cond(condition, update, lambda x: x, value)
-
-    def once(carry: tuple[Array, T]) -> tuple[Array, T]:
-        return jnp.array(False), update(carry[1])
-
-    return lax.while_loop(lambda carry: carry[0], once, (condition, value))[1]
 
 
 def before_transposing(compute: Callable[[], T], like: T) -> T:

@@ -7,7 +7,6 @@ branch. On a CPU those cost nothing, and what is written out is slow to compile.
 from collections.abc import Callable
 from typing import TypeVar
 
-import jax
 from jax import lax
 from jaxtyping import Array
 
@@ -18,8 +17,6 @@ U = TypeVar("U")
 
 _MOST_ROUNDS = 16
 """A longer loop is not written out."""
-_MOST_STATES = 32
-"""With more, a few calls of f can take longer than the host does to decide."""
 
 
 def launches_are_dear() -> bool:
@@ -31,19 +28,7 @@ def repeat(rounds: int, body: Callable[[Array, T], T], start: T) -> T:
     return lax.fori_loop(0, rounds, body, start, unroll=unroll)
 
 
-def unless_idle(needed: Array, compute: Callable[[], T], idle: T, size: int) -> T:
-    """`compute()`, which gives `idle` unless it is `needed`; for a state of `size`."""
-    if size <= _MOST_STATES and launches_are_dear():
-        return compute()
-    return lax.cond(needed, compute, lambda: idle)
-
-
 def for_few(fn: Callable[[T], U], rows: T) -> U:
     """`lax.map`, over a handful of rows."""
     unroll = launches_are_dear()
     return lax.scan(lambda _, row: (None, fn(row)), None, rows, unroll=unroll)[1]
-
-
-def for_each_save(fn: Callable[[T], U], rows: T) -> U:
-    """`lax.map`. Beside one kernel, whose states are few, all rows fit at once."""
-    return jax.vmap(fn)(rows) if compiles_one_kernel() else lax.map(fn, rows)

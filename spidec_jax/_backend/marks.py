@@ -29,12 +29,31 @@ class Marks(enum.Flag):
     UNSIGNED = enum.auto()
     """It is part of y itself, and cannot be negative."""
     ZERO = enum.auto()
+    HELD = enum.auto()
+    """It came through a jump that is held, so it is constant only within a step."""
     VARYING = TIME | STATE
+
+
+class Line(NamedTuple):
+    """Only the last depends on more than the constants of f."""
+
+    slope: Any
+    offset: Any
+    chosen: Any
+    """The entries that lie on this line, in the held modes."""
+
+
+class Lines(NamedTuple):
+    """An array whose entries are piecewise linear in one scalar, which reads only t."""
+
+    scalar: Any
+    lines: list[Line]
 
 
 class Node(NamedTuple):
     value: Any
     marks: Marks = Marks.NONE
+    lines: Lines | None = None
 
 
 def constant_node(value: Any) -> Node:

@@ -43,6 +43,15 @@ def with_term_sizes(jaxpr: Jaxpr, *inputs: Array) -> list[Array]:
     return [x.value for x in results] + [x.size for x in results]
 
 
+def with_inherited_rounding(jaxpr: Jaxpr, *inputs: Array) -> list[Array]:
+    """The rounding errors over eps of f(..., t, y). That of y is one more input."""
+    *constants, t, y, terms = inputs
+    nodes = [_Node(t, True, jnp.abs(t)), _Node(y, True, terms)]
+    nodes = [*map(_constant, constants), *nodes]
+    results = walk(jaxpr, nodes, _rule, _constant, keep_derivatives=False)
+    return [x.size for x in results]
+
+
 def _constant(value: Any) -> _Node:
     return _Node(value, False)
 
@@ -96,6 +105,8 @@ def _terms(
         return [sum(parts[1:], parts[0])]
     if name in _ELEMENTWISE:
         parts = [jnp.abs(slope(equation, operands, i)) * nodes[i].size for i in noisy]
+        # A root at exactly zero has an infinite slope, but does not jitter.
+        parts = [jnp.where(jnp.isfinite(x), x, 0) for x in parts]
         return [sum(parts, jnp.abs(values[0]))]
     return None
 

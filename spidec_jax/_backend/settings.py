@@ -4,7 +4,8 @@ import contextlib
 from collections.abc import Callable, Iterator
 
 import jax
-from jax.core import Tracer
+from jax.core import Tracer, eval_context
+from jax.extend.core import get_opaque_trace_state
 from jaxtyping import PyTree
 
 
@@ -51,6 +52,13 @@ def runs_eagerly(inputs: PyTree) -> bool:
     return jit_is_disabled() and not any(
         isinstance(x, Tracer) for x in jax.tree.leaves(inputs)
     )
+
+
+def is_transforming() -> bool:
+    """Is the caller inside `jit`, `vmap`, `grad` or the like?"""
+    now = get_opaque_trace_state()
+    with eval_context():
+        return now != get_opaque_trace_state()
 
 
 def looks_for_leaks() -> bool:

@@ -63,6 +63,11 @@ class Sparsity:
         colours = jnp.arange(self.colours, dtype=jnp.int32)
         return (colours[:, None] == self.colour.astype(np.int32))[..., None]
 
+    def diagonal_of(self, matrix: Compressed) -> Float[Array, "size lanes"]:
+        place = (self.colour * self.size + np.arange(self.size)).astype(np.uint32)
+        entries = matrix.reshape(-1, matrix.shape[-1])
+        return entries.at[place].get(mode="promise_in_bounds")
+
     @functools.cached_property
     def columns(self) -> np.ndarray:
         """Of the entries of a `Compressed`. Where it has none, that of the diagonal."""

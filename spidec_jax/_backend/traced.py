@@ -19,6 +19,7 @@ from .formulas import graph_of
 from .lanes import add_lane, count_lanes, drop_lane, spread
 from .lanewise import on_lanes
 from .programs import equations, input_types, program_of, pruned
+from .rounding import with_inherited_rounding
 from .settings import with_present_settings
 from .traits import Traits, traits_of
 from .vectorise import run_stages, stages_of
@@ -144,6 +145,14 @@ class Traced(eqx.Module):
             return jax.jvp(fn, inputs[-2:-1], inputs[-1:])[1]
 
         program = _program(self.program, run, self.program.invars[-1].aval)
+        return Traced(program, self.constants, self.vectorises)
+
+    def rounding(self) -> "Traced":
+        """`with_inherited_rounding`, for a function of t and y. It prints nothing."""
+        assert isinstance(self.program, Jaxpr)
+        types = input_types(self.program)
+        bound = functools.partial(with_inherited_rounding, pruned(self.program, False))
+        program = program_of(bound, *types, types[-1])
         return Traced(program, self.constants, self.vectorises)
 
     def with_compact_form(self) -> "Traced":

@@ -42,8 +42,8 @@ def restore_totals(point: Point, weights: Weights | None) -> Point:
         exponent = apply(weights.swapaxes(0, 1), multipliers) * jnp.sign(y)
         return y * jnp.exp(clip(exponent, *_CORRECTION))
 
-    y = lax.fori_loop(0, _NEWTON_STEPS, correct, point.shallow)
-    return point._replace(scale=jnp.where(point.exponent == 0, y, point.scale))
+    y = lax.fori_loop(0, _NEWTON_STEPS, correct, point.y)
+    return point._replace(scale=jnp.where(point.is_rescaled, point.scale, y))
 
 
 def leaks(weights: Weights, change: Vector, end: Point, error: Vector) -> Mask:
@@ -52,7 +52,7 @@ def leaks(weights: Weights, change: Vector, end: Point, error: Vector) -> Mask:
     `change` is h f at the step's start and `error` is in units of y. Rounding in f
     can fool the first test, and a low error estimate the second, but not both.
     """
-    y, size = end.shallow, jnp.abs(weights)
+    y, size = end.y, jnp.abs(weights)
     rounding = _SUM_ROUNDINGS * limits_of(y).eps * apply(size, jnp.abs(y))
     in_model = jnp.abs(apply(weights, change)) > rounding + _IMBALANCE * apply(
         size, jnp.abs(change)

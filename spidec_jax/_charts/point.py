@@ -3,11 +3,11 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float
 
 from .._backend.exp import times_exp
-from .._backend.lanes import Mask, Vector, anywhere
+from .._backend.fusion import materialize
+from .._backend.lanes import Mask, Vector
 from .._backend.linalg import apply
 from .._model.model import Model
 from .._model.precision import limits_of
@@ -31,25 +31,28 @@ class Rows(NamedTuple):
 class Point(NamedTuple):
     """A state, y = scale * exp(exponent).
 
-    The exponent is zero unless y is too small for a float to carry. So ordinary
+    The exponent is zero unless some y is too small for a float to carry. So ordinary
     values are stored exactly, and no step takes a logarithm.
     """
 
     scale: Vector
     exponent: Vector
     linear: Mask
-    absolute: Mask
-    """Signed, or linear since it was exactly zero: there atol applies in full."""
+    """Stepped in y, not in log y."""
+    filling: Mask
+    """Signed, or on its way up from an exact zero: there atol applies in full."""
     totals: Float[Array, "totals lanes"] | None
 
     @property
     def y(self) -> Vector:
-        return _times_exp(self.scale, self.exponent)
+        return self.lifted_by(0)
 
-    @property
-    def shallow(self) -> Vector:
-        """y, with deep components read as zero."""
-        return jnp.where(self.exponent == 0, self.scale, 0)
+    def lifted_by(self, lift: Vector | float) -> Vector:
+        """y * exp(lift). It is seldom needed, so it takes the exp that is smaller."""
+        half = jnp.exp(
+            clip((self.exponent + lift) / 2, None, limits_of(self.scale).max_exponent)
+        )
+        return self.scale * half * half
 
     @property
     def log_y(self) -> Vector:
@@ -57,13 +60,12 @@ class Point(NamedTuple):
         return _log_abs(self.scale) + self.exponent
 
     @property
+    def is_rescaled(self) -> Mask:
+        return self.exponent != 0
+
+    @property
     def row(self) -> Rows:
-        deep = self.exponent != 0
-        return lax.cond(
-            anywhere(deep),
-            lambda: Rows(self.y, jnp.where(deep, self.log_y, 0)),
-            lambda: Rows(self.scale, jnp.zeros_like(self.scale)),
-        )
+        return Rows(self.y, jnp.where(self.is_rescaled, self.log_y, 0))
 
     @property
     def gauged(self) -> Vector:
@@ -72,16 +74,19 @@ class Point(NamedTuple):
             self.linear | (self.scale == 0), self.scale, above_zero(self.y)
         )
 
+    def grown(self, e_folds: Array) -> Array:
+        """What is in y stays as it is: an overflow there would spoil a gradient."""
+        return scaled(self.scale, jnp.where(self.linear, 0, e_folds))
+
     def moved(self, increment: Array, signed: Mask | None) -> "Point":
-        exponent = self.exponent + jnp.where(self.linear, 0, increment)
-        y = _times_exp(self.scale, exponent)
-        deep = (y < limits_of(y).deep) & ~self.linear
-        scale = jnp.where(deep, self.scale, y)
-        added = add_linear(self.shallow, increment, signed)
+        """By `increment` in y or in log y. What would underflow keeps its scale."""
+        grown = materialize(self.grown(increment))
+        sinks = (grown < limits_of(grown).floor) & ~self.linear
+        added = add_linear(self.scale, increment, signed)
+        exponent = self.exponent + jnp.where(sinks, increment, 0)
         return self._replace(
-            scale=jnp.where(self.linear, added, scale),
-            absolute=self.linear & self.absolute,
-            exponent=jnp.where(deep, exponent, 0),
+            scale=jnp.where(self.linear, added, jnp.where(sinks, self.scale, grown)),
+            exponent=jnp.where(self.linear, 0, exponent),
         )
 
 
@@ -92,7 +97,7 @@ def point_at(model: Model, y: Vector) -> Point:
 
 
 def point_after(model: Model, point: Point, y: Vector, kept: Mask, due: Array) -> Point:
-    """`point`, changed to `y` where that is `due`. What is `kept` stays deep."""
+    """`point`, changed to `y` where that is `due`. What is `kept` stays rescaled."""
     totals = point_at(model, y).totals
     return point._replace(
         scale=jnp.where(kept, point.scale, y),
@@ -131,7 +136,8 @@ def _log_abs(x: Array) -> Array:
     return jnp.where(x == 0, -jnp.inf, log(jnp.where(x == 0, 1, jnp.abs(x))))
 
 
-def _times_exp(scale: Array, exponent: Array) -> Array:
+def scaled(scale: Array, exponent: Array) -> Array:
+    """scale * exp(exponent), for any exponent."""
     bound = 2 * limits_of(scale).max_exponent
     return times_exp(scale, clip(exponent, -bound, bound))
 
@@ -140,7 +146,3 @@ def above_zero(y: Array) -> Array:
     """For a positive `y` that may have underflowed."""
     least = jnp.finfo(y.dtype).tiny / limits_of(y).eps
     return jnp.where(y < least, least, y)
-
-
-def in_range(y: Array) -> Array:
-    return clip(y, limits_of(y).floor, limits_of(y).ceiling)

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool
 from .._backend.lanes import anywhere, count_lanes, spread
 from .._backend.multilinear import Share, Sparse, along
 from .._loops import adaptive
-from .._loops.control import Controller, Purpose
+from .._loops.controller import Controller, Purpose
 from .._loops.ivp import IVP, split
 from .._loops.trail import Trail
 from .replay import replay_and_pull_back

@@ -17,7 +17,7 @@ from .._backend.call import Execution, call
 from .._backend.kernel.refusal import CannotFuse
 from .._backend.settings import solver_settings
 from .._loops import adaptive, fixed
-from .._loops.control import Controller, Purpose
+from .._loops.controller import Controller, Purpose
 from .._loops.ivp import IVP, Result, moved_by, split
 from .tangents import Jacobian, basis, count_inputs, warn_of_loose_jumps, with_slopes
 

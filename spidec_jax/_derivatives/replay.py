@@ -1,4 +1,4 @@
-"""Reverse mode through any adaptive solve: the transpose of each full step.
+"""Reverse mode through any adaptive solve: the transpose of each step.
 
 The backward pass runs the loop again for its own checkpoints: were they made by another
 copy of the code, rounding could flip a decision between storing and replaying, and the
@@ -17,12 +17,12 @@ from jaxtyping import Array, PyTree
 from .._backend.lanes import Lanes, anywhere, choose, count_lanes, largest, spread, take
 from .._backend.multilinear import Sparse
 from .._charts.point import Rows
-from .._loops import full
-from .._loops.adaptive import first_row_after_start
-from .._loops.control import Controller, Purpose
-from .._loops.crossing import land
+from .._loops.attempt import arrive, attempt, begin_attempt, step_to
+from .._loops.controller import Controller, Purpose, first_trajectory
 from .._loops.diagnosis import verdict
-from .._loops.ivp import IVP, first_stage_at, read_rows, split
+from .._loops.fixed import MAX_FIXED_STEPS
+from .._loops.ivp import IVP, read_rows, split
+from .._loops.saving import Cursor, save
 from .._loops.spikes import steps_may_move
 from .._loops.state import State, Trajectory
 from .._steps.dense_output import DenseOutput
@@ -38,6 +38,8 @@ _SHORT_LOOP = 96
 """Most solves take fewer steps, so they are stored whole and never replayed."""
 _LARGE_STATE, _SHORT_LARGE_LOOP = 1000, 16
 """Above this many components, memory matters more than replays."""
+_LONGEST = MAX_FIXED_STEPS
+"""No `max_steps` is more."""
 
 
 class _Carry(NamedTuple):
@@ -58,23 +60,23 @@ def replay_and_pull_back(
 ) -> tuple[list[Array], Array]:
     """The cotangents of the leaves that are `wanted`, and where the solve succeeded."""
     rows = to_outputs[0], to_outputs[1]
-    controller = replace(controller.last, purpose=Purpose.REPLAY)
+    controller = replace(controller.last, purpose=Purpose.TANGENTS)
     lanes = count_lanes((ivp, to_outputs))
     inputs, fixed = split(ivp, wanted)
     # Each lane gets its own cotangent, so that a failed one can be left out.
     inputs = spread(inputs, lanes)
     fixed = fixed._replace(refusal=spread(ivp.refusal, lanes))
     ivp = eqx.combine(inputs, fixed)
-    saves, (start, _) = ivp.schedule.saves, controller.start(ivp)
+    saves, start = ivp.schedule.saves, controller.start(ivp)
     stored = _SHORT_LOOP if len(ivp.y0) <= _LARGE_STATE else _SHORT_LARGE_LOOP
-    tape = Tape(stored, controller.max_steps)
+    tape = Tape(stored, _LONGEST)
 
     def pull_back_ends(state: State) -> tuple[PyTree, PyTree]:
         """Rows at the last time read the final state; those at the first, y0."""
 
         def ends(inputs: IVP, trajectory: Trajectory) -> list[Array]:
             ivp = eqx.combine(inputs, fixed)
-            y0 = controller.first_trajectory(ivp)[0].position.point.scale
+            y0 = first_trajectory(ivp)[0].position.point.scale
             first = Rows(y0, jnp.zeros_like(y0))
             t, last, *_ = trajectory.position
             inner = lax.stop_gradient(first)
@@ -85,11 +87,11 @@ def replay_and_pull_back(
 
     def replay(slots: PyTree, k: Array, until: Array) -> tuple:
         def body(carry: tuple) -> tuple:
-            k, (state, saved), slots = carry
-            state = full.attempt(controller, ivp, state, saved, taped=True)
+            k, (old, cursor), slots = carry
+            state, taken = attempt(controller, ivp, old, cursor.next_save)
             if len(saves) > 2:
-                saved = _skip_rows(saves, saved, state.t)
-            return k + 1, (state, saved), tape.write(slots, k + 1, (state, saved))
+                cursor = save(saves, taken, old.t, state.t, None, cursor)[1]
+            return k + 1, (state, cursor), tape.write(slots, k + 1, (state, cursor))
 
         return lax.while_loop(
             lambda carry: (carry[0] < until) & anywhere(carry[1][0].running),
@@ -99,10 +101,10 @@ def replay_and_pull_back(
 
     def undo_step(carry: _Carry) -> _Carry:
         first_run = carry.k < 0
-        k, (state, saved), slots = replay(
+        k, (state, cursor), slots = replay(
             carry.tape,
             jnp.where(first_run, 0, tape.resume_from(carry.k)),
-            jnp.where(first_run, controller.max_steps, carry.k - 1),
+            jnp.where(first_run, _LONGEST, carry.k - 1),
         )
 
         def finish() -> _Carry:
@@ -113,18 +115,18 @@ def replay_and_pull_back(
             )
 
         def step_back() -> _Carry:
-            return _undo(controller, inputs, fixed, state, saved, rows, carry)
+            return _undo(controller, inputs, fixed, state, cursor, rows, carry)
 
         carry = carry._replace(tape=None)
         carry = lax.cond(first_run, finish, step_back)
-        return carry._replace(k=k, tape=slots, later=state.trajectory, row=saved)
+        return carry._replace(k=k, tape=slots, later=state.trajectory, row=cursor.saved)
 
-    saved = first_row_after_start(ivp, start)
+    cursor = Cursor.at_start(ivp.schedule, start.t)
     carry = _Carry(
         jnp.int32(-1),
-        tape.write(tape.blank((start, saved)), jnp.int32(0), (start, saved)),
+        tape.write(tape.blank((start, cursor)), jnp.int32(0), (start, cursor)),
         start.trajectory,
-        saved,
+        cursor.saved,
         start.running,
         zeros(start.trajectory),
         zeros(inputs),
@@ -133,7 +135,7 @@ def replay_and_pull_back(
     carry = lax.while_loop(lambda carry: carry.k != 0, undo_step, carry)
 
     def initial(inputs: IVP) -> Trajectory:
-        return controller.first_trajectory(eqx.combine(inputs, fixed))[0]
+        return first_trajectory(eqx.combine(inputs, fixed))[0]
 
     total = add(carry.inputs, *pulled_back(initial, carry.trajectory, inputs))
     if carry.saves is not None:
@@ -148,7 +150,7 @@ def _undo(
     inputs: IVP,
     fixed: IVP,
     state: State,
-    saved: Array,
+    cursor: Cursor,
     rows: ToRows,
     carry: _Carry,
 ) -> _Carry:
@@ -156,34 +158,14 @@ def _undo(
 
     ivp, later_t = eqx.combine(inputs, fixed), carry.later.position.t
     saves, kept = ivp.schedule.saves, later_t > state.t
-    next_save, cut, reach = take(saves, saved), carry.later.cut, later_t
+    cut, crossing, reach = carry.later.cut, None, later_t
     if cut is not None and state.trajectory.cut is not None:
         crossed = cut.flips > state.trajectory.cut.flips
         crossing = cut.crossing._replace(lead=cut.crossing.lead & crossed)
-        cut, kept = cut._replace(crossing=crossing), kept | crossed
-        reach = jnp.where(crossed, crossing.t1, later_t)
+        kept, reach = kept | crossed, jnp.where(crossed, crossing.t1, later_t)
 
-    def span(inputs: IVP, before: Trajectory, after: Trajectory) -> Span:
-        dense = controller.dense_output(
-            eqx.combine(inputs, fixed), before, after, False
-        )
-        return spread(dense, kept.shape[0]), before.position.t, after.position.t
-
-    from_rows, to_after, to_saves = None, carry.trajectory, carry.saves
-    if len(saves) > 2:
-        value, pull = eqx.filter_vjp(span, inputs, state.trajectory, carry.later)
-        to_span, to_saves = _gather_rows(saves, value, rows, saved, carry.row, to_saves)
-        to_inputs, to_before, to_end = pull(to_span)
-        from_rows, to_after = (to_inputs, to_before), add(to_after, to_end)
-
-    # Sliced here, so that the step below touches no large buffer.
-    small = fixed
-    if fixed.schedule.saves is not None:
-        small = fixed._replace(schedule=fixed.schedule._replace(saves=saves[-1:]))
-
-    def advance(inputs: IVP, trajectory: Trajectory) -> Trajectory:
-        position = trajectory.position
-        ivp = eqx.combine(inputs, small).during(position.passed, position.modes)
+    def advance(inputs: IVP, trajectory: Trajectory) -> tuple[Trajectory, Span]:
+        ivp, position = eqx.combine(inputs, fixed), trajectory.position
         stop = ivp.schedule.next_stop(position.passed)
         drift = position.t - lax.stop_gradient(position.t)
         t1 = jnp.where(reach >= stop, stop, reach + drift)
@@ -191,20 +173,26 @@ def _undo(
         if not (timed or steps_may_move(ivp) or cut):
             position, t1 = position._replace(t=state.t), reach
         now = state._replace(trajectory=trajectory._replace(position=position))
-        stage0 = first_stage_at(ivp, position, state.history)
-        stride, step, _ = full.advance(controller, ivp, now, stage0, t1, next_save)
-        if cut is None or stride.cut is None:
-            return stride.ended_by(ivp, step)[0]
-        path = stride.path(controller.scheme, ivp, step)
-        return land(path, step, cut.crossing, stride.cut, kept)[0]
+        ivp, start = begin_attempt(ivp, now)
+        taken = step_to(controller, ivp, now, start, t1, cursor.next_save)
+        span = spread(taken.dense, len(kept)), position.t, taken.t1
+        return arrive(ivp, now, taken, crossing, kept)[0], span
 
-    def pull_step() -> tuple[PyTree, PyTree]:
-        pulled = pulled_back(advance, to_after, inputs, state.trajectory)
-        to_inputs, to_trajectory = add(pulled, from_rows) if from_rows else pulled
-        return choose(kept, (add(carry.inputs, to_inputs), to_trajectory), unchanged)
+    def pull_step() -> tuple[PyTree, PyTree, Array | None]:
+        (after, span), pull = eqx.filter_vjp(advance, inputs, state.trajectory)
+        to_span, to_saves = zeros(span), carry.saves
+        if len(saves) > 2:
+            within = cursor.saved, carry.row
+            to_span, to_saves = _gather_rows(saves, span, rows, *within, to_saves)
+        to_after = jax.tree.map(jnp.add, zeros(after), carry.trajectory)
+        to_inputs, to_trajectory = pull((to_after, to_span))
+        new = add(carry.inputs, to_inputs), to_trajectory
+        return *choose(kept, new, unchanged[:2]), to_saves
 
-    unchanged = carry.inputs, carry.trajectory
-    to_inputs, to_trajectory = lax.cond(anywhere(kept), pull_step, lambda: unchanged)
+    unchanged = carry.inputs, carry.trajectory, carry.saves
+    to_inputs, to_trajectory, to_saves = lax.cond(
+        anywhere(kept), pull_step, lambda: unchanged
+    )
     return carry._replace(trajectory=to_trajectory, inputs=to_inputs, saves=to_saves)
 
 
@@ -220,7 +208,7 @@ def _gather_rows(
 
     def read(span: Span, t: Lanes) -> ToRows:
         dense, t0, t1 = span
-        y, deep = dense.at((t - t0) / (t1 - t0)).row
+        y, deep = dense.row((t - t0) / (t1 - t0))
         return y, deep
 
     def gather(carry: tuple) -> tuple:
@@ -235,14 +223,3 @@ def _gather_rows(
 
     start = (first, zeros(span), to_saves)
     return lax.while_loop(lambda carry: anywhere(carry[0] < end), gather, start)[1:]
-
-
-def _skip_rows(saves: Array, saved: Array, t: Lanes) -> Array:
-    def due(saved: Array) -> Array:
-        return take(saves, saved) < t
-
-    return lax.while_loop(
-        lambda saved: anywhere(due(saved)),
-        lambda saved: saved + due(saved).astype(jnp.int32),
-        saved,
-    )

@@ -27,23 +27,24 @@ from .._backend.lanes import (
 )
 from .._backend.matmul import matmul
 from .._backend.traced import Use
-from .._charts.chart import chart_rate, plain_values
+from .._charts.chart import chart_rate, displaced
 from .._charts.point import Point
-from .._charts.switching import first_stage
-from .._loops.control import Controller
+from .._loops.controller import Controller
 from .._loops.ivp import IVP, split
 from .._loops.spikes import is_sharp, steps_may_move
 from .._loops.state import is_near_stall
 from .._loops.trail import Footprint, Trail
 from .._model.flips import Place
+from .._model.precision import limits_of
 from .._model.sliding import Modes
-from .._steps.collocation import Equations
 from .._steps.dense_output import DenseOutput
+from .._steps.equations import Equations
 from .._steps.implicit import Collocation
-from .._steps.jacobian import Node
-from .._steps.plain import stays_plain
+from .._steps.linearisation import Node
+from .._steps.linearity import Losses
 from .._steps.rates import Rates
 from .._steps.scheme import Scheme, node_times
+from .._steps.start import Start
 from .cotangents import add, zeros
 from .saltation import cut_short, over_switch
 from .transposed import by_newton, by_sweeps
@@ -65,10 +66,9 @@ class _Carry(NamedTuple):
 def can_retrace(controller: Controller, ivp: IVP, wanted: list[bool]) -> bool:
     """Only where most steps are ordinary, and not in times, doses or events."""
     scheme, model = controller.last.scheme, ivp.model
-    suits = controller.takes_plain_steps(ivp)
+    suits = scheme.is_tuned and model.conserve is None
     if isinstance(scheme, Collocation):
-        direct = scheme.system.has_matrix and scheme.rule.family == "radau"
-        suits = direct and model.allows_plain_steps
+        suits &= scheme.system.has_matrix and scheme.rule.family == "radau"
     timed = jax.tree.leaves(split(ivp, wanted)[0].schedule)
     if model.switches is not None:
         suits &= not model.reactions and model.switches.count <= _MOST_SWITCHES
@@ -121,6 +121,7 @@ def _undo(
     carry: _Carry,
 ) -> _Carry:
     t0, t1, passed, saved, y, linear, rates, flip = footprint
+    y = jnp.where(rescaled := jnp.isnan(y), 1, y)
     modes = flip and Modes(flip.held, None, None)
 
     def during(inputs: IVP) -> IVP:
@@ -151,7 +152,7 @@ def _undo(
 
     def sweep(inputs: IVP, increments: Stages) -> tuple[Stages, tuple[Stages, Stages]]:
         model = during(inputs).model
-        ys = plain_values(start, increments, signed)
+        ys = materialize(displaced(y, increments, linear, signed))
         values = model.at_nodes(times, ys, Use.EACH_STEP)
         again = h * chart_rate(values, ys, linear, model.per_capita)
         if scheme.is_stiff and not model.per_capita:
@@ -173,7 +174,7 @@ def _undo(
     direct = matmul(Q[-1:].T, to_start[None])
     if len(schedule.saves) > 2:
         saved = jnp.where(kept, saved, carry.saved)
-        dense = DenseOutput.of(rule, ivp.model, start, rates)
+        dense = DenseOutput.of(rule, ivp.model, start, rates, 0 * y)
         to_series, from_rows = _from_rows(
             schedule.saves, dense, (t0, t1), rows, saved, carry.saved
         )
@@ -182,9 +183,9 @@ def _undo(
 
     direct = materialize(direct)
     if isinstance(scheme, Collocation):
-        stage0 = first_stage(ivp.model, times[0], start, None, plain=True)
-        chart = stage0.chart.with_linear(linear)
-        equations = Equations(ivp.model, stage0, chart, times, h)
+        zero, none = jnp.zeros_like(y), jnp.zeros_like(linear)
+        first = Start(times[0], start, zero, zero, zero, zero, Losses.of(none, zero))
+        equations = Equations(ivp.model, first, linear, times, h)
         nodes = Node(times, increments, ys, values)
         to_rates, to_increments, converged = by_newton(
             scheme, equations, nodes, lambda x: pull(x)[1], direct, ivp.rtol
@@ -199,8 +200,8 @@ def _undo(
     to_start += total(to_increments)
 
     # What stays empty may be left a hair below zero, which changes no derivative.
-    plain = stays_plain(start, rates, increments[-1], ys[-1], signed)
-    plain |= (y == 0) & (ys[-1] == 0)
+    covered = (y + increments[-1] >= 0) | (y == 0) | (signed is not None and signed)
+    plain = jnp.where(linear, covered, ys[-1] > limits_of(y).deep) & ~rescaled
     odd = is_near_stall(t0, t1 - t0)
     if steps_may_move(ivp):
         odd |= is_sharp(t0, t1)
@@ -232,7 +233,7 @@ def _from_rows(
         due = row < end
         tau = materialize(jnp.where(due, (take(saves, row) - t0) / (t1 - t0), 0))
         to_y = jnp.where(due, materialize(take(rows, row)), 0)
-        in_chart = materialize(to_y * jnp.where(linear, 1, dense.in_plain_step(tau)))
+        in_chart = materialize(to_y * jnp.where(linear, 1, dense.y(tau)))
         to_series += dense.slopes_in_series(tau)[:, None] * in_chart
         return row + 1, to_series, to_start + in_chart
 

@@ -15,7 +15,7 @@ from .._backend.call import Execution, call
 from .._backend.multilinear import derivative
 from .._backend.settings import solver_settings
 from .._loops import adaptive
-from .._loops.control import Controller, Purpose
+from .._loops.controller import Controller, Purpose
 from .._loops.ivp import IVP, Result, moved_by, split
 from .._loops.progress import Progress
 from .._loops.trail import Trail

@@ -15,9 +15,9 @@ from jaxtyping import Array
 from .._backend.fusion import materialize
 from .._backend.lanes import Lanes, Stages, Vector, anywhere, largest, total
 from .._backend.matmul import matmul
-from .._steps.collocation import Equations, Linearisation, is_steep
+from .._steps.equations import Equations
 from .._steps.implicit import Collocation
-from .._steps.jacobian import Node
+from .._steps.linearisation import Linearisation, Node, is_steep
 from .._steps.refinement import refine
 
 _MOST_SWEEPS = 18
@@ -71,10 +71,10 @@ def by_newton(
 
     On Radau nodes the start takes no part, and the arguments leave it out.
     """
-    system, chart, inverse = scheme.system, equations.chart, scheme.rule.inverse[:, 1:]
-    steep = is_steep(chart, nodes.increment)
+    system, inverse = scheme.system, scheme.rule.inverse[:, 1:]
+    steep = is_steep(equations, nodes.increment)
     frozen = Linearisation.of(system, equations, nodes.middle, steep).factorised(
-        system, equations.model.sparsity, chart.linear, equations.h
+        system, equations.model.sparsity, equations.h
     )
     scale = frozen.scale(equations, nodes.y)
     x, converged, _ = refine(

@@ -9,6 +9,7 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array
 
+from .._backend.settings import is_transforming
 from .._model.labels import as_numbers, is_labelled
 from .._model.layout import as_array
 from .._model.precision import limits_of
@@ -18,6 +19,9 @@ _IN_UNITS = (
     " Count from the start in the model's unit of time, as with "
     "(times - start) / np.timedelta64(1, 'D')."
 )
+
+_LENGTHS, _MOST_PADDED = (64, 256, 1024, 4096), 2**17
+"""A table of more values would take noticeably longer to fill and to cut."""
 
 
 def is_known(x: Any) -> bool:
@@ -64,6 +68,14 @@ def as_save_times(ts: Any) -> Any:
     if not isinstance(ts, Tracer) and not are_sorted(np.asarray(ts, float)):
         raise ValueError(MESSAGES[Status.BAD_TIMES])
     return ts
+
+
+def padded(ts: Any, size: int) -> Any:
+    """With its last time, so that a few more save times need no new program."""
+    length = next((n for n in _LENGTHS if n >= len(ts)), 0)
+    if is_transforming() or not (0 < length * size <= _MOST_PADDED and is_known(ts)):
+        return ts
+    return np.asarray(ts, float)[np.minimum(np.arange(length), len(ts) - 1)]
 
 
 def are_sorted(ts: np.ndarray) -> Any:

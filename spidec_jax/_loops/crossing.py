@@ -29,7 +29,7 @@ first share of it, if a component in y grows by the second factor."""
 _NO_PROGRESS = 32
 """Flips within so many of the shortest steps are at one instant."""
 _SPARE_FLIPS = 20
-"""An instant may hold so many, and two for each switch."""
+"""An instant may hold so many, and two for each switch and each entry of a table."""
 
 
 class Finding(NamedTuple):
@@ -52,8 +52,8 @@ def examine(
     start, t1 = path.start, path.t1
     assert path.ivp.rtol is not None
     fresh = last.crossing.flipped & largest(last.crossing.lead)
-    h, sighting = t1 - start.t, look(path, False, fresh)
-    sound = made & ~largest(~jnp.isfinite(step.increment))
+    h, sighting = t1 - start.t, look(path, fresh)
+    sound = made & ~largest(step.trouble == Status.NOT_FINITE)
     has_root, blank = sound & sighting.has_root, Crossing.blank(start)
     t, lead = lax.cond(
         anywhere(has_root),
@@ -61,7 +61,7 @@ def examine(
         lambda: (t1, blank.lead),
     )
     inside = largest(lead & sighting.inside)
-    filled = step.start.linear & (_FILLED * abs(step.start.scale) < step.end.shallow)
+    filled = step.start.linear & (_FILLED * abs(step.start.scale) < step.end.scale)
     early = inside & (t - start.t < _EARLY * h) & largest(filled)
     early &= (t - start.t > path.ivp.rtol * h) & ~is_near_stall(t, t - start.t)
     hiding = sighting.closer < jnp.inf
@@ -93,9 +93,9 @@ def _changes_nothing(path: Path, step: Step) -> Array:
     """As between two roots that only rounding parts, where f may be all noise."""
     ivp, start, t1, _ = path
     assert ivp.rtol is not None
-    y = jnp.abs(step.start.shallow)
+    y = jnp.abs(step.start.scale)
     linear = jnp.where(y == 0, limits_of(y).eps * largest(y), ivp.rtol * y)
-    change = jnp.maximum(jnp.abs(step.increment), jnp.abs(step.rates.first))
+    change = jnp.maximum(jnp.abs(step.outcome.increment), jnp.abs(step.rates.first))
     moves = ~(change <= jnp.where(step.start.linear, linear, ivp.rtol))
     return (t1 - start.t <= _NO_PROGRESS * resolution(start.t)) & ~largest(moves)
 
@@ -144,23 +144,25 @@ def land(
 
     at_once = t - before.last_flip <= _NO_PROGRESS * resolution(t1)
     restless = jnp.where(crossed & ~at_once, 0, before.restless + crossed)
-    endless = restless > _SPARE_FLIPS + 2 * len(crossing.lead)
+    assert ivp.model.switches is not None
+    endless = restless > _SPARE_FLIPS + 2 * ivp.model.switches.programs.edges
     of_events = firing.events > 0
     cases = [(endless, Status.CHATTERS), (endless & of_events, Status.ENDLESS_EVENTS)]
     if ivp.model.reactions:
         cases.append((is_undefined(ivp, arrival), Status.BAD_CONDITION))
+    assert ivp.model.switches is not None and step.predictor is not None
+    timed = largest(crossing.lead & ~ivp.model.switches.programs.on_state[:, None])
     cut = Cut(
-        crossing,
-        (t - start.t) / (t1 - start.t),
-        before.flips + crossed.astype(jnp.int32),
-        lax.stop_gradient(jnp.where(crossed, t, before.last_flip)),
-        restless,
-        before.firings + firing.events,
-        firing.ended_by,
+        crossing=crossing,
+        share=(t - start.t) / (t1 - start.t),
+        flips=before.flips + crossed.astype(jnp.int32),
+        timed=before.timed + timed.astype(jnp.int32),
+        last_flip=lax.stop_gradient(jnp.where(crossed, t, before.last_flip)),
+        restless=restless,
+        firings=before.firings + firing.events,
+        ended_by=firing.ended_by,
     )
-    trajectory = Trajectory(
-        arrival, step.rates, jnp.where(jumped, 0, t1 - start.t), cut
-    )
+    trajectory = Trajectory(arrival, step.predictor.ended_if(jumped), cut)
     return trajectory, jnp.maximum(jnp.maximum(trouble, firing.trouble), flag(*cases))
 
 
@@ -174,7 +176,7 @@ def _at_root(path: Path, crossing: Crossing) -> tuple[Lanes, Point]:
 
     increment = dense.increment_to((t - start.t) / (t1 - start.t))
     point = dense.start.moved(increment, model.signed)
-    y = jnp.where(point.linear, dense.start.shallow + increment, point.scale)
+    y = jnp.where(point.linear, dense.start.scale + increment, point.scale)
     if crossing.modes.surface is not None:
         # Onto the surface. That serves the derivative too, where the time has none.
         onto = lax.stop_gradient(crossing.onto)

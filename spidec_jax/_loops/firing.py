@@ -121,8 +121,9 @@ def _fire(
 def _changed(ivp: IVP, then: Traced, t: Lanes, point: Point, fires: Array) -> Point:
     """What is below the float range is shown at its edge, to see if it is scaled."""
     assert ivp.rtol is not None
-    limits, deep = limits_of(t), point.exponent != 0
-    old = jnp.where(deep, limits.deep, point.scale)
+    limits, y = limits_of(t), point.y
+    deep = point.is_rescaled & (y < limits.deep)
+    old = jnp.where(deep, limits.deep, y)
     # In the other lanes it takes no part in a gradient, whatever its slopes.
     (new,) = then(*choose(fires, (t, old), lax.stop_gradient((t, old))))
     new = jnp.where(fires, new, old)

@@ -21,14 +21,14 @@ from .._model.precision import limits_of
 from .._model.status import Status, Trouble, flag
 from .._steps.dense_output import DenseOutput
 from .._steps.scheme import Scheme
+from .._steps.start import start_at
 from .._steps.step import Step, take_step
 from .ivp import (
     IVP,
     Position,
     Result,
-    arrive,
     begin,
-    first_stage_at,
+    pass_stop,
     read_rows,
     step_times,
 )
@@ -75,9 +75,10 @@ class _Errors(NamedTuple):
     linear: Vector
     peak: Vector
 
-    def after(self, step: Step, slack: Vector) -> "_Errors":
+    def after(self, step: Step) -> "_Errors":
         error, linear = jnp.nan_to_num(step.error, nan=np.inf), step.start.linear
-        size = lax.stop_gradient(jnp.abs(step.end.shallow))
+        size = lax.stop_gradient(jnp.abs(step.end.scale))
+        slack = 2 * limits_of(size).rounding * largest(size)
         new = jnp.where(linear, 0, error), jnp.where(linear, error - slack, 0), size
         return _Errors(*map(jnp.maximum, self, new))
 
@@ -115,14 +116,15 @@ def run(scheme: Scheme, grid: Grid, progress: Progress | None, ivp: IVP) -> Resu
             2 * limits_of(tick).eps * tick,
         )
         t1 = materialize(jnp.where(stop <= tick + rounding, stop, tick))
-        now = ivp.during(position.passed, position.modes)
-        stage0 = first_stage_at(now, position, None)
+        now = ivp.during(position.passed, position.modes).model
+        t = schedule.user_time(position.t, position.passed)
+        start = start_at(now, t, position.point)
         times, h = step_times(scheme, schedule, position, t1)
-        step = take_step(scheme, now.model, stage0, times, h)
-        arrival, bad_dose = arrive(ivp, position, step, t1)
+        step = take_step(scheme, now, start, times, h)
+        arrival, bad_dose = pass_stop(ivp, position._replace(t=t1, point=step.end))
 
         trouble = step.trouble
-        overflow = (trouble == Status.NOT_FINITE) & (h * stage0.per_capita_rate > 1)
+        overflow = (trouble == Status.NOT_FINITE) & (h * start.growth > 1)
         trouble = jnp.maximum(trouble, flag((overflow, Status.BLOW_UP)))
         kept = materialize(running & (largest(trouble) == 0))
         ticks = old.ticks + (
@@ -134,16 +136,14 @@ def run(scheme: Scheme, grid: Grid, progress: Progress | None, ivp: IVP) -> Resu
             old.steps + 1,
             old.saved,
             bad_dose,
-            old.errors.after(step, stage0.slack),
+            old.errors.after(step),
         )
         new = choose(
             kept, new, old._replace(trouble=jnp.where(running, trouble, old.trouble))
         )
         if not grid.window:
             return new, None
-        dense = functools.partial(
-            DenseOutput.of, scheme.rule, model, step.start, step.rates
-        )
+        dense = functools.partial(step.dense, scheme.rule, model)
         rows, due = _rows_within(
             schedule.saves, grid.window, dense, old, new.position.t
         )
@@ -188,8 +188,8 @@ def _rows_within(
     due = times < t1
 
     def evaluate() -> Array:
-        point = jax.vmap(dense().at)((times - t0) / jnp.where(t1 > t0, t1 - t0, 1))
-        rows = jnp.concatenate(point.row, axis=1)
+        rows = jax.vmap(dense().row)((times - t0) / jnp.where(t1 > t0, t1 - t0, 1))
+        rows = jnp.concatenate(rows, axis=1)
         return jnp.where(due[:, None], rows, 0).swapaxes(1, 2)
 
     nothing = lambda: jnp.zeros((window, lanes, 2 * size), t1.dtype)  # noqa: E731

@@ -10,15 +10,12 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .._backend.lanes import Lanes, Times, Vector, choose, largest, spread, take
-from .._charts.history import History
 from .._charts.point import Point, Rows, check_start, point_after, point_at
-from .._charts.switching import FirstStage, first_stage
 from .._model.flips import Place, first_modes
 from .._model.model import Model
 from .._model.sliding import Modes
 from .._model.status import Status, Trouble, flag
 from .._steps.scheme import Scheme, node_times
-from .._steps.step import Step
 from .schedule import Schedule
 from .trail import Trail
 
@@ -34,6 +31,9 @@ class IVP(NamedTuple):
     rtol: Lanes | None
     atol: Vector | None
     max_dt: Lanes | None
+    max_steps: Int[Array, " lanes"] | None
+    steps_per_flip: Int[Array, " lanes"] | None
+    """What each flip of a switch in t adds to `max_steps`."""
 
     def during(self, passed: Array, modes: Modes | None, sliding: bool = True) -> "IVP":
         """With f as it is after `passed` stops, in these modes."""
@@ -122,25 +122,12 @@ def begin(ivp: IVP, lanes: int) -> tuple[Position, Trouble]:
     return position, jnp.maximum(trouble, ivp.refusal)
 
 
-def first_stage_at(
-    ivp: IVP, position: Position, history: History | None, plain: bool = False
-) -> FirstStage:
-    t = ivp.schedule.user_time(position.t, position.passed)
-    return first_stage(ivp.model, t, position.point, history, plain)
-
-
 def step_times(
     scheme: Scheme, schedule: Schedule, position: Position, t1: Lanes
 ) -> tuple[Times, Lanes]:
     """The nodes' times, and the signed step size, as the user's f knows them."""
     times = schedule.user_time(node_times(scheme.rule, position.t, t1), position.passed)
     return times, schedule.direction * (t1 - position.t)
-
-
-def arrive(
-    ivp: IVP, position: Position, step: Step, t1: Lanes
-) -> tuple[Position, Trouble]:
-    return pass_stop(ivp, position._replace(t=t1, point=step.end))
 
 
 def pass_stop(ivp: IVP, position: Position) -> tuple[Position, Trouble]:
@@ -151,9 +138,9 @@ def pass_stop(ivp: IVP, position: Position) -> tuple[Position, Trouble]:
     due = take(schedule.stops, position.passed) <= position.t
     if schedule.amounts is not None:
         amount = jnp.where(due, take(schedule.amounts, position.passed), 0)
-        y = point.shallow + amount
+        y = point.y + amount
         trouble = flag((due & (check_start(ivp.model, y) > 0), Status.BAD_DOSE))
-        stays_deep = (point.exponent != 0) & (amount == 0)
+        stays_deep = point.is_rescaled & (amount == 0)
         point = point_after(ivp.model, point, y, stays_deep, due)
     passed = position.passed + due.astype(jnp.int32)
     return position._replace(point=point, passed=passed), trouble

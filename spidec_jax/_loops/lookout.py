@@ -62,25 +62,24 @@ class Sighting(NamedTuple):
         return self.samples.margin[0] > self.band
 
 
-def look(path: Path, plainly: bool, fresh: Chosen | bool = False) -> Sighting:
+def look(path: Path, fresh: Chosen) -> Sighting:
     """The last step ended at the `fresh` switches."""
     path = lax.stop_gradient(path)
     ivp, (t0, _, passed, modes), t1, _ = path
     assert modes is not None and ivp.rtol is not None and ivp.model.switches is not None
     tau = _shares(t0)[:, None]
     times = jnp.where(tau == 1, t1, t0 + tau * (t1 - t0))
-    if not plainly:
-        beyond = jnp.minimum(t0 + REACH * (t1 - t0), ivp.schedule.next_stop(passed))
-        times = jnp.concatenate([times, beyond[None]])
-    samples = ivp.model.field.each(lambda t: path.read(t, plainly), times)
+    beyond = jnp.minimum(t0 + REACH * (t1 - t0), ivp.schedule.next_stop(passed))
+    times = jnp.concatenate([times, beyond[None]])
+    samples = ivp.model.field.each(path.read, times)
     margin = materialize(samples.margin)
-    band = ivp.model.each_member(Hybrid.band, modes.held, *path.place(t0, plainly))
+    band = ivp.model.each_member(Hybrid.band, modes.held, *path.place(t0))
     slides = jnp.zeros(1, bool) if modes.surface is None else modes.surface > 0
     rounding = limits_of(band).rounding
     band = materialize(jnp.where(slides, rounding * samples.force[0], band))
 
     extent = materialize(largest(finite_or_zero(jnp.abs(margin - margin[:1]))))
-    on_state, fresh = ivp.model.switches.programs.on_state[:, None], jnp.asarray(fresh)
+    on_state = ivp.model.switches.programs.on_state[:, None]
     # A switch in t needs a floor only until it has left the surface it flipped on.
     floors = jnp.where(on_state | fresh, floors_below(margin[0], band), jnp.inf)
     left = samples.differs & ~(margin >= floors - ivp.rtol * extent)
@@ -88,10 +87,8 @@ def look(path: Path, plainly: bool, fresh: Chosen | bool = False) -> Sighting:
     ended = slides & ~fresh & (margin[0] < -band)
     begins = lax.broadcasted_iota(jnp.int32, (len(times), 1, 1), 0) == 0
     left = jnp.where(begins, ended, left)
-    if not plainly:
-        clear = ~_hiding_beyond(margin, left, band)
-        left = jnp.concatenate([left[:-1], left[-1:] & clear])
-    left = materialize(left)
+    clear = ~_hiding_beyond(margin, left, band)
+    left = materialize(jnp.concatenate([left[:-1], left[-1:] & clear]))
 
     tolerances = _UNSURE * ivp.rtol / rounding
     noise = band * jnp.where(on_state & ~slides, tolerances, 1)

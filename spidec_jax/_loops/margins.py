@@ -8,7 +8,6 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._backend.lanes import Lanes, Vector, anywhere, choose, largest
-from .._charts.chart import plain_values
 from .._charts.point import is_overdrawn
 from .._model.flips import Place, pressures
 from .._model.sliding import Hybrid
@@ -35,20 +34,16 @@ class Path(NamedTuple):
     t1: Lanes
     dense: DenseOutput
 
-    def place(self, t: Lanes, plainly: bool = False) -> Place:
+    def place(self, t: Lanes) -> Place:
         model, dense = self.ivp.model, self.dense
         tau = (t - self.start.t) / (self.t1 - self.start.t)
         free = [x for x in (model.signed, model.guards) if x is not None]
         free = functools.reduce(jnp.logical_or, free) if free else None
-        if plainly:
-            y = plain_values(dense.start, dense.increment_to(tau), free)
-        else:
-            y = dense.gauged(tau, free)
+        y = dense.gauged(tau, free)
         return Place(self.ivp.schedule.user_time(t, self.start.passed), y)
 
-    def read(self, t: Lanes, plainly: bool = False, sliding: bool = True) -> Reading:
-        at = self.place(t, plainly)
-        return reading(self.ivp, self.start, at, sliding and not plainly)
+    def read(self, t: Lanes, sliding: bool = True) -> Reading:
+        return reading(self.ivp, self.start, self.place(t), sliding)
 
 
 def reading(ivp: IVP, position: Position, at: Place, sliding: bool) -> Reading:

@@ -12,8 +12,8 @@ from jaxtyping import Array
 
 from .._backend.lanes import Lanes, Vector, largest
 from .._backend.traits import Traits
-from .._charts.switching import FirstStage
 from .._model.precision import finite_or_zero
+from .._steps.start import Start
 from .ivp import IVP, Position
 
 _SHARP = 1e-3
@@ -34,10 +34,10 @@ def is_sharp(t0: Lanes, t1: Lanes) -> Array:
     return t1 - t0 < _SHARP * t0
 
 
-def moving_end(ivp: IVP, position: Position, stage0: FirstStage, t1: Lanes) -> Lanes:
+def moving_end(ivp: IVP, position: Position, start: Start, t1: Lanes) -> Lanes:
     """`t1`, with a derivative that cancels the part of y's that lies along f."""
-    y, t = stage0.chart.point.shallow, position.t
-    rate = jnp.where(stage0.chart.point.exponent == 0, stage0.value, 0)
+    y, t = jnp.where(start.point.is_rescaled, 0, start.y), position.t
+    rate = jnp.where(start.point.is_rescaled, 0, start.value)
     rate = rate * y if ivp.model.per_capita else rate
     change = ivp.schedule.direction * (t1 - t) * rate
     sharp = is_sharp(t, t1) & (t1 < ivp.schedule.next_stop(position.passed))
@@ -47,18 +47,17 @@ def moving_end(ivp: IVP, position: Position, stage0: FirstStage, t1: Lanes) -> L
 
 
 def end_of_running_out(
-    ivp: IVP, position: Position, stage0: FirstStage, t1: Lanes
+    ivp: IVP, position: Position, start: Start, t1: Lanes, peak: Vector
 ) -> Lanes:
     """`t1`, with a derivative that cancels that of a guarded component's remnant.
 
     One that runs out as a root does, y' = -√y, has no slope left at zero to tell how
     that time moves. So the steps take the derivative over on the way there.
     """
-    assert stage0.history is not None
-    y, t = stage0.chart.point.shallow, position.t
+    y, t = jnp.where(start.point.is_rescaled, 0, start.y), position.t
     level, h, direction = lax.stop_gradient((y, t1 - t, ivp.schedule.direction))
-    fall = -direction * h * stage0.per_capita_rate
-    remnant = ivp.model.guards & (level > 0) & (level < _REMNANT * stage0.history.peak)
+    fall = -direction * h * start.growth
+    remnant = ivp.model.guards & (level > 0) & (level < _REMNANT * peak)
     fall = jnp.where(remnant & is_sharp(t, t1), fall, 0)
     fall = jnp.where(t1 < ivp.schedule.next_stop(position.passed), fall, 0)
     fastest = (fall > _LEAST_CHANGE) & (fall == largest(fall))

@@ -7,12 +7,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from .._backend.lanes import Lanes, Vector
-from .._charts.history import History
 from .._model.precision import limits_of
 from .._model.sliding import Modes
 from .._model.status import Trouble
-from .._steps.rates import Rates
-from .._steps.reuse import Kept
+from .._steps.history import History
+from .._steps.predictor import Predictor
 from .ivp import Position
 
 _NEAR_STALL = 1e3
@@ -48,6 +47,8 @@ class Cut(NamedTuple):
     share: Lanes
     """Of the step that was kept."""
     flips: Int[Array, " lanes"]
+    timed: Int[Array, " lanes"]
+    """Those among the flips whose switch reads only t."""
     last_flip: Lanes
     restless: Int[Array, " lanes"]
     """Flips in a row between which hardly any time has passed."""
@@ -57,20 +58,23 @@ class Cut(NamedTuple):
     @staticmethod
     def at_start(start: Position) -> "Cut":
         zero, one = jnp.zeros_like(start.passed), jnp.ones_like(start.t)
-        return Cut(Crossing.blank(start), one, zero, 0 * one, zero, zero, zero - 1)
-
-    def after_whole_step(self) -> "Cut":
-        crossing = self.crossing._replace(lead=jnp.zeros_like(self.crossing.lead))
-        return self._replace(crossing=crossing, share=jnp.ones_like(self.share))
+        return Cut(
+            crossing=Crossing.blank(start),
+            share=one,
+            flips=zero,
+            timed=zero,
+            last_flip=0 * one,
+            restless=zero,
+            firings=zero,
+            ended_by=zero - 1,
+        )
 
 
 class Trajectory(NamedTuple):
     """The differentiable part of the state."""
 
     position: Position
-    rates: Rates
-    last_h: Lanes
-    """Zero at the start and after a stop or a switch, where `rates` predict nothing."""
+    predictor: Predictor
     cut: Cut | None = None
 
     def falls_short(self, end: Lanes) -> Array:
@@ -81,36 +85,20 @@ class Trajectory(NamedTuple):
 
 class State(NamedTuple):
     trajectory: Trajectory
-    h: Lanes
-    longest: Lanes
-    """The largest step so far, as the model's time scale."""
-    birth: Lanes
-    """When a component last began to fill."""
     history: History
-    last_error: Vector
-    """As in `Predictor`."""
-    last_growth: Vector
-    """f / y at the start of the last step."""
+    h: Lanes
+    """The size to try next."""
     last_ratio: Lanes
     worst_ratio: Lanes
+    """Of an accepted step's error to its tolerance."""
     trouble: Trouble
     attempts: Int[Array, " lanes"]
     accepted: Int[Array, " lanes"]
-    stability_limited: Int[Array, " lanes"]
-    """Attempts that were limited although the state hardly moved: stiffness."""
+    stiff_steps: Int[Array, " lanes"]
+    """How far the recent attempts that stability limited outnumber the others."""
     running: Bool[Array, " lanes"]
     fastest_mode: Vector | None
-    """This and the next are only for derivatives."""
-    zero_constant: Bool[Array, " lanes"] | None
-    """See `Model.has_zero_constant`. Carried, so that no step looks for it anew."""
-    fastest_decay: Lanes
-    """The rate at which the sweeps' last change decayed: at the limit, the fastest."""
-    plain: Bool[Array, " lanes"]
-    """The next attempt is a plain one."""
-    matrix: Kept | None
-    """Newton's, if steps hand it on."""
-    held_back: Int[Array, " lanes"] | None
-    """The case for the implicit solver so far, if there is one to hand over to."""
+    """Only for derivatives."""
     aim: Lanes | None
     """As in `Finding`, if there are switches."""
 

@@ -44,6 +44,7 @@ class Footprint(NamedTuple):
     saved: Int[Array, " lanes"]
     """The stops and the rows that lie before it."""
     y: Vector
+    """NaN where it was rescaled."""
     linear: Mask
     rates: Rates
     flip: Flip | None

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
+from .._backend.equalities import is_equality
 from .._backend.traced import Traced
 from .hints import call_with_hints
 from .layout import Layout
@@ -21,7 +22,7 @@ class Event(eqx.Module):
 
     Args:
         when: Returns one number. A condition such as `y[0] > 5` works too: it crosses
-            zero as it turns true.
+            zero as it turns true. An equality such as `t == 10` is refused.
         then: `then(t, y, args)` is the new state. With None, the solve ends there as a
             success: see `sol.t_end` and `sol.y_end`. Later rows are NaN.
         direction: +1 for only a rising `when`, -1 for only a falling one, 0 for either.
@@ -112,6 +113,12 @@ def reaction_to(event: Event, index: int, args: Any, layout: Layout) -> Reaction
         value = call_with_hints("then", event.then, t, layout.unflatten(y), args)
         return layout.flatten(value, f"The state after event {index}")
 
+    if is_equality(when, time, state):
+        raise ValueError(
+            f"The condition of event {index} tests t or y with ==. A step passes over "
+            "the instant at which that holds, so the event would not fire. Give the "
+            "difference, or an inequality: for t == 10, write t - 10 or t >= 10."
+        )
     is_truth = jax.eval_shape(when, time, state).dtype == bool
     return Reaction(
         event.then and Traced.of(then, time, state), event.direction or int(is_truth)

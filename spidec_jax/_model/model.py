@@ -17,9 +17,9 @@ from .._backend.components import (
     evaluate_slopes,
     joined,
 )
-from .._backend.holding import hold
+from .._backend.holding import hold, with_tables
 from .._backend.lanes import Lanes, Mask, Stages, Vector, add_lane, largest
-from .._backend.rounding import with_term_sizes
+from .._backend.proportional import is_proportional
 from .._backend.settings import runs_eagerly
 from .._backend.slopes import with_finite_slopes
 from .._backend.sparsity import Sparsity
@@ -30,6 +30,7 @@ from .events import Event, Reaction, condition_of, reaction_to
 from .hints import call_preconditioner, call_with_hints
 from .labels import is_labelled
 from .layout import Layout, is_number_list
+from .precision import limits_of
 from .sliding import Modes
 from .switches import Switches
 
@@ -78,6 +79,9 @@ class Model(eqx.Module):
     """The components that a jump or an event reads, which may catch them at zero."""
     has_loose_jumps: bool = eqx.field(static=True, default=False)
     """f has more than are followed."""
+    is_proportional: bool = eqx.field(static=True, default=False)
+    """Each rate is its own y times a finite one. Nothing then flows into a component
+    or out of an empty one, and log y serves all that are positive."""
     constants: list[Array] | None = None
     """Those of f as written, while `field` is held in some modes."""
 
@@ -107,6 +111,11 @@ class Model(eqx.Module):
         return self.guarded and np.array(self.guarded)[:, None]
 
     @property
+    def stays_in_log(self) -> bool:
+        """Do adaptive steps take y only for what is zero, and stays so?"""
+        return self.is_proportional and self.signed is None and self.guarded is None
+
+    @property
     def has_curved_margins(self) -> bool:
         return self.switches is not None and self.switches.programs.curved
 
@@ -118,11 +127,6 @@ class Model(eqx.Module):
     def has_features(self) -> bool:
         """May f hold a pulse in t, or a window in y? Mass action holds neither."""
         return bool(self.traits & (Traits.TIME | Traits.THRESHOLD))
-
-    @property
-    def allows_plain_steps(self) -> bool:
-        """Those keep no totals, and would call an eager f in vain."""
-        return self.conserve is None and not self.field.is_eager
 
     @property
     def has_zero_constant(self) -> Array:
@@ -148,11 +152,13 @@ class Model(eqx.Module):
         """The derivative along each of the directions in y."""
         return evaluate_slopes(self.field.for_use(Use.EACH_STEP), t, y, directions)
 
-    def with_term_sizes(self, t: Lanes, y: Vector) -> tuple[Vector, Vector]:
-        """The value, and the size of the terms whose rounding is in it."""
-        leaves = self.field.for_use(Use.SELDOM).rewritten(with_term_sizes)(t, y)
-        half = len(leaves) // 2
-        return joined(leaves[:half], y.shape), joined(leaves[half:], y.shape)
+    def rounding_error(self, t: Lanes, y: Vector, error: Vector) -> Vector:
+        """A running bound on that of f, if y has this `error` beside its rounding."""
+        if self.field.runs_python:
+            return jnp.zeros_like(y)
+        eps, bound = limits_of(y).eps, self.field.for_use(Use.EACH_STEP).rounding()
+        terms = joined(bound(t, y, jnp.abs(y) + error * (1 / eps)), y.shape)
+        return eps * (terms * y if self.per_capita else terms)
 
 
 class Extras(NamedTuple):
@@ -207,6 +213,7 @@ def trace_model(
     held, loose = None, False
     if extras.follows_switches and not callable(whole.program):
         held, loose = hold(whole.program, len(extras.events), positive is None)
+        whole = with_tables(whole, held)
     switches = held and Switches.of(held, whole, per_capita)
     traced = whole.first_results(len(layout.shapes)) if extras.events else whole
     traits, traced = (switches or whole).traits, traced.with_compact_form()
@@ -224,7 +231,14 @@ def trace_model(
         switches,
         None if per_capita else _guarded(layout.size, switches, len(extras.events)),
         loose,
+        per_capita or _is_proportional(traced, traits),
     )
+
+
+def _is_proportional(field: Traced, traits: Traits) -> bool:
+    if callable(field.program) or traits & (Traits.SINGULAR | Traits.JUMP):
+        return False
+    return is_proportional(field.program)
 
 
 def _as_number(condition: Array, layout: Layout) -> Array:

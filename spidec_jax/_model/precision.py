@@ -1,7 +1,7 @@
 """The working range of each floating-point type."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +10,8 @@ from jaxtyping import Array
 
 class Limits(NamedTuple):
     eps: float
+    tiny: float
+    """The least normal number."""
     floor: float
     """f never sees a positive component below this, so f / y stays finite."""
     deep: float
@@ -41,6 +43,7 @@ class Limits(NamedTuple):
 
 _DOUBLE = Limits(
     eps=2.0**-52,
+    tiny=2.0**-1022,
     floor=math.exp(-660),
     deep=math.exp(-600),
     negligible=math.exp(-100),
@@ -51,6 +54,7 @@ _DOUBLE = Limits(
 )
 _SINGLE = Limits(
     eps=2.0**-23,
+    tiny=2.0**-126,
     floor=math.exp(-70),
     deep=math.exp(-55),
     negligible=math.exp(-26),
@@ -61,7 +65,8 @@ _SINGLE = Limits(
 )
 
 
-def limits_of(x: Array) -> Limits:
+def limits_of(x: Any) -> Limits:
+    """Of anything that has a dtype."""
     return _DOUBLE if x.dtype == np.float64 else _SINGLE
 
 

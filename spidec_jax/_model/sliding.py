@@ -101,12 +101,12 @@ class Hybrid(NamedTuple):
         effects = slopes[1:] - slopes[:1]
         shares = _solved(effects.T, -slopes[0])
         shares = jnp.clip(shares, -_OVERDRAWN, 1 + _OVERDRAWN)[:, None]
-        changes = shares * (values[1:] - values[:1])
-        value = values[0] + changes.sum(axis=0)
-        # What is held at a level stays exactly there.
+        jumps = values[1:] - values[:1]
+        value = values[0] + (shares * jumps).sum(axis=0)
+        # What is held at a level stays exactly there. Even a tiny share errs by eps.
         index = lax.broadcasted_iota(jnp.int32, (len(held), len(y)), 1)
         pinned = ((index == self.levels[:, None]) & (surface > 0)[:, None]).any(axis=0)
-        terms = jnp.abs(values[0]) + jnp.abs(changes).sum(axis=0)
+        terms = jnp.abs(values[0]) + jnp.abs(jumps).sum(axis=0)
         still = jnp.abs(value) <= limits_of(y).rounding * terms
         value = jnp.where(pinned & still, 0, value)
 

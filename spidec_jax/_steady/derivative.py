@@ -21,14 +21,15 @@ from .elimination import product
 from .linear import linearise
 from .plan import Plan, make_plan
 from .problem import Field, Problem, State
-from .search import Found, search
+from .ridge import search_off_ridge
+from .search import Found
 
 _LONGER = 2.0
 """The solve that is differentiated goes on for this much longer than the search."""
 _E_FOLDS = 40.0
 """And for so many of the slowest mode, which the solution may never have excited."""
 
-_search, _plan = Compiled(search), Compiled(make_plan)
+_search, _plan = Compiled(search_off_ridge), Compiled(make_plan)
 
 
 @eqx.filter_custom_jvp

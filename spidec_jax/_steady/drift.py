@@ -20,6 +20,8 @@ _JITTER, _SHAKES = 256, 16
 """Roundings by which the state is moved to sample the noise of f, and how often."""
 _SIGMAS = 4
 """A mean of so many standard deviations is a drift."""
+_BLURRED = 0.7
+"""Weights that are not round may err by this power of eps."""
 _AT_REST, _ELSEWHERE = 6, 12
 """Samples of a slope at the root, and far from it. Noise would differ among them."""
 _ALIKE = 1e-3
@@ -46,9 +48,13 @@ def _by_samples(
     parts = jax.vmap(field.with_absorbed, (None, 0))(t, states)
     value, missing = (product(finite_or_zero(x), weights.T) for x in parts)
     flows = value + missing
+    # The weights are rounded too, and let through that share of f's residual.
+    residual = jnp.abs(finite_or_zero(parts[0] + parts[1]).mean(axis=0))
+    blur = limits_of(y).eps ** _BLURRED * product(jnp.abs(jnp.sign(weights)), residual)
+    real = jnp.abs(flows.mean(axis=0)) > blur
     # Scaled, since the square of a faint flow underflows.
     flows /= jnp.maximum(jnp.abs(flows).max(axis=0), jnp.finfo(y.dtype).tiny)
-    return jnp.abs(flows.mean(axis=0)) > _SIGMAS * flows.std(axis=0)
+    return real & (jnp.abs(flows.mean(axis=0)) > _SIGMAS * flows.std(axis=0))
 
 
 def _by_slopes(field: Field, t: Array, y: State, weights: Array, terms: State) -> Array:

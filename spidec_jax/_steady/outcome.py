@@ -15,6 +15,7 @@ class Unsettled(enum.IntEnum):
     GROWS = -2
     UNSTABLE = -3
     STILL_MOVING = -4
+    ON_RIDGE = -5
 
 
 _CAUSES = {
@@ -29,6 +30,11 @@ _CAUSES = {
     Unsettled.UNSTABLE: (
         "at t = {time} the model rests on a state that is unstable, or that it would "
         "oscillate around. Start it to one side of that state."
+    ),
+    Unsettled.ON_RIDGE: (
+        "the start lies on the ridge that leads to an unstable state, so the solver's "
+        "error would decide where the model ends. Start it to one side; or if it is, "
+        "lower rtol."
     ),
     Unsettled.STILL_MOVING: (
         "{name} still moves at t = {time}, or f changes after that. If it does settle, "

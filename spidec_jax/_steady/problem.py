@@ -3,6 +3,7 @@
 A derivative rule sees only its arguments, and f may close over what is being varied.
 """
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -62,6 +63,16 @@ class Closed(eqx.Module):
 
     def __call__(self, t: Array, y: PyTree, _: Any, *more: PyTree) -> PyTree:
         return self.run(self.inputs, t, y, *more)
+
+    def times(self, factors: PyTree) -> "Closed":
+        """With each leaf of the value multiplied by its own factor."""
+        inner, count = self.run, len(self.inputs)
+
+        def run(inputs: list[Array], *arguments: PyTree) -> PyTree:
+            leaves, structure = jax.tree.flatten(inner(inputs[:count], *arguments))
+            return structure.unflatten(map(jnp.multiply, inputs[count:], leaves))
+
+        return Closed(run, [*self.inputs, *jax.tree.leaves(factors)])
 
 
 class Field(eqx.Module):
@@ -149,6 +160,14 @@ class Problem(eqx.Module):
     options: TracedOptions
     static: StaticOptions = eqx.field(static=True)
     layout: Layout = eqx.field(static=True)
+
+    def varied(self, y0: State, speeds: State, rtol: Array) -> "Problem":
+        """Solves multiply f by `speeds`. That keeps its roots, and so `field` stays."""
+        given: Any = self.f.g if isinstance(self.f, PerCapita) else self.f
+        f = given.times(self.layout.unflatten(speeds))
+        f = PerCapita(f) if isinstance(self.f, PerCapita) else f
+        options = self.options._replace(rtol=rtol)
+        return dataclasses.replace(self, f=f, y0=y0, options=options)
 
     def solve(
         self, y0: State, ts: Array, max_dt: Array | None, f: VectorField | None = None

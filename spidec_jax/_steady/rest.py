@@ -61,10 +61,17 @@ class Rest(NamedTuple):
     """A neutral sum grows by a flow that is about to be lost in the rounding of f."""
     pinned: Bool[Array, ""]
     """A switch holds a component at zero, where f is not zero."""
+    isolated: Bool[Array, ""]
+    """The equations alone fix the root."""
 
 
 def nearness(rtol: Array) -> Array:
     return jnp.minimum(_NEAR * rtol, _MOST_NEAR)
+
+
+def tight(rtol: Array) -> Array:
+    """The tolerance, or the loosest at which a root can be told from its neighbours."""
+    return nearness(rtol) / _NEAR
 
 
 def examine(
@@ -76,7 +83,7 @@ def examine(
     """
     field, raw, peak, signed = problem.field, course.y, course.peak, course.signed
     eps, size = limits_of(raw).eps, measure(raw, peak, signed)
-    rtol = nearness(rtol) / _NEAR
+    rtol = tight(rtol)
     terms = field.with_terms(course.t, raw)[1]
     age = course.t * finite_or_zero(terms / size).max()
     age = jnp.where(course.t >= last_time(raw), jnp.inf, age)
@@ -113,6 +120,7 @@ def examine(
         exact.all(),
         converged & blurred,
         pinned,
+        ~pinned & ~linear.neutral.any(),
     )
 
 

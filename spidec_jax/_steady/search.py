@@ -8,7 +8,6 @@ from jax import lax
 from jaxtyping import Array, Bool
 
 from .._backend.lanes import anywhere, choose
-from .._backend.settings import solver_settings
 from .._model.precision import finite_or_zero, limits_of
 from .._model.status import Status
 from .course import SHARES, Course, measure
@@ -36,6 +35,8 @@ class Found(NamedTuple):
     absent: Flags
     """Components that have been empty all along."""
     pinned: Bool[Array, ""]
+    isolated: Bool[Array, ""]
+    steps: Array
 
 
 class _Search(NamedTuple):
@@ -46,22 +47,21 @@ class _Search(NamedTuple):
     """Where the next solve starts."""
     t: Array
     end: Array
-    steps: Array
 
 
-@solver_settings()
-def search(problem: Problem) -> Found:
+def search(problem: Problem, wanted: Bool[Array, ""]) -> Found:
+    """If it is not `wanted`, it takes no steps."""
     y0, zero = problem.y0, jnp.zeros((), problem.y0.dtype)
     count, peak = jnp.int32(0), jnp.abs(y0)
     rates = problem.field.with_terms(zero, y0)[1] / measure(y0, peak, problem.signed)
     span = jnp.clip(1 / finite_or_zero(rates).max(), *_FIRST_SPAN)
     absent, no = (y0 == 0) & ~problem.signed, jnp.array(False)
-    found = Found(y0, Outcome(count, count, zero), zero, peak, absent, no)
+    found = Found(y0, Outcome(count, count, zero), zero, peak, absent, no, no, count)
 
     def advance(old: _Search) -> _Search:
         return choose(old.running, _stretch(problem, old), old)
 
-    start = _Search(found, ~no, (zero, y0), zero, span, count)
+    start = _Search(found, wanted, (zero, y0), zero, span)
     return lax.while_loop(lambda x: anywhere(x.running), advance, start).found
 
 
@@ -82,7 +82,9 @@ def _stretch(problem: Problem, old: _Search) -> _Search:
     peak = jnp.maximum(old.found.peak, finite_or_zero(jnp.abs(ys)).max(axis=0))
     absent = old.found.absent & (log_ys == -jnp.inf).all(axis=0)
     course = Course(ts, ys, log_ys, peak, problem.signed)
-    steps, max_steps = old.steps + solution.stats["num_steps"], problem.static.max_steps
+    steps = old.found.steps + solution.stats["num_steps"]
+    max_steps = options.max_steps
+    assert max_steps is not None
     weary = steps > _PATIENCE * max_steps
     rest = examine(problem, course, absent, options.rtol, weary)
 
@@ -105,12 +107,11 @@ def _stretch(problem: Problem, old: _Search) -> _Search:
     sunk = ~problem.signed & (course.y < limits_of(ts).deep)
     sunk &= (log_ys[-1] > -jnp.inf) | (y0 > 0)
     return _Search(
-        Found(rest.y, outcome, rest.t, peak, absent, rest.pinned),
+        Found(rest.y, outcome, rest.t, peak, absent, rest.pinned, rest.isolated, steps),
         solution.success & ~(settled | (hopeless & past_events) | spent),
         choose(sunk.any(), old.start, (course.t, course.y)),
         course.t,
         _GROWTH * course.t,
-        steps,
     )
 
 
@@ -123,8 +124,8 @@ def _diagnosis(course: Course, rest: Rest, swings: State, moved: State) -> Outco
         (growth.max() > 0, Unsettled.GROWS, growth),
     ]
     status, blame = jnp.int32(Unsettled.STILL_MOVING), moved
-    for holds, *case in reversed(cases):
-        status, blame = choose(holds, [jnp.int32(case[0]), case[1]], [status, blame])
+    for holds, cause, culprit in reversed(cases):
+        status, blame = choose(holds, (jnp.int32(cause), culprit), (status, blame))
     return Outcome(status, blame.argmax().astype(jnp.int32), course.t)
 
 

@@ -16,7 +16,7 @@ from .._model.layout import Layout, as_state
 from .._model.model import VectorField
 from .._model.precision import limits_of
 from .._options import prepare
-from .._solvers import ImplicitSPIDeC
+from .._solvers import AutoSPIDeC, ImplicitSPIDeC
 from .derivative import settle
 from .outcome import may_raise
 from .problem import Problem, trace_functions
@@ -28,7 +28,7 @@ def steady_state(
     y0: PyTree,
     args: Any = None,
     *,
-    solver: AbstractSPIDeC | Literal["auto"] = ImplicitSPIDeC(),  # noqa: B008
+    solver: AbstractSPIDeC | AutoSPIDeC | Literal["auto"] = ImplicitSPIDeC(),  # noqa: B008
     rtol: Any = None,
     atol: Any = None,
     max_dt: Any = None,
@@ -63,7 +63,7 @@ def steady_state(
         What dies out is exactly zero.
 
     Raises:
-        RuntimeError: If the model oscillates, grows, or rests on an unstable state.
+        RuntimeError: If the model oscillates, grows, or heads for an unstable state.
 
     Examples:
         >>> import spidec_jax as sp

@@ -12,7 +12,7 @@ from jaxtyping import Array
 
 from .._backend.lanes import Mask, Stages, Vector, largest
 from .._model.precision import limits_of
-from .collocation import Equations
+from .equations import Equations
 
 _SHAKE = 0.75
 """The guess is moved by this power of eps, so that a defect that is noise changes."""
@@ -25,13 +25,12 @@ def shaken(equations: Equations, guess: Stages) -> Stages:
 
     Equal components stay equal, and those at rest stay there.
     """
-    chart, eps = equations.chart, limits_of(guess).eps
+    eps = limits_of(guess).eps
     kind = f"uint{8 * guess.dtype.itemsize}"
-    y, h = (lax.bitcast_convert_type(x, kind) for x in (chart.y, equations.h))
+    y, h = (lax.bitcast_convert_type(x, kind) for x in (equations.y, equations.h))
     share = 1 + ((y * (h | 1025) >> 8) & 1023).astype(guess.dtype) / 1024
-    linear_size = jnp.abs(chart.point.shallow + guess)
-    size = jnp.where(chart.linear, linear_size, ~chart.liftable)
-    moves = (guess != 0) | (equations.stage0.value != 0)
+    size = jnp.where(equations.linear, jnp.abs(equations.y + guess), 1)
+    moves = (guess != 0) | (equations.start.value != 0)
     return jnp.where(moves, guess + eps**_SHAKE * share * size, guess)
 
 

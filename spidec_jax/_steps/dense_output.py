@@ -7,37 +7,54 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._backend.fusion import materialize
-from .._backend.lanes import UNROLLED, Lanes, Mask, Stages, Vector
-from .._charts.chart import plain_values
+from .._backend.lanes import UNROLLED, Lanes, Mask, Stages, Vector, anywhere
 from .._charts.conservation import Weights, restore_totals
-from .._charts.point import Point, above_zero, clip
+from .._charts.point import Point, Rows, above_zero, add_linear, clip
 from .._model.model import Model
+from .._model.precision import limits_of
 from .quadrature import Quadrature
 from .rates import Rates
 
 
 class DenseOutput(NamedTuple):
-    """The solution within one step: a polynomial in the chart, mapped back."""
+    """The solution within one step: a polynomial in y or in log y."""
 
     start: Point
     series: Stages
     signed: Mask | None
     conserve: Weights | None
-    share: Lanes | None = None
-    """The part of the step that was kept, if a switch can have cut it short."""
 
     @staticmethod
-    def of(rule: Quadrature, model: Model, start: Point, rates: Rates) -> "DenseOutput":
-        series = materialize(rates.through(rule.mean_series))
+    def of(
+        rule: Quadrature, model: Model, start: Point, rates: Rates, shift: Array
+    ) -> "DenseOutput":
+        """`shift` is added to all the `rates`."""
+        series = rates.through(rule.mean_series)
+        constant = lax.broadcasted_iota(jnp.int32, (len(series), 1, 1), 0) == 0
+        series = materialize(series + jnp.where(constant, shift, 0))
         return DenseOutput(start, series, model.signed, model.conserve)
 
     def at(self, tau: Lanes) -> Point:
-        point = self.start.moved(self._increment(tau), self.signed)
-        return restore_totals(point, self.conserve)
+        increment = self.increment_to(clip(tau, 0.0, 1.0))
+        return restore_totals(self.start.moved(increment, self.signed), self.conserve)
 
-    def in_plain_step(self, tau: Lanes) -> Vector:
-        """y itself, for less than `at` costs."""
-        return plain_values(self.start, self._increment(tau), self.signed)
+    def y(self, tau: Lanes) -> Vector:
+        """`at(tau).y`, for one exponential."""
+        if self.conserve is not None:
+            return self.at(tau).y
+        start, increment = self.start, self.increment_to(clip(tau, 0.0, 1.0))
+        added = add_linear(start.scale, increment, self.signed)
+        return jnp.where(start.linear, added, start.grown(start.exponent + increment))
+
+    def row(self, tau: Lanes) -> Rows:
+        start, y = self.start, materialize(self.y(tau))
+        deep = ~start.linear & (y < limits_of(y).deep)
+
+        def log_y() -> Vector:
+            increment = self.increment_to(clip(tau, 0.0, 1.0))
+            return jnp.where(deep, start.log_y + increment, 0)
+
+        return Rows(y, lax.cond(anywhere(deep), log_y, lambda: jnp.zeros_like(y)))
 
     def gauged(self, tau: Lanes, free: Mask | None) -> Vector:
         """y as switches read it, also a little past the end.
@@ -45,14 +62,10 @@ class DenseOutput(NamedTuple):
         What log y steps is never zero, and what is `free` may pass below it.
         """
         start, increment = self.start, self.increment_to(tau)
-        y = start.moved(increment, self.signed).y
-        in_y = start.shallow + increment
+        in_y = start.scale + increment
         kept = in_y >= 0 if free is None else (in_y >= 0) | free
-        return jnp.where(start.linear, jnp.where(kept, in_y, 0), above_zero(y))
-
-    def _increment(self, tau: Lanes) -> Vector:
-        tau = clip(tau, 0.0, 1.0)
-        return self.increment_to(tau if self.share is None else tau * self.share)
+        grown = above_zero(start.grown(start.exponent + increment))
+        return materialize(jnp.where(start.linear, jnp.where(kept, in_y, 0), grown))
 
     def increment_to(self, tau: Lanes) -> Vector:
         return increment_at(self.series, tau)

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from .._backend.lanes import Lanes, Vector, largest
-from .._charts.switching import FirstStage
 from .._model.model import Model
 from .._model.precision import limits_of
 from .scheme import Scheme
 from .spectrum import fastest_rate, mode_error
+from .start import Start
 
 _NOT_SMOOTH = 1e4
 """So many e-folds in one step come from a slope that is all but infinite at zero."""
@@ -42,15 +42,15 @@ class Disturbance(NamedTuple):
         return Disturbance(zero, zero[0], zero[0])
 
     def after(
-        self, scheme: Scheme, model: Model, stage0: FirstStage, h: Lanes
-    ) -> tuple["Disturbance", Lanes, Lanes]:
-        """What a step leaves of it, its relative error, and its e-folds."""
-        change = jnp.abs(h * stage0.rate(model, jnp.ones_like(stage0.chart.linear)))
-        dormant = (stage0.y == 0) & (change == 0)
+        self, scheme: Scheme, model: Model, start: Start, h: Lanes
+    ) -> tuple["Disturbance", Lanes]:
+        """What a step leaves of it, and its relative error."""
+        change = jnp.abs(h * start.value * (start.y if model.per_capita else 1))
+        dormant = (start.y == 0) & (change == 0)
         among = ~dormant | (self.followed < _DORMANT_E_FOLDS)
-        rate, direction, growth = fastest_rate(model, stage0, self.direction, among)
+        rate, direction, growth = fastest_rate(model, start, self.direction, among)
         spanned = jnp.abs(h) * rate
-        still = largest(change <= _STILL * jnp.abs(stage0.y))
+        still = largest(change <= _STILL * jnp.abs(start.y))
         damping = jnp.where(h * growth < 0, _damping(self.direction, direction), 0)
         damping *= jnp.where(still, _UNSEEN, 1).astype(h.dtype)
         decay = spanned * jnp.maximum(damping, _LEAST_DAMPING)
@@ -65,7 +65,7 @@ class Disturbance(NamedTuple):
             after = left * jnp.maximum(jnp.exp(-decay), error)
             decayed = -jnp.log(jnp.clip(after, limits_of(h).eps, 1))
             error *= left
-        return Disturbance(direction, decayed, self.followed + e_folds), error, spanned
+        return Disturbance(direction, decayed, self.followed + e_folds), error
 
 
 def _damping(before: Vector, after: Vector) -> Lanes:

@@ -7,64 +7,47 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from .._backend.fusion import materialize
 from .._backend.lanes import Lanes, Stages, Vector
-from .._backend.matmul import matmul
 from .quadrature import Quadrature
 from .rates import Rates
-from .reuse import Kept
+
+_DEGREE = 4
+"""A higher one would mostly extrapolate the last step's error."""
 
 
 class Predictor(NamedTuple):
-    """The previous step, from which the next one is predicted."""
-
-    rates: Rates
-    step_ratio: Lanes
-    """This step's size over the previous one's; zero if there is none to use."""
-    error: Vector
-    """Its error estimates, scaled so that the worst just meets its tolerance."""
-    matrix: Kept | None = None
+    taylor: Stages
+    """Of the last step's rates about its end, in the coordinates of the next."""
+    h: Lanes
+    """That step's size. Zero at the start and after a jump: the step is then *cold*."""
 
     @staticmethod
-    def of(rates: Rates, error: Vector, last_h: Lanes, h: Lanes) -> "Predictor":
-        known = last_h > 0
+    def cold(y: Vector) -> "Predictor":
+        taylor = jnp.zeros((_DEGREE + 1, *y.shape), y.dtype)
+        return Predictor(taylor, taylor[0, 0])
+
+    @staticmethod
+    def of(rule: Quadrature, rates: Rates, drift: Vector, h: Lanes) -> "Predictor":
+        matrix = rule.taylor(min(_DEGREE, rule.num_nodes - 1))
+        taylor = rates.through(np.pad(matrix, ((0, _DEGREE + 1 - len(matrix)), (0, 0))))
+        constant = lax.broadcasted_iota(jnp.int32, (_DEGREE + 1, 1, 1), 0) == 0
+        return Predictor(taylor + jnp.where(constant, drift, 0), h)
+
+    def ended_if(self, jumped: Array) -> "Predictor":
+        return self._replace(h=jnp.where(jumped, 0, self.h))
+
+    def ratio(self, h: Lanes) -> Lanes:
+        """Of a step of size `h` to the last; zero if it is cold."""
+        known = self.h > 0
         # In units of the last step: the slope of a quotient squares its denominator.
-        unit = lax.stop_gradient(jnp.where(known, last_h, 1))
-        ratio = (h / unit) / jnp.where(known, last_h / unit, 1)
-        return Predictor(rates, materialize(jnp.where(known, ratio, 0)), error)
+        unit = lax.stop_gradient(jnp.where(known, self.h, 1))
+        ratio = (jnp.abs(h) / unit) / jnp.where(known, self.h / unit, 1)
+        return jnp.where(known, ratio, 0)
 
-    def extrapolate(self, rule: Quadrature, noise: Vector | None = None) -> Stages:
-        """How far the old rate polynomial moves from its end value, at the nodes.
-
-        Terms below `noise` are left out of the value, but not of its derivative.
-        """
-        if rule.predictor_degree == 0:
-            return jnp.zeros_like(self.rates.rest)
-        taylor = self.rates.through(rule.taylor(rule.predictor_degree)[1:])
-        terms = self._in_this_step(taylor)
-        if noise is not None:
-            terms -= lax.stop_gradient(jnp.where(jnp.abs(terms) < noise, terms, 0))
-        return matmul(_powers(rule, len(terms)), materialize(terms))
-
-    def smoothed(
-        self, rule: Quadrature, degree: int, lower: Array
-    ) -> tuple[Stages, Stages]:
-        """`extrapolate` and its integral, by a fit of `degree`, or one `lower`."""
-        full = rule.taylor(degree)[1:]
-        less = np.pad(rule.taylor(degree - 1)[1:], ((0, 1), (0, 0)))
-        taylor = self.rates.through_either(lower, less, full)
-        terms, powers = materialize(self._in_this_step(taylor)), _powers(rule, degree)
-        integrals = powers * rule.grid[1:, None] / np.arange(2, degree + 2)
-        return matmul(powers, terms), matmul(integrals, terms)
-
-    def _in_this_step(self, taylor: Array) -> Array:
-        """Taylor coefficients from the first, in the new step's units of time."""
-        degree = lax.broadcasted_iota(jnp.int32, (len(taylor), 1, 1), 0) + 1
-        power = self.step_ratio
-        for least in range(1, len(taylor) + 1):
-            power = power * jnp.where(degree >= least, self.step_ratio, 1)
-        return taylor * power
-
-
-def _powers(rule: Quadrature, degree: int) -> np.ndarray:
-    return rule.grid[1:, None] ** np.arange(1, degree + 1)
+    def trend(self, rule: Quadrature, ratio: Lanes) -> Stages:
+        """How far the rates move from their value at the start, at the nodes."""
+        x = rule.grid[1:, None, None].astype(ratio.dtype) * ratio
+        trend = self.taylor[-1]
+        for k in range(_DEGREE - 1, 0, -1):
+            trend = self.taylor[k] + x * trend
+        return ratio * x * trend

@@ -10,8 +10,6 @@ from scipy.special import roots_jacobi
 
 Family = Literal["radau", "lobatto"]
 
-_MAX_PREDICTOR_DEGREE = 7
-"""Extrapolating a higher degree would only magnify rounding."""
 _ADAMS_NODES = 4
 """With fewer, sweeps in turn converge more slowly."""
 
@@ -83,8 +81,9 @@ class Quadrature:
         return np.linalg.solve(chebyshev.chebvander(x, self.num_nodes - 1), means)
 
     @property
-    def predictor_degree(self) -> int:
-        return min(self.num_nodes - 1, _MAX_PREDICTOR_DEGREE)
+    def top_terms(self) -> np.ndarray:
+        """Rates to the top Legendre coefficient of their polynomial, and the next."""
+        return self._series[[-1, -min(2, self.num_nodes)]]
 
     def taylor(self, degree: int) -> np.ndarray:
         """Rates to the Taylor coefficients at 1 of their best fit of `degree`."""

@@ -24,6 +24,10 @@ class Rates(NamedTuple):
             jnp.zeros_like(like), jnp.zeros((rule.size, *like.shape), like.dtype)
         )
 
+    def times(self, y: Vector, states: Stages) -> "Rates":
+        """From log y to y."""
+        return Rates(self.first * y, self.rest * states)
+
     def through(self, matrix: np.ndarray) -> Array:
         """Apply one of the quadrature's matrices."""
         later = matmul(matrix[..., 1:], self.rest)

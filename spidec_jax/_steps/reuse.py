@@ -3,12 +3,12 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool
 
 from .._backend.factors import cost_in_iterations
 from .._backend.lanes import Lanes, Mask, largest
 from .._backend.sparsity import Sparsity
-from .collocation import Linearisation
+from .linearisation import Linearisation
 
 _LEAST_COST = 3
 """A matrix that costs fewer iterations than this is made anew in each step, since an
@@ -22,21 +22,11 @@ _SAME_SIZE = 0.02
 
 class Kept(NamedTuple):
     linearisation: Linearisation
-    linear: Mask
-    """The chart that it is in."""
     good: Bool[Array, " lanes"]
     """Newton converged well enough with it."""
 
-    def serves(self, linear: Mask, steep: Mask) -> Array:
-        changed = (linear != self.linear) | (steep != self.linearisation.steep)
-        return self.good & ~largest(changed)
-
-
-class Effort(NamedTuple):
-    """What a step's iteration tells the next step."""
-
-    rounds: Int[Array, " lanes"]
-    kept: Kept | None
+    def serves(self, steep: Mask) -> Array:
+        return self.good & ~largest(steep != self.linearisation.steep)
 
 
 def is_worth_keeping(sparsity: Sparsity) -> bool:

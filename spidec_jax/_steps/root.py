@@ -12,7 +12,8 @@ from .._backend.lanes import Stages, anywhere, largest, spread
 from .._backend.linalg import solve_by_columns
 from .._backend.settings import solver_settings
 from .._model.precision import limits_of
-from .collocation import Equations, Linearisation
+from .equations import Equations
+from .linearisation import Linearisation
 from .newton_system import NewtonSystem
 from .quadrature import Quadrature
 from .refinement import NOISY, Linear, refine

@@ -7,15 +7,12 @@ in t or a window in y. It is charged about the error that it would make in y its
 import jax.numpy as jnp
 
 from .._backend.lanes import Vector
-from .._backend.traits import Traits
+from .._charts.point import Point
 from .._model.model import Model
 from .scheme import Scheme
-from .step import Step
 
 _RADIUS = 4.0
 """The charge is (e-folds / this) ** 8: at rtol 1e-6, nodes lie 0.2 e-folds apart."""
-_BROAD = 40.0
-"""The same for saturation, whose tails error control sees from many e-folds away."""
 _VISIBLE = 1e-6
 """Below this, and this share of its peak, a component is in a trough."""
 _STABLE, _FAR, _WIDENING = 8.0, 600.0, 0.03
@@ -25,17 +22,14 @@ _MOST = 1e4
 """Its eighth power is finite in float32."""
 
 
-def sampling_error(scheme: Scheme, model: Model, step: Step, peak: Vector) -> Vector:
-    """The least error of `step`, in the chart."""
-    if not model.has_features and Traits.SATURATION not in model.traits:
-        return jnp.zeros_like(peak)
-    radius = _RADIUS if model.has_features else _BROAD
-    start, end = step.start, step.end
-    share = jnp.maximum(start.shallow, end.shallow) / (_VISIBLE * jnp.minimum(peak, 1))
+def sampling_error(
+    scheme: Scheme, model: Model, start: Point, e_folds: Vector, y: Vector, peak: Vector
+) -> Vector:
+    """The least error in log y of a step in which the component is at most `y`."""
     # Like an absolute tolerance, this frees the steps in a trough.
-    weight = jnp.minimum(share, 1)
+    weight = jnp.minimum(y / (_VISIBLE * jnp.minimum(peak, 1)), 1)
     if model.reads_time and not scheme.is_stiff:
         beyond = jnp.maximum(-start.exponent - _FAR, 0)
         weight = jnp.maximum(weight, (_STABLE + _WIDENING * beyond) ** -8)
-    e_folds = jnp.minimum(jnp.abs(step.increment) / radius, _MOST)
-    return jnp.where(start.linear, 0, weight * e_folds**8)
+    share = jnp.minimum(jnp.abs(e_folds) / _RADIUS, _MOST)
+    return jnp.where(start.linear, 0, weight * share**8)

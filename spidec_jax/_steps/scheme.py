@@ -1,75 +1,84 @@
-"""What the explicit and the implicit scheme have in common."""
+"""What the ways to solve the collocation equations have in common."""
 
-from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Int
 
 from .._backend.blocks import Workload
-from .._backend.lanes import Lanes, Times, Vector
-from .._charts.chart import Chart
-from .._charts.switching import FirstStage, Flooding
+from .._backend.lanes import Lanes, Mask, Stages, Times, Vector
 from .._model.model import Model
+from .equations import Equations
+from .history import History
 from .predictor import Predictor
 from .quadrature import Quadrature
 from .rates import Rates
-from .reuse import Effort, Kept
 from .tolerance import Tolerance
+
+
+class Control(NamedTuple):
+    """What an adaptive step has, and a fixed one lacks."""
+
+    predictor: Predictor
+    history: History
+    tolerance: Tolerance
+    delegated: bool = False
+    """The caller judges the error, so `tolerance` only stands in for its own."""
+    as_fixed: Bool[Array, " lanes"] | None = None
+    """Lanes in which the caller may be taking fixed steps after all."""
 
 
 class Outcome(NamedTuple):
     """What a scheme makes of one step."""
 
-    chart: Chart
+    linear: Mask
     rates: Rates
+    states: Stages
     increment: Vector
+    gain: Vector
+    """The quadrature of f itself, which keeps every linear total."""
     error: Vector
-    """In the chart: relative for log components, absolute for linear ones."""
-    converged: Bool[Array, " lanes"]
-    newton: Effort | None = None
-
-
-Response = Callable[[Vector], Vector]
-"""From a change in the rates at all nodes, to about that in the step's increment."""
+    """Relative in log y, and absolute in y."""
+    stiffness: Array
+    """E-folds of the fastest mode in the step: in each lane, or each component."""
+    history: History | None
+    converged: Bool[Array, " lanes"] | None = None
+    iterations: Int[Array, " lanes"] | None = None
+    """These two are Newton's."""
 
 
 class Scheme(Protocol):
     @property
     def rule(self) -> Quadrature: ...
-    @property
-    def flooding(self) -> Flooding | None: ...
+
     @property
     def order(self) -> int: ...
+
     @property
     def error_order(self) -> int: ...
+
     @property
     def is_stiff(self) -> bool: ...
+
     @property
-    def has_plain_steps(self) -> bool: ...
+    def is_tuned(self) -> bool:
+        """Its adaptive steps may choose their coordinates, and keep totals."""
+        ...
+
+    @property
+    def flooding(self) -> float | None:
+        """The h f / y from which a fixed step takes inflow in y; None for never."""
+        ...
 
     def workload(self, size: int) -> Workload:
         """Lanes are allowed only if each one's result is its own."""
         ...
 
-    def kept_matrix(self, model: Model, y: Vector) -> Kept | None:
+    def blank_matrix(self, model: Model, y: Vector) -> Any:
         """What the first step is to be handed, if steps hand on Newton's matrix."""
         ...
 
-    def __call__(
-        self,
-        model: Model,
-        stage0: FirstStage,
-        chart: Chart,
-        times: Times,
-        h: Lanes,
-        predictor: Predictor | None,
-        tolerance: Tolerance | None,
-    ) -> tuple[Outcome, Response]: ...
-
-
-def has_plain_steps(scheme: Scheme, model: Model) -> bool:
-    return scheme.has_plain_steps and model.allows_plain_steps
+    def __call__(self, equations: Equations, control: Control | None) -> Outcome: ...
 
 
 def node_times(rule: Quadrature, t0: Lanes, t1: Lanes) -> Times:

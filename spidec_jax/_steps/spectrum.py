@@ -16,16 +16,16 @@ from .._backend.exp import rough_log
 from .._backend.fusion import materialize, materialized
 from .._backend.lanes import Lanes, Mask, Vector, largest, smallest
 from .._backend.traits import Traits
-from .._charts.switching import FirstStage
 from .._model.model import Model
 from .._model.precision import finite_or_zero
+from .start import Start
 
 _SEED = 1e-3
 """The share of a general vector in each start, so that no mode is lost for good."""
 
 
 def fastest_rate(
-    model: Model, stage0: FirstStage, direction: Vector, among: Mask | bool = True
+    model: Model, start: Start, direction: Vector, among: Mask | bool = True
 ) -> tuple[Lanes, Vector, Lanes]:
     """The spectral radius of the Jacobian in the chart, or of its block `among`.
 
@@ -33,10 +33,10 @@ def fastest_rate(
     result has the sign of that mode's growth.
     """
 
-    f = functools.partial(model.velocity, stage0.t)
-    jacobian = jacobian_or_transpose(f, stage0.y)  # They have the same spectrum.
+    f = functools.partial(model.velocity, start.t)
+    jacobian = jacobian_or_transpose(f, start.y)  # They have the same spectrum.
     # The log chart takes each component's own growth exactly.
-    exact = jnp.where(stage0.chart.linear, 0, stage0.per_capita_rate)
+    exact = jnp.where(start.point.linear, 0, start.growth)
 
     @materialized
     def times_jacobian(v: Vector) -> Vector:
@@ -46,7 +46,9 @@ def fastest_rate(
     seed = _SEED * general[:, None]
     if Traits.SINGULAR in model.traits:
         # The slope of a root in a small component is huge, and would pass for a mode.
-        least = smallest(jnp.where(stage0.chart.linear, 1, stage0.y / stage0.size))
+        least = smallest(
+            jnp.where(start.point.linear, 1, start.y / largest(jnp.abs(start.y)))
+        )
         seed *= jnp.where(largest(direction != 0), least, 1)
     before = materialize(jnp.where(among, direction + seed, 0))
     # Twice, since once would misjudge a complex pair.

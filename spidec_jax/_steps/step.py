@@ -1,4 +1,4 @@
-"""One step of either scheme: choose the chart, move the state, and flag failures."""
+"""One step of any scheme: choose the coordinates, solve, move, and judge the result."""
 
 import math
 from typing import NamedTuple
@@ -7,148 +7,216 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .._backend.fusion import materialize, materialized
+from .._backend.fusion import materialize
 from .._backend.lanes import Lanes, Mask, Times, Vector, largest
+from .._charts.choice import exceeds_rounding, is_newborn
 from .._charts.conservation import leaks, restore_totals
-from .._charts.history import History
 from .._charts.point import Point
-from .._charts.switching import FirstStage, choose_chart
-from .._charts.troughs import with_exact_ratios
 from .._model.model import Model
 from .._model.precision import limits_of
 from .._model.status import Status, Trouble, flag
-from .audit import audit
+from .coordinates import at_start, emptied, for_next
+from .dense_output import DenseOutput
+from .equations import Equations
+from .history import History
 from .predictor import Predictor
 from .quadrature import Quadrature
 from .rates import Rates
-from .reuse import Effort
-from .scheme import Outcome, Scheme
-from .spent import past_singularity, with_floods, without_last_slopes
-from .tolerance import Tolerance
+from .sampling import sampling_error
+from .scheme import Control, Outcome, Scheme
+from .start import Start
 
-_REAL = 30
-"""An overdraft of this many times the noise is the model's own."""
+_ROUNDINGS = 100
+"""What a whole solve can leave in a total, in units of eps times its peak."""
+_NOISY = 0.75
+"""Noise is handed on once its share of the component is this power of eps."""
 
 
 class Step(NamedTuple):
     start: Point
+    """As f saw it, and in the coordinates that were taken."""
     end: Point
+    """In the coordinates for the next step."""
     rates: Rates
-    increment: Vector
+    shift: Vector
+    """What the step adds to the integral of those."""
     error: Vector
+    """Relative in log y, and absolute in y."""
     trouble: Trouble
-    history: History | None
-    newton: Effort | None = None
+    outcome: Outcome
+    allowed: Vector | None = None
+    predictor: Predictor | None = None
+    history: History | None = None
+    """These three are an adaptive step's."""
 
-    @staticmethod
-    def blank(rule: Quadrature, point: Point) -> "Step":
-        """Values of the right shapes and types."""
-        y = point.scale
-        return Step(point, point, Rates.zero(rule, y), y, y, y.astype(jnp.int32), None)
-
-
-def is_born(stage0: FirstStage, step: Step) -> Mask:
-    """The components that begin to fill in `step`."""
-    new = step.start.linear & (~stage0.chart.linear | (stage0.y == 0))
-    return new & (step.increment > 0)
+    def dense(self, rule: Quadrature, model: Model) -> DenseOutput:
+        return DenseOutput.of(rule, model, self.start, self.rates, self.shift)
 
 
 def take_step(
     scheme: Scheme,
     model: Model,
-    stage0: FirstStage,
+    start: Start,
     times: Times,
     h: Lanes,
-    predictor: Predictor | None = None,
-    tolerance: Tolerance | None = None,
-    spent: Mask | None = None,
-    audited: Array | None = None,
+    control: Control | None = None,
 ) -> Step:
-    """An adaptive loop adds the last two arguments.
+    if control is not None:
+        start = emptied(model, start, h, control)
+    linear = materialize(at_start(scheme, model, start, h, control))
+    equations = Equations(model, start, linear, times, h)
+    outcome = scheme(equations, control)
+    equations = equations._replace(linear=outcome.linear)
+    first, shift = start.point._replace(linear=outcome.linear), equations.drift
+    end = first.moved(outcome.increment, model.signed)
+    end = end._replace(exponent=end.exponent + shift)
 
-    Components are `spent` if they are negligible and time can resolve no shorter step.
-    `audited` has the lanes in which an `audit` is due; without it the history stays.
-    """
-    cold = None if predictor is None else predictor.step_ratio == 0
-    chart = choose_chart(model, stage0, h, scheme.flooding, cold)
-    if spent is not None:
-        chart = with_floods(chart, model, stage0, h, spent)
-    outcome, respond = scheme(model, stage0, chart, times, h, predictor, tolerance)
-    if spent is not None:
-        outcome = past_singularity(outcome, model, stage0, chart, h, spent)
-        outcome = without_last_slopes(outcome, stage0, h, spent)
-    sent_back = stage0.chart.linear & ~chart.linear & outcome.chart.linear
-    chart, increment = outcome.chart, materialize(outcome.increment)
-    start = chart.point._replace(absolute=chart.point.absolute & chart.linear)
-    end = start.moved(increment, model.signed)
-    if scheme.is_stiff:  # Explicit steps cannot take coupled components so deep.
-        end = with_exact_ratios(start, increment, end)
-    end = end._replace(scale=materialize(end.scale))
-
-    outcome = outcome._replace(increment=increment)
-    error = _error(outcome, stage0, h, end, spent)
-    restored = restore_totals(end, model.conserve)
-    trouble = _trouble(outcome._replace(error=error), model, stage0, h, end, restored)
-    history = stage0.history
-    if audited is not None:
-        history, lost = audit(model, stage0, h, start, end, respond, sent_back, audited)
-        lost &= largest(trouble) == 0
-        trouble = jnp.maximum(trouble, flag((lost, Status.LOST_IN_TROUGH)))
-    rates, newton = outcome.rates, outcome.newton
-    return Step(start, restored, rates, increment, error, trouble, history, newton)
+    sound = jnp.zeros(linear.shape, jnp.int32)
+    step = Step(first, end, outcome.rates, shift, outcome.error, sound, outcome)
+    if control is None:
+        return _as_fixed(equations, step)
+    return _judged(scheme, equations, step, control)
 
 
-@materialized
-def _error(
-    outcome: Outcome, stage0: FirstStage, h: Lanes, end: Point, spent: Mask | None
-) -> Vector:
-    """The scheme's estimate, and what zeros and changes of chart add to it."""
-    chart, error, limits = outcome.chart, outcome.error, limits_of(h)
-    y, slack = chart.point.shallow, stage0.slack
-    undershoot = jnp.where(chart.filling, -(y + outcome.increment), 0)
-    empty = chart.filling & (y <= limits.deep)
-    # Rounding can leave f a hair below zero at an empty compartment.
-    error = jnp.where(empty & (undershoot >= 0) & (error <= slack), 0, error)
-    # A deep component gives up its value to be flooded, so the flood must be real.
-    surfaced = end.scale > stage0.y * math.exp(limits.gap)
-    emptied = h * stage0.per_capita_rate < -limits.unbounded
-    emptied |= spent is not None and spent
-    error = jnp.where(
-        chart.lifted & chart.linear & ~surfaced & ~emptied, jnp.inf, error
+def _overdraft(equations: Equations, outcome: Outcome) -> Vector:
+    """How far below zero the step would take what may not be negative."""
+    return jnp.where(equations.bounded, -(equations.y + outcome.increment), -1)
+
+
+def _as_fixed(equations: Equations, step: Step) -> Step:
+    fixed, result = lax.stop_gradient((equations, step.outcome))
+    slack = 2 * limits_of(fixed.h).rounding * largest(jnp.abs(fixed.y))
+    end = restore_totals(step.end, equations.model.conserve)
+    return step._replace(
+        end=end,
+        error=jnp.maximum(result.error, _overdraft(fixed, result) - slack),
+        trouble=_trouble(fixed, result, slack, slack, step.end, end),
     )
-    return lax.stop_gradient(jnp.maximum(error, undershoot - slack))
 
 
-@materialized
+def _judged(scheme: Scheme, equations: Equations, step: Step, control: Control) -> Step:
+    """With its error and tolerance, and what the next step needs to know."""
+    model, past, tolerance = equations.model, control.history, control.tolerance
+    fixed, result, y = lax.stop_gradient((equations, step.outcome, step.end.scale))
+    limits, losses, error = limits_of(y), fixed.start.losses, result.error
+    if model.has_features:
+        size, e_folds = jnp.maximum(fixed.y, y), result.increment + step.shift
+        least = sampling_error(scheme, model, step.start, e_folds, size, past.peak)
+        error = jnp.maximum(error, least)
+
+    overdraft = _overdraft(fixed, result)
+    gone = (overdraft > 0) | (losses.dropped & (y < losses.least))
+    if control.as_fixed is not None:  # Nothing may reject a fixed step's overshoot.
+        gone &= ~control.as_fixed | tolerance.coarse | losses.dropped
+    scale, shift, lost = jnp.where(gone, 0, step.end.scale), step.shift, past.lost
+    if scheme.is_tuned and not model.is_proportional:
+        leak, correction = _balance(fixed, result._replace(error=error), y, control)
+        error, shift = jnp.maximum(error, leak), shift + correction
+        scale += scale * correction
+        lost += largest(jnp.where(correction == 0, leak * y, 0))
+    end = step.end._replace(scale=materialize(scale))
+    y = lax.stop_gradient(end.scale)
+
+    noise = materialize(tolerance.noise(fixed, result.stiffness))
+    slack = _ROUNDINGS * (limits.eps * past.peak + noise)
+    slack += jnp.minimum(_ROUNDINGS * past.lost, tolerance.rtol * past.peak)
+    # What is empty may be overdrawn by that much, and stays empty.
+    error -= jnp.where((fixed.y == 0) & (fixed.first <= 0) & (overdraft > 0), slack, 0)
+    error = jnp.maximum(jnp.maximum(error, 0), overdraft - slack)
+    # A lifted component gives up its value to be stepped in y, so inflow must be real.
+    surfaced = (y > fixed.y * math.exp(limits.gap)) | tolerance.coarse
+    error = jnp.where(step.start.is_rescaled & fixed.linear & ~surfaced, jnp.inf, error)
+    rate, stiffness = result.rates.rest[-1], result.stiffness
+    allowed = tolerance.allowed(fixed, result.increment, y, rate, stiffness, noise)
+    allowed = materialize(allowed)
+
+    restored = restore_totals(end, model.conserve)
+    linear, filling, predictor = for_next(
+        scheme, equations, step.outcome, y, noise, allowed, control
+    )
+    assert result.history is not None
+    age = jnp.where(is_newborn(fixed.y, y), 0, past.age) + jnp.abs(fixed.h)
+    history = result.history._replace(
+        peak=jnp.maximum(past.peak, jnp.abs(y)),
+        age=past.age if tolerance.age is None else age,
+        lost=lost,
+        noise=_handed_on(fixed, result, y, noise),
+        dropped=losses.dropped & (y < limits.negligible),
+    )
+    return step._replace(
+        end=restored._replace(linear=linear, filling=filling),
+        shift=shift,
+        error=error,
+        trouble=_trouble(fixed, result, slack, 0, end, restored),
+        allowed=allowed,
+        predictor=predictor,
+        history=history,
+    )
+
+
+def _balance(
+    equations: Equations, outcome: Outcome, y: Vector, control: Control
+) -> tuple[Vector, Vector]:
+    """The share by which the end in log y misses the quadrature of f; and its cure.
+
+    That quadrature keeps every linear total, which the step would otherwise let drift
+    by its error. A small difference of large amounts could lose all its digits so.
+    """
+    start, eps = equations.y, limits_of(y).eps
+    # If every component is a pure exponential, none feeds another.
+    inexact = outcome.error > _ROUNDINGS * eps * jnp.abs(outcome.increment)
+    moves = jnp.where(equations.linear, outcome.increment != 0, inexact)
+    counts = ~equations.linear & materialize(largest(moves))
+    counts &= exceeds_rounding(jnp.maximum(start, y), control.history.peak)
+    counts &= ~equations.start.point.is_rescaled
+    # What sinks out of range in one step has lost all that it held.
+    sank = outcome.increment < -limits_of(y).gap
+    miss = jnp.where(sank, 1, (start - y + outcome.gain) / y)
+    miss = materialize(jnp.where(counts, miss, 0))
+    cured = jnp.abs(miss) <= control.tolerance.rtol
+    if control.as_fixed is not None:
+        cured &= ~control.as_fixed
+    return jnp.abs(miss), jnp.where(cured, miss, 0)
+
+
+def _handed_on(
+    equations: Equations, outcome: Outcome, y: Vector, noise: Vector
+) -> Vector:
+    """The noise at the step's end, where it is more than ordinary rounding."""
+    share = jnp.minimum(y / equations.y, 1) / (1 + jnp.abs(outcome.increment))
+    noise = jnp.where(equations.linear, noise, noise * share)
+    matters: Mask = noise > limits_of(y).eps ** _NOISY * jnp.abs(y)
+    return jnp.where(matters & ~equations.start.point.is_rescaled, noise, 0)
+
+
 def _trouble(
+    equations: Equations,
     outcome: Outcome,
-    model: Model,
-    stage0: FirstStage,
-    h: Lanes,
+    slack: Array,
+    empty: Array | float,
     end: Point,
     restored: Point,
 ) -> Trouble:
     """What went wrong in a step to `end`, which is `restored` to its totals."""
-    linear = outcome.chart.linear
-    change = h * stage0.rate(model, jnp.ones_like(linear))
-    crossing = stage0.chart.filling & (stage0.y == 0) & (change < -stage0.slack)
-    if stage0.history is not None:
-        noise = stage0.history.noise
-        crossing &= (noise == 0) | (outcome.error > _REAL * noise)
-    fatal = [
-        (crossing, Status.CROSSES_ZERO),
-        (jnp.isnan(stage0.value), Status.UNDEFINED),
-    ]
-    if model.conserve is not None:
-        size = jnp.where(linear, 1, jnp.maximum(stage0.y, end.shallow))
-        leaking = leaks(model.conserve, change, end, outcome.error * size)
-        fatal.append((outcome.converged & leaking, Status.NOT_CONSERVED))
-    return flag(
-        (~outcome.converged, Status.NEWTON_FAILED),
+    (model, start, linear, _, h), end = equations, lax.stop_gradient(end)
+    crossing = (start.y <= empty) & (h * start.value < -slack)
+    crossing &= _overdraft(equations, outcome) - slack > outcome.error
+    cases = [
         (
             ~jnp.isfinite(outcome.increment) | jnp.isnan(restored.scale),
             Status.NOT_FINITE,
         ),
         (jnp.abs(restored.scale) > limits_of(h).ceiling, Status.BLOW_UP),
-        *fatal,
-    )
+        (jnp.isnan(start.value), Status.UNDEFINED),
+        (start.losses.regrows, Status.LOST_IN_TROUGH),
+        (crossing, Status.CROSSES_ZERO),
+    ]
+    converged = True if outcome.converged is None else outcome.converged
+    if outcome.converged is not None:
+        cases.append((~outcome.converged, Status.NEWTON_FAILED))
+    if model.conserve is not None:
+        change = h * start.value * (start.y if model.per_capita else 1)
+        size = jnp.where(linear, 1, jnp.maximum(start.y, end.y))
+        leaking = leaks(model.conserve, change, end, outcome.error * size)
+        cases.append((converged & leaking, Status.NOT_CONSERVED))
+    return materialize(flag(*cases))

@@ -1,66 +1,132 @@
-"""The error that a step may make in each component."""
+"""The error scale: how far a step may err in each component."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Bool
 
+from .._backend.exp import rough_log
 from .._backend.lanes import Lanes, Vector
-from .._charts.history import History
-from .._charts.point import Point
+from .._charts.choice import is_newborn
 from .._model.precision import limits_of
-from .outlook import Outlook
+from .equations import Equations
 
 MAX_LOG_ERROR = 0.01
-"""Even far below atol, log y stays this accurate: the component may come back."""
-_MAX_JITTER = 1e-3
-"""The most that the rounding of time may excuse, relative to y or to its change."""
-
-
-def log_tolerance(
-    rtol: Lanes, atol: Vector, y: Vector, most: Lanes | float = MAX_LOG_ERROR
-) -> Vector:
-    """The error that the user allows in log y."""
-    return rtol + jnp.minimum(atol / y, most)
+"""Even far below atol, y keeps this share: the component may come back."""
+SIGNED_FLOOR = 1e-3
+"""A signed component passes through zero, so it counts as this share of its peak."""
+_MOST_NOISE, _MOST_JITTER = 100, 1e-3
+"""Roundings of the largest value so far; and if f reads t, a share of y. Without a
+limit, the last steps before a pole could be any amount wrong."""
+_POWER = 0.5
+"""A power of t has an f / y that falls as 1 / age. That share of the fall tells it from
+self-driven growth, which dilutes no error."""
+_TRACE = 1e-9
+"""Only up to this share of the largest value is such a rise trusted to stay steep."""
+_SHEER, _UNSTEADY, _NOTHING = 10.0, 0.005, 1e-30
+"""Past the first e-folds in its age, with the second share of that fall, a rise is the
+tail of a pulse or a very high power. It counts as the last share, at least."""
 
 
 class Tolerance(NamedTuple):
     rtol: Lanes
     atol: Vector
-    max_log_error: Lanes
-    outlook: Outlook
-    history: History | None
-    jitter: Lanes | None = None
-    """The share of the step that rounding makes uncertain in the time that f sees."""
+    cap: Lanes
+    """The most that atol may allow, as a share of y. Infinite if the step is coarse."""
+    ahead: Lanes
+    """Steps from this one's end to the next save time. Negative if that is in it."""
+    most: Lanes
+    """The largest value so far, of any component."""
+    age: Vector | None
+    """As in `History`, at the step's start. None if nothing can rise from zero."""
 
     @property
-    def coarse(self) -> Array:
-        """The step is about as short as time can resolve."""
-        return jnp.isinf(self.max_log_error)
+    def coarse(self) -> Bool[Array, " lanes"]:
+        """Time can resolve no shorter step."""
+        return jnp.isinf(self.cap)
+
+    @property
+    def bound(self) -> Lanes:
+        """The most that a rise is expected to reach. An empty state sets no bound."""
+        return jnp.where(
+            self.most > limits_of(self.most).negligible, self.most, jnp.inf
+        )
+
+    @property
+    def unit(self) -> Lanes:
+        return jnp.minimum(self.bound, 1)
+
+    def noise(self, equations: Equations, stiffness: Array) -> Vector:
+        """What rounding in f does to y in the step. No shorter steps would do less."""
+        noise = jnp.abs(equations.h) * equations.start.noise / (1 + stiffness)
+        most = _MOST_NOISE * limits_of(noise).eps * self.most
+        if equations.model.reads_time:
+            most += _MOST_JITTER * jnp.abs(equations.y)
+        return jnp.where(jnp.isfinite(noise), jnp.minimum(noise, most), 0)
 
     def allowed(
-        self, start: Point, increment: Vector, end: Vector, rate: Vector
+        self,
+        equations: Equations,
+        increment: Vector,
+        end: Vector,
+        rate: Vector,
+        stiffness: Array,
+        noise: Vector,
     ) -> Vector:
-        """The error a step may make, in the chart, given where it ends."""
-        limits = limits_of(increment)
-        y = start.shallow
-        size = jnp.abs(y + increment)
-        expected = self.outlook.expected(start, size, jnp.abs(rate))
-        rising = ((rate > 0) == (y > 0)) & ((y + increment > 0) == (y > 0))
-        size = jnp.maximum(size, jnp.where(rising | (y == 0), expected, 0))
-        capped = ~start.absolute & (self.max_log_error * size < self.atol)
-        atol = jnp.where(capped, self.max_log_error * size, self.atol)
-        linear = self.rtol * size + atol + limits.floor
-        reach = jnp.maximum(y, end) + limits.deep
-        log = log_tolerance(self.rtol, self.atol, reach, self.max_log_error)
-        log += limits.rounding * (jnp.abs(start.exponent) + jnp.abs(increment))
-        allowed = jnp.where(start.linear, linear, log)
-        if self.history is not None:
-            allowed += self.history.excused(start, increment, reach)
-        if self.jitter is None:
-            return allowed
-        # Capped, or the last steps before a pole could be any amount wrong. The cap
-        # may not shrink with the step, because a stiff component's noise does not.
-        rate = jnp.abs(rate)
-        cap = _MAX_JITTER * jnp.maximum(rate, jnp.where(start.linear, size, 1))
-        return allowed + jnp.minimum(self.jitter * rate, cap)
+        """In y or in log y, for a step to `end`, where the rate is `rate`."""
+        limits, start = limits_of(end), equations.start
+        per_y = 1 / jnp.maximum(start.y, end)
+        in_log = self.rtol + jnp.minimum(self.atol * per_y, self.cap) + noise * per_y
+        in_log += limits.rounding * (jnp.abs(start.point.exponent) + jnp.abs(increment))
+
+        reached = start.y + increment
+        # What runs out has no end to be relative to.
+        empty = equations.bounded & (reached <= 0)
+        size = jnp.abs(jnp.where(empty, increment, reached))
+        capped = ~start.point.filling & (self.cap * size < self.atol)
+        atol = jnp.where(capped, self.cap * size, self.atol)
+        rate = jnp.where(empty, 0, jnp.abs(rate))
+        size = self._observed(equations, size, rate, stiffness)
+        # What has held next to nothing has no peak to excuse the shortest step.
+        size = jnp.where(self.coarse, jnp.maximum(size, _NOTHING * self.unit), size)
+        # The processor flushes f to zero below the least normal number.
+        flushed = _MOST_NOISE * limits.tiny * (1 + jnp.abs(equations.h))
+        in_y = self.rtol * size + atol + noise + flushed + start.losses.least
+        return jnp.where(equations.linear, in_y, in_log)
+
+    def _observed(
+        self, equations: Equations, size: Vector, rate: Vector, stiffness: Array
+    ) -> Vector:
+        """About what a component in y holds at the next save time, if it surges.
+
+        One that leaves zero as a power of t has the same relative error at any step
+        size, but what flows in later dilutes that. The rise is trusted for as long as
+        the fastest mode takes, and no longer.
+        """
+        y, first, eps = (
+            jnp.abs(equations.y),
+            jnp.abs(equations.first),
+            limits_of(size).eps,
+        )
+        if self.age is None:
+            return size
+        new = is_newborn(y, size)
+        rising = (equations.start.point.filling | new) & (rate > first) & (size > y)
+        growth, age = (
+            rate / size,
+            1 + jnp.where(new, 0, self.age) / jnp.abs(equations.h),
+        )
+        fall = jnp.where(new, 1, (1 - growth * y / first) * age)
+        sheer = (growth * age > _SHEER) & (jnp.abs(fall) > _UNSTEADY)
+        least = jnp.where(rising & sheer, _NOTHING * self.unit, 0)
+
+        ahead = jnp.minimum(self.ahead, 1 / (stiffness + eps) - 1)
+        # Less than t**p grows, for which h f / y is p at the most.
+        e_folds = growth * rough_log(1 + jnp.maximum(ahead, 0)).astype(y.dtype)
+        steep = jnp.minimum(size * (1 + e_folds / 16) ** 16, _TRACE * self.unit)
+        later = jnp.maximum(jnp.minimum(rate * ahead, self.bound), steep)
+        # Early in the step it was smaller by any factor.
+        early = y + (size - y) * (1 + jnp.minimum(self.ahead, 0)) ** 4
+        surging = rising & (fall > _POWER)
+        observed = jnp.where(surging & (later > size), later, jnp.minimum(early, size))
+        return jnp.maximum(observed, least)

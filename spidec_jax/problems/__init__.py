@@ -17,7 +17,7 @@ from ._paper import contractive, diagonal, holling, holling_invariant, replicato
 from ._problem import Problem
 from ._records import Records, hare_and_lynx, influenza
 from ._stiff import day_and_night, hires, orego, pollu, rober
-from ._structured import community, neural_growth, seir_by_age
+from ._structured import community, consumer_resource, neural_growth, seir_by_age
 
 __all__ = [
     "Chemotaxis",
@@ -25,6 +25,7 @@ __all__ = [
     "Records",
     "chain",
     "community",
+    "consumer_resource",
     "contractive",
     "day_and_night",
     "diagonal",

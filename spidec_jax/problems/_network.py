@@ -20,7 +20,7 @@ def _kinetics(species: int, seed: int) -> tuple[Callable, int]:
     random, index = np.random.default_rng(seed), np.arange(species)
     monomers, dimers = index[index % 3 < 2], index[index % 3 == 2]
 
-    def partner(of: int) -> int:
+    def partner(of: np.integer) -> np.integer:
         others = monomers[monomers != of]
         near = others[np.argsort(abs(others - of), kind="stable")[:_NEAR]]
         return random.choice(others if random.random() < _FAR_SHARE else near)

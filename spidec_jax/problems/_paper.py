@@ -31,7 +31,7 @@ def replicator() -> Problem:
     fitness = np.array([15.0, 5.0, -10.0, 20.0])
 
     def exact(t: ArrayLike) -> np.ndarray:
-        return special.softmax(np.log(y0) + np.multiply.outer(t, fitness), axis=-1)
+        return special.softmax(np.log(y0) + np.asarray(t)[..., None] * fitness, axis=-1)
 
     return Problem(
         f=_replicator, y0=y0, args=fitness, t1=1.0, reference=exact(1.0), exact=exact
@@ -113,7 +113,7 @@ def diagonal(rate: float) -> Problem:
     rates = rate * np.array([0.25, 0.5, 0.75, 1.0])
 
     def exact(t: ArrayLike) -> np.ndarray:
-        return np.exp(np.multiply.outer(t, rates))
+        return np.exp(np.asarray(t)[..., None] * rates)
 
     return Problem(
         f=_diagonal,

@@ -33,7 +33,7 @@ def day_and_night() -> Problem:
     def exact(t: ArrayLike) -> np.ndarray:
         # What is left of one day at the next sunrise, exp(−π k), is far below the
         # smallest float, so every day starts from zero.
-        since_sunrise = np.mod(t, 2 * np.pi)[..., None]
+        since_sunrise = np.asarray(t)[..., None] % (2 * np.pi)
         day = np.minimum(since_sunrise, np.pi)
         night = since_sunrise - day
         forced = (k * np.sin(day)) ** 2 - k * np.sin(2 * day) - 2 * np.expm1(-k * day)

@@ -78,6 +78,43 @@ def community(species: int = 30, seed: int = 0) -> Problem:
     )
 
 
+def _consumer_resource(t: ScalarLike, y: Array, args: tuple[Array, ...]) -> Array:
+    resources, consumers = y
+    uptake, supply, mortality = args
+    return jnp.stack(
+        [
+            supply - resources * (1 + consumers @ uptake),
+            consumers * (uptake @ resources - mortality),
+        ]
+    )
+
+
+def consumer_resource(species: int = 12, seed: int = 0) -> Problem:
+    """MacArthur's consumers N and supplied resources R, which come to equilibrium.
+
+    R' = s − R (1 + Cᵀ N) and N' = N (C R − m). The state is (R, N), of shape
+    (2, species), and `args` is the uptake matrix C, the supplies s and the death rates
+    m. Each consumer takes a random share of every resource, and most of its own, so all
+    coexist. The defaults are within 1e-6 of equilibrium for half of the span.
+
+    Examples:
+        >>> consumer_resource().y0.size
+        24
+    """
+    _check_count(species, "species")
+    random = np.random.default_rng(seed)
+    uptake = np.eye(species) + random.uniform(0, 2 / species, (species, species))
+    # The rates follow from a drawn equilibrium, which is then known to be positive.
+    resources, consumers = rest = random.uniform(0.5, 1.5, (2, species))
+    return Problem(
+        f=_consumer_resource,
+        y0=random.uniform(0.05, 0.5, (2, species)),
+        args=(uptake, resources * (1 + consumers @ uptake), uptake @ resources),
+        t1=200.0,
+        reference=rest,
+    )
+
+
 def _neural_growth(t: ScalarLike, y: Array, args: list[tuple[Array, Array]]) -> Array:
     *hidden, (weights, biases) = args
     x = y

@@ -41,9 +41,10 @@ def test_it_takes_the_same_steps_with_the_same_gradient(monkeypatch):
 
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
-def test_its_loop_of_plain_steps_holds_no_branch(platform):
+def test_its_loop_branches_only_to_rescale(platform):
     def operations(operation):
-        for region in operation.regions:
+        """Outside any branch."""
+        for region in operation.regions if operation.name != "stablehlo.case" else ():
             for inner in (x for block in region.blocks for x in block.operations):
                 yield inner.operation
                 yield from operations(inner)
@@ -53,8 +54,8 @@ def test_its_loop_of_plain_steps_holds_no_branch(platform):
     (loop,) = (
         x
         for x in operations(lowered.compiler_ir().operation)
-        if x.name == "stablehlo.while" and 'plain_steps/while"' in str(x.location)
+        if x.name == "stablehlo.while" and 'attempts/while"' in str(x.location)
     )
-    names = {x.name for x in operations(loop)}
-    assert "stablehlo.multiply" in names
-    assert not names & {"stablehlo.case", "stablehlo.if", "stablehlo.while"}
+    names = [x.name.removeprefix("stablehlo.") for x in operations(loop)]
+    assert "multiply" in names
+    assert [x for x in names if x in ("case", "if", "while")] == ["case"]

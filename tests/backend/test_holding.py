@@ -6,12 +6,13 @@ import numpy as np
 import pytest
 
 import spidec_jax as sp
-from spidec_jax._backend.holding import Gauge, hold
+from spidec_jax._backend.holding import Gauge, hold, mode_type
 from spidec_jax._backend.programs import run
 from spidec_jax._backend.versions import without_constants
 
 pytestmark = pytest.mark.every_jax
 WEIGHTS = np.random.default_rng(0).normal(size=(16, 3))
+TIMES = np.arange(2000.0)
 
 
 def held(f, size=3):
@@ -29,7 +30,15 @@ def held(f, size=3):
         (lambda t, y: jnp.maximum(y - jnp.roll(y, 1), 0), 50, 0, False),
         (lambda t, y: jnp.where(y > 1, y, jnp.roll(y, 1)) * (t < 2), 50, 1, True),
         (lambda t, y: jnp.where(y > 0, 1.0, 0), 32, 32, False),
-        (lambda t, y: y * (t > np.arange(500.0)).sum(), 3, 500, False),
+        (lambda t, y: y * (t > np.arange(500.0)).sum(), 3, 1, False),
+        (lambda t, y: y * (t > np.arange(32.0)).sum(), 3, 32, False),
+        (lambda t, y: y * (abs(t - TIMES) < 0.1).sum(), 3, 2, False),
+        (lambda t, y: y * (t % 24 > TIMES).sum(), 3, 2, False),
+        (lambda t, y: y * ((t - TIMES) ** 2 < 0.1).sum(), 3, 2000, False),
+        (lambda t, y: y * (t > TIMES + (t > 1)).sum(), 3, 2001, False),
+        (lambda t, y: y * jnp.searchsorted(TIMES, t) * (y > 1), 50, 1, True),
+        (lambda t, y: y * jnp.searchsorted(TIMES, y[0]), 3, 0, False),
+        (lambda t, y: y * (WEIGHTS @ (t * np.ones(3)) > 1).sum(), 3, 16, False),
         (lambda t, y: y * (t % 24 < 8), 3, 2, False),
         (lambda t, y: jax.nn.relu(t - 1) * jnp.minimum(y, 2), 3, 4, False),
     ],
@@ -60,6 +69,38 @@ def test_in_its_natural_modes_f_is_unchanged_and_no_margin_is_negative():
         margin, value, expected = evaluate(t, np.array(y))
         assert (margin >= 0).all()
         np.testing.assert_allclose(value, expected, atol=1e-14)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_table_of_thresholds_changes_no_value_even_on_a_threshold(dtype):
+    rng = np.random.default_rng(0)
+    c = (rng.integers(-8, 8, 40) / 2).astype(dtype)
+    c[:3] = np.inf, -np.inf, np.nan
+    slopes = rng.choice([-2, 0, 0.5], 40).astype(dtype)
+
+    def f(t, y):
+        x = t - c
+        compared = [t > c, t >= c, t < c, t <= c, slopes * t > c, c - t <= slopes * t]
+        bent = [abs(x) < 1, abs(x) >= 1, jnp.clip(x / 2, 0, 1), jnp.sign(x)]
+        bent += [jax.nn.relu(1 - abs(x)), jnp.minimum(x, -2 * x) > -1, t % 2 >= c]
+        grid = (x[:, None] > slopes[None, :2]).sum(axis=1)
+        inside = jax.lax.cond(t > 0, lambda: t > c, lambda: t < c)
+        return jnp.stack([x.astype(dtype) for x in (*compared, *bent, grid, inside)])
+
+    program = jax.make_jaxpr(f)(dtype(1), np.ones(1, dtype))
+    found, _ = hold(without_constants(program), 0, True)
+    constants = [*run(found.tables, *program.consts), *program.consts]
+    count = len(found.jumps)
+    assert count < 3 * len(c)
+
+    @jax.jit
+    def evaluate(t, y):
+        modes, floors = np.zeros(count, mode_type(y)), np.full(count, np.nan, dtype)
+        used = Gauge(*run(found.gauge, *constants, modes, floors, t, y)).used
+        return run(found.field, *constants, used, t, y)[0], f(t, y)
+
+    for t in np.arange(-6, 6, 0.25, dtype):
+        np.testing.assert_array_equal(*evaluate(t, np.ones(1, dtype)))
 
 
 def test_a_derivative_warns_of_jumps_that_are_not_followed():

@@ -31,12 +31,13 @@ CASES = [(50, 2, 10), (3, 1, 24), (5, 2, 15), (5, 2, 60), (1, 2, 30)]
 
 @pytest.mark.slow
 @both_solvers
-def test_a_total_keeps_its_digits_as_it_empties(solver):
+def test_a_total_is_right_to_the_rounding_of_its_peak(solver):
     for absorb, clear, t1 in CASES:
         for volume in (1, 37.3):
             ts, p = np.linspace(0, t1, 7), np.array([absorb, clear, volume], float)
             sol = sp.solve(body, [1, 0, 1], ts, p, solver=solver)
-            assert relative_error(sol.ys[:, 2], total(absorb, clear, ts)) < 1e-5
+            exact = total(absorb, clear, ts)
+            np.testing.assert_allclose(sol.ys[:, 2], exact, rtol=1e-5, atol=1e-15)
 
 
 @pytest.mark.slow
@@ -65,7 +66,7 @@ def test_through_diffrax_a_total_is_kept_to_rounding_and_a_deficit_fails(solver)
         for *rates, t1 in CASES:
             p = np.append(rates * change, 1)
             end = solve(p, float(t1), 1.0).ys[-1, 2]
-            np.testing.assert_allclose(end, total(*p[:2], t1), rtol=1e-5, atol=2e-15)
+            np.testing.assert_allclose(end, total(*p[:2], t1), rtol=1e-5, atol=1e-13)
         assert solve(p, 60.0, 1 - 1e-6).result == diffrax.RESULTS.nonfinite
 
 

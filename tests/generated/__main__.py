@@ -17,12 +17,14 @@ from .judge import FAULTS, SOLVERS, Setting, judge, step_ratios
 from .references import Reference
 
 OUTCOMES = ("right", "wrong", "failed", "excused", "no reference")
+# Fixed, so that a command keeps its seeds when a family is added.
+CASES_PER_SEED = 13
 
 
 def parse():
     parser = argparse.ArgumentParser("python -m tests.generated", description=__doc__)
     add = parser.add_argument
-    add("--cases", type=int, default=260, help="seeds, shared among all the families")
+    add("--cases", type=int, default=260, help="13 for each seed of a family")
     add("--seed", type=int, help="show one case in full")
     add("--family", nargs="+", choices=FAMILIES, default=list(FAMILIES))
     add("--solver", nargs="+", choices=SOLVERS, default=["explicit", "implicit"])
@@ -87,7 +89,7 @@ def show_one(reference, settings):
 def sweep(options, settings):
     titles = ["error: median / worst", "steps", "steps over RK45's"]
     row("family", "solver", ["cases", *OUTCOMES[:-1], "no ref"], titles)
-    each, everything = options.cases // len(FAMILIES), {x: [] for x in settings}
+    each, everything = options.cases // CASES_PER_SEED, {x: [] for x in settings}
     for family in options.family:
         references = [Reference(draw(x), options.cache) for x in seeds_of(family, each)]
         for setting in settings:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-SAVES = 20
+SAVES, ENTRIES = 20, 3000
 # Values are judged relative to themselves plus a floor, a fraction of the largest one.
 # Sums and differences leave rounding noise in small values; decays and seeds do not.
 NOISY, CLEAN = 1e-9, 1e-25
@@ -461,7 +461,78 @@ def draw_guards(d):
     return Case(y0, args, floor, max_step=0.3 / pace, switching=True, unlisted=True)
 
 
-EDGES = {"pulses": pulse_edges}
+def leaks(t, y, args, xp):
+    """A store leaks slowly into two small pools, which exchange fast."""
+    store, free, bound = y
+    leak, bind, release, loss = args["k"]
+    if xp is np:
+        # With the net flow formed first, its rounding leaves the pools' total alone.
+        fed = leak * store - (bind * free - release * bound)
+    else:
+        fed = leak * store - bind * free + release * bound
+    return xp.array([-leak * store, fed, bind * free - release * bound - loss * bound])
+
+
+def draw_leaks(d):
+    d.span, unit, lost = d.log(1, 1e9), d.log(1e-3, 1e6), d.log(1e-14, 1)
+    bind = d.log(1e4, 1e10) / d.span if d.stiff else d.log(10, 1e3) / d.span
+    release = bind * d.choice([1, d.log(1e-3, 1)])
+    k = [lost / d.span, bind, release, d.chance(0.3) * d.slow()]
+    # An early save would shorten the first step, and so hide what a long one misses.
+    inner = d.choice([1, d.uniform(0.3, 1)])
+    ts = d.span * np.r_[0, inner, np.ones(SAVES - 2)]
+    return Case([unit, 0, 0], {"k": k}, CLEAN, 1e-12 * lost, ts=ts)
+
+
+def tables(t, y, args, xp):
+    """Long records in t: a curve of inflow, stairs of growth, and a list of doses."""
+    level, cells, gut, drug = y
+    gain, drain, growth, lag, width, absorb, clear = args["k"]
+    days, values, starts = args["days"], args["values"], args["starts"] + lag
+    dosed = (args["amounts"] * ((t >= starts) & (t < starts + width))).sum() / width
+    return xp.array(
+        [
+            gain * xp.interp(t, days, values) - drain * level,
+            growth * (values[xp.searchsorted(days, t) - 1] - 1) * cells,
+            dosed - absorb * gut,
+            absorb * gut - clear * drug,
+        ]
+    )
+
+
+def table_edges(case):
+    """For SciPy alone."""
+    lag, width = case.args["k"][3:5]
+    starts = case.args["starts"] + lag
+    edges = np.unique([*case.args["days"], *starts, *(starts + width)])
+    return edges[edges > 0]
+
+
+def draw_tables(d):
+    def times(inside):
+        """Only about so many lie in the span, since SciPy starts afresh at each."""
+        gaps = d.uniform(0.1, 1.9, ENTRIES) if d.chance(0.5) else np.ones(ENTRIES)
+        before = d.uniform(2, ENTRIES - 3 * inside - 50)
+        return (np.cumsum(gaps) - np.cumsum(gaps)[int(before)] - before % 1) / inside
+
+    doses = d.log(2, 15)
+    days, starts = d.span * times(d.log(3, 50)), d.span * times(doses)
+    # Some lists are out of order, and some hold each time twice.
+    starts = d.rng.permutation(starts) if d.chance(0.5) else starts
+    starts = np.repeat(starts[::2], 2) if d.chance(0.2) else starts
+    lag, width = d.span / doses * d.log([0.01, 0.005], [1, 2])
+    args = {
+        "k": [d.slow(), d.rate(), d.slow(), lag, width, *d.rate(2)],
+        "days": days,
+        "values": d.uniform(0.1, 1.9, ENTRIES),
+        "starts": starts,
+        "amounts": d.log(0.1, 10, ENTRIES),
+    }
+    y0 = [d.chance(0.5), d.log(1e-3, 1), 0, 0]
+    return Case(y0, args, switching=True, unlisted=True)
+
+
+EDGES = {"pulses": pulse_edges, "tables": table_edges}
 FAMILIES = {
     f.__name__: (f, draw_family)
     for f, draw_family in [
@@ -478,6 +549,8 @@ FAMILIES = {
         (seeds, draw_seeds),
         (pulses, draw_pulses),
         (guards, draw_guards),
+        (leaks, draw_leaks),
+        (tables, draw_tables),
     ]
 }
 
@@ -495,7 +568,8 @@ def seeds_of(family, count):
 def draw(seed):
     family, dice = list(FAMILIES)[GROUP * (seed // BLOCK) + seed % GROUP], Dice(seed)
     case = FAMILIES[family][1](dice)
-    case.seed, case.family, case.ts, case.stiff = seed, family, dice.times(), dice.stiff
+    case.seed, case.family, case.stiff = seed, family, dice.stiff
+    case.ts = dice.times() if case.ts is None else case.ts
     case.y0, case.jump_ts = np.array(case.y0, float), np.array(case.jump_ts, float)
     case.args = {name: np.asarray(value) for name, value in case.args.items()}
     case.floor = np.broadcast_to(case.floor, case.y0.shape)

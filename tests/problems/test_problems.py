@@ -36,6 +36,7 @@ OTHERS = [
     "day_and_night",
     "seir_by_age",
     "community",
+    "consumer_resource",
     "neural_growth",
     "reaction_network",
 ]
@@ -190,6 +191,19 @@ def test_a_community_of_any_size_settles(species):
     problem = problems.community(species)
     (y,) = solve_with_scipy(problem, [2000.0], rtol=1e-8, atol=1e-12)
     assert np.abs(problem.f(0.0, y, problem.args)).max() < 1e-4 and 0 < y.max() < 20
+
+
+def test_consumers_and_resources_are_at_rest_for_half_the_span():
+    problem = problems.consumer_resource()
+    ts = problem.t1 * np.array([0.05, 0.5, 1])
+    flat = dataclasses.replace(
+        problem,
+        f=lambda t, y, args: problem.f(t, y.reshape(2, -1), args).ravel(),
+        y0=problem.y0.ravel(),
+    )
+    ys = solve_with_scipy(flat, ts, method="DOP853", rtol=1e-12, atol=1e-14)
+    early, half, end = np.abs(ys / np.ravel(problem.reference) - 1).max(axis=1)
+    assert early > 1e-3 and half < 1e-6 and end < 1e-9
 
 
 def test_records_have_a_row_for_each_time():

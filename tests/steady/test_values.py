@@ -1,8 +1,11 @@
 """The state that is found, and the named failures."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.integrate import solve_ivp
+from scipy.optimize import fsolve
 from scipy.special import lambertw
 
 import spidec_jax as sp
@@ -33,6 +36,104 @@ def test_binding_keeps_both_totals(on, off):
 def test_a_switch_falls_to_the_side_of_its_start(offset):
     assert settled([2 - offset], SWITCH)[0] == pytest.approx(1, 1e-12)
     assert settled([2 + offset], SWITCH)[0] == pytest.approx(3, 1e-12)
+
+
+def toggle(t, y, p):
+    """Two genes that repress each other. The second is `speed` times as fast."""
+    strength, speed = p
+    return (strength / (1 + y[::-1] ** 4) - 2 * y) * speed ** np.arange(2, dtype="f4")
+
+
+def toggled(y0, strength=12.0, speed=1.0, **options):
+    return sp.steady_state(toggle, np.array(y0, float), (strength, speed), **options)
+
+
+LOW, HIGH = 0.00462606, 6.0
+
+
+@pytest.mark.parametrize("rtol", [1e-3, 1e-6, 1e-10])
+@pytest.mark.parametrize("level", [4, 0, 1.3593, 1e5])
+def test_a_symmetric_start_of_a_toggle_is_unstable(level, rtol):
+    with pytest.raises(RuntimeError, match="No steady state.*unstable"):
+        toggled([level, level], rtol=rtol)
+
+
+@pytest.mark.parametrize(
+    ("offset", "rtol"), [(1e-3, 1e-3), (1e-3, 1e-6), (1e-7, 1e-10)]
+)
+def test_a_toggle_falls_to_the_side_of_its_start(offset, rtol):
+    np.testing.assert_allclose(toggled([4, 4 + offset], rtol=rtol), [LOW, HIGH], 1e-6)
+    np.testing.assert_allclose(toggled([4 + offset, 4], rtol=rtol), [HIGH, LOW], 1e-6)
+
+
+def test_a_symmetric_start_settles_if_there_is_one_state():
+    np.testing.assert_allclose(toggled([4, 4], 17 / 16, rtol=1e-6), [0.5, 0.5], 1e-12)
+
+
+@pytest.mark.parametrize("speed", [0.1, 3.0])
+def test_a_curved_ridge_is_unstable_too(speed):
+    def f(y):
+        return toggle(0, y, (12.0, speed))
+
+    def far(t, y):
+        return y.max() - 4
+
+    # Backwards in time, the ridge attracts.
+    far.terminal = True
+    saddle = fsolve(f, [1.4, 1.4], xtol=1e-12)
+    options = {"events": far, "rtol": 1e-12, "atol": 1e-14}
+    y0 = solve_ivp(lambda t, y: -f(y), (0, 100), saddle + 1e-7, **options).y[:, -1]
+    with pytest.raises(RuntimeError, match="unstable"):
+        toggled(y0, speed=speed, rtol=1e-6)
+    for move, exact in ([1, 1.001], [LOW, HIGH]), ([1.001, 1], [HIGH, LOW]):
+        np.testing.assert_allclose(
+            toggled(y0 * move, 12.0, speed, rtol=1e-6), exact, 1e-6
+        )
+
+
+RIVALS = {"A>AA": 1, "B>BB": 1, "AA>A": 1, "BB>B": 1, "AB>A": 2, "AB>B": 2}
+VOTERS = {"AB>CC": 1, "AC>AA": 1, "BC>BB": 1}
+RIDGES = {
+    "rivals": ([0.1, 0.1], RIVALS),
+    "tiny seeds of rivals": ([1e-20, 1e-20], RIVALS),
+    "with a total": ([1, 1], VOTERS),
+    "beside another's decay": ([2, 1], SWITCH | {"B>": 1e-3}),
+}
+
+
+@pytest.mark.parametrize(("y0", "reactions"), RIDGES.values(), ids=RIDGES)
+def test_only_a_start_off_the_ridge_settles(y0, reactions):
+    with pytest.raises(RuntimeError, match="unstable"):
+        settled(y0, reactions)
+    less, more = (settled([y0[0] * x, *y0[1:]], reactions) for x in (0.999, 1.001))
+    assert more[0] - less[0] > 0.99
+
+
+@pytest.mark.parametrize("offset", [-1e-9, 0, 1e-9])
+def test_the_ridge_between_rest_and_escape(offset):
+    # A' = A (B - 1) and B' = B (A - 1) keep A - log A - B + log B, which is zero there.
+    reactions = {"AB>AABB": 1, "A>": 1, "B>": 1}
+    ridge = -lambertw(-2 * np.exp(-2)).real
+    with pytest.raises(RuntimeError, match="unstable"):
+        settled([2 + offset, ridge], reactions)
+    assert not settled([1.999, ridge], reactions).any()
+    with pytest.raises(RuntimeError, match="grows"):
+        settled([2.001, ridge], reactions)
+
+
+def test_a_tie_is_no_ridge():
+    np.testing.assert_allclose(settled([1, 1], {"AB>C": 1}), [0, 0, 1, 0], atol=1e-14)
+
+
+@pytest.mark.slow
+def test_a_ridge_in_a_float32_batch_of_explicit_solves():
+    def rest(y0):
+        return sp.steady_state(toggle, y0, (12, 1), solver=sp.SPIDeC(), throw=False)
+
+    with jax.enable_x64(False):
+        ys = jax.vmap(rest)(jnp.array([[4, 4.001], [4, 4], [0, 0], [4.001, 4]]))
+    exact = [[LOW, HIGH], [np.nan] * 2, [np.nan] * 2, [HIGH, LOW]]
+    np.testing.assert_allclose(ys, exact, 1e-5)
 
 
 def brusselator(b):

@@ -8,7 +8,7 @@ from scipy.linalg import expm
 
 import spidec_jax as sp
 from spidec_jax import problems
-from spidec_jax._steps import collocation
+from spidec_jax._steps import linearisation
 
 from ..common import relative_error, scipy_solution
 
@@ -46,7 +46,7 @@ def test_a_dense_batch_keeps_an_empty_compartment_empty():
 @pytest.mark.slow
 def test_a_jacobian_is_kept_until_a_fast_reaction_is_switched_off(monkeypatch):
     """The last component is pinned until then, and a stiff matrix would hold it on."""
-    made, jacobian = [], collocation.jacobian_in_chart
+    made, jacobian = [], linearisation.jacobian_at
 
     def counted(*arguments):
         jax.debug.callback(lambda: made.append(1))
@@ -57,7 +57,7 @@ def test_a_jacobian_is_kept_until_a_fast_reaction_is_switched_off(monkeypatch):
         pull = 1e12 * jax.nn.sigmoid(2000 * (off - t))
         return jnp.append(matrix @ y[:-1], pull * (1 - y[-1]) - y[-1])
 
-    monkeypatch.setattr(collocation, "jacobian_in_chart", counted)
+    monkeypatch.setattr(linearisation, "jacobian_at", counted)
     matrix, y0, steps = exchange(24), np.linspace(1, 2, 25), 0
     for off in np.linspace(0.9, 1.1, 9):
         sol = sp.solve(f, y0, [0, 3], (matrix, off), solver=SOLVER)

@@ -1,4 +1,4 @@
-"""Plain steps solve the paper's equations, and leave all else to the full ones."""
+"""The default solver's sweeps solve the paper's equations, in few calls of f."""
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,7 @@ from scipy.linalg import expm
 import spidec_jax as sp
 from spidec_jax import problems
 from spidec_jax._backend.settings import solver_settings
-from spidec_jax._steps.in_turn import sweep_in_turn
+from spidec_jax._steps.gauss_seidel import sweep_in_turn
 from spidec_jax._steps.quadrature import Quadrature
 from spidec_jax._steps.rates import Rates
 
@@ -32,7 +32,7 @@ def test_adams_bashforth_integrates_what_the_nodes_before_can_show():
 def swept(z, guess, stiff):
     """For u' = z u from 1, with a lane for each z."""
     rates = Rates(z[None], guess[:, None])
-    return sweep_in_turn(RULE, lambda _, u: z * (1 + u), rates, stiff, None).rates
+    return sweep_in_turn(RULE, lambda u: 1 + u, lambda _, y: z * y, rates, stiff).rates
 
 
 @pytest.mark.parametrize("stiff", [False, True])
@@ -70,7 +70,7 @@ def test_ordinary_models_meet_the_tolerance_in_few_steps(problem, most_steps):
 
 
 @pytest.mark.slow
-def test_diffusion_runs_far_past_the_full_steps_limit_of_stability():
+def test_diffusion_runs_far_past_the_paper_s_limit_of_stability():
     n, end = 24, 300.0
     matrix = np.roll(np.eye(n), 1, 0) + np.roll(np.eye(n), -1, 0) - 2 * np.eye(n)
     y0 = np.random.default_rng(0).uniform(1, 2, n)
@@ -98,7 +98,7 @@ def test_a_member_is_the_same_whatever_attempts_the_others_need():
 
 
 @pytest.mark.slow
-def test_diffrax_with_adaptive_steps_calls_f_far_less_than_full_steps_do():
+def test_diffrax_with_adaptive_steps_calls_f_far_less_than_fixed_steps_do():
     problem, calls = problems.lotka_volterra(), []
 
     def f(t, y, args):
@@ -111,4 +111,4 @@ def test_diffrax_with_adaptive_steps_calls_f_far_less_than_full_steps_do():
     )
     jax.effects_barrier()
     assert relative_error(sol.ys[-1], problem.reference) < 1e-6
-    assert len(calls) < 18 * sol.stats["num_steps"]  # A full step makes 38.
+    assert len(calls) < 18 * sol.stats["num_steps"]  # A fixed step makes 38.

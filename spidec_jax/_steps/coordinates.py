@@ -1,0 +1,176 @@
+"""Applying the choice between y and log y, before and after a step."""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from .._backend.fusion import materialize
+from .._backend.lanes import Lanes, Mask, Vector, anywhere
+from .._backend.traced import Use
+from .._charts.choice import flooded, is_newborn, needs_y, smoother_in_y
+from .._charts.point import Point
+from .._charts.quotients import inverse
+from .._charts.underflow import has_no_digits
+from .._model.model import Model
+from .._model.precision import limits_of
+from .equations import Equations
+from .predictor import Predictor
+from .quadrature import Quadrature
+from .rates import Rates
+from .scheme import Control, Outcome, Scheme
+from .start import Start
+
+_ENDING = 0.1
+"""A fall of log y by this, in a step as short as time allows, is the end of it."""
+_NOISY = 30
+"""Within this many times its noise, a component has no logarithm to follow."""
+_NEXT_TERM = 0.1
+"""The weight in roughness of the Legendre term below the top, which may vanish."""
+_EXTREME, _UNCHANGED = 100.0, 1.5
+"""Past the first h f / y, log y fails on any growth that is not purely self-driven.
+Within the second factor, a probe has left a per-capita rate as it was."""
+
+
+def _runs_out(start: Start, h: Lanes, control: Control) -> Mask:
+    """Is it negligible, and gone sooner than time can resolve?"""
+    gone = control.tolerance.coarse & (h * start.growth < -_ENDING)
+    return gone & (start.y <= control.tolerance.atol) & ~start.point.is_rescaled
+
+
+def emptied(model: Model, start: Start, h: Lanes, control: Control) -> Start:
+    """Without what runs out. One that a switch reads must be seen to pass zero."""
+    gone = _runs_out(start, h, control)
+    if model.guarded is not None:
+        gone &= ~model.guards
+    scale, value = (jnp.where(gone, 0, x) for x in (start.y, start.value))
+    point = start.point._replace(scale=materialize(scale))
+    return start._replace(point=point, value=value)
+
+
+def at_start(
+    scheme: Scheme, model: Model, start: Start, h: Lanes, control: Control | None
+) -> Mask:
+    """The components to step in y."""
+    model, start, h = lax.stop_gradient((model, start, h))
+    growth, point = h * start.growth, start.point
+    linear = needs_y(model, start.y, growth < 0, control and control.history.peak)
+    linear |= start.losses.dropped & has_no_digits(start.y)
+    if control is not None and model.guarded is not None:
+        linear |= _runs_out(start, h, control)
+
+    def without_history() -> Mask:
+        # From zero it fills in y until it first declines. Sooner would cost the order.
+        filling = point.linear & ~point.is_rescaled & ~(growth < 0)
+        return filling | _is_flooded(scheme, model, start, growth)
+
+    if control is None or not scheme.is_tuned:
+        return linear | without_history()
+    # With no last step to go by, a fast rise may be inflow. A fast fall is not.
+    cold = jnp.where(point.linear, growth > -1, growth > 1) & ~point.is_rescaled
+    cold |= point.linear & point.is_rescaled
+    chosen = jnp.where(control.predictor.h > 0, point.linear, cold)
+    if model.is_proportional:
+        chosen = jnp.zeros_like(linear)
+    if (as_fixed := control.as_fixed) is None:
+        return linear | chosen
+    return linear | lax.cond(
+        anywhere(as_fixed),
+        lambda: jnp.where(as_fixed, without_history(), chosen),
+        lambda: chosen,
+    )
+
+
+def _is_flooded(scheme: Scheme, model: Model, start: Start, growth: Vector) -> Mask:
+    """One call tells inflow from self-driven growth, which log y takes exactly.
+
+    Shrink the fast risers, and see whether f shrinks with them.
+    """
+    unbounded, lifted = limits_of(growth).unbounded, start.point.is_rescaled
+    if model.per_capita:
+        return jnp.zeros_like(lifted)
+    # An outflow that does not shrink with y empties it in finite time.
+    emptying = lifted & (growth < -unbounded)
+    if scheme.flooding is None:
+        return emptying
+    rising = ~start.point.linear & ~lifted & (growth > scheme.flooding)
+    shrink = jnp.where(rising, 2 + growth, 1)
+    change = jnp.abs(
+        model(start.t, start.y / shrink, Use.SELDOM) * shrink / start.value
+    )
+    # The source may have been shrunk too; at an extreme rate, any response will do.
+    extreme = (growth > _EXTREME) & ((change > _UNCHANGED) | (change < 1 / _UNCHANGED))
+    fed = rising & ((change > (1 + shrink) / 2) | extreme)
+    return emptying | fed | (growth > unbounded)
+
+
+def for_next(
+    scheme: Scheme,
+    equations: Equations,
+    outcome: Outcome,
+    y: Vector,
+    noise: Vector,
+    allowed: Vector,
+    control: Control,
+) -> tuple[Mask, Mask, Predictor]:
+    """`Point.linear` and `Point.filling` at the step's end `y`, and the prediction."""
+    rule, (model, start, linear, _, h) = scheme.rule, equations
+    rates, increment = outcome.rates, lax.stop_gradient(outcome.increment)
+    signed = model.signed is not None and model.signed
+    before = lax.stop_gradient(start.y)
+    filling = (start.point.filling | is_newborn(before, y)) & linear & (increment >= 0)
+    if not scheme.is_tuned:
+        return (
+            linear,
+            filling | (y == 0) | signed,
+            control.predictor._replace(h=jnp.abs(h)),
+        )
+    if model.is_proportional and model.guarded is None:
+        filling = (y == 0) | signed
+        return linear, filling, Predictor.of(rule, rates, equations.drift, jnp.abs(h))
+
+    def in_other(rate: Array, state: Array) -> Array:
+        per_y = inverse(jnp.where(linear & (state > 0), state, jnp.inf))
+        return rate * jnp.where(linear, per_y, state)
+
+    others = Rates(
+        in_other(rates.first, start.y),
+        materialize(in_other(rates.rest, outcome.states)),
+    )
+    own, other = (_roughness(rule, lax.stop_gradient(x)) for x in (rates, others))
+    in_y, in_log = jnp.where(linear, own, other), jnp.where(linear, other, own)
+    chosen = smoother_in_y(in_y, in_log, jnp.maximum(before, y))
+    chosen |= linear & (in_y <= limits_of(y).rounding * jnp.abs(increment))
+    # Only in log y can it be lifted with its neighbours.
+    chosen &= (increment >= 0) | (y > limits_of(y).negligible)
+    chosen |= y < _NOISY * noise
+    # On its way up from zero, it is only in y that its error is diluted.
+    rtol, atol, *_ = control.tolerance
+    diluted = allowed > 2 * (rtol * y + atol + noise)
+    chosen |= filling & (diluted | (y < jnp.maximum(atol, limits_of(y).deep)))
+    chosen &= linear | ~(start.point.is_rescaled | (increment < -limits_of(y).gap))
+    chosen |= needs_y(model, y, increment < 0, control.history.peak)
+    if control.as_fixed is not None:
+        chosen = jnp.where(control.as_fixed, linear, chosen)
+    same = (chosen := materialize(chosen)) == linear
+    rates = Rates(*(jnp.where(same, *x) for x in zip(rates, others, strict=True)))
+    filling = (filling & chosen) | (y == 0) | signed
+    return chosen, filling, Predictor.of(rule, rates, equations.drift, jnp.abs(h))
+
+
+def for_retry(
+    point: Point, start: Point, outcome: Outcome, most: Lanes, stuck: Mask
+) -> Mask:
+    """After a rejected step from `point`, in which inflow may have begun.
+
+    What is `stuck` has failed in the shortest step there is.
+    """
+    first, rest = lax.stop_gradient(outcome.rates)
+    tiny = start.scale < limits_of(most).eps ** 0.5 * most
+    fed = tiny & ~start.linear & (flooded(start, first, rest) | stuck)
+    # A lifted component is tried in y only once.
+    return jnp.where(start.is_rescaled, fed, point.linear | fed)
+
+
+def _roughness(rule: Quadrature, rates: Rates) -> Vector:
+    top, below = (jnp.abs(rates.through(row)) for row in rule.top_terms)
+    return top + _NEXT_TERM * below

@@ -1,0 +1,148 @@
+"""A linear model of one step's collocation equations, for Newton."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from .._backend.factors import Factors
+from .._backend.fusion import materialize, materialized
+from .._backend.lanes import Lanes, Mask, Stages, Vector, largest
+from .._backend.sparsity import Compressed, Sparsity
+from .._charts.chart import chart_rate
+from .._model.precision import finite_or_zero
+from .equations import Equations
+from .newton_system import Local, NewtonSystem
+
+STEEP = 3.0
+"""E-folds in one step beyond which no polynomial follows y."""
+
+
+class Node(NamedTuple):
+    t: Lanes
+    increment: Vector
+    y: Vector
+    """What f sees there."""
+    value: Vector
+
+    @property
+    def middle(self) -> "Node":
+        """Of all the nodes, along a first axis."""
+        return Node(*(x[len(x) // 2] for x in self))
+
+
+def is_steep(equations: Equations, increments: Stages) -> Mask:
+    # What is lifted moves with its group, in a way that no prediction foresees.
+    most = jnp.where(equations.start.point.is_rescaled, 1, STEEP)
+    return (largest(jnp.abs(increments)) > most) & ~equations.linear
+
+
+def jacobian_at(equations: Equations, node: Node, steep: Mask) -> Compressed:
+    """From one product for each colour. In log y, it is relative to the node's y."""
+    (t, increment, y, value), (model, start, linear, *_) = node, equations
+    diagonal = model.sparsity.diagonal
+    # What has run out stays out: at its trace, the slope of a root is huge.
+    emptied = equations.bounded & (start.y > 0) & (start.y + increment < 0)
+    unit = jnp.where(linear, ~emptied, y)
+    slopes = model.slopes(t, y, materialize(jnp.where(diagonal, unit, 0)))
+    rate = chart_rate(value, y, linear, model.per_capita)
+    own = jnp.where(linear, 0, -jnp.where(steep, rate, start.drift))
+    if model.per_capita:
+        own += value * jnp.where(linear, unit, 1)
+    slopes = chart_rate(slopes, y, linear, model.per_capita)
+    # An infinite slope, as of sqrt(y) at zero, would only freeze the iteration.
+    return materialize(finite_or_zero(slopes + jnp.where(diagonal, own, 0)))
+
+
+class Linearisation(NamedTuple):
+    """One Jacobian, taken at the middle node, that stands for all the nodes.
+
+    Kinetics have a nearly constant Jacobian in y, where conservation cancels its
+    large entries exactly; in log y it changes from node to node, and they do not
+    cancel. So the linear model is in y, whichever a component is stepped in. Only a
+    `steep` one, whose y no polynomial follows, is modelled in log y.
+    """
+
+    at: Vector
+    y: Vector
+    """What f sees at `at`."""
+    unit: Vector
+    """Of each component in the model."""
+    steep: Mask
+    jacobian: Compressed | None
+    """Per unit of time. None for a solver that needs no matrix."""
+    factors: Factors | None = None
+    h: Lanes | None = None
+    """The step that those are for."""
+
+    @staticmethod
+    def of(
+        system: NewtonSystem, equations: Equations, node: Node, steep: Mask
+    ) -> "Linearisation":
+        """With no factors yet."""
+        jacobian = jacobian_at(equations, node, steep) if system.has_matrix else None
+        unit = jnp.where(equations.linear, 1, node.y)
+        return Linearisation(node.increment, node.y, unit, steep, jacobian)
+
+    @staticmethod
+    def blank(system: NewtonSystem, sparsity: Sparsity, y: Vector) -> "Linearisation":
+        """Zeros of the right types."""
+
+        def made() -> Linearisation:
+            jacobian = sparsity.diagonal * y if system.has_matrix else None
+            bare = Linearisation(y, y, y, y > 0, jacobian)
+            return bare.factorised(system, sparsity, y[0])
+
+        return jax.tree.map(jnp.zeros_like, jax.eval_shape(made))
+
+    def factorised(
+        self, system: NewtonSystem, sparsity: Sparsity, h: Lanes
+    ) -> "Linearisation":
+        size = finite_or_zero(jnp.abs(self.y) / self.unit)
+        return self._replace(
+            factors=system.factorise(sparsity, self.jacobian, h, size), h=h
+        )
+
+    def stiffness(self, equations: Equations) -> Vector:
+        """E-folds in the step of each component's own mode."""
+        if self.jacobian is None:
+            return jnp.zeros_like(self.y)
+        diagonal = equations.model.sparsity.diagonal_of(self.jacobian)
+        return jnp.abs(equations.h * diagonal)
+
+    def solve(
+        self, system: NewtonSystem, equations: Equations, scale: Stages, defect: Stages
+    ) -> Stages:
+        """The change of the increments that removes `defect`."""
+        local = self._local(equations)
+        return system.solve(local, self.factors, materialize(scale * defect)) / scale
+
+    def solve_transposed(
+        self, system: NewtonSystem, equations: Equations, scale: Stages, x: Stages
+    ) -> Stages:
+        local = self._local(equations)
+        return system.solve_transposed(local, self.factors, x / scale) * scale
+
+    @materialized
+    def scale(self, equations: Equations, ys: Stages) -> Stages:
+        """From a change of each increment to one in the model."""
+        return jnp.where(self.steep, 1, jnp.where(equations.linear, 1, ys) / self.unit)
+
+    def _local(self, equations: Equations) -> Local:
+        t, linear = equations.times[len(equations.times) // 2], equations.linear
+        y, user = self.y, equations.model.preconditioner
+
+        def rate(increment: Vector) -> Vector:
+            value = equations.rate(t, increment)
+            change = jnp.where(linear | self.steep, 0, increment)
+            return value + lax.stop_gradient(value) * change
+
+        def precondition(shift: float, v: Vector) -> Vector:
+            assert user is not None
+            dy = jnp.where(linear, 1, y)
+            return user(t, y, shift * equations.h, v * dy)[0] / dy
+
+        size = largest(jnp.abs(y))
+        unit = jnp.where(linear & (size > 0), size, 1)
+        return Local(rate, self.at, unit, None if user is None else precondition)
