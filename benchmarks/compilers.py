@@ -135,7 +135,7 @@ def _measure(device: str, case: Case) -> tuple[list[Any], list[str]]:
     with _printed() as log, jax.sharding.use_abstract_mesh(mesh.abstract_mesh):
         compiled = jax.jit(fn).lower(*types).compile()
     seconds, program = time.perf_counter() - start, Program(compiled.as_text() or "")
-    step = program.loop_in("plain_steps") or program.loop_in("attempts")
+    step = program.loop_in("attempts", usual=case.work != "implicit")
     registers = re.search(r"Used (\d+) registers", log[0])
     spilt = re.search(r"(\d+) bytes spill stores", log[0])
     memory: Any = compiled.memory_analysis()

@@ -46,10 +46,14 @@ def ordinary(toy: bool, out: Path) -> None:
         works = {
             "SEIR in 16 age groups": Work.of(problems.seir_by_age(), 128, 120, toy),
             "30 species": Work.of(problems.community(), 128, 20, toy),
+            "Consumers and resources": Work.of(
+                problems.consumer_resource(), 128, 20, toy
+            ),
             "MOMOS": Work.of(replace(problems.momos(), t1=20.0), 1, 1, toy, spread=0),
         }
-    # A grid is too large to write out as formulas.
-    contests = [x.contest(name, [1e-6], name != "MOMOS") for name, x in works.items()]
+    # These have no formulas for the compiled peers.
+    bare = "MOMOS", "Consumers and resources"
+    contests = [x.contest(name, [1e-6], name not in bare) for name, x in works.items()]
     report(contests, out / "ordinary.png")
 
 
