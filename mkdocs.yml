@@ -80,3 +80,4 @@ nav:
       - performance.md
       - paper.md
       - code.md
+      - CHANGELOG.md

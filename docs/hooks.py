@@ -21,9 +21,13 @@ def on_config(config: MkDocsConfig) -> None:
 
 
 def on_files(files: Files, config: MkDocsConfig) -> Files:
-    home = (ROOT / "README.md").read_text("utf-8").replace("](docs/", "](")
+    home, changes = (
+        (ROOT / name).read_text("utf-8").replace("](docs/", "](")
+        for name in ("README.md", "CHANGELOG.md")
+    )
     pages = {
         "index.md": home.replace("](notebooks)", f"]({next(iter(NOTEBOOKS))})"),
+        "CHANGELOG.md": changes,
         "CITATION.cff": (ROOT / "CITATION.cff").read_text("utf-8"),
     }
     for name, path in NOTEBOOKS.items():
