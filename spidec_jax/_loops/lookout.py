@@ -169,9 +169,9 @@ def first_root(path: Path, sighting: Sighting, wanted: Array) -> tuple[Lanes, Ch
         clear = (times[k] < high[0]) & ~largest(past[k] & active)
         low = choose(clear, sample(k), low)
     # A time that was passed at a stop, or with another switch's, is due at once.
-    overdue = active & samples.differs[0] & ~on_state
-    at_once = largest(overdue) & (low[0] == times[0])
-    high = choose(at_once, (times[0], start, overdue), high)
+    agreed = largest(~samples.differs & (times <= low[0])[:, None])
+    overdue = active & ~agreed & ~on_state
+    high = choose(largest(overdue), (times[0], start, overdue), high)
 
     scale = finite_or_zero(jnp.abs(low[1] - high[1]))
     scale = jnp.where(scale > 0, scale, 1)

@@ -36,6 +36,15 @@ def test_a_thousand_brief_windows_are_all_met():
     np.testing.assert_allclose(hours, 500, 1e-6)
 
 
+def test_windows_that_open_together_do_so_to_the_rounding_of_time():
+    starts, heights = np.repeat(np.arange(1, 41, dtype="f"), 2), np.ones(80, "f")
+    args, late = (starts, np.float32(0.5), heights), 2.0**-8
+    level = sp.solve(
+        lambda t, y, p: dosed(t, 0, p), np.float32(0), [29.75, 30 + late], args
+    ).y_end
+    np.testing.assert_allclose(level, 2 * late, 1e-4)
+
+
 def test_ten_years_of_daily_values_are_followed():
     days = np.arange(3650.0)
     values = np.random.default_rng(0).uniform(0, 2, len(days))
