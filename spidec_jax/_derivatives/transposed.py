@@ -17,7 +17,7 @@ from .._backend.lanes import Lanes, Stages, Vector, anywhere, largest, total
 from .._backend.matmul import matmul
 from .._steps.equations import Equations
 from .._steps.implicit import Collocation
-from .._steps.linearisation import Linearisation, Node, is_steep
+from .._steps.linearisation import Linearisation, Node
 from .._steps.refinement import refine
 
 _MOST_SWEEPS = 18
@@ -72,10 +72,10 @@ def by_newton(
     On Radau nodes the start takes no part, and the arguments leave it out.
     """
     system, inverse = scheme.system, scheme.rule.inverse[:, 1:]
-    steep = is_steep(equations, nodes.increment)
-    frozen = Linearisation.of(system, equations, nodes.middle, steep).factorised(
-        system, equations.model.sparsity, equations.h
+    frozen = Linearisation.of(
+        system, equations, nodes, jnp.zeros_like(equations.linear)
     )
+    frozen = frozen.factorised(system, equations.model.sparsity, equations.h)
     scale = frozen.scale(equations, nodes.y)
     x, converged, _ = refine(
         functools.partial(frozen.solve_transposed, system, equations, scale),

@@ -1,5 +1,7 @@
 """Applying the choice between y and log y, before and after a step."""
 
+import math
+
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
@@ -115,6 +117,7 @@ def for_next(
     """`Point.linear` and `Point.filling` at the step's end `y`, and the prediction."""
     rule, (model, start, linear, _, h) = scheme.rule, equations
     rates, increment = outcome.rates, lax.stop_gradient(outcome.increment)
+    limits = limits_of(y)
     signed = model.signed is not None and model.signed
     before = lax.stop_gradient(start.y)
     filling = (start.point.filling | is_newborn(before, y)) & linear & (increment >= 0)
@@ -139,15 +142,17 @@ def for_next(
     own, other = (_roughness(rule, lax.stop_gradient(x)) for x in (rates, others))
     in_y, in_log = jnp.where(linear, own, other), jnp.where(linear, other, own)
     chosen = smoother_in_y(in_y, in_log, jnp.maximum(before, y))
-    chosen |= linear & (in_y <= limits_of(y).rounding * jnp.abs(increment))
+    chosen |= linear & (in_y <= limits.rounding * jnp.abs(increment))
     # Only in log y can it be lifted with its neighbours.
-    chosen &= (increment >= 0) | (y > limits_of(y).negligible)
+    chosen &= (increment >= 0) | (y > limits.negligible)
     chosen |= y < _NOISY * noise
     # On its way up from zero, it is only in y that its error is diluted.
     rtol, atol, *_ = control.tolerance
     diluted = allowed > 2 * (rtol * y + atol + noise)
-    chosen |= filling & (diluted | (y < jnp.maximum(atol, limits_of(y).deep)))
-    chosen &= linear | ~(start.point.is_rescaled | (increment < -limits_of(y).gap))
+    # A rise through the bottom of the range takes some e-folds to show what it is.
+    unknown = y < limits.deep * math.exp(limits.gap)
+    chosen |= filling & (diluted | unknown | (y < atol))
+    chosen &= linear | ~(start.point.is_rescaled | (increment < -limits.gap))
     chosen |= needs_y(model, y, increment < 0, control.history.peak)
     if control.as_fixed is not None:
         chosen = jnp.where(control.as_fixed, linear, chosen)

@@ -110,7 +110,7 @@ class Collocation:
             states=root.states * jnp.where(root.linear, 1, 1 + found - root.before)
             + jnp.where(root.linear, found - root.before, 0),
             increment=increments[-1],
-            gain=self._gain(frozen, root),
+            gain=self._gain(frozen, root, linearisation),
             error=jnp.maximum(error, early),
             stiffness=materialize(linearisation.stiffness(frozen)),
             history=history,
@@ -118,11 +118,13 @@ class Collocation:
             iterations=root.rounds,
         )
 
-    def _gain(self, equations: Equations, root: Iterate) -> Vector:
-        """The last update is one in y, so this keeps totals as it would there."""
+    def _gain(self, equations: Equations, root: Iterate, last: Linearisation) -> Vector:
+        """The quadrature of f, as Newton's `last` model has it after the update."""
         flows = equations.slopes(self.rule, root.before).times(equations.y, root.states)
-        update = root.states[-1] * (root.proposed[-1] - root.before[-1])
-        return flows.through(self.rule.matrix[-1]) + update
+        update = root.proposed - root.before
+        added, moved = last.flows(equations, root.states, root.defect, update)
+        flows = flows._replace(rest=flows.rest + added)
+        return flows.through(self.rule.matrix[-1]) + moved
 
     def _guess(self, equations: Equations, control: Control) -> Stages:
         predictor, linear = control.predictor, equations.linear

@@ -17,6 +17,9 @@ from .newton_system import Local, NewtonSystem
 
 STEEP = 3.0
 """E-folds in one step beyond which no polynomial follows y."""
+_BRISK, _STIFF = 0.5, 10.0
+"""A model in y of a step in log y leaves 0.6 of the error for each e-fold of change.
+So it serves only up to the first, unless the own mode decays by the second."""
 
 
 class Node(NamedTuple):
@@ -32,22 +35,15 @@ class Node(NamedTuple):
         return Node(*(x[len(x) // 2] for x in self))
 
 
-def is_steep(equations: Equations, increments: Stages) -> Mask:
-    # What is lifted moves with its group, in a way that no prediction foresees.
-    most = jnp.where(equations.start.point.is_rescaled, 1, STEEP)
-    return (largest(jnp.abs(increments)) > most) & ~equations.linear
-
-
-def jacobian_at(equations: Equations, node: Node, steep: Mask) -> Compressed:
-    """From one product for each colour. In log y, it is relative to the node's y."""
+def jacobian_at(equations: Equations, node: Node) -> Compressed:
+    """In y, from one product for each colour. For log y, it is relative to the node."""
     (t, increment, y, value), (model, start, linear, *_) = node, equations
     diagonal = model.sparsity.diagonal
     # What has run out stays out: at its trace, the slope of a root is huge.
     emptied = equations.bounded & (start.y > 0) & (start.y + increment < 0)
     unit = jnp.where(linear, ~emptied, y)
     slopes = model.slopes(t, y, materialize(jnp.where(diagonal, unit, 0)))
-    rate = chart_rate(value, y, linear, model.per_capita)
-    own = jnp.where(linear, 0, -jnp.where(steep, rate, start.drift))
+    own = jnp.where(linear, 0, -start.drift)
     if model.per_capita:
         own += value * jnp.where(linear, unit, 1)
     slopes = chart_rate(slopes, y, linear, model.per_capita)
@@ -61,7 +57,7 @@ class Linearisation(NamedTuple):
     Kinetics have a nearly constant Jacobian in y, where conservation cancels its
     large entries exactly; in log y it changes from node to node, and they do not
     cancel. So the linear model is in y, whichever a component is stepped in. Only a
-    `steep` one, whose y no polynomial follows, is modelled in log y.
+    `steep` one, which changes too much for that, is modelled in log y.
     """
 
     at: Vector
@@ -70,28 +66,41 @@ class Linearisation(NamedTuple):
     unit: Vector
     """Of each component in the model."""
     steep: Mask
+    growth: Vector
+    """f / y at `at`, less the drift; zero for what is stepped in y."""
     jacobian: Compressed | None
-    """Per unit of time. None for a solver that needs no matrix."""
+    diagonal: Vector | None
+    """Both per unit of time. None for a solver that needs no matrix."""
     factors: Factors | None = None
     h: Lanes | None = None
     """The step that those are for."""
 
     @staticmethod
     def of(
-        system: NewtonSystem, equations: Equations, node: Node, steep: Mask
+        system: NewtonSystem, equations: Equations, nodes: Node, steep: Mask
     ) -> "Linearisation":
-        """With no factors yet."""
-        jacobian = jacobian_at(equations, node, steep) if system.has_matrix else None
-        unit = jnp.where(equations.linear, 1, node.y)
-        return Linearisation(node.increment, node.y, unit, steep, jacobian)
+        """With no factors yet. What is already `steep` stays so."""
+        (model, start, linear, *_), node = equations, nodes.middle
+        jacobian = jacobian_at(equations, node) if system.has_matrix else None
+        rate = chart_rate(node.value, node.y, linear, model.per_capita)
+        new = Linearisation(
+            at=node.increment,
+            y=node.y,
+            unit=jnp.where(linear, 1, node.y),
+            steep=steep,
+            growth=finite_or_zero(jnp.where(linear, 0, rate - start.drift)),
+            jacobian=jacobian,
+            diagonal=None if jacobian is None else model.sparsity.diagonal_of(jacobian),
+        )
+        return new._replace(steep=steep | new.is_steep(equations, nodes.increment))
 
     @staticmethod
     def blank(system: NewtonSystem, sparsity: Sparsity, y: Vector) -> "Linearisation":
         """Zeros of the right types."""
 
         def made() -> Linearisation:
-            jacobian = sparsity.diagonal * y if system.has_matrix else None
-            bare = Linearisation(y, y, y, y > 0, jacobian)
+            matrix = (sparsity.diagonal * y, y) if system.has_matrix else (None, None)
+            bare = Linearisation(y, y, y, y > 0, y, *matrix)
             return bare.factorised(system, sparsity, y[0])
 
         return jax.tree.map(jnp.zeros_like, jax.eval_shape(made))
@@ -100,16 +109,38 @@ class Linearisation(NamedTuple):
         self, system: NewtonSystem, sparsity: Sparsity, h: Lanes
     ) -> "Linearisation":
         size = finite_or_zero(jnp.abs(self.y) / self.unit)
-        return self._replace(
-            factors=system.factorise(sparsity, self.jacobian, h, size), h=h
-        )
+        if (jacobian := self.jacobian) is not None:
+            jacobian -= jnp.where(sparsity.diagonal & self.steep, self.growth, 0)
+        return self._replace(factors=system.factorise(sparsity, jacobian, h, size), h=h)
 
     def stiffness(self, equations: Equations) -> Vector:
-        """E-folds in the step of each component's own mode."""
-        if self.jacobian is None:
+        """E-folds in the step of each component's own mode, in its coordinate."""
+        if self.diagonal is None:
             return jnp.zeros_like(self.y)
-        diagonal = equations.model.sparsity.diagonal_of(self.jacobian)
-        return jnp.abs(equations.h * diagonal)
+        return jnp.abs(equations.h * (self.diagonal - self.growth))
+
+    def is_steep(self, equations: Equations, increments: Stages) -> Mask:
+        # What is lifted moves with its group, in a way that no prediction foresees.
+        most = jnp.where(equations.start.point.is_rescaled, 1, STEEP)
+        most = jnp.where(self._is_mild(equations), _BRISK, most)
+        return (largest(jnp.abs(increments)) > most) & ~equations.linear
+
+    def flows(
+        self, equations: Equations, ys: Stages, defect: Stages, update: Stages
+    ) -> tuple[Stages, Vector]:
+        """What an `update` adds to h f at the nodes, and to y at the end.
+
+        In the model these are exact, so they keep every linear total. That of a stiff
+        component in log y would multiply Newton's leftover error, and is left out.
+        """
+        assert self.h is not None
+        exact = self.steep & self._is_mild(equations)
+        change = jnp.where(exact, self.unit, ys) * update
+        added = (ys - self.unit) * defect + self.h * self.growth * change
+        return jnp.where(exact, added, 0), change[-1]
+
+    def _is_mild(self, equations: Equations) -> Mask:
+        return (self.stiffness(equations) < _STIFF) & (self.diagonal is not None)
 
     def solve(
         self, system: NewtonSystem, equations: Equations, scale: Stages, defect: Stages

@@ -21,7 +21,7 @@ from .._charts.choice import flooded
 from .._model.precision import limits_of
 from .blindness import at_ends, is_blind, is_in_doubt, shaken
 from .equations import Equations
-from .linearisation import STEEP, Linearisation, Node, is_steep
+from .linearisation import STEEP, Linearisation, Node
 from .newton_system import NewtonSystem
 from .quadrature import Quadrature
 from .rates import Rates
@@ -54,7 +54,8 @@ _LEAST_ROUNDINGS = 10
 class Iterate(NamedTuple):
     before: Stages
     states: Stages
-    """The increments before the last update, and what f saw at those."""
+    defect: Stages
+    """The increments before the last update, what f saw at those, and their defect."""
     proposed: Stages
     """The increments after it, before `keep_sign`."""
     linear: Mask
@@ -85,15 +86,15 @@ def iterate(
     guess = keep_sign(equations, guess)
     guess = materialize(shaken(equations, guess) if adaptive else guess)
 
-    def update(carry: tuple[Array, Iterate, Linearisation, Array]) -> tuple:
-        count, old, frozen, last_ends = carry
+    def update(carry: tuple[Array, Iterate, Linearisation]) -> tuple:
+        count, old, frozen = carry
         now = equations._replace(linear=old.linear)
         before = materialize(keep_sign(now, old.proposed))
         ys = now.states(before)
         values = now.values(ys)
         frozen = _renewed(system, now, frozen, old, Node(now.times, before, ys, values))
         slopes = now.slopes(rule, before)
-        defect = now.rate_from(values, ys) - slopes.rest
+        defect = materialize(now.rate_from(values, ys) - slopes.rest)
         step = materialize(frozen.solve(system, now, frozen.scale(now, ys), defect))
         flood = _newly_flooded(now, frozen.steep, values, ys, step)
 
@@ -114,10 +115,10 @@ def iterate(
         failed = jnp.isnan(norm) | (adaptive & (contraction > _DIVERGING))
         size = jnp.where(old.linear, jnp.abs(now.y + increments[-1]), 1)
         slow = (contraction > _SLOW) | largest(change > _FAR * size + allowed)
-        ends = materialize(at_ends(defect))
         if adaptive:
+            ends = at_ends(defect)
             in_doubt = is_in_doubt(ends, allowed, at_ends(proposed == increments))
-            blind = (old.near == 1) & is_blind(ends, last_ends, in_doubt)
+            blind = (old.near == 1) & is_blind(ends, at_ends(old.defect), in_doubt)
             settled &= ~blind & ((old.near > 0) | ~largest(largest(in_doubt)))
             failed |= blind
 
@@ -131,6 +132,7 @@ def iterate(
         new = Iterate(
             before=before,
             states=ys,
+            defect=defect,
             proposed=jnp.where(restart, afresh, proposed),
             linear=old.linear | flood,
             # An adaptive step renews its Jacobian once at most, and all lanes together.
@@ -142,18 +144,19 @@ def iterate(
             near=jnp.where(restart | leapt, 0, old.near + 1),
             aged=None if old.aged is None else old.aged & ~restart,
         )
-        return count + 1, choose(old.running, new, old), frozen, ends
+        return count + 1, choose(old.running, new, old), frozen
 
     yes, none = jnp.ones(h.shape, bool), jnp.zeros(h.shape, jnp.int32)
     zero, aged = jnp.zeros_like(guess), None
     if kept is None:
         first = Linearisation.blank(system, sparsity, guess[0])
     else:
-        aged = kept.serves(is_steep(equations, guess))
+        aged = kept.serves(equations, guess)
         first = kept.linearisation._replace(steep=aged & kept.linearisation.steep)
     start = Iterate(
         before=zero,
         states=zero,
+        defect=zero,
         proposed=guess,
         linear=equations.linear,
         stale=yes if aged is None else ~aged,
@@ -167,8 +170,8 @@ def iterate(
     return lax.while_loop(
         lambda carry: anywhere(carry[1].running) & (carry[0] < most),
         update,
-        (jnp.int32(0), start, first, at_ends(zero)),
-    )[1:3]
+        (jnp.int32(0), start, first),
+    )[1:]
 
 
 def _renewed(
@@ -183,10 +186,8 @@ def _renewed(
     bare, sparsity = frozen._replace(factors=None, h=None), equations.model.sparsity
 
     def linearised() -> Linearisation:
-        steep = frozen.steep & ~equations.linear | is_steep(equations, nodes.increment)
-        return choose(
-            stale, Linearisation.of(system, equations, nodes.middle, steep), bare
-        )
+        steep = frozen.steep & ~equations.linear
+        return choose(stale, Linearisation.of(system, equations, nodes, steep), bare)
 
     if now.aged is None:
         return lax.cond(
@@ -235,9 +236,8 @@ def _allowed(
     shares = rule.grid[1:, None, None].astype(y.dtype)
     shared = smallest(jnp.abs(increments) * (1 / shares))
     increment = jnp.where(equations.linear, increments[-1], shared)
-    stiffness = frozen.stiffness(equations)
-    noise = target.noise(equations, stiffness)
-    return target.allowed(equations, increment, y, slopes.rest[-1], stiffness, noise)
+    noise = target.noise(equations, frozen.stiffness(equations))
+    return target.allowed(equations, increment, y, slopes.rest[-1], noise)
 
 
 def _target(equations: Equations, tolerance: Tolerance | None) -> Tolerance:

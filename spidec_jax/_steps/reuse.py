@@ -6,8 +6,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from .._backend.factors import cost_in_iterations
-from .._backend.lanes import Lanes, Mask, largest
+from .._backend.lanes import Lanes, Stages, largest
 from .._backend.sparsity import Sparsity
+from .equations import Equations
 from .linearisation import Linearisation
 
 _LEAST_COST = 3
@@ -25,7 +26,8 @@ class Kept(NamedTuple):
     good: Bool[Array, " lanes"]
     """Newton converged well enough with it."""
 
-    def serves(self, steep: Mask) -> Array:
+    def serves(self, equations: Equations, guess: Stages) -> Array:
+        steep = self.linearisation.is_steep(equations, guess)
         return self.good & ~largest(steep != self.linearisation.steep)
 
 

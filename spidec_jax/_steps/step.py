@@ -126,9 +126,8 @@ def _judged(scheme: Scheme, equations: Equations, step: Step, control: Control) 
     # A lifted component gives up its value to be stepped in y, so inflow must be real.
     surfaced = (y > fixed.y * math.exp(limits.gap)) | tolerance.coarse
     error = jnp.where(step.start.is_rescaled & fixed.linear & ~surfaced, jnp.inf, error)
-    rate, stiffness = result.rates.rest[-1], result.stiffness
-    allowed = tolerance.allowed(fixed, result.increment, y, rate, stiffness, noise)
-    allowed = materialize(allowed)
+    rate = result.rates.rest[-1]
+    allowed = materialize(tolerance.allowed(fixed, result.increment, y, rate, noise))
 
     restored = restore_totals(end, model.conserve)
     linear, filling, predictor = for_next(

@@ -70,7 +70,6 @@ class Tolerance(NamedTuple):
         increment: Vector,
         end: Vector,
         rate: Vector,
-        stiffness: Array,
         noise: Vector,
     ) -> Vector:
         """In y or in log y, for a step to `end`, where the rate is `rate`."""
@@ -86,7 +85,7 @@ class Tolerance(NamedTuple):
         capped = ~start.point.filling & (self.cap * size < self.atol)
         atol = jnp.where(capped, self.cap * size, self.atol)
         rate = jnp.where(empty, 0, jnp.abs(rate))
-        size = self._observed(equations, size, rate, stiffness)
+        size = self._observed(equations, size, rate)
         # What has held next to nothing has no peak to excuse the shortest step.
         size = jnp.where(self.coarse, jnp.maximum(size, _NOTHING * self.unit), size)
         # The processor flushes f to zero below the least normal number.
@@ -94,37 +93,28 @@ class Tolerance(NamedTuple):
         in_y = self.rtol * size + atol + noise + flushed + start.losses.least
         return jnp.where(equations.linear, in_y, in_log)
 
-    def _observed(
-        self, equations: Equations, size: Vector, rate: Vector, stiffness: Array
-    ) -> Vector:
+    def _observed(self, equations: Equations, size: Vector, rate: Vector) -> Vector:
         """About what a component in y holds at the next save time, if it surges.
 
         One that leaves zero as a power of t has the same relative error at any step
-        size, but what flows in later dilutes that. The rise is trusted for as long as
-        the fastest mode takes, and no longer.
+        size, but what flows in later dilutes that.
         """
-        y, first, eps = (
-            jnp.abs(equations.y),
-            jnp.abs(equations.first),
-            limits_of(size).eps,
-        )
         if self.age is None:
             return size
-        new = is_newborn(y, size)
+        y, first = jnp.abs(equations.y), jnp.abs(equations.first)
+        new, growth = is_newborn(y, size), rate / size
         rising = (equations.start.point.filling | new) & (rate > first) & (size > y)
-        growth, age = (
-            rate / size,
-            1 + jnp.where(new, 0, self.age) / jnp.abs(equations.h),
-        )
+        age = 1 + jnp.where(new, 0, self.age) / jnp.abs(equations.h)
         fall = jnp.where(new, 1, (1 - growth * y / first) * age)
         sheer = (growth * age > _SHEER) & (jnp.abs(fall) > _UNSTEADY)
-        least = jnp.where(rising & sheer, _NOTHING * self.unit, 0)
+        # The foot of such a rise may come out below zero, where it has no rate.
+        sheer = (rising & sheer) | (equations.start.point.filling & (rate == 0))
+        least = jnp.where(sheer, _NOTHING * self.unit, 0)
 
-        ahead = jnp.minimum(self.ahead, 1 / (stiffness + eps) - 1)
         # Less than t**p grows, for which h f / y is p at the most.
-        e_folds = growth * rough_log(1 + jnp.maximum(ahead, 0)).astype(y.dtype)
+        e_folds = growth * rough_log(1 + jnp.maximum(self.ahead, 0)).astype(y.dtype)
         steep = jnp.minimum(size * (1 + e_folds / 16) ** 16, _TRACE * self.unit)
-        later = jnp.maximum(jnp.minimum(rate * ahead, self.bound), steep)
+        later = jnp.maximum(jnp.minimum(rate * self.ahead, self.bound), steep)
         # Early in the step it was smaller by any factor.
         early = y + (size - y) * (1 + jnp.minimum(self.ahead, 0)) ** 4
         surging = rising & (fall > _POWER)
