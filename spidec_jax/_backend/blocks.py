@@ -14,8 +14,9 @@ from jaxtyping import Array, PyTree
 
 from .lanes import count_lanes
 
-BLOCK = 128
-"""Lanes whose stages stay in a CPU's nearest cache."""
+BLOCK = 112
+"""Lanes whose stages stay in a CPU's nearest cache. With a power of two, their rows
+would all fall into the same few sets of it."""
 _MOST_IN_BLOCK = 16
 """With more components, half as many lanes do."""
 _ALWAYS_IN_LANES = 32
@@ -25,6 +26,8 @@ _MOST_IN_LANES = 128
 formulas much quicker."""
 _VECTOR = 16
 """Lanes that one round of a compiled loop takes."""
+_LINE = 8
+"""Lanes that fill a line of the cache."""
 _CPU_COMPONENTS = 2048
 """Members times components in a chunk whose stages stay in a CPU's cache."""
 _ACCELERATOR_COMPONENTS = 2**19
@@ -81,7 +84,7 @@ def even_parts(total: int, most: int) -> tuple[int, int]:
     if is_symbolic_dim(total):
         return count, min_dim(total, most)
     size = math.ceil(total / count)
-    whole_vectors = min(math.ceil(size / _VECTOR) * _VECTOR, most)
+    whole_vectors = min(math.ceil(size / _LINE) * _LINE, most)
     return count, whole_vectors if size > 4 * _VECTOR else size
 
 

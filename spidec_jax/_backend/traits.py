@@ -17,10 +17,8 @@ class Traits(enum.Flag):
     STATE = enum.auto()
     STEEP = enum.auto()
     """It holds a high or unknown power of y."""
-    SATURATION = enum.auto()
-    """It holds a ratio of low powers of y, which changes over several e-folds of y."""
     THRESHOLD = enum.auto()
-    """It is more than sums, products and such ratios, so it may change abruptly."""
+    """It may change abruptly. Sums, products and ratios of low powers of y cannot."""
     JUMP = enum.auto()
     """It may be discontinuous in y."""
     SINGULAR = enum.auto()
@@ -88,7 +86,7 @@ def _shape(equation: JaxprEqn, operands: list[Traits]) -> Traits:
     power = equation.params["y"] if name == "integer_pow" else 1
     steep = Traits.STEEP if name == "pow" or abs(power) > 2 else Traits.NONE
     if power < 0 or (name == "div" and Traits.STATE in last):
-        return Traits.THRESHOLD if Traits.STEEP in last | steep else Traits.SATURATION
+        return Traits.THRESHOLD if Traits.STEEP in last | steep else Traits.NONE
     if name in _CONTINUOUS or (name == "pow" and Traits.STATE in last):
         return Traits.THRESHOLD
     if name == "convert_element_type":

@@ -11,6 +11,7 @@ from .._backend.lanes import Lanes, Mask, Vector, choose, largest
 from .._model.status import Status, Trouble, flag
 from .._steps.coordinates import for_retry
 from .._steps.dense_output import DenseOutput
+from .._steps.history import History
 from .._steps.scheme import Control
 from .._steps.start import Plan, Start, start_at
 from .._steps.step import Step, take_step
@@ -21,15 +22,13 @@ from .ivp import IVP, pass_stop, step_times
 from .margins import Path
 from .modes import size_for_derivatives
 from .spikes import end_of_running_out, moving_end, steps_may_move
-from .state import Crossing, State, Trajectory, is_near_stall, resolution
+from .state import Crossing, State, Trajectory, is_coarse, is_near_stall, resolution
 from .step_size import limited_size, next_size, step_end
 from .stiffness import counted, is_handed_over
 
 MOST_RESTARTS = 200_000
 """Stops, or flips in t, that may each add to `max_steps`."""
 
-_COARSE = 2
-"""Within this many times the shortest step, time cannot follow a component."""
 _WILD = 1e3
 """A step that misses its tolerance by more than this says nothing of the model."""
 _HORIZON = 0.02
@@ -125,20 +124,11 @@ def attempt(
     cause = jnp.where(stalled | (trouble >= Status.UNDEFINED), cause, 0)
     trouble = jnp.where(made, jnp.where(kept, bad_jump, cause), state.trouble)
 
-    assert step.history is not None
-    histories = (x._replace(matrix=None) for x in (step.history, state.history))
-    history = choose(kept, next(histories), next(histories))
-    if (matrix := step.history.matrix) is not None:
-        matrix = matrix._replace(good=matrix.good & kept & (trajectory.predictor.h > 0))
-    if ivp.schedule.amounts is not None or ivp.model.reactions:
-        y = lax.stop_gradient(trajectory.position.point.scale)
-        history = history._replace(peak=jnp.maximum(history.peak, jnp.abs(y)))
-    decay = jnp.where(made & (ratio < _WILD), step.history.decay, state.history.decay)
     outcome = lax.stop_gradient(step.outcome)
     size = next_size(controller.scheme, ivp, state, outcome, h, wanted, ratio, kept)
     new = State(
         trajectory=trajectory,
-        history=history._replace(decay=decay, matrix=matrix),
+        history=_history_after(ivp, state, step, trajectory, kept, ratio),
         h=jnp.where(made, size, state.h),
         last_ratio=jnp.where(kept, ratio, state.last_ratio),
         worst_ratio=jnp.maximum(state.worst_ratio, jnp.where(kept, ratio, 0)),
@@ -166,7 +156,7 @@ def _tolerance(
     # Where time itself is too coarse to follow a component, as when it runs out in
     # finite time, its error is measured against its peak.
     clock = jnp.maximum(t, jnp.abs(clock)) if ivp.model.reads_time else t
-    coarse = t1 - t <= _COARSE * resolution(clock)
+    coarse = is_coarse(clock, t1 - t)
     share = coarse.astype(t.dtype)
     if ivp.model.signed is not None:
         share = jnp.where(ivp.model.signed, jnp.maximum(share, SIGNED_FLOOR), share)
@@ -203,6 +193,22 @@ def _for_retry(
     changed = largest(linear & ~point.linear)
     position = old.position._replace(point=point._replace(linear=linear))
     return Trajectory(position, old.predictor.ended_if(changed), old.cut), changed
+
+
+def _history_after(
+    ivp: IVP, state: State, step: Step, end: Trajectory, kept: Array, ratio: Lanes
+) -> History:
+    """A rejected step still shows the fastest decay, and leaves Newton's matrix."""
+    old, new = state.history, step.history
+    assert new is not None
+    history = choose(kept, new._replace(matrix=None), old._replace(matrix=None))
+    if (matrix := new.matrix) is not None:
+        matrix = matrix._replace(good=matrix.good & kept & (end.predictor.h > 0))
+    peak = history.peak
+    if ivp.schedule.amounts is not None or ivp.model.reactions:
+        peak = jnp.maximum(peak, jnp.abs(lax.stop_gradient(end.position.point.scale)))
+    decay = jnp.where(state.running & (ratio < _WILD), new.decay, old.decay)
+    return history._replace(peak=peak, decay=decay, matrix=matrix)
 
 
 def _aimed(old: State, new: State, finding: Finding, wanted: Lanes) -> State:

@@ -21,7 +21,7 @@ from .firing import react
 from .ivp import Position, pass_stop
 from .lookout import REACH, first_root, look
 from .margins import Chosen, Path, is_undefined, not_negative
-from .state import Crossing, Cut, Trajectory, is_near_stall, resolution
+from .state import Crossing, Cut, Trajectory, is_coarse, is_near_stall, resolution
 
 _EARLY, _FILLED = 0.5, 10.0
 """A step's error is relative to its end. So it is taken again for a root before the
@@ -65,13 +65,12 @@ def examine(
     early = inside & (t - start.t < _EARLY * h) & largest(filled)
     early &= (t - start.t > path.ivp.rtol * h) & ~is_near_stall(t, t - start.t)
     hiding = sighting.closer < jnp.inf
-    coarse = h <= 2 * resolution(start.t)
     kept = accurate & ~early & (~hiding | is_near_stall(start.t, h))
     # In the old modes, f may allow no step at all.
     blocked = largest(step.trouble == Status.CROSSES_ZERO) & (
         t - start.t <= resolution(t1)
     )
-    kept |= has_root & (coarse | blocked)
+    kept |= has_root & (is_coarse(start.t, h) | blocked)
     kept |= sound & aimed & _changes_nothing(path, step)
 
     aim = jnp.where(has_root & (t < t1), (t - start.t) * 2 / (1 + REACH), jnp.inf)

@@ -14,6 +14,8 @@ from .._steps.history import History
 from .._steps.predictor import Predictor
 from .ivp import Position
 
+_COARSE = 2
+"""Within this many of the shortest steps, time cannot follow a component."""
 _NEAR_STALL = 1e3
 """Within this many of the shortest steps, the rounding of time begins to tell."""
 
@@ -105,6 +107,10 @@ class State(NamedTuple):
     @property
     def t(self) -> Lanes:
         return self.trajectory.position.t
+
+
+def is_coarse(t: Lanes, h: Lanes) -> Array:
+    return h <= _COARSE * resolution(t)
 
 
 def is_near_stall(t: Lanes, h: Lanes) -> Array:

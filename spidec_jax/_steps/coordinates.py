@@ -7,7 +7,7 @@ from jax import lax
 from jaxtyping import Array
 
 from .._backend.fusion import materialize
-from .._backend.lanes import Lanes, Mask, Vector, anywhere
+from .._backend.lanes import Lanes, Mask, Vector, anywhere, choose
 from .._backend.traced import Use
 from .._charts.choice import flooded, is_newborn, needs_y, smoother_in_y
 from .._charts.point import Point
@@ -88,7 +88,7 @@ def _is_flooded(scheme: Scheme, model: Model, start: Start, growth: Vector) -> M
     Shrink the fast risers, and see whether f shrinks with them.
     """
     unbounded, lifted = limits_of(growth).unbounded, start.point.is_rescaled
-    if model.per_capita:
+    if model.is_proportional:
         return jnp.zeros_like(lifted)
     # An outflow that does not shrink with y empties it in finite time.
     emptying = lifted & (growth < -unbounded)
@@ -157,7 +157,8 @@ def for_next(
     if control.as_fixed is not None:
         chosen = jnp.where(control.as_fixed, linear, chosen)
     same = (chosen := materialize(chosen)) == linear
-    rates = Rates(*(jnp.where(same, *x) for x in zip(rates, others, strict=True)))
+    rates = choose(same, rates, others)
+    rates = rates._replace(rest=materialize(rates.rest))
     filling = (filling & chosen) | (y == 0) | signed
     return chosen, filling, Predictor.of(rule, rates, equations.drift, jnp.abs(h))
 

@@ -41,6 +41,8 @@ _TOP_WEIGHT = 10.0
 _FORGETTING = 0.3
 """A step shows the fastest decay only while it is excited, so the estimate fades
 by no more than this share."""
+_FILLING = 0.25
+"""A component in y that changes by this share of itself in a step is filling."""
 
 
 class Swept(NamedTuple):
@@ -160,7 +162,7 @@ def _rayleigh(equations: Equations, control: Control, swept: Swept) -> Lanes:
     """E-folds of decay in what the last sweep changed, which is the fastest mode."""
     y, change = jnp.abs(equations.y), jnp.abs(swept.seen)
     # Relative to itself, each link of a chain that fills would seem a fast mode.
-    fills = largest(equations.linear & (4 * change > y))
+    fills = largest(equations.linear & (change > _FILLING * y))
     absolute = jnp.where(equations.linear, 1, y) / jnp.maximum(
         control.tolerance.most, control.tolerance.unit
     )

@@ -76,7 +76,7 @@ class Sweeps:
             """Equation (3): Y = y exp(Q r), and then r = h f(Y) / Y."""
             states = equations._replace(linear=old.linear).states(old.rates.through(Q))
             values, linear = equations.values(states), old.linear
-            if self.floods and not model.per_capita:
+            if self.floods and not model.is_proportional:
                 linear |= flooded(start.point, h * start.growth, h * values / states)
             now = equations._replace(linear=materialize(linear))
             rates = Rates(now.first, now.rate_from(values, states))

@@ -26,13 +26,13 @@ def program(f):
         (lambda t, y: y * (jnp.eye(2) @ jnp.roll(y, 1) - y.sum()), ""),
         (lambda t, y: y * jnp.sin(t), "TIME"),
         (lambda t, y: y**1.5, "STEEP SINGULAR"),
-        (lambda t, y: y / (1 + y**2), "SATURATION"),
+        (lambda t, y: y / (1 + y**2), ""),
         (lambda t, y: 1 / (1 + y**8), "STEEP THRESHOLD"),
         (lambda t, y: jnp.where(y > 1, y, 0), "THRESHOLD JUMP"),
         (lambda t, y: jax.nn.relu(1 - y), "THRESHOLD JUMP"),
         (lambda t, y: y.astype(int) * y, "THRESHOLD JUMP"),
         (lambda t, y: jnp.tanh(jnp.maximum(y, 1)), "THRESHOLD"),
-        (lambda t, y: 1 / (1 + 3 / y), "SATURATION SINGULAR POLE"),
+        (lambda t, y: 1 / (1 + 3 / y), "SINGULAR POLE"),
     ],
 )
 def test_traits(f, names):

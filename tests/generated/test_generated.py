@@ -27,6 +27,7 @@ def test_random_models_agree_with_scipy(family):
 
 
 HARD = {
+    "parts that fall briskly keep their total": 337,
     "a power sinks out of range while it is stepped in y": 540,
     "two switches flip within rounding of each other at dawn": 632,
     "a pulse's tail reaches a deep chain": 1027,

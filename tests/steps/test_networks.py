@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.linalg import expm
+from scipy.stats import poisson
 
 import spidec_jax as sp
 from spidec_jax import problems
@@ -79,3 +80,27 @@ def test_an_unstable_equilibrium_stays_and_a_very_stiff_one_is_cheap():
         sol = sp.solve(f, [1, 0.3, 0.7], [0, 100], k, solver=SOLVER)
         assert sol.ys[-1, 0] == 1 and sol.stats["num_steps"] < 100
         assert relative_error(sol.ys[-1, 1:], [0.75, 0.25]) < 1e-6
+
+
+def test_newton_keeps_up_with_a_cascade_that_rises_by_many_e_folds():
+    """Stage k feeds on the one before and the first, and is exp(k t)."""
+    k = np.arange(1.0, 6)
+
+    def f(t, y, _):
+        return k * y[0] * jnp.concatenate([jnp.ones(1), y[:-1]])
+
+    sol = sp.solve(f, np.ones(5), [0, 20], solver=SOLVER)
+    np.testing.assert_allclose(sol.log_ys[-1], 20 * k, atol=1e-5)
+    assert sol.stats["num_steps"] < 60
+
+
+def test_the_foot_of_a_long_cascade_takes_few_steps():
+    """From zero, stage k is the Poisson weight of k: at first, the power k of t."""
+
+    def f(t, y, _):
+        return jnp.concatenate([jnp.zeros(1), 1e3 * y[:-1]]) - 1e3 * y
+
+    y0, k = np.eye(12)[0], np.arange(12)
+    sol = sp.solve(f, y0, [0, 0.01], solver=SOLVER)
+    np.testing.assert_allclose(sol.ys[-1], poisson.pmf(k, 10), 1e-5)
+    assert sol.stats["num_steps"] < 70
