@@ -126,8 +126,12 @@ def _judged(scheme: Scheme, equations: Equations, step: Step, control: Control) 
     # A lifted component gives up its value to be stepped in y, so inflow must be real.
     surfaced = (y > fixed.y * math.exp(limits.gap)) | tolerance.coarse
     error = jnp.where(step.start.is_rescaled & fixed.linear & ~surfaced, jnp.inf, error)
-    rate = result.rates.rest[-1]
-    allowed = materialize(tolerance.allowed(fixed, result.increment, y, rate, noise))
+    allowed = tolerance.allowed(
+        fixed, result.increment, y, result.rates.rest[-1], noise
+    )
+    # A deep log y has only so many digits. Newton may not use this up.
+    depth = jnp.where(fixed.linear, 0, jnp.abs(fixed.start.point.exponent))
+    allowed = materialize(allowed + limits.rounding * depth)
 
     restored = restore_totals(end, model.conserve)
     linear, filling, predictor = for_next(

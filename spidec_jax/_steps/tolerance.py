@@ -76,7 +76,7 @@ class Tolerance(NamedTuple):
         limits, start = limits_of(end), equations.start
         per_y = 1 / jnp.maximum(start.y, end)
         in_log = self.rtol + jnp.minimum(self.atol * per_y, self.cap) + noise * per_y
-        in_log += limits.rounding * (jnp.abs(start.point.exponent) + jnp.abs(increment))
+        in_log += limits.rounding * (jnp.abs(equations.drift) + jnp.abs(increment))
 
         reached = start.y + increment
         # What runs out has no end to be relative to.
