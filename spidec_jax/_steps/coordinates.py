@@ -1,6 +1,7 @@
 """Applying the choice between y and log y, before and after a step."""
 
 import math
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -105,47 +106,61 @@ def _is_flooded(scheme: Scheme, model: Model, start: Start, growth: Vector) -> M
     return emptying | fed | (growth > unbounded)
 
 
-def for_next(
-    scheme: Scheme,
-    equations: Equations,
-    outcome: Outcome,
-    y: Vector,
-    noise: Vector,
-    allowed: Vector,
-    control: Control,
-) -> tuple[Mask, Mask, Predictor]:
-    """`Point.linear` and `Point.filling` at the step's end `y`, and the prediction."""
-    rule, (model, start, linear, _, h) = scheme.rule, equations
-    rates, increment = outcome.rates, lax.stop_gradient(outcome.increment)
-    limits = limits_of(y)
-    signed = model.signed is not None and model.signed
-    before = lax.stop_gradient(start.y)
-    filling = (start.point.filling | is_newborn(before, y)) & linear & (increment >= 0)
-    if not scheme.is_tuned:
-        return (
-            linear,
-            filling | (y == 0) | signed,
-            control.predictor._replace(h=jnp.abs(h)),
-        )
-    if model.is_proportional and model.guarded is None:
-        filling = (y == 0) | signed
-        return linear, filling, Predictor.of(rule, rates, equations.drift, jnp.abs(h))
+class Comparison(NamedTuple):
+    """A step as it looks in the coordinates that it did not take."""
+
+    rates: Rates
+    smoother_in_y: Mask
+
+
+def compare(rule: Quadrature, equations: Equations, outcome: Outcome) -> Comparison:
+    linear, rates = equations.linear, outcome.rates
 
     def in_other(rate: Array, state: Array) -> Array:
         per_y = inverse(jnp.where(linear & (state > 0), state, jnp.inf))
         return rate * jnp.where(linear, per_y, state)
 
     others = Rates(
-        in_other(rates.first, start.y),
+        in_other(rates.first, equations.y),
         materialize(in_other(rates.rest, outcome.states)),
     )
     own, other = (_roughness(rule, lax.stop_gradient(x)) for x in (rates, others))
     in_y, in_log = jnp.where(linear, own, other), jnp.where(linear, other, own)
-    chosen = smoother_in_y(in_y, in_log, jnp.maximum(before, y))
-    chosen |= linear & (in_y <= limits.rounding * jnp.abs(increment))
-    # Only in log y can it be lifted with its neighbours.
-    chosen &= (increment >= 0) | (y > limits.negligible)
-    chosen |= y < _NOISY * noise
+    y, end, change = lax.stop_gradient(
+        (equations.y, outcome.states[-1], outcome.increment)
+    )
+    exact = linear & (in_y <= limits_of(y).rounding * jnp.abs(change))
+    smoother = exact | smoother_in_y(in_y, in_log, jnp.maximum(y, end))
+    return Comparison(others, materialize(smoother))
+
+
+def for_next(
+    scheme: Scheme,
+    equations: Equations,
+    outcome: Outcome,
+    other: Comparison,
+    y: Vector,
+    noise: Vector,
+    allowed: Vector,
+    control: Control,
+) -> tuple[Mask, Mask, Predictor]:
+    """`Point.linear` and `Point.filling` at the step's end `y`, and the prediction."""
+    (model, start, linear, _, h), limits = equations, limits_of(y)
+    before, increment = lax.stop_gradient((start.y, outcome.increment))
+    filling = (start.point.filling | is_newborn(before, y)) & linear & (increment >= 0)
+    always = (y == 0) | (model.signed is not None and model.signed)
+    if not scheme.is_tuned:
+        return linear, filling | always, control.predictor._replace(h=jnp.abs(h))
+
+    def predictor(rates: Rates) -> Predictor:
+        return Predictor.of(scheme.rule, rates, equations.drift, jnp.abs(h))
+
+    if model.is_proportional and model.guarded is None:
+        return linear, always, predictor(outcome.rates)
+
+    # Only in log y can what falls out of range be lifted with its neighbours.
+    chosen = other.smoother_in_y & ((increment >= 0) | (y > limits.negligible))
+    chosen |= jnp.where(linear, y, jnp.maximum(before, y)) < _NOISY * noise
     # On its way up from zero, it is only in y that its error is diluted.
     rtol, atol, *_ = control.tolerance
     diluted = allowed > 2 * (rtol * y + atol + noise)
@@ -156,11 +171,10 @@ def for_next(
     chosen |= needs_y(model, y, increment < 0, control.history.peak)
     if control.as_fixed is not None:
         chosen = jnp.where(control.as_fixed, linear, chosen)
-    same = (chosen := materialize(chosen)) == linear
-    rates = choose(same, rates, others)
+    chosen = materialize(chosen)
+    rates = choose(chosen == linear, outcome.rates, other.rates)
     rates = rates._replace(rest=materialize(rates.rest))
-    filling = (filling & chosen) | (y == 0) | signed
-    return chosen, filling, Predictor.of(rule, rates, equations.drift, jnp.abs(h))
+    return chosen, (filling & chosen) | always, predictor(rates)
 
 
 def for_retry(

@@ -15,7 +15,7 @@ from .._charts.point import Point
 from .._model.model import Model
 from .._model.precision import limits_of
 from .._model.status import Status, Trouble, flag
-from .coordinates import at_start, emptied, for_next
+from .coordinates import at_start, compare, emptied, for_next
 from .dense_output import DenseOutput
 from .equations import Equations
 from .history import History
@@ -126,16 +126,16 @@ def _judged(scheme: Scheme, equations: Equations, step: Step, control: Control) 
     # A lifted component gives up its value to be stepped in y, so inflow must be real.
     surfaced = (y > fixed.y * math.exp(limits.gap)) | tolerance.coarse
     error = jnp.where(step.start.is_rescaled & fixed.linear & ~surfaced, jnp.inf, error)
-    allowed = tolerance.allowed(
-        fixed, result.increment, y, result.rates.rest[-1], noise
-    )
+    other = compare(scheme.rule, equations, step.outcome)
+    rate, fed = result.rates.rest[-1], other.smoother_in_y
+    allowed = tolerance.allowed(fixed, result.increment, y, rate, noise, fed)
     # A deep log y has only so many digits. Newton may not use this up.
     depth = jnp.where(fixed.linear, 0, jnp.abs(fixed.start.point.exponent))
     allowed = materialize(allowed + limits.rounding * depth)
 
     restored = restore_totals(end, model.conserve)
     linear, filling, predictor = for_next(
-        scheme, equations, step.outcome, y, noise, allowed, control
+        scheme, equations, step.outcome, other, y, noise, allowed, control
     )
     assert result.history is not None
     age = jnp.where(is_newborn(fixed.y, y), 0, past.age) + jnp.abs(fixed.h)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from .._backend.exp import rough_log
-from .._backend.lanes import Lanes, Vector
+from .._backend.lanes import Lanes, Mask, Vector
 from .._charts.choice import is_newborn
 from .._model.precision import limits_of
 from .equations import Equations
@@ -71,8 +71,12 @@ class Tolerance(NamedTuple):
         end: Vector,
         rate: Vector,
         noise: Vector,
+        fed: Mask | bool = True,
     ) -> Vector:
-        """In y or in log y, for a step to `end`, where the rate is `rate`."""
+        """In y or in log y, for a step to `end`, where the rate is `rate`.
+
+        What is not `fed` has a smooth f / y, so a leap of it is its own growth.
+        """
         limits, start = limits_of(end), equations.start
         per_y = 1 / jnp.maximum(start.y, end)
         in_log = self.rtol + jnp.minimum(self.atol * per_y, self.cap) + noise * per_y
@@ -85,7 +89,7 @@ class Tolerance(NamedTuple):
         capped = ~start.point.filling & (self.cap * size < self.atol)
         atol = jnp.where(capped, self.cap * size, self.atol)
         rate = jnp.where(empty, 0, jnp.abs(rate))
-        size = self._observed(equations, size, rate)
+        size = self._observed(equations, size, rate, fed)
         # What has held next to nothing has no peak to excuse the shortest step.
         size = jnp.where(self.coarse, jnp.maximum(size, _NOTHING * self.unit), size)
         # The processor flushes f to zero below the least normal number.
@@ -93,7 +97,9 @@ class Tolerance(NamedTuple):
         in_y = self.rtol * size + atol + noise + flushed + start.losses.least
         return jnp.where(equations.linear, in_y, in_log)
 
-    def _observed(self, equations: Equations, size: Vector, rate: Vector) -> Vector:
+    def _observed(
+        self, equations: Equations, size: Vector, rate: Vector, fed: Mask | bool
+    ) -> Vector:
         """About what a component in y holds at the next save time, if it surges.
 
         One that leaves zero as a power of t has the same relative error at any step
@@ -102,8 +108,13 @@ class Tolerance(NamedTuple):
         if self.age is None:
             return size
         y, first = jnp.abs(equations.y), jnp.abs(equations.first)
-        new, growth = is_newborn(y, size), rate / size
-        rising = (equations.start.point.filling | new) & (rate > first) & (size > y)
+        leaps, growth = is_newborn(y, size), rate / size
+        new = leaps & (fed | (y == 0))
+        rising = (
+            jnp.where(leaps, new, equations.start.point.filling)
+            & (rate > first)
+            & (size > y)
+        )
         age = 1 + jnp.where(new, 0, self.age) / jnp.abs(equations.h)
         fall = jnp.where(new, 1, (1 - growth * y / first) * age)
         sheer = (growth * age > _SHEER) & (jnp.abs(fall) > _UNSTEADY)

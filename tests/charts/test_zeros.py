@@ -206,3 +206,42 @@ def test_random_networks_agree_with_scipy_and_never_see_a_negative_value(solver)
             )
             assert sol.ys.min() >= 0
     assert min(seen) == 0
+
+
+@both_solvers
+def test_a_trough_is_left_with_its_digits_at_any_tolerance(solver):
+    """A long step makes the regrowth look like inflow, whose error would be diluted."""
+    sir = problems.sir_with_births()
+
+    def infected(rtol):
+        options = {"solver": solver, "rtol": rtol}
+        return sp.solve(sir.f, sir.y0, [0, 15000], sir.args, **options).y_end[1]
+
+    rtols = np.geomspace(1e-9, 1e-7, 64)
+    np.testing.assert_allclose(jax.vmap(infected)(rtols), sir.reference[1], 1e-4)
+
+
+@pytest.mark.parametrize(
+    "solver", [sp.SPIDeC(), sp.ImplicitSPIDeC(), sp.SPIDeC(order=6)], ids=["explicit", "implicit", "paper"]
+)
+def test_a_tiny_seed_that_grows_fast_keeps_its_digits(solver):
+    """It doubles many times within the first step that is tried, at a changing rate."""
+
+    def f(t, y, p):
+        rate, change = p
+        return [change * (1 - y[0]), rate * y[0] * y[1] * (1 - y[1]), y[1]]
+
+    rng = np.random.default_rng(0)
+    rate, change, seed = 10 ** rng.uniform([2, -1, -120], [5, 3, -15], (96, 3)).T
+    start = rng.choice([0, 0.5, 5], 96)
+    t = 0.5 * -np.log(seed) / (5 * rate)
+
+    def logit(rate, change, seed, start, t):
+        ts, y0 = jnp.array([0, t, 1e3]), jnp.array([start, seed, 0])
+        options = {"solver": solver, "max_steps": 2000, "throw": False}
+        y = sp.solve(f, y0, ts, (rate, change), **options).ys[1, 1]
+        return jnp.log(y / (1 - y))
+
+    exact = np.log(seed) + rate * (t - (start - 1) * np.expm1(-change * t) / change)
+    got = jax.vmap(logit)(rate, change, seed, start, t)
+    np.testing.assert_allclose(got, exact, atol=1e-4)
