@@ -7,7 +7,7 @@ from jax import lax
 from jaxtyping import Array
 
 from .._backend.fusion import materialize
-from .._backend.lanes import Lanes, Mask, Vector, choose, largest
+from .._backend.lanes import Lanes, Mask, Vector, choose, largest, smallest
 from .._model.status import Status, Trouble, flag
 from .._steps.coordinates import for_retry
 from .._steps.dense_output import DenseOutput
@@ -169,6 +169,7 @@ def _tolerance(
         ahead=materialize(jnp.where(coarse, jnp.maximum(ahead, 0), ahead)),
         most=largest(peak),
         age=None if ivp.model.stays_in_log else state.history.age,
+        seed=smallest(jnp.where(ivp.y0 > 0, ivp.y0, jnp.inf)),
     )
 
 

@@ -39,6 +39,8 @@ class Tolerance(NamedTuple):
     """The largest value so far, of any component."""
     age: Vector | None
     """As in `History`, at the step's start. None if nothing can rise from zero."""
+    seed: Lanes | float = jnp.inf
+    """The least positive start. It may be what grows, so it is more than a trace."""
 
     @property
     def coarse(self) -> Bool[Array, " lanes"]:
@@ -120,11 +122,12 @@ class Tolerance(NamedTuple):
         sheer = (growth * age > _SHEER) & (jnp.abs(fall) > _UNSTEADY)
         # The foot of such a rise may come out below zero, where it has no rate.
         sheer = (rising & sheer) | (equations.start.point.filling & (rate == 0))
-        least = jnp.where(sheer, _NOTHING * self.unit, 0)
+        unit = jnp.minimum(self.unit, self.seed / _TRACE)
+        least = jnp.where(sheer, _NOTHING * unit, 0)
 
         # Less than t**p grows, for which h f / y is p at the most.
         e_folds = growth * rough_log(1 + jnp.maximum(self.ahead, 0)).astype(y.dtype)
-        steep = jnp.minimum(size * (1 + e_folds / 16) ** 16, _TRACE * self.unit)
+        steep = jnp.minimum(size * (1 + e_folds / 16) ** 16, _TRACE * unit)
         later = jnp.maximum(jnp.minimum(rate * self.ahead, self.bound), steep)
         # Early in the step it was smaller by any factor.
         early = y + (size - y) * (1 + jnp.minimum(self.ahead, 0)) ** 4

@@ -245,3 +245,16 @@ def test_a_tiny_seed_that_grows_fast_keeps_its_digits(solver):
     exact = np.log(seed) + rate * (t - (start - 1) * np.expm1(-change * t) / change)
     got = jax.vmap(logit)(rate, change, seed, start, t)
     np.testing.assert_allclose(got, exact, atol=1e-4)
+
+
+def test_a_tiny_seed_that_grows_through_an_empty_stage_keeps_its_digits():
+    def f(t, y, rate):
+        return [rate**2 * y[1], y[0], -1e-9 * y[2]]
+
+    rate, seed = 10 ** np.random.default_rng(0).uniform([0, -100], [3, -40], (64, 2)).T
+    t = -np.log(seed) / rate
+
+    def grown(rate, seed, t):
+        return sp.solve(f, jnp.array([seed, 0, 1]), jnp.array([0, t]), rate).y_end[0]
+
+    np.testing.assert_allclose(jax.vmap(grown)(rate, seed, t), 0.5, 1e-4)
