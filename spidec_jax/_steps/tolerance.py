@@ -80,7 +80,7 @@ class Tolerance(NamedTuple):
         What is not `fed` has a smooth f / y, so a leap of it is its own growth.
         """
         limits, start = limits_of(end), equations.start
-        per_y = 1 / jnp.maximum(start.y, end)
+        per_y, noise = 1 / jnp.maximum(start.y, end), noise + start.losses.least
         in_log = self.rtol + jnp.minimum(self.atol * per_y, self.cap) + noise * per_y
         in_log += limits.rounding * (jnp.abs(equations.drift) + jnp.abs(increment))
 
@@ -96,7 +96,7 @@ class Tolerance(NamedTuple):
         size = jnp.where(self.coarse, jnp.maximum(size, _NOTHING * self.unit), size)
         # The processor flushes f to zero below the least normal number.
         flushed = _MOST_NOISE * limits.tiny * (1 + jnp.abs(equations.h))
-        in_y = self.rtol * size + atol + noise + flushed + start.losses.least
+        in_y = self.rtol * size + atol + noise + flushed
         return jnp.where(equations.linear, in_y, in_log)
 
     def _observed(
@@ -110,13 +110,8 @@ class Tolerance(NamedTuple):
         if self.age is None:
             return size
         y, first = jnp.abs(equations.y), jnp.abs(equations.first)
-        leaps, growth = is_newborn(y, size), rate / size
-        new = leaps & (fed | (y == 0))
-        rising = (
-            jnp.where(leaps, new, equations.start.point.filling)
-            & (rate > first)
-            & (size > y)
-        )
+        new, growth = is_newborn(y, size) & (fed | (y == 0)), rate / size
+        rising = (equations.start.point.filling | new) & (rate > first) & (size > y)
         age = 1 + jnp.where(new, 0, self.age) / jnp.abs(equations.h)
         fall = jnp.where(new, 1, (1 - growth * y / first) * age)
         sheer = (growth * age > _SHEER) & (jnp.abs(fall) > _UNSTEADY)

@@ -222,7 +222,9 @@ def test_a_trough_is_left_with_its_digits_at_any_tolerance(solver):
 
 
 @pytest.mark.parametrize(
-    "solver", [sp.SPIDeC(), sp.ImplicitSPIDeC(), sp.SPIDeC(order=6)], ids=["explicit", "implicit", "paper"]
+    "solver",
+    [sp.SPIDeC(), sp.ImplicitSPIDeC(), sp.SPIDeC(order=6)],
+    ids=["explicit", "implicit", "paper"],
 )
 def test_a_tiny_seed_that_grows_fast_keeps_its_digits(solver):
     """It doubles many times within the first step that is tried, at a changing rate."""
@@ -247,14 +249,23 @@ def test_a_tiny_seed_that_grows_fast_keeps_its_digits(solver):
     np.testing.assert_allclose(got, exact, atol=1e-4)
 
 
-def test_a_tiny_seed_that_grows_through_an_empty_stage_keeps_its_digits():
-    def f(t, y, rate):
-        return [rate**2 * y[1], y[0], -1e-9 * y[2]]
+def test_a_tiny_seed_that_is_still_filling_a_stage_keeps_its_digits():
+    """Infection begins at t = 0.3, and the fastest mode then grows to about 1."""
 
-    rate, seed = 10 ** np.random.default_rng(0).uniform([0, -100], [3, -40], (64, 2)).T
-    t = -np.log(seed) / rate
+    def f(t, y, p):
+        contact, onset = p
+        caught = jnp.where(t >= 0.3, contact, 0) * y[1]
+        return [caught - onset * y[0], onset * y[0], -1e-9 * y[2]]
 
-    def grown(rate, seed, t):
-        return sp.solve(f, jnp.array([seed, 0, 1]), jnp.array([0, t]), rate).y_end[0]
+    low, high = [0, -1, -100], [4, 1, -40]
+    contact, onset, seed = 10 ** np.random.default_rng(0).uniform(low, high, (224, 3)).T
+    growth = (np.sqrt(onset**2 + 4 * contact * onset) - onset) / 2
 
-    np.testing.assert_allclose(jax.vmap(grown)(rate, seed, t), 0.5, 1e-4)
+    def infectious(contact, onset, seed, t):
+        y0, ts = jnp.array([seed, 0, 1]), jnp.array([0, t])
+        return sp.solve(f, y0, ts, (contact, onset)).y_end[1]
+
+    got = jax.vmap(infectious)(contact, onset, seed, 0.3 - np.log(seed) / growth)
+    left = np.exp(-0.3 * onset)
+    exact = (onset * left + (growth + onset) * (1 - left)) / (2 * growth + onset)
+    np.testing.assert_allclose(got, exact, 1e-4)
