@@ -245,8 +245,8 @@ def test_only_a_program_for_a_cpu_goes_by_blocks(batch):
         traced = jax.jit(run).trace(np.ones(4096))
         return traced.lower(lowering_platforms=(platform,)).as_text()
 
-    assert "x128xf64" in text("cpu")
-    assert not any("x128x" in text(platform) for platform in ("cuda", "tpu"))
+    assert f"x{BLOCK}xf64" in text("cpu")
+    assert not any(f"x{BLOCK}x" in text(platform) for platform in ("cuda", "tpu"))
 
 
 @pytest.mark.slow
