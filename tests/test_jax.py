@@ -14,6 +14,7 @@ import pytest
 from jax.core import Tracer
 
 import spidec_jax as sp
+from spidec_jax._backend.blocks import BLOCK
 
 from .common import both_solvers, logistic, logistic_exact, with_many_inputs
 
@@ -256,6 +257,7 @@ import sys, diffrax, jax, optax, optimistix
 from jax.interpreters import batching
 del batching.primitive_batchers
 import spidec_jax as sp
+from spidec_jax._backend.blocks import BLOCK
 sp.solve(lambda t, y, args: -y, 1.0, [0, 1])
 old = jax.__version_info__ < (0, 11)
 assert ("spidec_jax._backend.single_kernel" in sys.modules) == old
