@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from ._backend.blocks import Workload, in_chunks, in_default_chunks, is_within
+from ._backend.blocks import Workload, in_chunks, in_default_chunks
 from ._backend.compiled import Compiled
 from ._backend.cores import (
     in_pieces,
@@ -215,14 +215,11 @@ def _solve_members(
     )
 
     def solve_share(share: PyTree, common: PyTree) -> Solution:
-        several = not is_within(jax.tree.leaves(share)[0].shape[0], plan.cpu_chunk)
-        options = replace(static, in_chunks=several)
-
         @jax.jit  # So that f is traced once, whatever the sizes of the chunks.
         def solve_member(member: PyTree) -> Solution:
             y0, args, timing = eqx.combine(member, common[0])
             own = common[1]._replace(**timing._asdict())
-            return solve_one(f, y0, args, options, own)
+            return solve_one(f, y0, args, static, own)
 
         def solve_chunk(chunk: PyTree) -> Solution:
             if runs_eagerly((chunk, common)):

@@ -142,7 +142,9 @@ def _step(
         ),
         diffrax.RESULTS.successful,
     )
-    dense = DenseOutput(reply.start, reply.series, model.signed, model.conserve)
+    dense = DenseOutput(
+        reply.start, reply.series, reply.offsets, model.signed, model.conserve
+    )
     y1, error = (_restore(layout, x, y0) for x in (reply.y, reply.error))
     return y1, error, {"dense": dense, "like": y0}, reply.memory, result
 

@@ -40,8 +40,8 @@ class StaticOptions:
     forward: bool
     successor: Scheme | None
     """The scheme that takes over if the model turns stiff."""
-    in_chunks: bool = False
-    """The solve is in one of several chunks of a batch."""
+    throw: bool = False
+    """Raise if only a derivative fails."""
     fused: bool = False
 
     def workload(self, scheme: Scheme, size: int) -> Workload:

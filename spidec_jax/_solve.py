@@ -14,7 +14,7 @@ from ._backend.call import Execution, call
 from ._backend.compiled import Compiled
 from ._backend.devices import replicated
 from ._backend.lanes import add_lane, drop_lane
-from ._backend.settings import solver_settings
+from ._backend.settings import is_transforming, solver_settings
 from ._derivatives.fused import fused_solve
 from ._derivatives.rule import AdaptiveSolve
 from ._diffrax import AbstractSPIDeC
@@ -118,6 +118,8 @@ def solve(
         progress,
         autodiff,
     )
+    # A plain call has no derivative, so both values of `throw` share its program.
+    static = replace(static, throw=throw and is_transforming())
     given = traced.ts
     if dt is None:
         traced = traced._replace(ts=padded(given, layout.size))
@@ -193,9 +195,9 @@ def _integrate(scheme: Scheme, static: StaticOptions, ivp: IVP) -> Result:
             functools.partial(run, None),
             lambda result: result.succeeded,
         )(ivp)
-    return AdaptiveSolve(
-        controller, progress, execution, static.forward, static.in_chunks
-    )(ivp)
+    return AdaptiveSolve(controller, progress, execution, static.forward, static.throw)(
+        ivp
+    )
 
 
 @solver_settings()

@@ -28,18 +28,3 @@ def small_heap():
     """
     gc.collect()
     gc.freeze()
-
-
-@pytest.fixture
-def no_replay(monkeypatch):
-    """Any gradient that is replayed becomes NaN."""
-
-    def spoilt(controller, wanted, ivp, to_outputs):
-        leaves = [
-            x for x, want in zip(jax.tree.leaves(ivp), wanted, strict=True) if want
-        ]
-        return [jax.numpy.nan * x for x in leaves], jax.numpy.ones(1, bool)
-
-    monkeypatch.setattr(
-        "spidec_jax._derivatives.directional.replay_and_pull_back", spoilt
-    )

@@ -7,8 +7,10 @@ from typing import Any, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, PyTree
 
+from .lanes import largest
 from .programs import equations
 from .settings import solver_settings
 from .versions import without_constants
@@ -74,3 +76,22 @@ def as_if_dependent(carry: T, inputs: PyTree) -> T:
     return jax.tree.map(
         lambda x: jnp.where(False, jnp.asarray(trace, x.dtype), x), carry
     )
+
+
+@custom_vmap
+def over_directions(sizes: T, value: Array) -> T:
+    """The largest `sizes` along each mapped axis that `value` does not have.
+
+    Along those only the tangents differ, so they can all take the same steps.
+    """
+    return sizes
+
+
+@over_directions.def_vmap
+def _(size: int, batched: list, sizes: PyTree, value: Array) -> tuple[PyTree, PyTree]:
+    if batched[1]:
+        return over_directions(sizes, value), batched[0]
+    most = jax.tree.map(
+        lambda x, mapped: largest(x) if mapped else x, sizes, batched[0]
+    )
+    return over_directions(most, value), jax.tree.map(lambda _: False, sizes)

@@ -68,10 +68,6 @@ class Call:
     def __repr__(self) -> str:
         return "Call"
 
-    def on_lanes(self, folded: set[int], in_blocks: bool) -> Callable[..., list[Array]]:
-        """`fn`, once these batch axes, counted from the end, have become lanes."""
-        return self.fn
-
 
 def call(
     execution: Execution, fn: Callable[[T], U], like: Callable[[T], U], inputs: T
@@ -188,11 +184,9 @@ def _run(call: Call, depth: int, one_cpu: bool, *operands: Array) -> list[Array]
     # In blocks, a progress bar would start afresh, and spare lanes would print.
     sized = not any(map(is_symbolic_dim, shape))
     for_cpu = one_cpu and sized and in_lanes and not execution.effects
-    several = for_cpu and math.prod(sizes) > execution.load.block
 
     def on_lanes(*operands: Array) -> list[Array]:
-        fn = call.on_lanes({axis - depth for axis in folded}, several)
-        return spread(fn(*operands), count_lanes(operands))
+        return spread(call.fn(*operands), count_lanes(operands))
 
     run = on_lanes
     for _ in range(depth - len(folded)):

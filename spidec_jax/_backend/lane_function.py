@@ -3,6 +3,7 @@
 `vmap` then gives those lanes too, which it would not if JAX went through the function.
 """
 
+import functools
 import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -15,7 +16,7 @@ from jaxtyping import Array
 
 from .call import Execution, call
 from .lanes import count_lanes, spread
-from .multilinear import Share, Sparse, along, derivative
+from .multilinear import Sparse, along, derivative
 from .settings import solver_settings
 
 T = TypeVar("T", bound=tuple)
@@ -34,6 +35,8 @@ class LaneFunction(Generic[T, U]):
     """Other lanes get a zero derivative."""
     moving: Callable[[U], tuple[Array, ...]]
     """The leaves of the result that have derivatives."""
+    for_reverse: Callable[..., T]
+    """The input to go back through, given the `cotangents` of those."""
 
     def __call__(self, inputs: T) -> U:
         @eqx.filter_custom_jvp
@@ -84,13 +87,14 @@ class _Derivatives:
         directions: list[Sparse],
         w: Sparse,
         wanted: list[bool],
-        share: Share,
     ) -> list[Array]:
         lanes, present = count_lanes((x, w)), [y is not None for y in w]
 
         def gradient(x: list[Array]) -> list[Array]:
+            hint = functools.partial(self.function.for_reverse, cotangents=w)
+
             def outputs(moving: list[Array]) -> list[Array]:
-                every = spread(self._moving(eqx.combine(moving, fixed)), lanes)
+                every = spread(self._moving(eqx.combine(moving, fixed), hint), lanes)
                 return list(itertools.compress(every, present))
 
             # Each lane gets its own cotangent, so that a failed one can be left out.
@@ -100,8 +104,8 @@ class _Derivatives:
 
         return self._along(gradient, x, directions)
 
-    def _moving(self, x: list[Array]) -> list[Array]:
-        inputs = self.structure.unflatten(x[:-1])
+    def _moving(self, x: list[Array], prepare: Callable = lambda x: x) -> list[Array]:
+        inputs = prepare(self.structure.unflatten(x[:-1]))
         result = self.function.in_every_lane(inputs, count_lanes(x))
         return list(self.function.moving(result))
 

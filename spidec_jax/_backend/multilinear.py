@@ -25,15 +25,6 @@ Sparse = list[Array | None]
 """An array for each input of F, or for each output. None stands for zero."""
 
 
-class Share(NamedTuple):
-    """How the lanes at hand stand to the whole batch."""
-
-    pooled: list[bool]
-    """For each result, if only its sum over the lanes is used."""
-    in_blocks: bool
-    """They are one block of several."""
-
-
 class Derivatives(Protocol):
     def push(self, x: list[Array], directions: list[Sparse]) -> list[Array]:
         """DᵏF(x)[directions]."""
@@ -45,7 +36,6 @@ class Derivatives(Protocol):
         directions: list[Sparse],
         w: Sparse,
         wanted: list[bool],
-        share: Share,
     ) -> list[Array]:
         """The gradient of w · DᵏF(x)[directions] in the inputs that are `wanted`."""
         ...
@@ -75,12 +65,6 @@ class _Form(Call):
     outputs: tuple[jax.ShapeDtypeStruct, ...]
     given: tuple[_Slot, ...]
     left_out: _Slot
-    summed: tuple[frozenset[int], ...]
-    """For each result, the batch axes that it will be summed over, from the end."""
-
-    def on_lanes(self, folded: set[int], in_blocks: bool) -> Callable[..., list[Array]]:
-        share = Share([folded <= x for x in self.summed], in_blocks)
-        return functools.partial(self.fn, share=share)
 
 
 def derivative(
@@ -131,20 +115,19 @@ def _bind(
     factors: list[_Factor],
     left_out: _Slot,
     depth: int,
-    summed: tuple[frozenset[int], ...] | None = None,
 ) -> list[Array]:
     given, count = tuple(factor.slot for factor in factors), len(x)
     inputs = [jax.ShapeDtypeStruct(y.shape[depth:], y.dtype) for y in x]
     results = itertools.compress(outputs if left_out.is_w else inputs, left_out.present)
 
-    def evaluate(*operands: Array, share: Share) -> list[Array]:
+    def evaluate(*operands: Array) -> list[Array]:
         x, factors = list(operands[:count]), _factors(given, operands[count:])
         directions = [factor.arrays for factor in factors if not factor.is_w]
         if left_out.is_w:
             pushed = derivatives.push(x, directions)
             return list(itertools.compress(pushed, left_out.present))
         (w,) = (factor.arrays for factor in factors if factor.is_w)
-        return derivatives.pull(x, directions, w, list(left_out.present), share)
+        return derivatives.pull(x, directions, w, list(left_out.present))
 
     form = _Form(
         execution,
@@ -155,7 +138,6 @@ def _bind(
         outputs,
         given,
         left_out,
-        summed or (frozenset(),) * sum(left_out.present),
     )
     arrays = [y for factor in factors for y in factor.arrays if y is not None]
     return _derivative_p.bind(*x, *arrays, call=form, depth=depth)
@@ -210,8 +192,7 @@ def _transpose(
     bind = functools.partial(_bind, call.execution, call.derivatives, call.outputs, x)
     shapes = [y.aval.shape for y in operands if ad.is_undefined_primal(y)]
     shared = [[axis for axis in range(depth) if shape[axis] == 1] for shape in shapes]
-    summed = tuple(frozenset(axis - depth for axis in axes) for axes in shared)
-    pairs = zip(bind([*others, back], wanted, depth, summed), shared, strict=True)
+    pairs = zip(bind([*others, back], wanted, depth), shared, strict=True)
     results = (y.sum(axes, keepdims=True) for y, axes in pairs)
     return [next(results) if ad.is_undefined_primal(y) else None for y in operands]
 

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float
 
 from .._backend.exp import times_exp
@@ -42,10 +43,13 @@ class Point(NamedTuple):
     filling: Mask
     """Signed, or on its way up from an exact zero: there atol applies in full."""
     totals: Float[Array, "totals lanes"] | None
+    offset: Vector | None = None
+    """Zero, and added to y. It holds a tangent of y that the scale cannot hold."""
 
     @property
     def y(self) -> Vector:
-        return self.lifted_by(0)
+        y = self.lifted_by(0)
+        return y if self.offset is None else y + self.offset
 
     def lifted_by(self, lift: Vector | float) -> Vector:
         """y * exp(lift). It is seldom needed, so it takes the exp that is smaller."""
@@ -57,7 +61,11 @@ class Point(NamedTuple):
     @property
     def log_y(self) -> Vector:
         """log |y|."""
-        return _log_abs(self.scale) + self.exponent
+        log_y = _log_abs(self.scale) + self.exponent
+        if self.offset is None:
+            return log_y
+        y = lax.stop_gradient(jnp.abs(self.lifted_by(0)))
+        return log_y + self.offset * (1 / jnp.maximum(y, limits_of(y).deep))
 
     @property
     def is_rescaled(self) -> Mask:
@@ -73,6 +81,12 @@ class Point(NamedTuple):
         return jnp.where(
             self.linear | (self.scale == 0), self.scale, above_zero(self.y)
         )
+
+    def with_offset(self, offset: Vector) -> "Point":
+        """Its scale takes that, unless it is rescaled."""
+        deep = self.is_rescaled
+        scale = self.scale + jnp.where(deep, 0, offset)
+        return self._replace(scale=scale, offset=jnp.where(deep, offset, 0))
 
     def grown(self, e_folds: Array) -> Array:
         """What is in y stays as it is: an overflow there would spoil a gradient."""
@@ -96,10 +110,16 @@ def point_at(model: Model, y: Vector) -> Point:
     return Point(y, jnp.zeros_like(y), linear, linear, totals)
 
 
-def point_after(model: Model, point: Point, y: Vector, kept: Mask, due: Array) -> Point:
-    """`point`, changed to `y` where that is `due`. What is `kept` stays rescaled."""
+def point_after(
+    model: Model, point: Point, y: Vector, kept: Mask, due: Array, offset: Vector | None
+) -> Point:
+    """`point`, changed to `y` where that is `due`.
+
+    What is `kept` stays rescaled, with this `offset`.
+    """
     totals = point_at(model, y).totals
     return point._replace(
+        offset=None if offset is None else jnp.where(kept, offset, 0),
         scale=jnp.where(kept, point.scale, y),
         exponent=jnp.where(kept, point.exponent, 0),
         totals=None if totals is None else jnp.where(due, totals, point.totals),  # pyright: ignore[reportArgumentType]

@@ -1,25 +1,46 @@
-"""Trees of cotangents, in which None stands for zero."""
+"""Cotangents: of the state in both its coordinates, and of trees."""
 
-from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
+
+from .._backend.lanes import Mask, Vector
+from .._charts.point import clip
+from .._charts.quotients import ratio
+from .._model.precision import limits_of
 
 
-def pulled_back(fn: Callable, cotangent: PyTree, *primals: Any) -> tuple:
-    def wanted(*primals: Any) -> PyTree:
-        return jax.tree.map(
-            lambda c, x: None if c is None else x,
-            cotangent,
-            fn(*primals),
-            is_leaf=lambda x: x is None,
-        )
+class Cotangent(NamedTuple):
+    """Of log y and of y. In a trough, only one of the two may be within range."""
 
-    out, pull = eqx.filter_vjp(wanted, *primals)
-    return pull(jax.tree.map(lambda c, x: jnp.broadcast_to(c, x.shape), cotangent, out))
+    log: Vector
+    y: Vector
+
+    @staticmethod
+    def of(w: Vector, additive: Mask | bool, y: Vector) -> "Cotangent":
+        """`w` is that of y where `additive`, and of log y elsewhere."""
+        limits = limits_of(y)
+        of_y = ratio(w, jnp.where(additive, 1, jnp.maximum(y, limits.tiny)))
+        of_y = clip(of_y, -limits.ceiling, limits.ceiling)
+        return Cotangent(w * jnp.where(additive, y, 1), of_y)
+
+    @staticmethod
+    def of_row(y: Vector, to_y: Vector | None, to_deep: Vector | None) -> "Cotangent":
+        """From those of `Rows`."""
+        zero = jnp.zeros_like(y)
+        found = Cotangent.of(zero if to_y is None else zero + to_y, True, y)
+        if to_deep is None:
+            return found
+        return found.plus(Cotangent.of(zero + to_deep, False, y))
+
+    def plus(self, other: "Cotangent") -> "Cotangent":
+        return Cotangent(self.log + other.log, self.y + other.y)
+
+    def pick(self, additive: Mask) -> Vector:
+        return jnp.where(additive, self.y, self.log)
 
 
 def zeros(tree: PyTree) -> PyTree:
@@ -29,3 +50,9 @@ def zeros(tree: PyTree) -> PyTree:
 
 def add(a: PyTree, b: PyTree) -> PyTree:
     return jax.tree.map(jnp.add, a, b)
+
+
+def add_to_rows(table: Array, row: Array, more: Array) -> Array:
+    """The transpose of `take`."""
+    lane = jnp.arange(len(row), dtype=row.dtype)
+    return table.at[row, ..., lane].add(jnp.moveaxis(more, -1, 0), mode="clip")

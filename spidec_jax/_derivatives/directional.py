@@ -6,80 +6,53 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool
 
-from .._backend.lanes import anywhere, count_lanes, spread
-from .._backend.multilinear import Share, Sparse, along
+from .._backend.lanes import count_lanes, spread
+from .._backend.multilinear import Sparse, along
 from .._loops import adaptive
-from .._loops.controller import Controller, Purpose
+from .._loops.controller import Controller
 from .._loops.ivp import IVP, split
-from .._loops.trail import Trail
-from .replay import replay_and_pull_back
-from .retrace import can_retrace, retrace
+from .._model.status import Status, checked_derivative
+from .adjoint import pull_back
 
 
 class Solved(NamedTuple):
     ivp: IVP
     succeeded: Bool[Array, " lanes"]
-    trail: Trail | None
 
 
 @dataclass(frozen=True, eq=False)
 class RowDerivatives:
-    """The inputs are the leaves of a `Solved`."""
+    """The inputs are the leaves of a `Solved`. A failed solve has zero derivatives."""
 
     controller: Controller
     structure: Any
+    throw: bool
+    """Raise if only the derivative fails. Otherwise it is NaN."""
 
     def push(self, x: list[Array], directions: list[Sparse]) -> list[Array]:
+        controller = replace(self.controller, with_tangents=True)
+
         def rows(ivp: IVP) -> tuple[list[Array], Array]:
-            result = adaptive.run(self.controller, None, ivp)
+            result = adaptive.run(controller, None, ivp)
             return result.outputs, result.succeeded
 
         return self._along(rows, x, directions)
 
     def pull(
-        self,
-        x: list[Array],
-        directions: list[Sparse],
-        w: Sparse,
-        wanted: list[bool],
-        share: Share,
+        self, x: list[Array], directions: list[Sparse], w: Sparse, wanted: list[bool]
     ) -> list[Array]:
-        ivp, succeeded, trail = self.structure.unflatten(x)
-        wanted = wanted[: len(jax.tree.leaves(ivp))]
+        controller = replace(self.controller, with_tangents=bool(directions))
+        lanes = count_lanes((x, directions, w))
 
         def gradient(ivp: IVP) -> tuple[list[Array], Array]:
-            return replay_and_pull_back(self.controller, wanted, ivp, w)
+            ivp = ivp._replace(refusal=spread(ivp.refusal, lanes))
+            inputs, fixed = split(ivp, wanted[: len(jax.tree.leaves(ivp))])
+            found, sound = pull_back(controller, spread(inputs, lanes), fixed, w)
+            return jax.tree.leaves(found), sound
 
-        def replayed() -> list[Array]:
-            return self._along(gradient, x, directions)
-
-        if directions or w[0] is None:
-            return replayed()
-        if not can_retrace(self.controller, ivp, wanted):
-            return replayed()
-
-        lanes = count_lanes((x, w))
-        inputs, fixed = split(ivp, wanted)
-        leaves, structure = jax.tree.flatten(inputs)
-        # Each lane gets its own cotangent, unless only their sum is asked for.
-        pairs = zip(leaves, share.pooled, strict=True)
-        inputs = structure.unflatten(
-            y if pool else spread(y, lanes) for y, pool in pairs
-        )
-        again = succeeded
-        if trail is None or share.in_blocks:
-            # Solving again is quicker than storing the trails of a large batch.
-            controller = replace(self.controller, purpose=Purpose.TRAIL)
-            result = adaptive.run(controller, None, ivp)
-            trail, again = result.trail, result.succeeded
-        assert trail is not None
-        trail, rows, live = spread((trail, w[0], succeeded), lanes)
-        scheme = self.controller.last.scheme
-        quick, followed = retrace(scheme, inputs, fixed, trail, rows, live)
-        return _mended(jax.tree.leaves(quick), live, followed & again, replayed)
+        return self._along(gradient, x, directions)
 
     def _along(
         self,
@@ -87,42 +60,13 @@ class RowDerivatives:
         x: list[Array],
         directions: list[Sparse],
     ) -> list[Array]:
+        ivp, succeeded = self.structure.unflatten(x)
+        # What has failed is not solved again.
+        refusal = jnp.where(succeeded, ivp.refusal, jnp.int32(Status.UNDEFINED))
+
         def run(x: list[Array]) -> tuple[list[Array], Array]:
-            return fn(self.structure.unflatten(x).ivp)
+            return fn(self.structure.unflatten(x).ivp._replace(refusal=refusal))
 
         values, sound = along(run, x, directions)
-        succeeded = self.structure.unflatten(x).succeeded
-        # Rounding can make this run fail where the one that gave the values did not.
-        return [jnp.where(succeeded, jnp.where(sound, y, jnp.nan), 0) for y in values]
-
-
-def _mended(
-    quick: list[Array],
-    live: Array,
-    followed: Array,
-    replayed: Callable[[], list[Array]],
-) -> list[Array]:
-    """The `quick` cotangents where they hold, and otherwise the `replayed` ones.
-
-    One that is a sum over the lanes goes in the first, and holds only if all do.
-    """
-    first = jnp.arange(len(live)) == 0
-    pooled = [y.shape[-1] < len(live) for y in quick]
-    quick = [
-        y if p else jnp.where(live, y, 0) for y, p in zip(quick, pooled, strict=True)
-    ]
-    unsure = live & ~followed
-    # A failed lane can spoil a sum.
-    for y in quick:
-        unsure |= ~jnp.isfinite(y).reshape(-1, y.shape[-1]).all(axis=0)
-    quick = [
-        jnp.where(first, y, 0) if p else y for y, p in zip(quick, pooled, strict=True)
-    ]
-
-    def mend(quick: list[Array]) -> list[Array]:
-        return [
-            jnp.where(unsure.any() if pool else unsure, slow, y)
-            for y, slow, pool in zip(quick, replayed(), pooled, strict=True)
-        ]
-
-    return lax.cond(anywhere(unsure), mend, lambda quick: quick, quick)
+        one = checked_derivative(succeeded & ~sound, ivp.y0.dtype, self.throw)
+        return [jnp.where(succeeded, y * one.astype(y.dtype), 0) for y in values]

@@ -17,7 +17,7 @@ from .._backend.call import Execution, call
 from .._backend.kernel.refusal import CannotFuse
 from .._backend.settings import solver_settings
 from .._loops import adaptive, fixed
-from .._loops.controller import Controller, Purpose
+from .._loops.controller import Controller
 from .._loops.ivp import IVP, Result, moved_by, split
 from .tangents import Jacobian, basis, count_inputs, warn_of_loose_jumps, with_slopes
 
@@ -28,14 +28,14 @@ _MOST_INPUTS = 64
 def fused_solve(
     execution: Execution, controller: Controller, grid: fixed.Grid | None, ivp: IVP
 ) -> Result:
-    def run(purpose: Purpose, ivp: IVP) -> Result:
+    def run(with_tangents: bool, ivp: IVP) -> Result:
         if grid is not None:
             return fixed.run(controller.scheme, grid, None, ivp)
-        return adaptive.run(replace(controller, purpose=purpose), None, ivp)
+        return adaptive.run(replace(controller, with_tangents=with_tangents), None, ivp)
 
     @eqx.filter_custom_jvp
     def solve(ivp: IVP) -> Result:
-        values = functools.partial(run, Purpose.VALUES)
+        values = functools.partial(run, False)
         return call(execution, values, Result.blank, ivp)
 
     @solve.def_jvp
@@ -51,7 +51,7 @@ def fused_solve(
                 f"this one is in {count}: all those of each array that it moves, in "
                 "y0, args, ts or the doses"
             )
-        carrying = functools.partial(run, Purpose.TANGENTS)
+        carrying = functools.partial(run, True)
         along = functools.partial(_along, execution, carrying, wanted, ivp)
         results, slopes = jax.vmap(along)(basis(inputs))
         result = jax.tree.map(lambda x: x[0], results)

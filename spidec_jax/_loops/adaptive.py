@@ -16,21 +16,16 @@ from .._charts.point import Rows
 from .attempt import attempt
 from .controller import Controller
 from .diagnosis import verdict
-from .footprints import footprint
 from .ivp import IVP, Ending, Result, read_rows
 from .progress import Progress
 from .saving import Cursor, blank_table, save
-from .spikes import steps_may_move
 from .state import State
-from .trail import Trail
 
 
 class _Carry(NamedTuple):
     state: State
     cursor: Cursor
     table: Rows | None
-    trail: Trail | None
-    rounds: Array
 
 
 def run(controller: Controller, progress: Progress | None, ivp: IVP) -> Result:
@@ -38,25 +33,19 @@ def run(controller: Controller, progress: Progress | None, ivp: IVP) -> Result:
     schedule, start, last = ivp.schedule, controller.start(ivp), controller.last
     y0 = start.trajectory.position.point.scale
     table = blank_table(schedule, y0)
-    trail = Trail.blank(last.scheme, ivp.model, y0) if controller.keeps_trail else None
-    if controller.carries_derivatives:
-        where = functools.partial(_moving, steps_may_move(ivp))
+    if controller.with_tangents:
         inputs = ivp.model, ivp.y0, schedule
-        moving, table = as_if_dependent((where(start), table), inputs)
-        start = eqx.tree_at(where, start, moving)
+        moving, table = as_if_dependent((_moving(start), table), inputs)
+        start = eqx.tree_at(_moving, start, moving)
 
     def advance(by: Controller, carry: _Carry) -> _Carry:
-        old, cursor, table, trail, rounds = carry
+        old, cursor, table = carry
         new, taken = attempt(by, ivp, old, cursor.next_save)
         if progress is not None:
             progress(old.t / schedule.end, new.t / schedule.end, new.running)
-        if trail is not None:
-            rules = by.scheme.rule, last.scheme.rule
-            last_step = footprint(old, new, taken, cursor.saved, *rules)
-            trail = trail.extended(rounds + 1, last_step)
         if table is not None:
             table, cursor = save(schedule.saves, taken, old.t, new.t, table, cursor)
-        return _Carry(new, cursor, table, trail, rounds + 1)
+        return _Carry(new, cursor, table)
 
     def march(by: Controller, carry: _Carry) -> _Carry:
         with jax.named_scope("attempts"):  # For profiles, and for counting kernels.
@@ -67,7 +56,7 @@ def run(controller: Controller, progress: Progress | None, ivp: IVP) -> Result:
             )
 
     cursor = Cursor.at_start(schedule, start.t)
-    first = _Carry(start, cursor, as_tables(table, ivp), trail, jnp.int32(0))
+    first = _Carry(start, cursor, as_tables(table, ivp))
     end = march(controller, first)
     if controller.successor is not None:
         end = march(last, end._replace(state=last.taking_over(ivp, end.state)))
@@ -85,22 +74,10 @@ def run(controller: Controller, progress: Progress | None, ivp: IVP) -> Result:
         attempts=state.attempts,
         accepted=state.accepted,
         worst_error=state.worst_ratio * ivp.rtol,
-        trail=end.trail,
         ending=ending if ivp.model.reactions else None,
     )
 
 
-def blank(controller: Controller, ivp: IVP) -> Result:
-    """Values of the types that `run` gives."""
-    result = Result.blank(ivp)
-    if controller.keeps_trail:
-        return result._replace(
-            trail=Trail.blank(controller.last.scheme, ivp.model, ivp.y0)
-        )
-    return result
-
-
-def _moving(with_times: bool, state: State) -> tuple[Array, ...]:
-    (t, point, *_), (taylor, last_h), cut = state.trajectory
-    times = (t, last_h, cut.share) if cut else (t, last_h) if with_times else ()
-    return point.scale, point.exponent, taylor, *times
+def _moving(state: State) -> tuple[Array, ...]:
+    t, point, *_ = state.trajectory.position
+    return tuple(jax.tree.leaves((t, point.scale, point.exponent, point.offset)))

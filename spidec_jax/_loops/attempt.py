@@ -7,7 +7,7 @@ from jax import lax
 from jaxtyping import Array
 
 from .._backend.fusion import materialize
-from .._backend.lanes import Lanes, Mask, Vector, choose, largest, smallest
+from .._backend.lanes import Lanes, Mask, Vector, choose, largest, smallest, total
 from .._model.status import Status, Trouble, flag
 from .._steps.coordinates import for_retry
 from .._steps.dense_output import DenseOutput
@@ -15,16 +15,17 @@ from .._steps.history import History
 from .._steps.scheme import Control
 from .._steps.start import Plan, Start, start_at
 from .._steps.step import Step, take_step
+from .._steps.tangent import Course, Inputs, Setting, Sizes, differentiable
 from .._steps.tolerance import MAX_LOG_ERROR, SIGNED_FLOOR, Tolerance
 from .controller import Controller
 from .crossing import Finding, examine, land
 from .ivp import IVP, pass_stop, step_times
 from .margins import Path
-from .modes import size_for_derivatives
-from .spikes import end_of_running_out, moving_end, steps_may_move
+from .spikes import delay_of_end
 from .state import Crossing, State, Trajectory, is_coarse, is_near_stall, resolution
 from .step_size import limited_size, next_size, step_end
 from .stiffness import counted, is_handed_over
+from .tangent_error import judge
 
 MOST_RESTARTS = 200_000
 """Stops, or flips in t, that may each add to `max_steps`."""
@@ -38,44 +39,46 @@ _HORIZON = 0.02
 class Taken(NamedTuple):
     """A step, whether or not it is accurate. A switch may cut it short of `t1`."""
 
+    start: Start
     step: Step
     dense: DenseOutput
     t1: Lanes
 
 
-def begin_attempt(ivp: IVP, state: State) -> tuple[IVP, Start]:
-    """The problem as it is during the next step, and that step's start."""
-    (t, point, passed, modes), predictor, _ = state.trajectory
-    ivp = ivp.during(passed, modes)
-    plan = Plan(ivp.schedule.direction * state.h, predictor, state.history)
-    return ivp, start_at(ivp.model, ivp.schedule.user_time(t, passed), point, plan)
-
-
-def step_to(
+def _step_to(
     controller: Controller,
     ivp: IVP,
     state: State,
     start: Start,
     t1: Lanes,
-    next_save: Lanes,
-) -> Taken:
+    tolerance: Tolerance,
+) -> tuple[Taken, Sizes | None]:
     (position, predictor, _), scheme = state.trajectory, controller.scheme
-    if controller.carries_derivatives and steps_may_move(ivp):
-        t1 = moving_end(ivp, position, start, t1)
-    if controller.carries_derivatives and ivp.model.guarded is not None:
-        t1 = end_of_running_out(ivp, position, start, t1, state.history.peak)
+    if state.tangents is not None:
+        delay = delay_of_end(ivp, position, start, t1, state.history.peak)
+        y = position.point.scale
+        t1 += total(jnp.where(delay != 0, delay * (y - lax.stop_gradient(y)), 0))
     times, h = step_times(scheme, ivp.schedule, position, t1)
-    tolerance = _tolerance(*lax.stop_gradient((ivp, state, start.t, t1, next_save)))
+    model, *span = lax.stop_gradient((ivp.model, times, h))
     control = Control(predictor, state.history, tolerance)
-    step = take_step(scheme, ivp.model, start, times, h, control)
-    return Taken(step, step.dense(scheme.rule, ivp.model), t1)
+    step = take_step(scheme, model, start, *span, control)
+    course, sizes = Course(step.dense(scheme.rule, model), step.end), None
+    if state.tangents is not None:
+        t0 = ivp.schedule.user_time(position.t, position.passed)
+        course, sizes = differentiable(
+            scheme,
+            Inputs(ivp.model, position.point, t0, times[-1], h),
+            course,
+            Setting(start.drift, state.tangents.flooded, tolerance.rtol, step.allowed),
+        )
+    return Taken(start, step._replace(end=course.end), course.dense, t1), sizes
 
 
-def arrive(
+def _arrive(
     ivp: IVP, state: State, taken: Taken, crossing: Crossing | None, kept: Array
 ) -> tuple[Trajectory, Trouble]:
     """Where the step leads, and what is wrong with a dose or an event there."""
-    (position, _, cut), (step, dense, t1) = state.trajectory, taken
+    (position, _, cut), (_, step, dense, t1) = state.trajectory, taken
     if cut is not None and crossing is not None:
         return land(Path(ivp, position, t1, dense), step, crossing, cut, kept)
     assert step.predictor is not None
@@ -88,18 +91,23 @@ def attempt(
     controller: Controller, ivp: IVP, state: State, next_save: Lanes
 ) -> tuple[State, Taken]:
     """Try one step in the lanes that are running."""
-    (position, _, cut), made = state.trajectory, state.running
-    ivp, start = begin_attempt(ivp, state)
-    fixed = lax.stop_gradient((ivp, state, start))
-    size, mode = limited_size(*fixed), None
-    if state.fastest_mode is not None:
-        size, mode = size_for_derivatives(controller, *fixed, size)
-    wanted, t1 = step_end(ivp, position, size, state.aim)
-    taken = step_to(controller, ivp, state, start, t1, next_save)
-    step, h = taken.step, lax.stop_gradient(t1 - position.t)
+    (position, predictor, cut), made = state.trajectory, state.running
+    ivp = ivp.during(position.passed, position.modes)
+    # Only `differentiable` and what happens at the step's end have derivatives.
+    fixed, (t, point, passed, _) = lax.stop_gradient((ivp, position))
+    plan = Plan(fixed.schedule.direction * state.h, predictor, state.history)
+    start = start_at(fixed.model, fixed.schedule.user_time(t, passed), point, plan)
+    wanted, t1 = step_end(ivp, position, limited_size(fixed, state, start), state.aim)
+    h = lax.stop_gradient(t1) - t
+    tolerance = _tolerance(fixed, state, start.t, t, lax.stop_gradient(t1), next_save)
+    taken, sizes = _step_to(controller, ivp, state, start, t1, tolerance)
+    step, tangents = lax.stop_gradient(taken.step), None
 
-    ratios = _error_ratios(lax.stop_gradient(step))
+    ratios = _error_ratios(step)
     ratio = materialize(largest(ratios))
+    if state.tangents is not None and sizes is not None:
+        tangents = judge(state.tangents, step, sizes, tolerance, made & (ratio <= 1))
+        ratio = jnp.maximum(ratio, tangents.ratio)
     kept, finding, trouble = made & (ratio <= 1), None, step.trouble
     shortest = wanted <= resolution(position.t)
     retry, changed = _for_retry(ivp, state, step, shortest & (ratios > 1))
@@ -115,7 +123,9 @@ def attempt(
         # Past a root, the old modes may well drive a component through zero.
         moot = finding.has_root & (trouble == Status.CROSSES_ZERO)
         trouble = jnp.where(moot, 0, trouble)
-    trajectory, bad_jump = arrive(ivp, state, taken, finding and finding.crossing, kept)
+    trajectory, bad_jump = _arrive(
+        ivp, state, taken, finding and finding.crossing, kept
+    )
     trajectory = choose(kept, trajectory, retry)
 
     # Only what no shorter step can mend ends the solve.
@@ -124,7 +134,7 @@ def attempt(
     cause = jnp.where(stalled | (trouble >= Status.UNDEFINED), cause, 0)
     trouble = jnp.where(made, jnp.where(kept, bad_jump, cause), state.trouble)
 
-    outcome = lax.stop_gradient(step.outcome)
+    outcome = step.outcome
     size = next_size(controller.scheme, ivp, state, outcome, h, wanted, ratio, kept)
     new = State(
         trajectory=trajectory,
@@ -135,9 +145,9 @@ def attempt(
         trouble=trouble,
         attempts=state.attempts + made.astype(jnp.int32),
         accepted=state.accepted + kept.astype(jnp.int32),
-        stiff_steps=counted(controller, state, outcome, wanted),
+        stiff_steps=counted(controller, state, outcome, tangents),
         running=made,
-        fastest_mode=choose(made, mode, state.fastest_mode),
+        tangents=tangents and tangents.history(kept),
         aim=state.aim,
     )
     if finding is not None:
@@ -149,10 +159,10 @@ def attempt(
 
 
 def _tolerance(
-    ivp: IVP, state: State, clock: Lanes, t1: Lanes, next_save: Lanes
+    ivp: IVP, state: State, clock: Lanes, t: Lanes, t1: Lanes, next_save: Lanes
 ) -> Tolerance:
     assert ivp.rtol is not None and ivp.atol is not None
-    (t, _, passed, _), peak = state.trajectory.position, state.history.peak
+    passed, peak = state.trajectory.position.passed, state.history.peak
     # Where time itself is too coarse to follow a component, as when it runs out in
     # finite time, its error is measured against its peak.
     clock = jnp.maximum(t, jnp.abs(clock)) if ivp.model.reads_time else t

@@ -17,7 +17,7 @@ from .._model.flips import turn
 from .._model.precision import limits_of
 from .._model.status import Status, Trouble, flag
 from .._steps.step import Step
-from .firing import react
+from .firing import Firing, react
 from .ivp import Position, pass_stop
 from .lookout import REACH, first_root, look
 from .margins import Chosen, Path, is_undefined, not_negative
@@ -124,12 +124,23 @@ def _crossing(
     return spread(crossing, len(t))
 
 
-def land(
-    path: Path, step: Step, crossing: Crossing, before: Cut, kept: Array
-) -> tuple[Trajectory, Trouble]:
-    """Where the step leads, once doses are given and events have fired."""
-    ivp, start, t1, _ = path
-    crossed, whole = largest(crossing.lead), (t1, step.end)
+class Reached(NamedTuple):
+    position: Position
+    jumped: Array
+    firing: Firing
+    trouble: Trouble
+    """Of a dose."""
+
+
+def reach(
+    path: Path, whole: tuple[Lanes, Point], crossing: Crossing, kept: Array
+) -> Reached:
+    """Where the step leads, once doses are given and events have fired.
+
+    `whole` is its end, if it meets no switch.
+    """
+    ivp, start, *_ = path
+    crossed = largest(crossing.lead)
     t, point = lax.cond(
         anywhere(crossed),
         lambda: choose(crossed, _at_root(path, crossing), whole),
@@ -140,7 +151,16 @@ def land(
     arrival, trouble = pass_stop(ivp, landed)
     jumped = kept & (crossed | (arrival.passed > start.passed))
     arrival, firing = react(ivp, start, landed, arrival, crossing.flipped, jumped)
+    return Reached(arrival, jumped, firing, trouble)
 
+
+def land(
+    path: Path, step: Step, crossing: Crossing, before: Cut, kept: Array
+) -> tuple[Trajectory, Trouble]:
+    """`reach`, with the tally of the switches and what is wrong there."""
+    ivp, _, t1, _ = path
+    arrival, jumped, firing, trouble = reach(path, (t1, step.end), crossing, kept)
+    t, crossed = arrival.t, largest(crossing.lead)
     at_once = t - before.last_flip <= _NO_PROGRESS * resolution(t1)
     restless = jnp.where(crossed & ~at_once, 0, before.restless + crossed)
     assert ivp.model.switches is not None
@@ -153,7 +173,6 @@ def land(
     timed = largest(crossing.lead & ~ivp.model.switches.programs.on_state[:, None])
     cut = Cut(
         crossing=crossing,
-        share=(t - start.t) / (t1 - start.t),
         flips=before.flips + crossed.astype(jnp.int32),
         timed=before.timed + timed.astype(jnp.int32),
         last_flip=lax.stop_gradient(jnp.where(crossed, t, before.last_flip)),
@@ -173,9 +192,11 @@ def _at_root(path: Path, crossing: Crossing) -> tuple[Lanes, Point]:
     t = jnp.where(root >= stop, stop, root + drift)
     t = jnp.where(crossing.moves, _moving(root, path, crossing.lead), t)
 
-    increment = dense.increment_to((t - start.t) / (t1 - start.t))
-    point = dense.start.moved(increment, model.signed)
-    y = jnp.where(point.linear, dense.start.scale + increment, point.scale)
+    tau = (t - start.t) / (t1 - start.t)
+    point = dense.moved(tau)
+    y = jnp.where(
+        point.linear, dense.start.scale + dense.increment_to(tau), point.scale
+    )
     if crossing.modes.surface is not None:
         # Onto the surface. That serves the derivative too, where the time has none.
         onto = lax.stop_gradient(crossing.onto)

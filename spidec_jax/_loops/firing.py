@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Int
 
-from .._backend.lanes import Lanes, anywhere, choose, first_index, spread, total
+from .._backend.lanes import Lanes, Vector, anywhere, choose, first_index, spread, total
 from .._backend.traced import Traced
 from .._charts.point import Point, check_start, point_after
 from .._model.flips import Place, rebound, reread
@@ -124,12 +124,22 @@ def _changed(ivp: IVP, then: Traced, t: Lanes, point: Point, fires: Array) -> Po
     limits, y = limits_of(t), point.y
     deep = point.is_rescaled & (y < limits.deep)
     old = jnp.where(deep, limits.deep, y)
-    # In the other lanes it takes no part in a gradient, whatever its slopes.
-    (new,) = then(*choose(fires, (t, old), lax.stop_gradient((t, old))))
-    new = jnp.where(fires, new, old)
+
+    def changed(old: Vector) -> Vector:
+        # In the other lanes it takes no part in a gradient, whatever its slopes.
+        (new,) = then(*choose(fires, (t, old), lax.stop_gradient((t, old))))
+        return jnp.where(fires, new, old)
+
+    new, offset = changed(old), point.offset
     # As y - c, where y is c only to the tolerance.
     new = jnp.where(-new <= ivp.rtol * jnp.abs(old), not_negative(ivp, new), new)
     scaled = deep & (new > 0) & (new < limits.deep * math.exp(limits.gap / 2))
-    factor = jnp.where(scaled, new, limits.deep) / limits.deep
-    point = point._replace(exponent=point.exponent + jnp.log(factor))
-    return point_after(ivp.model, point, new, scaled, fires)
+    factor = jnp.where(scaled, new, limits.deep)
+    if offset is not None:
+        # What the event would add to nothing is no factor.
+        added = changed(jnp.where(deep, 0, y))
+        added = jnp.where(scaled & (added == 0), added, 0)
+        factor -= added
+        offset = added + offset * (factor / limits.deep)
+    point = point._replace(exponent=point.exponent + jnp.log(factor / limits.deep))
+    return point_after(ivp.model, point, new, scaled, fires, offset)

@@ -1,6 +1,5 @@
 """The fixed-step time loop, under `lax.scan`."""
 
-import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -21,8 +20,7 @@ from .._model.precision import limits_of
 from .._model.status import Status, Trouble, flag
 from .._steps.dense_output import DenseOutput
 from .._steps.scheme import Scheme
-from .._steps.start import start_at
-from .._steps.step import Step, take_step
+from .._steps.step import Step, fixed_step
 from .ivp import (
     IVP,
     Position,
@@ -98,7 +96,7 @@ class _State(NamedTuple):
 
 
 def run(scheme: Scheme, grid: Grid, progress: Progress | None, ivp: IVP) -> Result:
-    model, schedule = ivp.model, ivp.schedule
+    schedule = ivp.schedule
     position, trouble = begin(ivp, count_lanes(ivp))
     size, lanes = trouble.shape
     count = jnp.zeros(lanes, jnp.int32)
@@ -118,9 +116,8 @@ def run(scheme: Scheme, grid: Grid, progress: Progress | None, ivp: IVP) -> Resu
         t1 = materialize(jnp.where(stop <= tick + rounding, stop, tick))
         now = ivp.during(position.passed, position.modes).model
         t = schedule.user_time(position.t, position.passed)
-        start = start_at(now, t, position.point)
         times, h = step_times(scheme, schedule, position, t1)
-        step = take_step(scheme, now, start, times, h)
+        step, start, dense = fixed_step(scheme, now, t, position.point, times, h)
         arrival, bad_dose = pass_stop(ivp, position._replace(t=t1, point=step.end))
 
         trouble = step.trouble
@@ -143,7 +140,6 @@ def run(scheme: Scheme, grid: Grid, progress: Progress | None, ivp: IVP) -> Resu
         )
         if not grid.window:
             return new, None
-        dense = functools.partial(step.dense, scheme.rule, model)
         rows, due = _rows_within(
             schedule.saves, grid.window, dense, old, new.position.t
         )
@@ -179,7 +175,7 @@ def run(scheme: Scheme, grid: Grid, progress: Progress | None, ivp: IVP) -> Resu
 
 
 def _rows_within(
-    saves: Array, window: int, dense: Callable[[], DenseOutput], old: _State, t1: Lanes
+    saves: Array, window: int, dense: DenseOutput, old: _State, t1: Lanes
 ) -> tuple[Array, Array]:
     """The next `window` rows, zero unless due before `t1`, and how many are due."""
     t0, (size, lanes) = old.position.t, old.trouble.shape
@@ -188,7 +184,7 @@ def _rows_within(
     due = times < t1
 
     def evaluate() -> Array:
-        rows = jax.vmap(dense().row)((times - t0) / jnp.where(t1 > t0, t1 - t0, 1))
+        rows = jax.vmap(dense.row)((times - t0) / jnp.where(t1 > t0, t1 - t0, 1))
         rows = jnp.concatenate(rows, axis=1)
         return jnp.where(due[:, None], rows, 0).swapaxes(1, 2)
 

@@ -17,7 +17,6 @@ from .._model.sliding import Modes
 from .._model.status import Status, Trouble, flag
 from .._steps.scheme import Scheme, node_times
 from .schedule import Schedule
-from .trail import Trail
 
 
 class IVP(NamedTuple):
@@ -77,7 +76,6 @@ class Result(NamedTuple):
     attempts: Int[Array, " lanes"]
     accepted: Int[Array, " lanes"]
     worst_error: Lanes
-    trail: Trail | None = None
     ending: Ending | None = None
 
     @property
@@ -105,13 +103,15 @@ class Result(NamedTuple):
         t, trouble = rows[0, 0], rows[0].astype(jnp.int32)
         count = trouble[0]
         ending = Ending(t, count, count) if ivp.model.reactions else None
-        return Result(rows, rows, t, trouble, count, count, t, None, ending)
+        return Result(rows, rows, t, trouble, count, count, t, ending)
 
 
-def begin(ivp: IVP, lanes: int) -> tuple[Position, Trouble]:
+def begin(ivp: IVP, lanes: int, offset: bool = False) -> tuple[Position, Trouble]:
     y0 = jnp.broadcast_to(ivp.y0, (len(ivp.y0), lanes))
     zero = jnp.zeros(lanes, y0.dtype)
-    position = Position(zero, point_at(ivp.model, y0), zero.astype(jnp.int32))
+    point = point_at(ivp.model, y0)
+    point = point._replace(offset=jnp.zeros_like(y0) if offset else None)
+    position = Position(zero, point, zero.astype(jnp.int32))
     position, bad_dose = pass_stop(ivp, position)
     if (switches := ivp.model.switches) is not None:
         t = ivp.schedule.user_time(position.t, position.passed)
@@ -141,7 +141,8 @@ def pass_stop(ivp: IVP, position: Position) -> tuple[Position, Trouble]:
         y = point.y + amount
         trouble = flag((due & (check_start(ivp.model, y) > 0), Status.BAD_DOSE))
         stays_deep = point.is_rescaled & (amount == 0)
-        point = point_after(ivp.model, point, y, stays_deep, due)
+        offset = None if point.offset is None else point.offset + amount
+        point = point_after(ivp.model, point, y, stays_deep, due, offset)
     passed = position.passed + due.astype(jnp.int32)
     return position._replace(point=point, passed=passed), trouble
 

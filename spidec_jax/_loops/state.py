@@ -13,6 +13,7 @@ from .._model.status import Trouble
 from .._steps.history import History
 from .._steps.predictor import Predictor
 from .ivp import Position
+from .tangent_error import TangentHistory
 
 _COARSE = 2
 """Within this many of the shortest steps, time cannot follow a component."""
@@ -46,8 +47,6 @@ class Cut(NamedTuple):
     """What the switches did to the last step, and their tally."""
 
     crossing: Crossing
-    share: Lanes
-    """Of the step that was kept."""
     flips: Int[Array, " lanes"]
     timed: Int[Array, " lanes"]
     """Those among the flips whose switch reads only t."""
@@ -59,13 +58,12 @@ class Cut(NamedTuple):
 
     @staticmethod
     def at_start(start: Position) -> "Cut":
-        zero, one = jnp.zeros_like(start.passed), jnp.ones_like(start.t)
+        zero = jnp.zeros_like(start.passed)
         return Cut(
             crossing=Crossing.blank(start),
-            share=one,
             flips=zero,
             timed=zero,
-            last_flip=0 * one,
+            last_flip=jnp.zeros_like(start.t),
             restless=zero,
             firings=zero,
             ended_by=zero - 1,
@@ -73,7 +71,7 @@ class Cut(NamedTuple):
 
 
 class Trajectory(NamedTuple):
-    """The differentiable part of the state."""
+    """Where the solve is, and how it came there."""
 
     position: Position
     predictor: Predictor
@@ -99,8 +97,7 @@ class State(NamedTuple):
     stiff_steps: Int[Array, " lanes"]
     """How far the recent attempts that stability limited outnumber the others."""
     running: Bool[Array, " lanes"]
-    fastest_mode: Vector | None
-    """Only for derivatives."""
+    tangents: TangentHistory | None
     aim: Lanes | None
     """As in `Finding`, if there are switches."""
 

@@ -95,7 +95,7 @@ def next_size(
     kept: Array,
 ) -> Lanes:
     """The size to try after a step of size `h` whose error ratio was `ratio`."""
-    last_h = lax.stop_gradient(state.trajectory.predictor.h)
+    last_h = state.trajectory.predictor.h
     order, continues = scheme.error_order, kept & (last_h > 0)
     error = rough_log(ratio)
     room = math.log(_SAFETY) - error / jnp.where(

@@ -3,30 +3,31 @@
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._backend.lanes import Lanes
 from .._steps.scheme import Outcome
 from .controller import Controller
 from .ivp import IVP
 from .state import State
 from .step_size import LIMITED
+from .tangent_error import TangentError
 
 _RUN = 10
 """By so many, the recent attempts that stability limited must outnumber the others."""
 _WORTHWHILE = 200
 """Fewer explicit steps to the next stop cost less than an implicit solver's start."""
-_FAR_SHORTER = 3
-"""A derivative's fastest mode that cuts a step by this factor limits it too."""
 
 
 def counted(
-    controller: Controller, state: State, outcome: Outcome, wanted: Lanes
+    controller: Controller,
+    state: State,
+    outcome: Outcome,
+    tangents: TangentError | None,
 ) -> Array:
-    """`State.stiff_steps` after an attempt that was to be of size `wanted`."""
+    """`State.stiff_steps` after an attempt."""
     if controller.scheme.is_stiff:
         return state.stiff_steps
     limited = outcome.stiffness > LIMITED
-    if state.fastest_mode is not None:
-        limited |= state.h > _FAR_SHORTER * wanted
+    if tangents is not None:
+        limited |= tangents.is_stiff
     count = jnp.clip(state.stiff_steps + jnp.where(limited, 1, -1), 0, 2 * _RUN)
     return jnp.where(state.running, count.astype(jnp.int32), state.stiff_steps)
 

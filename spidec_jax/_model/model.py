@@ -1,6 +1,5 @@
 """The user's model, traced once and evaluated on lanes."""
 
-import functools
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple, TypeVar
@@ -18,7 +17,7 @@ from .._backend.components import (
     joined,
 )
 from .._backend.holding import hold, with_tables
-from .._backend.lanes import Lanes, Mask, Stages, Vector, add_lane, largest
+from .._backend.lanes import Lanes, Mask, Stages, Vector, add_lane
 from .._backend.proportional import is_proportional
 from .._backend.settings import runs_eagerly
 from .._backend.slopes import with_finite_slopes
@@ -127,13 +126,6 @@ class Model(eqx.Module):
     def has_features(self) -> bool:
         """May f hold a pulse in t, or a window in y? Mass action holds neither."""
         return bool(self.traits & (Traits.TIME | Traits.THRESHOLD))
-
-    @property
-    def has_zero_constant(self) -> Array:
-        """In each lane, is a real number that f reads exactly zero?"""
-        reals = (x for x in self.field.constants if eqx.is_inexact_array(x) and x.size)
-        zeros = (largest((x == 0).reshape(-1, x.shape[-1])) for x in reals)
-        return functools.reduce(jnp.logical_or, zeros, jnp.zeros(1, bool))
 
     def __call__(self, t: Lanes, y: Vector, use: Use = Use.EACH_STEP) -> Vector:
         """f, or g for a per-capita model."""

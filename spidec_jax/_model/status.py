@@ -210,3 +210,20 @@ class Report(NamedTuple):
 
         failed = anywhere(self.status != 0)
         return lax.cond(failed, fail, lambda _: one, lax.stop_gradient(self))
+
+
+def checked_derivative(failed: Array, dtype: np.dtype, throw: bool) -> Array:
+    """1 in each lane. Where only the derivative `failed`, NaN or an error."""
+    ones = jnp.where(failed, np.nan, jnp.ones(failed.shape, dtype))
+
+    def on_host(_: np.ndarray) -> np.ndarray:
+        raise RuntimeError(
+            "Too many steps: the solve succeeded, but max_steps ran out in its "
+            "derivative, which can move where the solution stands still. Raise "
+            'max_steps. If the model has fast modes, pass solver="auto".'
+        )
+
+    def fail(ones: Array) -> Array:
+        return jax.pure_callback(on_host, ones, ones, vmap_method="broadcast_all")
+
+    return lax.cond(anywhere(failed), fail, lambda x: x, ones) if throw else ones

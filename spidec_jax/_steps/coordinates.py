@@ -36,8 +36,10 @@ Within the second factor, a probe has left a per-capita rate as it was."""
 
 def _runs_out(start: Start, h: Lanes, control: Control) -> Mask:
     """Is it negligible, and gone sooner than time can resolve?"""
-    gone = control.tolerance.coarse & (h * start.growth < -_ENDING)
-    return gone & (start.y <= control.tolerance.atol) & ~start.point.is_rescaled
+    tolerance = control.tolerance
+    gone = tolerance.coarse & (h * start.growth < -_ENDING)
+    negligible = jnp.maximum(tolerance.atol, limits_of(h).eps * tolerance.most)
+    return gone & (start.y <= negligible) & ~start.point.is_rescaled
 
 
 def emptied(model: Model, start: Start, h: Lanes, control: Control) -> Start:
@@ -124,11 +126,9 @@ def compare(rule: Quadrature, equations: Equations, outcome: Outcome) -> Compari
         in_other(rates.first, equations.y),
         materialize(in_other(rates.rest, outcome.states)),
     )
-    own, other = (_roughness(rule, lax.stop_gradient(x)) for x in (rates, others))
+    own, other = (_roughness(rule, x) for x in (rates, others))
     in_y, in_log = jnp.where(linear, own, other), jnp.where(linear, other, own)
-    y, end, change = lax.stop_gradient(
-        (equations.y, outcome.states[-1], outcome.increment)
-    )
+    y, end, change = equations.y, outcome.states[-1], outcome.increment
     exact = linear & (in_y <= limits_of(y).rounding * jnp.abs(change))
     smoother = exact | smoother_in_y(in_y, in_log, jnp.maximum(y, end))
     return Comparison(others, materialize(smoother))
@@ -146,7 +146,7 @@ def for_next(
 ) -> tuple[Mask, Mask, Predictor]:
     """`Point.linear` and `Point.filling` at the step's end `y`, and the prediction."""
     (model, start, linear, _, h), limits = equations, limits_of(y)
-    before, increment = lax.stop_gradient((start.y, outcome.increment))
+    before, increment = start.y, outcome.increment
     filling = (start.point.filling | is_newborn(before, y)) & linear & (increment >= 0)
     always = (y == 0) | (model.signed is not None and model.signed)
     if not scheme.is_tuned:
@@ -184,7 +184,7 @@ def for_retry(
 
     What is `stuck` has failed in the shortest step there is.
     """
-    first, rest = lax.stop_gradient(outcome.rates)
+    first, rest = outcome.rates
     tiny = start.scale < limits_of(most).eps ** 0.5 * most
     fed = tiny & ~start.linear & (flooded(start, first, rest) | stuck)
     # A lifted component is tried in y only once.

@@ -19,10 +19,13 @@ from .._model.status import Status
 from .disturbance import Disturbance
 from .gauss_seidel import MODE_MISS
 from .history import History
+from .low_components import comes_back, flooded_by_tangent, is_low
 from .predictor import Predictor
 from .scheme import Control, Scheme, node_times
+from .spectrum import mode_error
 from .start import Plan, start_at
 from .step import Step, take_step
+from .tangent import Course, Inputs, Setting, differentiable
 from .tolerance import MAX_LOG_ERROR, Tolerance
 
 _COARSE_ROUNDINGS = 100
@@ -53,7 +56,7 @@ class Memory(NamedTuple):
         return Memory(point_at(model, y), *parts, jnp.zeros_like(y[0]))
 
     def packed(self) -> "Packed[Memory]":
-        return Packed.of(self, lambda x: (*x.point[:2], x.point.totals, x.predictor))
+        return Packed.of(self, lambda x: (*x.point[:2], x.point.totals))
 
     def resumed(self, model: Model, y: Vector, jumped: Array) -> "Memory":
         """The same, but for what the caller has changed to `y`."""
@@ -63,12 +66,14 @@ class Memory(NamedTuple):
         totals = fresh.totals
         if totals is not None and carried.totals is not None:
             totals += lax.stop_gradient(jnp.where(changed, 0, carried.totals - totals))
+        offset = jnp.where(deep, y - carried.y, 0)
         point = Point(
             scale=jnp.where(deep, carried.scale, y),
             exponent=jnp.where(deep, carried.exponent, 0),
             linear=jnp.where(same, carried.linear, fresh.linear),
             filling=jnp.where(same, carried.filling, fresh.filling),
             totals=totals,
+            offset=offset - lax.stop_gradient(offset),
         )
         peak = jnp.maximum(history.peak, jnp.abs(lax.stop_gradient(y)))
         return self._replace(
@@ -86,6 +91,8 @@ class Request(NamedTuple):
     t1: Lanes
     h: Lanes
     jumped: Bool[Array, " lanes"]
+    to_y: Vector | None = None
+    """In reverse mode, the size of the cotangent of y."""
 
 
 class Reply(NamedTuple):
@@ -95,6 +102,7 @@ class Reply(NamedTuple):
     status: Int[Array, " lanes"]
     start: Point
     series: Stages
+    offsets: Stages
     """As in `DenseOutput`."""
     memory: Packed[Memory]
 
@@ -106,11 +114,12 @@ def delegated_step(scheme: Scheme, request: Request) -> Reply:
         functools.partial(_blank, scheme),
         lambda reply: reply.status == 0,
         _moving,
+        _for_reverse,
     )(request)
 
 
 def _step(scheme: Scheme, request: Request) -> Reply:
-    model, _, y, t0, t1, h, jumped = request
+    model, _, y, t0, t1, h, jumped, to_y = request
     memory = request.memory.opened().resumed(model, y, jumped)
     point, predictor, history, disturbance, longest = memory
     span, clock = lax.stop_gradient((jnp.abs(h), jnp.abs(t1)))
@@ -127,28 +136,48 @@ def _step(scheme: Scheme, request: Request) -> Reply:
     # Fixed steps also find inflow that begins within them, without a second try.
     as_fixed = ~adapts | coarse | (predictor.h == 0)
     control = Control(predictor, history, tolerance, delegated=True, as_fixed=as_fixed)
-    start = start_at(model, t0, point, Plan(h, predictor, history))
-    step = take_step(scheme, model, start, node_times(scheme.rule, t0, t1), h, control)
+    still, t, size, point = lax.stop_gradient((model, t0, h, point))
+    start = start_at(still, t, point, Plan(size, predictor, history))
+    times = node_times(scheme.rule, t, lax.stop_gradient(t1))
+    step = take_step(scheme, still, start, times, size, control)
     status = largest(jnp.maximum(step.trouble, check_start(model, point.scale)))
 
     # A solver is not told that it is being differentiated. So the error in the
     # derivatives limits the steps of every solve.
-    fixed = lax.stop_gradient((model, start, h))
-    disturbance, least = disturbance.after(scheme, *fixed)
+    disturbance, least = disturbance.after(scheme, still, start, size)
+    falls = jnp.where(step.start.linear, 0, -step.outcome.increment)
+    falls = jnp.where(is_low(step.start, tolerance.most), 0, falls)
     if not scheme.is_stiff:
         least *= jnp.where(as_fixed, 1, MODE_MISS).astype(h.dtype)
-    error = _error_in_y(lax.stop_gradient(step), coarse, jnp.where(coarse, 0, least))
+    least = jnp.maximum(least, mode_error(jnp.maximum(largest(falls), 0), scheme.order))
+    error = _error_in_y(step, coarse, jnp.where(coarse, 0, least))
     # A fatal step must show no error: Diffrax drops the result of one that it rejects.
     error = jnp.where(
         status >= Status.UNDEFINED, 0, jnp.where(status > 0, jnp.inf, error)
     )
     assert step.predictor is not None and step.history is not None
     longest = jnp.where(adapts, jnp.inf, jnp.maximum(longest, span))
+    setting, chooser = (
+        Setting(start.drift, (step.start, tolerance.most)),
+        flooded_by_tangent,
+    )
+    if to_y is not None:
+        back = comes_back(step.end, tolerance.most, to_y)
+        flooded = is_low(step.start, tolerance.most) & ~back
+        setting, chooser = setting._replace(flooded=flooded), None
+    course = Course(step.dense(scheme.rule, still), step.end)
+    inputs = Inputs(model, memory.point, t0, t1, h)
+    dense, end = differentiable(scheme, inputs, course, setting, chooser)[0]
     # A failed step must leave finite values, or the next step size is NaN.
-    end = choose(status > 0, point, step.end)
-    series = jnp.where(status > 0, 0, step.dense(scheme.rule, model).series)
-    memory = Memory(end, step.predictor, step.history, disturbance, longest)
-    return Reply(end.y, error, status, step.start, series, memory.packed())
+    end = choose(status > 0, point, end)
+    series = jnp.where(status > 0, 0, dense.series)
+    memory = Memory(
+        end._replace(offset=None), step.predictor, step.history, disturbance, longest
+    )
+    assert dense.offsets is not None
+    return Reply(
+        end.y, error, status, dense.start, series, dense.offsets, memory.packed()
+    )
 
 
 def _error_in_y(step: Step, coarse: Array, least: Array) -> Vector:
@@ -173,11 +202,26 @@ def _error_in_y(step: Step, coarse: Array, least: Array) -> Vector:
 def _blank(scheme: Scheme, request: Request) -> Reply:
     y, memory = request.y, request.memory
     series = jnp.zeros((scheme.rule.num_nodes, *y.shape), y.dtype)
-    return Reply(y, y, y[0].astype(jnp.int32), memory.opened().point, series, memory)
+    start = memory.opened().point._replace(offset=y)
+    return Reply(y, y, y[0].astype(jnp.int32), start, series, series, memory)
 
 
 def _moving(reply: Reply) -> tuple[Array, ...]:
     """The parts of a reply that have derivatives."""
     start = reply.start
-    parts = reply.y, reply.series, start.scale, start.exponent, start.totals
+    parts = (
+        reply.y,
+        start.offset,
+        reply.offsets,
+        reply.series,
+        start.scale,
+        start.totals,
+    )
     return *jax.tree.leaves(parts), reply.memory.moving
+
+
+def _for_reverse(request: Request, cotangents: list[Array | None]) -> Request:
+    """The first two of `_moving` take the cotangent of y: at the end, and on the way."""
+    sizes = (jnp.abs(x) for x in cotangents[:2] if x is not None)
+    to_y = functools.reduce(jnp.maximum, sizes, jnp.zeros_like(request.y))
+    return request._replace(to_y=lax.stop_gradient(to_y))

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from .._backend.fusion import materialize
 from .._backend.lanes import UNROLLED, Lanes, Mask, Stages, Vector, anywhere
@@ -21,6 +21,8 @@ class DenseOutput(NamedTuple):
 
     start: Point
     series: Stages
+    offsets: Stages | None
+    """Zero. Its tangent is the series of a tangent in y, beside a value in log y."""
     signed: Mask | None
     conserve: Weights | None
 
@@ -32,27 +34,39 @@ class DenseOutput(NamedTuple):
         series = rates.through(rule.mean_series)
         constant = lax.broadcasted_iota(jnp.int32, (len(series), 1, 1), 0) == 0
         series = materialize(series + jnp.where(constant, shift, 0))
-        return DenseOutput(start, series, model.signed, model.conserve)
+        offsets = None if start.offset is None else jnp.zeros_like(series)
+        return DenseOutput(start, series, offsets, model.signed, model.conserve)
 
-    def at(self, tau: Lanes) -> Point:
-        increment = self.increment_to(clip(tau, 0.0, 1.0))
-        return restore_totals(self.start.moved(increment, self.signed), self.conserve)
+    def offset_at(self, tau: Lanes) -> Vector | float:
+        if self.start.offset is None:
+            return 0
+        more = 0 if self.offsets is None else increment_at(self.offsets, tau)
+        return self.start.offset + more
+
+    def moved(self, tau: Lanes) -> Point:
+        """The state there, before its totals are restored."""
+        point = self.start.moved(self.increment_to(tau), self.signed)
+        return point if point.offset is None else point.with_offset(self.offset_at(tau))
 
     def y(self, tau: Lanes) -> Vector:
-        """`at(tau).y`, for one exponential."""
+        """That of `moved` with its totals, for one exponential."""
+        start, tau = self.start, clip(tau, 0.0, 1.0)
         if self.conserve is not None:
-            return self.at(tau).y
-        start, increment = self.start, self.increment_to(clip(tau, 0.0, 1.0))
+            return restore_totals(self.moved(tau), self.conserve).y
+        increment = self.increment_to(tau)
         added = add_linear(start.scale, increment, self.signed)
-        return jnp.where(start.linear, added, start.grown(start.exponent + increment))
+        grown = start.grown(start.exponent + increment) + self.offset_at(tau)
+        return jnp.where(start.linear, added, grown)
 
     def row(self, tau: Lanes) -> Rows:
         start, y = self.start, materialize(self.y(tau))
         deep = ~start.linear & (y < limits_of(y).deep)
 
         def log_y() -> Vector:
-            increment = self.increment_to(clip(tau, 0.0, 1.0))
-            return jnp.where(deep, start.log_y + increment, 0)
+            within = clip(tau, 0.0, 1.0)
+            log_y = start._replace(offset=None).log_y + self.increment_to(within)
+            log_y += self.offset_at(within) * (1 / limits_of(y).deep)
+            return jnp.where(deep, log_y, 0)
 
         return Rows(y, lax.cond(anywhere(deep), log_y, lambda: jnp.zeros_like(y)))
 
@@ -65,18 +79,11 @@ class DenseOutput(NamedTuple):
         in_y = start.scale + increment
         kept = in_y >= 0 if free is None else (in_y >= 0) | free
         grown = above_zero(start.grown(start.exponent + increment))
+        grown += self.offset_at(tau)
         return materialize(jnp.where(start.linear, jnp.where(kept, in_y, 0), grown))
 
     def increment_to(self, tau: Lanes) -> Vector:
         return increment_at(self.series, tau)
-
-    def slopes_in_series(self, tau: Lanes) -> Float[Array, "terms lanes"]:
-        """The derivative of the increment at `tau`, in each term of the series."""
-        x = 2 * tau - 1
-        slopes = [tau, tau * x]
-        while len(slopes) < len(self.series):
-            slopes.append(2 * x * slopes[-1] - slopes[-2])
-        return materialize(jnp.stack(slopes[: len(self.series)]))
 
 
 def increment_at(series: Stages, tau: Lanes) -> Vector:

@@ -12,7 +12,7 @@ from jaxtyping import Array
 from .._backend.fusion import materialize, materialized
 from .._backend.lanes import Lanes, Mask, Stages, Times, Vector
 from .._charts.chart import chart_rate, displaced
-from .._charts.point import clip
+from .._charts.point import Point, clip
 from .._model.model import Model
 from .._model.precision import limits_of
 from .quadrature import Quadrature
@@ -38,12 +38,10 @@ class Equations(NamedTuple):
         return self.linear if signed is None else self.linear & ~signed
 
     def predicted(self, guess: Stages) -> Stages:
-        """`guess`, where it holds. It would revive what has run out under a root.
-
-        The derivative of an empty component still needs its prediction.
-        """
-        guess -= jnp.where(self.y == 0, lax.stop_gradient(guess), 0)
-        return jnp.where(self.linear == self.start.point.linear, guess, 0)
+        """`guess`, where it holds. It would revive what has run out under a root."""
+        return jnp.where(
+            (self.linear == self.start.point.linear) & (self.y != 0), guess, 0
+        )
 
     @property
     def drift(self) -> Vector:
@@ -56,11 +54,7 @@ class Equations(NamedTuple):
         return self.rate_from(self.start.value, self.y)
 
     def states(self, increment: Array) -> Array:
-        """What f sees. A lifted component may not rise to where it would matter."""
-        most = limits_of(increment).gap / 2
-        lifted = self.start.point.is_rescaled & ~self.linear
-        increment = jnp.where(lifted, clip(increment, None, most), increment)
-        return materialize(displaced(self.y, increment, self.linear, self.model.signed))
+        return states_at(self.start.point, increment, self.linear, self.model.signed)
 
     @materialized
     def values(self, states: Stages) -> Stages:
@@ -79,7 +73,11 @@ class Equations(NamedTuple):
         first = self.first
         return Rates(first, materialize(Rates(first, increments).through(rule.inverse)))
 
-    def defect(self, rule: Quadrature, increments: Stages) -> Stages:
-        """Zero at the solution."""
-        rates = self.model.field.each(self.rate, self.times, increments)
-        return rates - self.slopes(rule, increments).rest
+
+def states_at(
+    start: Point, increment: Array, linear: Mask, signed: Mask | None
+) -> Array:
+    """What f sees. A lifted component may not rise to where it would matter."""
+    most, lifted = limits_of(increment).gap / 2, start.is_rescaled & ~linear
+    increment = jnp.where(lifted, clip(increment, None, most), increment)
+    return materialize(displaced(start.scale, increment, linear, signed))

@@ -110,9 +110,7 @@ class GaussSeidel(Sweeps):
             return fixed()
         if (as_fixed := control.as_fixed) is None:
             return self._adaptive(equations, control)
-        # A step of no length is sound, and so has no NaN to spoil a gradient.
-        idle = equations._replace(h=jnp.where(as_fixed, 0, equations.h))
-        outcome = self._adaptive(idle, control)
+        outcome = self._adaptive(equations, control)
         return lax.cond(
             anywhere(as_fixed),
             lambda: choose(as_fixed, fixed(), outcome),
@@ -122,7 +120,7 @@ class GaussSeidel(Sweeps):
     def _adaptive(self, equations: Equations, control: Control) -> Outcome:
         rule, (model, start, linear, times, h) = self.rule, equations
         predictor, history = control.predictor, control.history
-        span = lax.stop_gradient(jnp.abs(h))
+        span = jnp.abs(h)
         stiff = materialize(span * history.decay > STIFF)
         trend = predictor.trend(rule, jnp.where(stiff, 0, predictor.ratio(h)))
         first = materialize(equations.first)
@@ -136,12 +134,12 @@ class GaussSeidel(Sweeps):
 
         swept = sweep_in_turn(rule, state_at, rate_at, Rates(first, guess), stiff)
         increment = materialize(swept.rates.through(rule.matrix[-1]))
-        rates, states, seen, *_ = fixed = lax.stop_gradient(swept)
+        rates, states, seen, *_ = swept
         error = jnp.maximum(
             jnp.abs(increment - seen),
             quadrature_error(rule, model, rates, _TOP_WEIGHT),
         )
-        found = _rayleigh(lax.stop_gradient(equations), control, fixed)
+        found = _rayleigh(equations, control, swept)
         old = span * history.decay
         decay = jnp.maximum(found, old + _FORGETTING * (found - old))
         known = jnp.isfinite(found) & (span > 0)

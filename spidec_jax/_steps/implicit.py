@@ -4,7 +4,6 @@ import functools
 from dataclasses import dataclass
 
 import jax.numpy as jnp
-from jax import lax
 
 from .._backend.blocks import Workload
 from .._backend.fusion import materialize
@@ -20,7 +19,6 @@ from .quadrature import Quadrature
 from .rates import Rates
 from .refinement import Linear
 from .reuse import Kept, is_worth_keeping, most_iterations
-from .root import as_root
 from .scheme import Control, Outcome
 
 _FLOODING = 2.0
@@ -70,36 +68,31 @@ class Collocation:
 
     def __call__(self, equations: Equations, control: Control | None) -> Outcome:
         rule, system, model = self.rule, self.system, equations.model
-        frozen, past = lax.stop_gradient((equations, control and control[:3]))
         history, tolerance = None, None
-        guess = jnp.zeros((rule.size, *frozen.y.shape), frozen.y.dtype)
-        if control is not None and past is not None:
-            guess, history = self._guess(frozen, Control(*past)), control.history
-            tolerance = None if control.delegated else past[2]
+        guess = jnp.zeros((rule.size, *equations.y.shape), equations.y.dtype)
+        if control is not None:
+            guess, history = self._guess(equations, control), control.history
+            tolerance = None if control.delegated else control.tolerance
         kept = history and history.matrix
-        root, linearisation = iterate(rule, system, frozen, guess, tolerance, kept)
+        root, linearisation = iterate(rule, system, equations, guess, tolerance, kept)
         if history is not None and kept is not None:
             quick = root.converged & (root.rounds <= most_iterations(model.sparsity))
-            quick &= ~largest(frozen.start.point.is_rescaled)
+            quick &= ~largest(equations.start.point.is_rescaled)
             history = history._replace(matrix=Kept(linearisation, quick))
 
-        equations, frozen = (
-            x._replace(linear=root.linear) for x in (equations, frozen)
-        )
-        scale = linearisation.scale(frozen, root.states)
-        found = keep_sign(frozen, root.proposed)
+        equations = equations._replace(linear=root.linear)
+        scale = linearisation.scale(equations, root.states)
+        found = keep_sign(equations, root.proposed)
         # The part of the last update that would have made a component negative.
         blocked = root.proposed - found
-        increments = as_root(rule, system, equations, found, scale, linearisation)
-        increments += blocked
         # Calling f again would multiply Newton's leftover error by the stiffness.
-        rates = equations.slopes(rule, increments)
-        solve = functools.partial(linearisation.solve, system, frozen, scale)
-        error = self._error(frozen, lax.stop_gradient(rates), solve)
+        rates = equations.slopes(rule, root.proposed)
+        solve = functools.partial(linearisation.solve, system, equations, scale)
+        error = self._error(equations, rates, solve)
         blocked, converged = largest(jnp.abs(blocked)), root.converged
         if tolerance is None:
             # Far below zero, the iteration has settled on no solution of the model's.
-            y = frozen.y
+            y = equations.y
             far = (y > limits_of(y).deep) & (blocked > y + largest(jnp.abs(found)))
             converged &= ~largest(far)
         # The end's own overdraft is judged with the step.
@@ -109,10 +102,10 @@ class Collocation:
             rates=rates,
             states=root.states * jnp.where(root.linear, 1, 1 + found - root.before)
             + jnp.where(root.linear, found - root.before, 0),
-            increment=increments[-1],
-            gain=self._gain(frozen, root, linearisation),
+            increment=root.proposed[-1],
+            gain=self._gain(equations, root, linearisation),
             error=jnp.maximum(error, early),
-            stiffness=materialize(linearisation.stiffness(frozen)),
+            stiffness=materialize(linearisation.stiffness(equations)),
             history=history,
             converged=converged,
             iterations=root.rounds,

@@ -12,8 +12,7 @@ from .._charts.point import Point, check_start
 from .._model.model import Model
 from .._model.status import Trouble
 from .scheme import Scheme, node_times
-from .start import start_at
-from .step import take_step
+from .step import fixed_step
 
 _Inputs = tuple[Model, Point, Lanes, Lanes]
 
@@ -24,7 +23,7 @@ def isolated_step(
     def run(inputs: _Inputs) -> tuple[Point, Trouble]:
         model, (point, t, h) = inputs[0], spread(inputs[1:], count_lanes(inputs))
         times = node_times(scheme.rule, t, t + h)
-        step = take_step(scheme, model, start_at(model, t, point), times, h)
+        step = fixed_step(scheme, model, t, point, times, h)[0]
         return step.end, jnp.maximum(step.trouble, check_start(model, point.scale))
 
     def blank(inputs: _Inputs) -> tuple[Point, Trouble]:

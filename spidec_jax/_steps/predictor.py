@@ -38,11 +38,7 @@ class Predictor(NamedTuple):
 
     def ratio(self, h: Lanes) -> Lanes:
         """Of a step of size `h` to the last; zero if it is cold."""
-        known = self.h > 0
-        # In units of the last step: the slope of a quotient squares its denominator.
-        unit = lax.stop_gradient(jnp.where(known, self.h, 1))
-        ratio = (jnp.abs(h) / unit) / jnp.where(known, self.h / unit, 1)
-        return jnp.where(known, ratio, 0)
+        return jnp.where(self.h > 0, jnp.abs(h) / self.h, 0)
 
     def trend(self, rule: Quadrature, ratio: Lanes) -> Stages:
         """How far the rates move from their value at the start, at the nodes."""

@@ -1,60 +1,96 @@
-"""Solving a step's linear equations by iterating on Newton's approximate inverse."""
+"""Solving a step's linear equations by iteration, and directly where that fails."""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, Bool, Int
 
 from .._backend.fusion import materialize
-from .._backend.lanes import Lanes, Stages, anywhere, choose, largest
+from .._backend.lanes import Lanes, Stages, Vector, anywhere, largest, spread
+from .._backend.linalg import solve_by_columns
 from .._model.precision import limits_of
 
 Linear = Callable[[Stages], Stages]
 
-NOISY = 0.3
-"""The share of the digits to accept once the updates stop shrinking."""
-_MAX_REFINEMENTS = 100
+MOST_ROUNDS = 30
+"""Where the step can be shortened, that is quicker than more."""
+_MOST_FIXED_ROUNDS = 100
 """Enough to reach rounding at the slowest contraction that Newton works with."""
+_REFINED, _NOISY = 0.7, 0.3
+"""Shares of the digits: to stop at, and to accept once the updates stop shrinking."""
 _STALLED = 0.9
 """An update this near the one before has stopped shrinking."""
+_MOST_DENSE = 1000
+"""Unknowns of a step, over all its nodes, whose whole matrix may be inverted."""
 
 
-class _Iterate(NamedTuple):
+class Accuracy(NamedTuple):
+    """Iterate until no component changes by `rtol` times its size plus `floor`."""
+
+    rtol: Lanes
+    floor: Vector
+
+    @staticmethod
+    def rounding_floor(rtol: Lanes, sizes: Vector) -> Lanes:
+        """The least floor, beside these `sizes`, for what cancels to noise."""
+        return limits_of(sizes).rounding / rtol * largest(sizes)
+
+
+class Refined(NamedTuple):
     x: Stages
-    change: Lanes
-    residual: Lanes
-    running: Array
+    converged: Bool[Array, " lanes"]
+    rounds: Int[Array, " lanes"]
 
 
-def refine(
-    approximate: Linear, operator: Linear, b: Stages, enough: Lanes | float
-) -> tuple[Stages, Array, Lanes]:
-    """Solve `operator(x) = b`, until no component changes by a share of `enough`.
+def refine(update: Linear, x: Stages, accuracy: Accuracy | None) -> Refined:
+    """The fixed point of `update`, from `x`. With no `accuracy`, almost to rounding."""
+    eps, tiny = limits_of(x).eps, np.finfo(x.dtype).tiny
+    rtol = eps**_REFINED if accuracy is None else accuracy.rtol
+    most = _MOST_FIXED_ROUNDS if accuracy is None else MOST_ROUNDS
 
-    Also gives the lanes in which that converged, and the size of the last residual.
-    """
-    eps = limits_of(b).eps
+    def improve(carry: tuple[Stages, Lanes, Array, Array]) -> tuple:
+        old, last_change, running, rounds = carry
+        new = materialize(jnp.where(running, update(old), old))
+        # Component by component, since their units differ.
+        size = largest(jnp.abs(new)) + tiny / eps
+        size += eps * largest(size) if accuracy is None else accuracy.floor
+        change = materialize(largest(largest(jnp.abs(new - old)) / size))
+        change = jnp.where(running, change, last_change)
+        at_noise = (change < eps**_NOISY) & (change > _STALLED * last_change)
+        rounds += running.astype(rounds.dtype)
+        return new, change, (change > rtol) & ~at_noise & (rounds < most), rounds
 
-    def improve(carry: tuple[Array, _Iterate]) -> tuple[Array, _Iterate]:
-        count, old = carry
-        residual = b - operator(old.x)
-        step = materialize(approximate(residual))
-        # Lane by lane and component by component, since their units differ.
-        size = largest(jnp.abs(old.x + step))
-        size += eps * largest(size) + np.finfo(b.dtype).tiny / eps
-        change = largest(largest(jnp.abs(step)) / size)
-        at_noise = (change < eps**NOISY) & (change > _STALLED * old.change)
-        left, running = largest(largest(jnp.abs(residual))), change > enough
-        new = _Iterate(old.x + step, change, left, running & ~at_noise)
-        return count + 1, choose(old.running, new, old)
-
-    far = jnp.full(b.shape[-1:], jnp.inf, b.dtype)
-    _, end = lax.while_loop(
-        lambda carry: anywhere(carry[1].running) & (carry[0] < _MAX_REFINEMENTS),
+    far = jnp.full(x.shape[-1:], jnp.inf, x.dtype)
+    x, change, _, rounds = lax.while_loop(
+        lambda carry: anywhere(carry[2]),
         improve,
-        (jnp.int32(0), _Iterate(jnp.zeros_like(b), far, far, far > 0)),
+        (x, far, far > 0, jnp.zeros(far.shape, jnp.int32)),
     )
-    return end.x, end.change <= jnp.maximum(enough, eps**NOISY), end.residual
+    return Refined(x, change <= jnp.maximum(rtol, eps**_NOISY), rounds)
+
+
+def or_directly(found: Refined, operator: Linear, b: Stages) -> Stages:
+    """The solution of `operator(x) = b`, for a step that cannot be shortened.
+
+    Where the iteration failed it comes from the whole matrix; NaN if that is too large.
+    """
+    x, converged, _ = found
+    unknowns, lanes = b.size // b.shape[-1], b.shape[-1]
+    if unknowns > _MOST_DENSE:
+        return jnp.where(converged, x, jnp.nan)
+
+    def dense() -> Stages:
+        units = jnp.eye(unknowns, dtype=b.dtype).reshape(unknowns, *b.shape[:-1], 1)
+        columns = jax.vmap(operator)(spread(units, lanes))
+        exact = solve_by_columns(
+            columns.reshape(unknowns, unknowns, lanes), b.reshape(unknowns, lanes)
+        )
+        return jnp.where(converged, x, exact.reshape(b.shape))
+
+    # What a failed step was given is not finite, and nothing reads its result.
+    wanted = ~converged & ~largest(largest(~jnp.isfinite(b)))
+    return lax.cond(anywhere(wanted), dense, lambda: x)

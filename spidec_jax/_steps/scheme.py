@@ -10,6 +10,7 @@ from .._backend.lanes import Lanes, Mask, Stages, Times, Vector
 from .._model.model import Model
 from .equations import Equations
 from .history import History
+from .newton_system import NewtonSystem
 from .predictor import Predictor
 from .quadrature import Quadrature
 from .rates import Rates
@@ -59,6 +60,11 @@ class Scheme(Protocol):
 
     @property
     def is_stiff(self) -> bool: ...
+
+    @property
+    def system(self) -> NewtonSystem | None:
+        """How its linear equations are solved; None for sweeps."""
+        ...
 
     @property
     def is_tuned(self) -> bool:

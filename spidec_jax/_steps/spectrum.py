@@ -12,7 +12,6 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._backend.autodiff import jacobian_or_transpose
-from .._backend.exp import rough_log
 from .._backend.fusion import materialize, materialized
 from .._backend.lanes import Lanes, Mask, Vector, largest, smallest
 from .._backend.traits import Traits
@@ -63,12 +62,6 @@ def fastest_rate(
 def mode_error(e_folds: Array, order: int) -> Array:
     """A step's relative error over so many e-folds of a mode: Taylor's next term."""
     return (e_folds / _taylor_radius(order)) ** (order + 1)
-
-
-def e_folds_within(error: Array, order: int) -> Array:
-    """The inverse of `mode_error`."""
-    root = jnp.exp(rough_log(error) / (order + 1)).astype(error.dtype)
-    return _taylor_radius(order) * root
 
 
 def _taylor_radius(order: int) -> float:

@@ -44,6 +44,12 @@ class Start(NamedTuple):
     """The rounding error of f."""
     losses: Losses
 
+    @staticmethod
+    def without_rates(t: Lanes, point: Point, drift: Vector) -> "Start":
+        """Enough for `Equations` to linearise f, but not to take a step."""
+        zero = jnp.zeros_like(point.scale)
+        return Start(t, point, zero, zero, drift, zero, Losses.of(zero > 0, zero))
+
     @property
     def y(self) -> Vector:
         return self.point.scale

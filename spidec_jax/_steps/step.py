@@ -24,7 +24,8 @@ from .quadrature import Quadrature
 from .rates import Rates
 from .sampling import sampling_error
 from .scheme import Control, Outcome, Scheme
-from .start import Start
+from .start import Start, start_at
+from .tangent import Course, Inputs, Setting, differentiable
 
 _ROUNDINGS = 100
 """What a whole solve can leave in a total, in units of eps times its peak."""
@@ -78,6 +79,21 @@ def take_step(
     return _judged(scheme, equations, step, control)
 
 
+def fixed_step(
+    scheme: Scheme, model: Model, t: Lanes, point: Point, times: Times, h: Lanes
+) -> tuple[Step, Start, DenseOutput]:
+    """With the exact derivative of the scheme. JAX finds that of the sweeps."""
+    given = model, t, point, times, h
+    own, *at, own_times, own_h = lax.stop_gradient(given) if scheme.is_stiff else given
+    start = start_at(own, *at)
+    step = take_step(scheme, own, start, own_times, own_h)
+    course = Course(step.dense(scheme.rule, model), step.end)
+    if scheme.is_stiff:
+        inputs = Inputs(model, point, t, times[-1], h)
+        course = differentiable(scheme, inputs, course, Setting(start.drift))[0]
+    return step._replace(end=course.end), start, course.dense
+
+
 def _overdraft(equations: Equations, outcome: Outcome) -> Vector:
     """How far below zero the step would take what may not be negative."""
     return jnp.where(equations.bounded, -(equations.y + outcome.increment), -1)
@@ -97,7 +113,7 @@ def _as_fixed(equations: Equations, step: Step) -> Step:
 def _judged(scheme: Scheme, equations: Equations, step: Step, control: Control) -> Step:
     """With its error and tolerance, and what the next step needs to know."""
     model, past, tolerance = equations.model, control.history, control.tolerance
-    fixed, result, y = lax.stop_gradient((equations, step.outcome, step.end.scale))
+    fixed, result, y = equations, step.outcome, step.end.scale
     limits, losses, error = limits_of(y), fixed.start.losses, result.error
     if model.has_features:
         size, e_folds = jnp.maximum(fixed.y, y), result.increment + step.shift
@@ -111,11 +127,13 @@ def _judged(scheme: Scheme, equations: Equations, step: Step, control: Control) 
     scale, shift, lost = jnp.where(gone, 0, step.end.scale), step.shift, past.lost
     if scheme.is_tuned and not model.is_proportional:
         leak, correction = _balance(fixed, result._replace(error=error), y, control)
-        error, shift = jnp.maximum(error, leak), shift + correction
+        error = jnp.maximum(error, leak)
+        # Spread over the shortest of steps, mere rounding would spoil the slope.
+        shift += jnp.where(jnp.abs(correction) > limits.rounding, correction, 0)
         scale += scale * correction
         lost += largest(jnp.where(correction == 0, leak * y, 0))
     end = step.end._replace(scale=materialize(scale))
-    y = lax.stop_gradient(end.scale)
+    y = end.scale
 
     noise = materialize(tolerance.noise(fixed, result.stiffness))
     slack = _ROUNDINGS * (limits.eps * past.peak + noise)

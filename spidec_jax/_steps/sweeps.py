@@ -55,6 +55,10 @@ class Sweeps:
         return False
 
     @property
+    def system(self) -> None:
+        return None
+
+    @property
     def is_tuned(self) -> bool:
         return False
 

@@ -35,7 +35,7 @@ def expected():
 
 @pytest.mark.slow
 @both_gradients
-def test_reverse_mode_with_rejected_steps_and_replayed_checkpoints(wrap, expected):
+def test_reverse_mode_with_rejected_steps_and_checkpoints(wrap, expected):
     gradient = jax.jit(jax.grad(lambda x, rtol: loss(x, f=wrap(LV.f, x), rtol=rtol)))
     assert sp.solve(LV.f, LV.y0, TS, LV.args, rtol=1e-6).stats["num_rejected_steps"] > 0
     np.testing.assert_allclose(gradient(X, 1e-6), expected, rtol=1e-4)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import spidec_jax as sp
-from spidec_jax._steps.root import _solve
+from spidec_jax._steps.refinement import or_directly, refine
 
 from ..common import as_it_is, relative_error, with_many_inputs
 
@@ -127,6 +127,12 @@ def test_the_tangent_of_a_root_does_not_rest_on_newtons_jacobian():
 
     # The first lane's iteration converges, the second's diverges, the third's stalls.
     gains = np.array([[[0.1, 1, 1e-7]]])
+
+    @jax.jit
+    def solve(b):
+        found = refine(lambda x: x + gains * (b - operator(x)), 0 * b, None)
+        return or_directly(found, operator, b)
+
     with jax.numpy_rank_promotion("allow"):
-        x = jax.jit(lambda b: _solve(lambda r: gains * r, operator, b))(b)
+        x = solve(b)
     np.testing.assert_allclose(operator(x), b, atol=1e-9)

@@ -37,6 +37,11 @@ def parse():
     return parser.parse_args()
 
 
+def reference_of(seed, options):
+    reference = Reference(draw(seed), options.cache)
+    return reference.with_traces(options.cache) if options.gradients else reference
+
+
 def describe(verdict):
     return (
         f"    seed {verdict.seed}: {verdict.outcome}, error {verdict.error:.3g}, "
@@ -91,12 +96,12 @@ def sweep(options, settings):
     row("family", "solver", ["cases", *OUTCOMES[:-1], "no ref"], titles)
     each, everything = options.cases // CASES_PER_SEED, {x: [] for x in settings}
     for family in options.family:
-        references = [Reference(draw(x), options.cache) for x in seeds_of(family, each)]
+        references = [reference_of(x, options) for x in seeds_of(family, each)]
         for setting in settings:
             verdicts = []
             for reference in (x for x in references if setting.takes(x.case)):
                 verdicts.append(verdict := judge(reference, setting))
-                if verdict.outcome == "right":
+                if verdict.outcome == "right" and not setting.gradients:
                     verdict.ratios = step_ratios(verdict, reference)
             report(family, setting.solver, verdicts, options.show)
             everything[setting] += verdicts
@@ -114,7 +119,7 @@ def main():
     if options.seed is None:
         verdicts = sweep(options, settings)
     else:
-        reference = Reference(draw(options.seed), options.cache)
+        reference = reference_of(options.seed, options)
         verdicts = show_one(reference, [x for x in settings if x.takes(reference.case)])
     return int(any(v.outcome in FAULTS for v in verdicts))
 

@@ -32,6 +32,9 @@ class Case:
     stiff: bool = False
     seed: int = 0
     family: str = ""
+    # For gradients: an inflow, a dose and an addition to y0, each zero or tiny.
+    traces: Any = None
+    dose_time: float = np.inf
 
 
 class Dice:
@@ -532,6 +535,11 @@ def draw_tables(d):
     return Case(y0, args, switching=True, unlisted=True)
 
 
+# Components under a power below one, each with those that feed it.
+CUSPS = {
+    "saturation": lambda k: [(1, [0, 1])] * int(k[5] < 1),
+    "powers": lambda k: [(1, [1])] * int(k[3] < 1) + [(2, [2])] * int(k[6] < 1),
+}
 EDGES = {"pulses": pulse_edges, "tables": table_edges}
 FAMILIES = {
     f.__name__: (f, draw_family)

@@ -12,12 +12,11 @@ import spidec_jax as sp
 from tests.common import through_diffrax, with_many_inputs
 
 from .families import CLEAN, FAMILIES, NOISY
-from .references import PARAMETERS
+from .references import PARAMETERS, TRACES
 
 SOLVERS = {"explicit": sp.SPIDeC(), "implicit": sp.ImplicitSPIDeC(), "auto": "auto"}
-# Errors are in units of the tolerance. That bounds a step, not their sum, and nothing
-# controls the error of a gradient.
-VALUE_LIMIT, GRADIENT_LIMIT = 100, 1000
+# Errors are in units of the tolerance. That bounds a step, not their sum.
+LIMIT = 100
 FAULTS = ("wrong", "failed")
 
 
@@ -33,8 +32,8 @@ class Setting:
         return 1e-5 if self.float32 else 1e-6
 
     def takes(self, case):
-        hidden = case.unlisted or (case.switching and self.gradients)
-        if self.route == "diffrax" and hidden:
+        dosed = case.traces is not None and case.traces[1].any()
+        if self.route == "diffrax" and (case.unlisted or dosed):
             return False
         if self.float32:
             return not (case.stiff or case.extreme)
@@ -57,23 +56,33 @@ def program(family, setting):
     def f(t, y, args):
         return FAMILIES[family][0](t, y, args, jnp)
 
-    def solve(f, y0, ts, args, jump_ts, atol):
+    def solve(f, y0, ts, args, jump_ts, atol, doses=None):
         options = {"solver": SOLVERS[setting.solver], "throw": False}
         options["jump_ts"] = jump_ts if jump_ts.size else None
         if setting.route == "diffrax":
             options |= {"rtol": setting.rtol, "atol": atol, "max_steps": 100_000}
+            if setting.gradients == "tangents":
+                options["adjoint"] = diffrax.ForwardMode()
             return through_diffrax(f, y0, ts, args, **options)
         # By default, a model with a traced exponent takes the adjoint.
         if setting.gradients == "tangents":
             options["autodiff"] = "forward"
-        return sp.solve(f, y0, ts, args, **options)
+        return sp.solve(f, y0, ts, args, doses=doses, **options)
 
-    def loss(logs, y0, ts, args, jump_ts, atol, weights, picks):
-        args = args | {"k": args["k"] * jnp.exp(logs @ picks)}
-        model = with_many_inputs(f, logs) if setting.gradients == "adjoint" else f
-        solution = solve(model, y0, ts, args, jump_ts, atol)
+    def loss(x, y0, ts, args, jump_ts, atol, weights, picks, traces, units, dose_time):
+        args = args | {"k": args["k"] * jnp.exp(x[:PARAMETERS] @ picks)}
+        inflow, dose, more = traces + x[PARAMETERS:, None] * units
+
+        def fed(t, y, args):
+            return f(t, y, args) + inflow
+
+        model = with_many_inputs(fed, x) if setting.gradients == "adjoint" else fed
+        doses = dose_time[None], dose[None]
+        solution = solve(model, y0 + more, ts, args, jump_ts, atol, doses)
         return jnp.sum(weights * solution.ys), solution
 
+    if setting.gradients == "tangents":
+        return jax.jit(jax.jacfwd(loss, has_aux=True))
     if setting.gradients:
         return jax.jit(jax.grad(loss, has_aux=True))
     return jax.jit(functools.partial(solve, f))
@@ -84,7 +93,8 @@ def attempt(reference, setting, scale):
     case, dtype = reference.case, np.float32 if setting.float32 else np.float64
     inputs = case.y0, case.ts, case.args, case.jump_ts, np.array(case.atol * scale)
     if setting.gradients:
-        inputs = np.zeros(PARAMETERS), *inputs, *reference.loss
+        traces = case.traces, reference.trace_units, np.array(case.dose_time)
+        inputs = np.zeros(PARAMETERS + len(TRACES)), *inputs, *reference.loss, *traces
     inputs = jax.tree.map(lambda x: x.astype(dtype) if x.dtype == float else x, inputs)
     result = program(case.family, setting)(*inputs)
     gradient, solution = result if setting.gradients else (None, result)
@@ -140,7 +150,7 @@ def judge(reference, setting):
         return verdict
 
     atol = absolute_tolerance(reference, setting)
-    outcome, error = compare(ys, reference.values, rtol, atol, VALUE_LIMIT)
+    outcome, error = compare(ys, reference.values, rtol, atol, LIMIT)
     if outcome == "wrong":
         peers = reference.peers(rtol, tuple(atol.tolist())).items()
         errors = (f"{x} {distance(y, exact, rtol, atol):.2g}" for x, y in peers)
@@ -150,12 +160,32 @@ def judge(reference, setting):
     elif setting.gradients and not np.isfinite(gradient).all():
         outcome, error, verdict.note = "wrong", np.inf, f"gradient {gradient}"
     elif setting.gradients and outcome == "right":
-        # A slope in a log-parameter has the units of the loss.
-        atol, got = rtol * np.sum(reference.loss[0] * exact), np.asarray(gradient)
-        outcome, error = compare(got, reference.gradient, rtol, atol, GRADIENT_LIMIT)
-        verdict.note = f"gradient {got}, against {reference.gradient(0)}"
+        outcome, error, verdict.note = judge_gradient(reference, setting, gradient)
     verdict.outcome, verdict.error = outcome, error
     return verdict
+
+
+def judge_gradient(reference, setting, gradient):
+    """The outcome, the error and a note, of the worst entry that has a reference."""
+    # Each input is in units of an ordinary change, so a slope has those of the loss.
+    atol = setting.rtol * np.sum(reference.loss[0] * reference.values(0))
+    names, entries = [f"rate {k}" for k in range(PARAMETERS)] + list(TRACES), []
+    for index, (name, got) in enumerate(zip(names, np.array(gradient), strict=True)):
+        trace = index - PARAMETERS
+        if name == "dose" and setting.route == "diffrax":
+            continue
+        slope = functools.partial(reference.slope, index)
+        outcome, error = compare(got, slope, setting.rtol, atol, LIMIT)
+        if outcome != "right" and trace >= 0:
+            if reference.is_at_a_cusp(trace):
+                continue
+            # What is magnified on the way is right relative to its own peak.
+            times = reference.magnification(trace)
+            slope = functools.partial(reference.slope, index, magnification=times)
+            outcome, error = compare(got, slope, setting.rtol, times * atol, LIMIT)
+        if outcome != "no reference":
+            entries.append((outcome, error, f"{name}: {got}, against {slope(0)}"))
+    return max(entries, key=lambda x: x[1], default=("no reference", np.nan, ""))
 
 
 def step_ratios(verdict, reference):

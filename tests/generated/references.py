@@ -12,11 +12,12 @@ from pathlib import Path
 import numpy as np
 from scipy import integrate
 
-from .families import EDGES, FAMILIES
+from .families import CUSPS, EDGES, FAMILIES
 
 # Pairs of rtol and of atol over the floor. Noise in f can defeat the tightest.
 LADDER = [(1e-12, 1e-8), (1e-11, 1e-6), (1e-10, 1e-5)]
 MAX_CALLS, MAX_STEPS, PARAMETERS = 60_000, 20_000, 4
+TRACES = ("inflow", "dose", "start")
 
 
 class GaveUp(Exception):
@@ -44,9 +45,12 @@ def run(case, method, rtol, atol, max_step=np.inf, max_steps=MAX_STEPS):
     """The saved values and the accepted steps, or `(None, inf)`."""
     f, calls = FAMILIES[case.family][0], itertools.count()
     jumps = EDGES[case.family](case) if case.family in EDGES else case.jump_ts
+    jumps = np.unique([*jumps, case.dose_time])
     edges = [0, *jumps[jumps < case.ts[-1]], case.ts[-1]]
-    y, rows, steps = case.y0, {0: case.y0}, 0
+    inflow, dose, more = np.zeros(3) if case.traces is None else case.traces
+    y, rows, steps = case.y0 + more, {0: case.y0 + more}, 0
     for start, end in itertools.pairwise(edges):
+        y = y + dose * (start == case.dose_time)
         # Each stretch has its own clock, which resolves a start from zero, and f stays
         # on its side of the jumps.
         low, high = start * (1 + 1e-15), end * (1 - 1e-15)
@@ -55,7 +59,7 @@ def run(case, method, rtol, atol, max_step=np.inf, max_steps=MAX_STEPS):
             if method == "LSODA" and next(calls) > MAX_CALLS:
                 raise GaveUp
             y = np.maximum(y, 0) if case.rooted else y
-            return f(min(max(start + s, low), high), y, case.args, np)
+            return f(min(max(start + s, low), high), y, case.args, np) + inflow
 
         times = np.unique([*case.ts[(case.ts > start) & (case.ts < end)], end])
         options = rate, y, times - start, rtol, atol, max_step
@@ -179,14 +183,92 @@ class Reference:
         picked = np.resize(rng.permutation(free), PARAMETERS)
         return weights, np.eye(len(case.args["k"]))[picked]
 
+    @functools.cached_property
+    def trace_units(self):
+        """For each of `TRACES`, an amount of ordinary size in one component."""
+        case, rng = self.case, np.random.default_rng([self.case.seed, 2])
+        peaks = np.abs(self.values(0)).max(axis=0) + 1e-3 * self.scale
+        units = np.diag(peaks)[rng.choice(len(peaks) - case.total, len(TRACES))]
+        units[:, -1] += case.total * units.sum(axis=1)
+        return units / [[case.ts[-1]], [1], [1]]
+
+    def with_traces(self, folder=None):
+        """The same case, with a zero or tiny amount of each of `TRACES`."""
+        if self.values(0) is None:
+            return self
+        case, rng = self.case, np.random.default_rng([self.case.seed, 3])
+        shares = 10 ** rng.uniform(-32, -20, (3, 1)) * rng.choice(2, (3, 1))
+        time = rng.uniform(0.05, 0.95) * case.ts[-1]
+        case = replace(case, traces=shares * self.trace_units, dose_time=time)
+        return Reference(case, folder)
+
+    def _loss_of(self, opinion, **changes):
+        ys = tight(replace(self.case, **changes), self._methods(opinion))
+        return np.nan if ys is None else np.sum(self.loss[0] * ys)
+
     @cached
-    def gradient(self, opinion):
-        (weights, picks), step = self.loss, [1e-4, 3e-5][opinion]
-        losses = []
-        for move in step * np.concatenate([picks, -picks]):
-            args = self.case.args | {"k": self.case.args["k"] * np.exp(move)}
-            ys = tight(replace(self.case, args=args), self._methods(opinion))
-            if ys is None:
-                return None
-            losses.append(np.sum(weights * ys))
-        return np.subtract(*np.split(np.array(losses), 2)) / (2 * step)
+    def rate_slope(self, opinion, index):
+        """In the logarithm of a parameter, by central differences."""
+        step, args = [1e-4, 3e-5][opinion], self.case.args
+        moves = np.exp(np.outer([step, -step], self.loss[1][index]))
+        up, down = (
+            self._loss_of(opinion, args=args | {"k": args["k"] * x}) for x in moves
+        )
+        return (up - down) / (2 * step)
+
+    @cached
+    def trace_slope(self, opinion, index, magnification=1):
+        """In one of `trace_units`, by one-sided differences of second order."""
+        if self.values(opinion) is None:
+            return np.nan
+        step, loss = [1e-4, 3e-5][opinion], np.sum(self.loss[0] * self.values(opinion))
+        unit = self.trace_units * np.eye(len(TRACES))[index][:, None]
+
+        def change(size):
+            return self._loss_of(opinion, traces=self.case.traces + size * unit) - loss
+
+        # A seed that grows by itself needs a step as small as its effect is large.
+        size = step / magnification
+        once = change(size)
+        while abs(once) > 2 * step * loss and size > 1e-60:
+            size *= (step * loss / abs(once)) ** (2 if abs(once) > 0.05 * loss else 1)
+            once = change(size)
+        return (4 * once - change(2 * size)) / (2 * size)
+
+    @cached
+    def magnification(self, index):
+        """The most that one of `trace_units` changes any component, over its peak.
+
+        Saved times may not show it: a seed moves an outbreak, but not what it leaves.
+        """
+        case = replace(self.case, ts=np.linspace(0, self.case.ts[-1], 500))
+        unit = self.trace_units * np.eye(len(TRACES))[index][:, None]
+        before, size = tight(case, self._methods(0)), 1e-4
+        while before is not None and size > 1e-60:
+            after = tight(
+                replace(case, traces=case.traces + size * unit), self._methods(0)
+            )
+            if after is None:
+                break
+            peaks = before.max(axis=0) + 1e-3 * self.scale
+            if (change := np.max(np.abs(after - before) / peaks)) < 1e-3:
+                return max(change / size, 1)
+            size *= 1e-4 / change
+        return 1
+
+    def slope(self, index, opinion, magnification=None):
+        """Entry `index` of the gradient: the parameters, and then `TRACES`."""
+        if index < PARAMETERS:
+            slope = self.rate_slope(opinion, index)
+        else:
+            more = [magnification] if magnification else []
+            slope = self.trace_slope(opinion, index - PARAMETERS, *more)
+        return None if np.isnan(slope) else slope
+
+    def is_at_a_cusp(self, index):
+        """Does that trace reach an empty component, in which f has an infinite slope?"""
+        case, values = self.case, self.values(0)
+        cusps = CUSPS.get(case.family, lambda k: [])(case.args["k"])
+        component = self.trace_units[index].argmax()
+        empty = values.min(axis=0) < 1e-19 * self.scale
+        return any(component in fed and empty[cusp] for cusp, fed in cusps)

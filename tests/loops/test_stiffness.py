@@ -62,7 +62,7 @@ def test_auto_sees_stiffness_below_atol():
     assert relative_error(sol.ys[:, 1, ::3], exact[::3]) < 1e-4
 
 
-def test_auto_s_gradient_over_a_mixed_batch(no_replay):
+def test_auto_s_gradient_over_a_mixed_batch():
     def solution(logs):
         f = lambda t, y, logs: follow(t, y, jnp.exp(logs.sum()))  # noqa: E731
         return sp.solve(f, [1, 0], TS, logs, solver="auto").ys[1:].sum()

@@ -76,7 +76,7 @@ def test_second_derivatives_pass_through_a_switch():
 
 
 @both_solvers
-def test_the_adjoint_passes_switches_listed_or_not(solver, no_replay):
+def test_the_adjoint_passes_switches_listed_or_not(solver):
     ts = np.array([0, 1, 2.5, 8])
 
     def loss(p):

@@ -1,4 +1,4 @@
-"""A gradient in many inputs follows the steps that were kept, or else replays them."""
+"""A gradient in many inputs solves the adjoint equation along the stored steps."""
 
 import functools
 
@@ -11,7 +11,6 @@ from jax.scipy.linalg import expm
 
 import spidec_jax as sp
 from spidec_jax import problems
-from spidec_jax._loops.trail import Trail
 
 from ..common import scipy_solution, through_diffrax
 
@@ -30,7 +29,7 @@ def assert_close(gradient, exact, tolerance):
     ],
     ids=["in uneven blocks", "from zeros, batch first"],
 )
-def test_a_batch_s_gradient_in_shared_and_own_inputs(problem, members, no_replay):
+def test_a_batch_s_gradient_in_shared_and_own_inputs(problem, members):
     random, ts = np.random.default_rng(0), np.linspace(0, problem.t1, 12)
     starts = problem.y0 * random.uniform(0.8, 1.2, (members, *problem.y0.shape))
     weights = random.normal(size=(members, len(ts), *problem.y0.shape))
@@ -72,7 +71,7 @@ def gradients(solve):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("by_vmap", [False, True])
-def test_a_large_batch_keeps_no_trail_for_each_member(by_vmap, no_replay):
+def test_a_large_batch_stores_no_steps_for_each_member(by_vmap):
     def f(t, y, matrix):
         return matrix @ y
 
@@ -89,12 +88,12 @@ def test_a_large_batch_keeps_no_trail_for_each_member(by_vmap, no_replay):
     # The passes that the tests skip also drop what a loop carries unread.
     run = gradients(ours).lower(*inputs).compile({"xla_disable_hlo_passes": ""})
     assert_close(run(*inputs), gradients(exact)(*inputs), 1e-5)
-    one_trail = 7 * starts[0].nbytes * Trail.room_for(4)
-    assert run.memory_analysis().temp_size_in_bytes < len(starts) * one_trail / 4
+    one_segment = 7 * starts[0].nbytes * 256
+    assert run.memory_analysis().temp_size_in_bytes < len(starts) * one_segment / 4
 
 
 @pytest.mark.slow
-def test_modes_that_only_the_gradient_excites_are_resolved(no_replay):
+def test_modes_that_only_the_gradient_excites_are_resolved():
     ours, exact = gradients(lambda *x: by_solve(*x)), gradients(by_exponential)
     for seed in range(5):
         # An equilibrium; then empty compartments; then time running backwards.
@@ -108,7 +107,7 @@ def test_modes_that_only_the_gradient_excites_are_resolved(no_replay):
 
 
 @pytest.mark.slow
-def test_members_too_long_or_too_deep_are_replayed_beside_the_others():
+def test_members_that_are_long_or_deep_beside_the_others():
     def log_end(rates, end):
         f = lambda t, y, k: y * (k.mean() * (t - 1) + 1)  # noqa: E731
         return (
@@ -124,7 +123,7 @@ def test_members_too_long_or_too_deep_are_replayed_beside_the_others():
 
 
 @pytest.mark.slow
-def test_doses_and_jumps_are_passed_on_the_way_back(no_replay):
+def test_doses_and_jumps_are_passed_on_the_way_back():
     def f(t, y, k):
         return -jnp.where(t < 1.5, k[:10].mean(), k[10:].mean()) * y
 
@@ -141,7 +140,7 @@ def test_doses_and_jumps_are_passed_on_the_way_back(no_replay):
 
 
 @pytest.mark.slow
-def test_a_stiff_network_s_gradient_from_zeros(no_replay):
+def test_a_stiff_network_s_gradient_from_zeros():
     network, ts = problems.reaction_network(12), np.array([0, 1e-3, 0.05, 5])
     random = np.random.default_rng(0)
     weights, moves = (

@@ -1,0 +1,87 @@
+"""Error control for tangents, and the choice of their coordinates.
+
+A tangent is in log y where the value is, which keeps its digits in a trough. But an
+inflow that is zero still has a derivative, which would overflow there. A component is
+*flooded* once dy / y is beyond rounding, and its tangent is then in y.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from .._backend.autodiff import over_directions
+from .._backend.fusion import materialize
+from .._backend.lanes import Lanes, Mask, Vector, choose, largest
+from .._charts.choice import is_newborn
+from .._model.precision import finite_or_zero, limits_of
+from .._steps.refinement import MOST_ROUNDS
+from .._steps.step import Step
+from .._steps.tangent import Sizes
+from .._steps.tolerance import SIGNED_FLOOR, Tolerance
+from .._steps.variation import effort_ratio, is_flooded
+
+_STIFF_ROUNDS = MOST_ROUNDS // 2
+"""From so many, a fast mode limits the step."""
+
+
+class TangentHistory(NamedTuple):
+    """Each direction has its own."""
+
+    peak: Vector
+    """Of |dy|."""
+    flooded: Mask
+
+    @staticmethod
+    def at_start(y: Vector) -> "TangentHistory":
+        return TangentHistory(jnp.zeros_like(y), jnp.zeros(y.shape, bool))
+
+
+class TangentError(NamedTuple):
+    ratio: Lanes
+    """To the tolerance; the largest of any direction."""
+    is_stiff: Bool[Array, " lanes"]
+    if_kept: TangentHistory
+    if_rejected: TangentHistory
+
+    def history(self, kept: Array) -> TangentHistory:
+        return choose(kept, self.if_kept, self.if_rejected)
+
+
+def judge(
+    past: TangentHistory, step: Step, sizes: Sizes, tolerance: Tolerance, sound: Array
+) -> TangentError:
+    """Only in the `sound` lanes are the values good enough to show anything."""
+    assert step.history is not None and step.allowed is not None
+    start, limits, rtol = step.start, limits_of(sizes.last), tolerance.rtol
+    additive, y0, y1 = start.linear | past.flooded, jnp.abs(start.y), abs(step.end.y)
+    dy0, dy1 = (w * jnp.where(additive, 1, y) for w, y in zip(sizes, (y0, y1)))  # noqa: B905
+    peak = materialize(jnp.maximum(past.peak, jnp.maximum(dy0, dy1)))
+    # Changes relative to the peaks of the values: each component's, and the state's.
+    own = finite_or_zero(peak / step.history.peak)
+    most = largest(peak)
+    common = finite_or_zero(most / largest(step.history.peak))
+
+    relative = jnp.where(additive, sizes.last / y1, sizes.last)
+    flooded = is_flooded(relative, own) & (sizes.last != 0)
+    overflows = sound & flooded & ~additive
+
+    size = jnp.maximum(sizes.first, sizes.last)
+    # What leaves zero has the same relative error at any step size, but is diluted.
+    dilution = jnp.where(is_newborn(sizes.first, size), tolerance.ahead, 1)
+    floor = jnp.where(additive, peak + SIGNED_FLOOR * most, own + SIGNED_FLOOR * common)
+    allowed = rtol * (size * jnp.maximum(dilution, 1) + SIGNED_FLOOR * floor)
+    e_folds = jnp.where(additive, 0, jnp.abs(step.outcome.increment + step.shift))
+    allowed += sizes.noise + limits.rounding * e_folds * size + limits.tiny / limits.eps
+    # A tangent that is NaN stays so, whatever the step.
+    ratio = largest(finite_or_zero(sizes.error / allowed))
+    ratio = jnp.maximum(ratio, effort_ratio(sizes.rounds, ratio))
+    ratio = jnp.where(tolerance.coarse, 0, ratio)
+    ratio = jnp.where(largest(overflows), jnp.inf, ratio)
+    ratio, rounds = over_directions((jnp.where(sound, ratio, 0), sizes.rounds), sound)
+    return TangentError(
+        ratio=materialize(ratio),
+        is_stiff=rounds >= _STIFF_ROUNDS,
+        if_kept=TangentHistory(peak, flooded),
+        if_rejected=past._replace(flooded=past.flooded | overflows),
+    )

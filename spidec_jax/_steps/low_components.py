@@ -1,0 +1,35 @@
+"""The coordinates of derivatives, in a step that cannot be rejected for their sake.
+
+Down to rounding of the largest value, steps are short enough for a derivative in log y
+to follow any inflow. Below that it is in y if an inflow dominates it, and in log y if
+the component is to come back. One choice serves all the *low* components of a step.
+"""
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._backend.lanes import Lanes, Mask, Vector, largest
+from .._charts.point import Point
+from .._model.precision import limits_of
+
+_DOMINANT = -0.75
+"""This power of eps lies between an ordinary ratio and that of a low component."""
+
+
+def is_low(point: Point, most: Lanes) -> Mask:
+    return point.is_rescaled | (point.scale < limits_of(most).eps * most)
+
+
+def flooded_by_tangent(context: tuple, dy: Vector, forcing: Vector) -> Mask:
+    """`context` holds the step's start, and the largest value so far."""
+    start, most = context
+    low = is_low(start, most) & ~start.linear
+    usual = jnp.maximum(largest(dy) / most, 1) * limits_of(dy).eps ** _DOMINANT
+    return low & largest(low & (jnp.maximum(dy, forcing) > usual * start.scale))
+
+
+def comes_back(point: Point, most: Lanes, to_y: Vector) -> Array:
+    """Does the cotangent `to_y` show that the log of a low component matters?"""
+    usual = jnp.maximum(largest(to_y * jnp.abs(point.y)), 1) / jnp.maximum(most, 1)
+    low = is_low(point, most) & ~point.linear
+    return largest(low & (to_y > usual * limits_of(most).eps ** _DOMINANT))

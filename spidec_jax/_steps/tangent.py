@@ -1,0 +1,249 @@
+"""The derivative of a step: collocation on the variational equation, at its nodes.
+
+So nothing that found the values is differentiated, whether sweeps or Newton.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Int
+
+from .._backend.fusion import materialize
+from .._backend.lanes import Lanes, Mask, Stages, Times, Vector, largest
+from .._backend.loops import for_few
+from .._backend.settings import solver_settings
+from .._charts.conservation import restore_totals
+from .._charts.point import Point
+from .._model.model import Model
+from .dense_output import DenseOutput
+from .rates import Rates
+from .refinement import Accuracy
+from .scheme import Scheme
+from .variation import (
+    Preconditioner,
+    Samples,
+    Variation,
+    collocate,
+    coordinate,
+    flows,
+    shake,
+)
+
+_DEFECT_WEIGHT = 0.3
+"""A defect changes sign at each node, so only about this share of it adds up."""
+
+Chooser = Callable[[Any, Vector, Vector], Mask]
+"""From `Setting.flooded`, and the sizes of dy and of h dy' at the start, the mask."""
+
+
+class Inputs(NamedTuple):
+    """What a step is differentiated in. The times are as f knows them."""
+
+    model: Model
+    point: Point
+    t0: Lanes
+    t1: Lanes
+    h: Lanes
+
+    def times(self, tau: np.ndarray) -> Times:
+        tau = tau[:, None].astype(self.h.dtype)
+        return jnp.where(tau == 1, self.t1, self.t0 + tau * (self.t1 - self.t0))
+
+
+class Course(NamedTuple):
+    """What has derivatives."""
+
+    dense: DenseOutput
+    end: Point
+
+
+class Setting(NamedTuple):
+    drift: Vector
+    """As in `Start`."""
+    flooded: Any = False
+    """The components in log y whose tangent is in y all the same."""
+    rtol: Lanes | None = None
+    allowed: Vector | None = None
+    """As in `Step`. These two are given if the tangent's error is controlled."""
+
+
+class Sizes(NamedTuple):
+    """Of the tangent, in its own coordinates. Zero where nothing is differentiated."""
+
+    first: Vector
+    last: Vector
+    error: Vector
+    noise: Vector
+    """What the tolerance of the values does to it."""
+    rounds: Int[Array, " lanes"]
+    """Of the iteration that found it."""
+
+
+def differentiable(
+    scheme: Scheme,
+    inputs: Inputs,
+    course: Course,
+    setting: Setting,
+    choose_flooded: Chooser | None = None,
+) -> tuple[Course, Sizes | None]:
+    """`course`, as a function of `inputs`.
+
+    `Sizes` and `choose_flooded` read the tangents, so they serve forward mode only.
+    """
+
+    @eqx.filter_custom_jvp
+    def stepped(inputs: Inputs, course: Course, setting: Setting) -> tuple:
+        zero = jnp.zeros_like(course.end.scale)
+        sizes = Sizes(zero, zero, zero, zero, zero[0].astype(jnp.int32))
+        totals, dense = inputs.point.totals, course.dense
+        dense = dense._replace(start=dense.start._replace(totals=totals))
+        course = Course(dense, course.end._replace(totals=totals))
+        return course, None if setting.rtol is None else sizes
+
+    @stepped.def_jvp
+    @solver_settings()
+    def _(primals: tuple, tangents: tuple) -> tuple:
+        # Calling it again gives `course` the tangents of any higher derivative.
+        (inputs, _, setting), (course, higher) = primals, stepped(*primals)
+        tangent, sizes = _tangent(
+            scheme, inputs, tangents[0], course, setting, choose_flooded
+        )
+        sizes = jax.tree.map(jnp.maximum, lax.stop_gradient(sizes), higher)
+        return (course, sizes), (tangent, _no_tangent(sizes))
+
+    return stepped(inputs, *lax.stop_gradient((course, setting)))
+
+
+def _no_tangent(tree: Any) -> Any:
+    return jax.tree.map(lambda _: None, tree)
+
+
+def _tangent(
+    scheme: Scheme,
+    inputs: Inputs,
+    changes: Inputs,
+    course: Course,
+    setting: Setting,
+    choose_flooded: Chooser | None,
+) -> tuple[Course, Sizes | None]:
+    rule, (dense, _), start = scheme.rule, course, course.dense.start
+    drift = jnp.where(start.linear, 0, lax.stop_gradient(inputs.h) * setting.drift)
+
+    def sampled(tau: np.ndarray) -> Samples:
+        return Samples.of(dense, drift, tau[:, None].astype(drift.dtype))
+
+    def change_of_flows(tau: np.ndarray, ys: Stages, dys: Stages) -> Stages:
+        def of(inputs: Inputs, ys: Stages) -> Stages:
+            return flows(inputs.model, inputs.times(tau), ys, inputs.h)
+
+        return _pushed(of, (inputs, ys), (changes, jnp.broadcast_to(dys, ys.shape)))
+
+    def at_start(additive: Mask) -> Vector:
+        of = functools.partial(coordinate, additive=additive)
+        return _pushed(of, (inputs.point,), (changes.point,))
+
+    # Radau's rule has no use for the rate at the start.
+    tau = rule.grid[-rule.num_nodes :]
+    samples, flooded = sampled(tau), setting.flooded
+    if choose_flooded is not None:
+        dy = at_start(jnp.ones_like(start.linear))
+        forcing = largest(jnp.abs(change_of_flows(tau, samples.y, dy)))
+        flooded = choose_flooded(flooded, *lax.stop_gradient((jnp.abs(dy), forcing)))
+    additive = start.linear | flooded
+    w0, terms = materialize(at_start(additive)), Variation.of(samples, additive)
+    rates = terms.rate(change_of_flows(tau, samples.y, terms.unit * w0), w0)
+    first, b = rates[0], rates[-rule.size :]
+    if rule.family == "lobatto":
+        b -= rule.inverse[:, :1, None].astype(b.dtype) * first
+
+    samples, terms = jax.tree.map(lambda x: x[-rule.size :], (samples, terms))
+    model, times, h = inputs.model, inputs.times(rule.grid[1:]), inputs.h
+    _, push = jax.linearize(lambda ys: flows(model, times, ys, h), samples.y)
+    newton = Preconditioner.of(
+        scheme.system, model, start, (times, h, samples), setting.drift, additive
+    )
+    accuracy = None
+    if setting.rtol is not None:
+        noise = Accuracy.rounding_floor(setting.rtol, jnp.abs(w0) + largest(jnp.abs(b)))
+        accuracy = Accuracy(setting.rtol, materialize(jnp.abs(w0) + noise))
+    x, converged, rounds = collocate(
+        rule,
+        lambda x: terms.rate(push(materialize(terms.unit * x)), x),
+        materialize(b),
+        newton,
+        accuracy,
+    )
+    if accuracy is not None:
+        # Such a step is rejected, unless time can resolve no shorter one.
+        x = jnp.where(converged | ~jnp.isfinite(b), x, 0)
+    x = materialize(x)
+
+    def through(matrix: np.ndarray) -> Array:
+        """As `Rates.through`, for the polynomial that has these increments."""
+        rates = np.vstack([np.eye(rule.size + 1)[:1], rule.inverse])
+        return Rates(first, x).through(matrix @ rates)
+
+    series, w1 = through(rule.mean_series), w0 + x[-1]
+    tangent = _as_tangent(inputs, changes, course, additive, (w0, series, w1))
+    if setting.rtol is None or setting.allowed is None:
+        return tangent, None
+
+    # The defect between two nodes; and again, with y and w moved by their tolerances.
+    middle = rule.size // 2
+    between = rule.grid[middle : middle + 2].mean(keepdims=True)
+    samples, w = sampled(between), w0 + through(rule.integral_to(between))
+    terms, moves = Variation.of(samples, additive), np.stack([0 * shake(w0), shake(w0)])
+    ys = samples.y + moves * setting.allowed * jnp.where(start.linear, 1, samples.y)
+    w *= 1 + moves[:, ::-1] * setting.rtol
+    rates = terms.rate(change_of_flows(between.repeat(2), ys, terms.unit * w), w)
+    defects = rates[0] - through(rule.rate_at(between)[0]), rates[1] - rates[0]
+    defects = lax.stop_gradient(jnp.stack(defects))
+    if newton is not None:
+        solve = newton.solve
+        stages = jnp.broadcast_to(defects[:, None], (2, *x.shape))
+        defects = for_few(lambda x: largest(jnp.abs(solve(x))), stages)
+    error, noise = jnp.abs(defects)
+    sizes = Sizes(jnp.abs(w0), jnp.abs(w1), _DEFECT_WEIGHT * error, noise, rounds)
+    return tangent, sizes
+
+
+def _pushed(fn: Callable[..., Array], primals: tuple, tangents: tuple) -> Array:
+    value, change = eqx.filter_jvp(fn, primals, tangents)
+    return jnp.zeros_like(value) if change is None else change
+
+
+def _as_tangent(
+    inputs: Inputs,
+    changes: Inputs,
+    course: Course,
+    additive: Mask,
+    w: tuple[Vector, Stages, Vector],
+) -> Course:
+    """`w` is given at the start, as the series of `DenseOutput`, and at the end."""
+    (dense, end), (w0, series, w1), tangent = course, w, _no_tangent(course)
+    start, totals = dense.start, changes.point.totals
+    apart = additive & ~start.linear
+    # What has run out stays out.
+    w1 = jnp.where((inputs.point.scale > 0) & (end.scale == 0), 0, w1)
+
+    def at(point: Point, w: Vector, in_offset: Mask) -> Point:
+        scale = jnp.where(in_offset, 0, w * jnp.where(additive, 1, point.scale))
+        offset = None if point.offset is None else jnp.where(in_offset, w, 0)
+        return _no_tangent(point)._replace(scale=scale, totals=totals, offset=offset)
+
+    to_end = at(end, w1, apart & end.is_rescaled)
+    if inputs.model.conserve is not None:
+        primals = end, inputs.model.conserve
+        _, to_end = eqx.filter_jvp(restore_totals, primals, (to_end, None))
+    to_dense = tangent.dense._replace(
+        start=at(start, w0, apart),
+        series=jnp.where(apart, 0, series),
+        offsets=None if dense.offsets is None else jnp.where(apart, series, 0),
+    )
+    return Course(to_dense, to_end)

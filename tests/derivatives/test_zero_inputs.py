@@ -1,0 +1,136 @@
+"""Derivatives in an inflow, a dose or a start that is zero or tiny."""
+
+import functools
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.integrate import solve_ivp
+
+import spidec_jax as sp
+
+from ..common import as_it_is, both_solvers, through_diffrax, with_many_inputs
+
+ROUTES = ["tangents", "adjoint", "diffrax, forward", "diffrax, reverse"]
+every_route = pytest.mark.parametrize("route", ROUTES)
+both_precisions = pytest.mark.parametrize("double", [True, False], ids=["64", "32"])
+
+
+def jacobian(route, solver, f, read):
+    """Of `read(y(end))`, in `args`; a function of those, y0 and the end."""
+
+    def last(args, y0, end, **options):
+        ts = jnp.stack([0, end / 3, end])
+        if not route.startswith("diffrax"):
+            wrap = with_many_inputs if route == "adjoint" else as_it_is
+            return read(sp.solve(wrap(f, args), y0, ts, args, solver=solver).ys[-1])
+        double = jax.config.jax_enable_x64
+        options |= {"rtol": 1e-6 if double else 1e-5, "atol": 1e-12, "solver": solver}
+        return read(through_diffrax(f, y0, ts, args, **options).ys[-1])
+
+    if route == "diffrax, forward":
+        last = functools.partial(last, adjoint=diffrax.ForwardMode())
+        return jax.jit(jax.jacfwd(last))
+    return jax.jit(jax.grad(last))
+
+
+def epidemic(t, y, args):
+    infections = args[1] * y[0] * y[1]
+    return jnp.array([-infections, infections - y[1] + args[0], y[1]])
+
+
+@functools.cache
+def epidemic_slopes(end):
+    """Of S, in an inflow of cases that is zero and in the contact rate."""
+
+    def with_tangents(t, x):
+        s, i = x[:2]
+        slopes = np.array([[-2 * i, -2 * s], [2 * i, 2 * s - 1]]) @ x[2:].reshape(2, 2)
+        slopes += [[0, -s * i], [1, s * i]]
+        return [-2 * s * i, (2 * s - 1) * i, *slopes.ravel()]
+
+    start = [0.99, 0.01, 0, 0, 0, 0]
+    solution = solve_ivp(
+        with_tangents, (0, end), start, "DOP853", rtol=1e-11, atol=1e-14
+    )
+    return solution.y[2:4, -1]
+
+
+@pytest.mark.slow
+@both_solvers
+@every_route
+@both_precisions
+def test_imported_cases_after_an_epidemic(solver, route, double):
+    with jax.enable_x64(double):
+        slopes = jacobian(route, solver, epidemic, lambda y: y[0])
+        y0 = jnp.array([0.99, 0.01, 0])
+        for inflow in [0, 1e-20, 1e-30, 1e-100]:
+            for end in [120.0, 365.0, 1500.0]:
+                got = slopes(jnp.array([inflow, 2.0]), y0, end)
+                np.testing.assert_allclose(
+                    got, epidemic_slopes(end), 1e-4 if double else 1e-3
+                )
+
+
+@pytest.mark.parametrize(
+    "route",
+    [
+        ROUTES[1],
+        *(pytest.param(x, marks=pytest.mark.slow) for x in ROUTES[::2] + ROUTES[3:]),
+    ],
+)
+@both_precisions
+def test_a_source_that_is_off_beside_a_decay(route, double):
+    with jax.enable_x64(double):
+        slopes = jacobian(route, sp.SPIDeC(), lambda t, y, p: p[0] - p[1] * y, jnp.sum)
+        for end in [1.0, 10.0, 72.0, 2000.0]:
+            source, decay = slopes(jnp.array([0.0, 1]), jnp.array([100.0]), end)
+            assert source == pytest.approx(-np.expm1(-end), rel=1e-4)
+            assert decay == pytest.approx(
+                -100 * end * np.exp(-end), rel=1e-3, abs=1e-12
+            )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("wrap", [as_it_is, with_many_inputs], ids=ROUTES[:2])
+@pytest.mark.parametrize("by_event", [False, True])
+def test_a_bolus_of_nothing_into_what_has_decayed(wrap, by_event):
+    @jax.jit
+    @jax.grad
+    def slope(amount, time):
+        options = {"doses": (time[None], amount[None])}
+        if by_event:
+            event = sp.Event(lambda t, y, _: t - time, lambda t, y, _: y + amount)
+            options = {"events": event}
+        f = wrap(lambda t, y, _: -y, amount)
+        return sp.solve(f, 100.0, jnp.stack([0, time + 1]), **options).ys[-1]
+
+    with jax.enable_x64(False):
+        for time in [1.0, 30.0, 72.0, 1000.0]:
+            assert slope(0.0, time) == pytest.approx(np.exp(-1), rel=1e-3)
+
+
+@pytest.mark.slow
+@both_solvers
+@pytest.mark.parametrize("route", ROUTES[:2])
+def test_one_component_returns_from_a_trough_while_another_is_fed(solver, route):
+    def f(t, y, p):
+        return jnp.array([p[0] * (t - 50) * y[0], p[1] - 30 * y[1]])
+
+    slopes = jacobian(route, solver, f, jnp.sum)
+    got = slopes(jnp.array([1.0, 0]), jnp.ones(2), 100.01)
+    e_folds = 100.01 * 0.01 / 2
+    np.testing.assert_allclose(got, [e_folds * np.exp(e_folds), 1 / 30], rtol=1e-4)
+
+
+@pytest.mark.slow
+@both_solvers
+@pytest.mark.parametrize("route", ROUTES[:2])
+def test_a_forcing_of_no_amplitude(solver, route):
+    def f(t, y, p):
+        return 1 + p[0] * jnp.sin(40 * t) - y
+
+    slope = jacobian(route, solver, f, jnp.sum)(jnp.zeros(1), jnp.ones(1), 30.0)
+    assert slope[0] == pytest.approx((np.sin(1200) - 40 * np.cos(1200)) / 1601, 1e-4)
