@@ -93,9 +93,9 @@ class AbstractSPIDeC(diffrax.AbstractAdaptiveSolver):
         layout = Layout.of(y0)
         if not layout.size:
             return None
-        model, y, _ = self._prepare(terms, t0, t1, y0, args)
+        model, y, (start, *_) = self._prepare(terms, t0, t1, y0, args)
         with solver_settings():
-            return Memory.at_start(model, y).packed()
+            return Memory.at_start(model, start, y).packed()
 
     def step(
         self,

@@ -4,19 +4,27 @@ It is the transpose of the code that the solve itself ran there. If the inputs d
 that time, the state goes on for so long by the old f, and not by the new.
 """
 
+import functools
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .._backend.lanes import Lanes, Mask, Vector, anywhere, choose, largest
+from .._backend.lanes import Lanes, Mask, Vector, anywhere, choose, largest, total
+from .._backend.traced import Use
+from .._charts.chart import chart_rate
 from .._loops.crossing import reach
 from .._loops.ivp import IVP, Position, pass_stop
 from .._loops.margins import Path
+from .._steps.dense_output import DenseOutput
 from .._steps.variation import coordinate
 from .cotangents import Cotangent, add
 from .substep import Substep
+
+_SLOPE_ERROR = 100
+"""In tolerances, the most by which a step's slope errs between its nodes."""
 
 
 def over_jump(
@@ -34,41 +42,70 @@ def over_jump(
     """
     step, (w, additive, to_t), ivp = at.step, after, eqx.combine(inputs, fixed)
     at_stop = step.t1 >= ivp.schedule.next_stop(step.passed)
-    crossed = step.crossing is not None and largest(step.crossing.lead)
+    crossed = (
+        jnp.zeros_like(arrives)
+        if step.crossing is None
+        else largest(step.crossing.lead)
+    )
     jumps = arrives & (at_stop | crossed)
 
-    def arrival(inputs: IVP, change: Cotangent) -> tuple[Vector, Lanes]:
+    start, span = step.dense.start, step.t1 - step.t0
+    tau = (step.reached - step.t0) / span
+    here = start._replace(
+        scale=at.samples.y[-1], exponent=start.exponent + tau * step.drift, offset=None
+    )
+
+    def arrival(rate: Vector, inputs: IVP, change: Cotangent) -> tuple[Vector, Lanes]:
+        """Of the state's tangent line, which is all that a first derivative sees."""
         ivp = eqx.combine(inputs, fixed).during(step.passed, step.modes)
-        start, dense = step.dense.start, step.dense
-        offset = change.y if start.offset is None else start.offset + change.y
-        scale = start.scale * jnp.where(start.linear, 1, 1 + change.log)
-        start = start._replace(
-            scale=scale + jnp.where(start.linear, offset, 0),
-            offset=jnp.where(start.linear, 0, offset),
+        point = here._replace(
+            scale=here.scale
+            + jnp.where(here.linear, change.y, here.scale * change.log),
+            offset=jnp.where(here.linear, 0, change.y),
         )
-        dense = dense._replace(start=start)
-        t1 = jnp.where(at_stop, ivp.schedule.next_stop(step.passed), step.t1)
-        end = dense.moved((t1 - step.t0) / (step.t1 - step.t0))
-        position = Position(step.t0, start, step.passed, step.modes)
+        line = DenseOutput(point, rate[None], None, ivp.model.signed, None)
+        position = Position(step.reached, point, step.passed, step.modes)
+        t1 = jnp.where(
+            at_stop & ~crossed, ivp.schedule.next_stop(step.passed), step.reached
+        )
+        end = line.moved((t1 - step.reached) / span)
         if step.crossing is None:
             position = pass_stop(ivp, position._replace(t=t1, point=end))[0]
         else:
-            path = Path(ivp, position, step.t1, dense)
+            path = Path(ivp, position, step.reached + span, line)
             position = reach(path, (t1, end), step.crossing, jumps).position
         return coordinate(position.point, additive), position.t
 
-    def jumped() -> tuple[Cotangent, IVP]:
-        zero = jnp.zeros_like(w)
-        more, found = eqx.filter_vjp(arrival, inputs, Cotangent(zero, zero))[1](
-            (w, to_t)
+    def jumped() -> tuple[Cotangent, Lanes, IVP]:
+        zero, rate = jnp.zeros_like(w), at.samples.slope[-1]
+        if step.crossing is not None:
+            rate = _rate_at_root(ivp, at)
+        _, pull = eqx.filter_vjp(
+            functools.partial(arrival, rate), inputs, Cotangent(zero, zero)
         )
-        found = found._replace(
-            log=jnp.where(step.dense.start.linear, found.y * at.y, found.log)
-        )
-        return choose(jumps, (found, add(to_inputs, more)), (unchanged, to_inputs))
+        more, found = pull((w, to_t))
+        found = found._replace(log=jnp.where(here.linear, found.y * at.y, found.log))
+        along_f = total(found.pick(here.linear) * rate) / span
+        return choose(jumps, (found, -along_f, add(to_inputs, more)), passed)
 
-    found = unchanged
+    passed = unchanged, jnp.where(jumps, -at.along_f(unchanged), to_t), to_inputs
     acts = ivp.schedule.amounts is not None or step.crossing is not None
-    if acts or jax.tree.leaves(inputs.schedule):
-        found, to_inputs = lax.cond(anywhere(jumps), jumped, lambda: (found, to_inputs))
-    return found, jnp.where(jumps, -at.along_f(found), to_t), to_inputs
+    if not acts and not jax.tree.leaves(inputs.schedule):
+        return passed
+    return lax.cond(anywhere(jumps), jumped, lambda: passed)
+
+
+def _rate_at_root(ivp: IVP, at: Substep) -> Vector:
+    """From f, so that it cancels that after the root wherever f does not jump.
+
+    But where stiffness magnifies the error of y, the polynomial's slope is the better.
+    """
+    step, y, slope = at.step, at.samples.y[-1], at.samples.slope[-1]
+    model, linear = ivp.during(step.passed, step.modes).model, step.dense.start.linear
+    value = model(ivp.schedule.user_time(step.reached, step.passed), y, Use.SELDOM)
+    h = ivp.schedule.direction * (step.t1 - step.t0)
+    rate = h * chart_rate(value, y, linear, model.per_capita)
+    assert ivp.rtol is not None
+    size = jnp.where(linear, largest(jnp.abs(y)), 1) + jnp.abs(slope)
+    stiff = largest(~(jnp.abs(rate - slope) <= _SLOPE_ERROR * ivp.rtol * size))
+    return jnp.where(stiff, slope, rate)

@@ -177,7 +177,7 @@ class Substep(NamedTuple):
             step.drift / (direction * _span(step)),
             additive,
         )
-        floors = _floors(scales, w, additive, ivp.rtol)
+        floors = _floors(self, scales, w, additive, ivp.rtol)
         last = lax.broadcasted_iota(jnp.int32, (RULE.size, 1, 1), 0) == RULE.size - 1
         accuracy = Accuracy(_ITERATED * ivp.rtol, floors.pick(additive))
         b = jnp.where(last, w, 0)
@@ -229,13 +229,19 @@ def _span(step: StoredStep) -> Lanes:
     return step.t1 - step.t0
 
 
-def _floors(scales: Scales, w: Vector, additive: Mask, rtol: Lanes) -> Cotangent:
-    """Below these sizes, the tolerance is absolute."""
+def _floors(
+    at: Substep, scales: Scales, w: Vector, additive: Mask, rtol: Lanes
+) -> Cotangent:
+    """Below these sizes the tolerance is absolute. Each serves both coordinates."""
     now = jnp.abs(jnp.where(additive, lax.stop_gradient(w), 0))
     of_y = SIGNED_FLOOR * (scales.usual + SIGNED_FLOOR * scales.peak)
-    return Cotangent(
-        SIGNED_FLOOR * scales.log_peak, of_y + Accuracy.rounding_floor(rtol, now)
-    )
+    of_y += Accuracy.rounding_floor(rtol, now)
+    of_log, y = SIGNED_FLOOR * scales.log_peak, lax.stop_gradient(at.y)
+    # What is in y for the values may pass through zero, and has no logarithm.
+    only_one = at.step.dense.start.linear | at.is_deep
+    least = jnp.minimum(of_log, of_y * y)
+    floors = jnp.where(only_one, of_log, least), jnp.where(only_one, of_y, least / y)
+    return Cotangent(*map(materialize, floors))
 
 
 def _errors(

@@ -19,17 +19,13 @@ from jaxtyping import Array, Float, PyTree
 
 from .._backend.autodiff import forward_primitives
 from .._loops.ivp import IVP, Result, split
+from .._model.switches import LOOSE_JUMPS
 
 _MOST_INPUTS, _MOST_DEAR = 12, 4
 """Past about this many tangents, the adjoint is the quicker; or past the second, if
 each of them takes its own linear solves."""
 _INFINITE_SLOPES = {"sqrt", "cbrt", "pow", "acos", "asin", "acosh"}
 """They make NaN of a zero tangent, where reverse mode may never need it."""
-_LOOSE_JUMPS = (
-    "f has more comparisons than the solver follows, or some that it cannot. If f "
-    "jumps at one of them, the derivative leaves out the share of that jump. Write a "
-    "kink with jnp.maximum or jnp.minimum, and a jump as a steep jax.nn.sigmoid."
-)
 
 
 class Jacobian(NamedTuple):
@@ -106,7 +102,7 @@ def suits_tangents(wanted: list[bool], ivp: IVP) -> bool:
 
 def warn_of_loose_jumps(ivp: IVP) -> None:
     if ivp.model.has_loose_jumps:
-        warnings.warn(_LOOSE_JUMPS, RuntimeWarning, stacklevel=1)
+        warnings.warn(LOOSE_JUMPS, RuntimeWarning, stacklevel=1)
 
 
 def _unit(x: Array) -> Array:

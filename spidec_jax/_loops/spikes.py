@@ -12,7 +12,7 @@ from jax import lax
 
 from .._backend.lanes import Lanes, Vector, largest, total
 from .._backend.traits import Traits
-from .._model.precision import finite_or_zero
+from .._model.precision import finite_or_zero, limits_of
 from .._steps.start import Start
 from .ivp import IVP, Position
 
@@ -32,18 +32,19 @@ def delay_of_end(
     model, h, shown = ivp.model, t1 - t, ~start.point.is_rescaled
     y, rate = jnp.where(shown, start.y, 0), jnp.where(shown, start.value, 0)
     change = ivp.schedule.direction * h * (rate * y if model.per_capita else rate)
-    direction = jnp.zeros_like(y)
+    direction, least = jnp.zeros_like(y), 0
     # What f does at a set time, or by a jump, must keep its place on the grid.
     if not model.traits & (Traits.TIME | Traits.JUMP) and model.switches is None:
         # In y, not log y, so that the tangent of a mere trace cannot move the steps.
         direction = change / largest(jnp.abs(change))
+        least = _LEAST_CHANGE * jnp.abs(y) + limits_of(y).eps ** 0.5 * largest(peak)
     elif model.guarded is not None:
         # What runs out as a root does, y' = -√y, has no slope left at zero to tell how
         # that time moves. So the steps take the derivative over on the way there.
         fall = jnp.where(model.guards & (y > 0) & (y < _REMNANT * peak), -change / y, 0)
         fastest = (fall > _LEAST_CHANGE) & (fall == largest(fall))
-        direction, y = -fastest.astype(y.dtype), 0 * y
+        direction = -fastest.astype(y.dtype)
     # The damped least-squares fit of a shift in time to a change of y.
-    size = total(jnp.abs(direction) * (jnp.abs(change) + _LEAST_CHANGE * jnp.abs(y)))
+    size = total(jnp.abs(direction) * (jnp.abs(change) + least))
     sharp = (h < _SHARP * t) & (t1 < ivp.schedule.next_stop(passed))
     return jnp.where(sharp, finite_or_zero(-direction * (h / size)), 0)

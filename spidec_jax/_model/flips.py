@@ -33,8 +33,7 @@ class Turn(NamedTuple):
 
 
 def first_modes(hybrid: Hybrid, modes: Modes, at: Place) -> Modes:
-    floors = jnp.full(modes.held.shape, jnp.nan, at.y.dtype)
-    return modes._replace(held=hybrid.gauge(modes.held, *at, floors).used)
+    return modes._replace(held=hybrid.natural_modes(*at))
 
 
 def floors_below(margin: Array, band: Array) -> Array:

@@ -31,7 +31,7 @@ from .labels import is_labelled
 from .layout import Layout, is_number_list
 from .precision import limits_of
 from .sliding import Modes
-from .switches import Switches
+from .switches import Switches, Unfollowed
 
 T = TypeVar("T")
 
@@ -83,6 +83,17 @@ class Model(eqx.Module):
     or out of an empty one, and log y serves all that are positive."""
     constants: list[Array] | None = None
     """Those of f as written, while `field` is held in some modes."""
+    unfollowed: Unfollowed | None = eqx.field(static=True, default=None)
+    """If steps do not end at switches, what finds them for a derivative."""
+
+    def with_switches(self) -> tuple["Model", bool]:
+        """For `each_member`, if they are `unfollowed`; and whether any are missed."""
+        if self.unfollowed is None:
+            return self, False
+        switches, loose = self.unfollowed.switches
+        whole = replace(self.unfollowed.field, constants=self.field.constants)
+        constants = with_tables(whole, switches and switches.programs).constants
+        return replace(self, switches=switches, constants=constants), loose
 
     def during(
         self, inflow: Vector | None, modes: Modes | None, sliding: bool
@@ -224,6 +235,9 @@ def trace_model(
         None if per_capita else _guarded(layout.size, switches, len(extras.events)),
         loose,
         per_capita or _is_proportional(traced, traits),
+        unfollowed=None
+        if extras.follows_switches or whole.is_eager
+        else Unfollowed(replace(whole, constants=[]), positive is None, per_capita),
     )
 
 

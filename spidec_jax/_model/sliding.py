@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Int
 
-from .._backend.holding import Gauge, Held
+from .._backend.holding import Gauge, Held, mode_type
 from .._backend.programs import run
 from .._backend.rounding import with_term_sizes
 from .precision import finite_or_zero, limits_of
@@ -56,6 +56,12 @@ class Hybrid(NamedTuple):
         self, held: Array, t: Array, y: Array, floors: Array | None = None
     ) -> Gauge:
         return Gauge(*run(self.programs.gauge, *self._inputs(held, t, y, floors)))
+
+    def natural_modes(self, t: Array, y: Array) -> Array:
+        """Those that f as written is in."""
+        count = len(self.programs.jumps)
+        held, floors = jnp.zeros(count, mode_type(y)), jnp.full(count, jnp.nan, y.dtype)
+        return self.gauge(held, t, y, floors).used
 
     def band(self, held: Array, t: Array, y: Array) -> Array:
         """How far rounding can move each margin."""

@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from .._backend.holding import MOST_JUMPS, Held, mode_type
+from .._backend.holding import MOST_JUMPS, Held, hold, mode_type
 from .._backend.lanes import anywhere
 from .._backend.programs import input_types, program_of, run
 from .._backend.slopes import with_finite_slopes
@@ -21,6 +21,12 @@ from .._backend.traits import Traits
 from .sliding import Hybrid, Modes
 
 T = TypeVar("T")
+
+LOOSE_JUMPS = (
+    "f has more comparisons than the solver follows, or some that it cannot. If f "
+    "jumps at one of them, the derivative leaves out the share of that jump. Write a "
+    "kink with jnp.maximum or jnp.minimum, and a jump as a steep jax.nn.sigmoid."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,3 +137,23 @@ class Switches:
             for x in (self.field.program, self.field.compact)
         )
         return replace(self.field, program=program, compact=compact)
+
+
+@dataclass(frozen=True, eq=False)
+class Unfollowed:
+    """The switches of f, found when first asked for. Only a derivative asks."""
+
+    field: Traced
+    """f as written, without its constants."""
+    unsigned: bool
+    per_capita: bool
+
+    @functools.cached_property
+    def switches(self) -> tuple[Switches | None, bool]:
+        """And whether f has jumps beside those."""
+        assert not callable(self.field.program)
+        try:
+            held, loose = hold(self.field.program, 0, self.unsigned)
+        except ValueError:  # They are in a long loop.
+            return None, True
+        return held and Switches.of(held, self.field, self.per_capita), loose

@@ -13,6 +13,7 @@ from .._backend.lane_function import LaneFunction
 from .._backend.lanes import Lanes, Stages, Vector, choose, largest
 from .._backend.packing import Packed
 from .._charts.point import Point, check_start, point_at
+from .._model.flips import Place
 from .._model.model import Model
 from .._model.precision import limits_of
 from .._model.status import Status
@@ -21,6 +22,7 @@ from .gauss_seidel import MODE_MISS
 from .history import History
 from .low_components import comes_back, flooded_by_tangent, is_low
 from .predictor import Predictor
+from .saltation import past_jumps
 from .scheme import Control, Scheme, node_times
 from .spectrum import mode_error
 from .start import Plan, start_at
@@ -49,11 +51,13 @@ class Memory(NamedTuple):
     disturbance: Disturbance
     longest: Lanes
     """Of the steps so far; infinite once they have shown that they adapt."""
+    before: Place
+    """The last step's start."""
 
     @staticmethod
-    def at_start(model: Model, y: Vector) -> "Memory":
+    def at_start(model: Model, t: Lanes, y: Vector) -> "Memory":
         parts = Predictor.cold(y), History.at_start(y), Disturbance.at_start(y)
-        return Memory(point_at(model, y), *parts, jnp.zeros_like(y[0]))
+        return Memory(point_at(model, y), *parts, jnp.zeros_like(y[0]), Place(t, y))
 
     def packed(self) -> "Packed[Memory]":
         return Packed.of(self, lambda x: (*x.point[:2], x.point.totals))
@@ -80,6 +84,7 @@ class Memory(NamedTuple):
             point=point,
             predictor=self.predictor.ended_if(changed | jumped),
             history=history._replace(peak=peak),
+            before=self.before._replace(y=jnp.where(changed, y, self.before.y)),
         )
 
 
@@ -121,7 +126,7 @@ def delegated_step(scheme: Scheme, request: Request) -> Reply:
 def _step(scheme: Scheme, request: Request) -> Reply:
     model, _, y, t0, t1, h, jumped, to_y = request
     memory = request.memory.opened().resumed(model, y, jumped)
-    point, predictor, history, disturbance, longest = memory
+    point, predictor, history, disturbance, longest, before = memory
     span, clock = lax.stop_gradient((jnp.abs(h), jnp.abs(t1)))
     coarse = span < _COARSE_ROUNDINGS * limits_of(h).eps * clock
     adapts = jnp.isinf(longest) | ((longest > 0) & (span > _LONGER * longest))
@@ -166,13 +171,19 @@ def _step(scheme: Scheme, request: Request) -> Reply:
         flooded = is_low(step.start, tolerance.most) & ~back
         setting, chooser = setting._replace(flooded=flooded), None
     course = Course(step.dense(scheme.rule, still), step.end)
-    inputs = Inputs(model, memory.point, t0, t1, h)
+    now = Place(t0, start.y)
+    inputs = Inputs(model, past_jumps(model, memory.point, now, before), t0, t1, h)
     dense, end = differentiable(scheme, inputs, course, setting, chooser)[0]
     # A failed step must leave finite values, or the next step size is NaN.
     end = choose(status > 0, point, end)
     series = jnp.where(status > 0, 0, dense.series)
     memory = Memory(
-        end._replace(offset=None), step.predictor, step.history, disturbance, longest
+        end._replace(offset=None),
+        step.predictor,
+        step.history,
+        disturbance,
+        longest,
+        now,
     )
     assert dense.offsets is not None
     return Reply(
@@ -221,7 +232,7 @@ def _moving(reply: Reply) -> tuple[Array, ...]:
 
 
 def _for_reverse(request: Request, cotangents: list[Array | None]) -> Request:
-    """The first two of `_moving` take the cotangent of y: at the end, and on the way."""
+    """The first two of `_moving` take the cotangent of y, at the end and inside."""
     sizes = (jnp.abs(x) for x in cotangents[:2] if x is not None)
     to_y = functools.reduce(jnp.maximum, sizes, jnp.zeros_like(request.y))
     return request._replace(to_y=lax.stop_gradient(to_y))

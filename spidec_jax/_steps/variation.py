@@ -139,7 +139,9 @@ class Preconditioner(NamedTuple):
         equations = Equations(model, first, start.linear, times, h)
         values = model.at_nodes(times, samples.y, Use.EACH_STEP)
         increments = jnp.where(
-            start.linear, samples.y - samples.y[0], samples.increment - samples.increment[0]
+            start.linear,
+            samples.y - samples.y[0],
+            samples.increment - samples.increment[0],
         )
         node = Node(times, increments, samples.y, values)
         frozen = Linearisation.of(system, equations, node, jnp.zeros_like(start.linear))

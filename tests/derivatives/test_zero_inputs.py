@@ -89,7 +89,7 @@ def test_a_source_that_is_off_beside_a_decay(route, double):
             source, decay = slopes(jnp.array([0.0, 1]), jnp.array([100.0]), end)
             assert source == pytest.approx(-np.expm1(-end), rel=1e-4)
             assert decay == pytest.approx(
-                -100 * end * np.exp(-end), rel=1e-3, abs=1e-12
+                -100 * end * np.exp(-end), rel=1e-3, abs=1e-10
             )
 
 

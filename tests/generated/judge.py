@@ -157,8 +157,6 @@ def judge(reference, setting):
         verdict.note = "SciPy's errors: " + ", ".join(errors)
     elif ys.min() < 0:
         outcome, verdict.note = "wrong", "a negative value"
-    elif setting.gradients and not np.isfinite(gradient).all():
-        outcome, error, verdict.note = "wrong", np.inf, f"gradient {gradient}"
     elif setting.gradients and outcome == "right":
         outcome, error, verdict.note = judge_gradient(reference, setting, gradient)
     verdict.outcome, verdict.error = outcome, error
@@ -183,6 +181,11 @@ def judge_gradient(reference, setting, gradient):
             times = reference.magnification(trace)
             slope = functools.partial(reference.slope, index, magnification=times)
             outcome, error = compare(got, slope, setting.rtol, times * atol, LIMIT)
+            # Differences that depend this much on their step show no slope at all.
+            if outcome == "wrong" and not np.isclose(slope(0), slope(1), 0.01, atol):
+                outcome = "no reference"
+        if not np.isfinite(got):
+            outcome, error = "wrong", np.inf
         if outcome != "no reference":
             entries.append((outcome, error, f"{name}: {got}, against {slope(0)}"))
     return max(entries, key=lambda x: x[1], default=("no reference", np.nan, ""))

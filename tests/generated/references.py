@@ -266,7 +266,7 @@ class Reference:
         return None if np.isnan(slope) else slope
 
     def is_at_a_cusp(self, index):
-        """Does that trace reach an empty component, in which f has an infinite slope?"""
+        """Does that trace reach an empty component, in which f has no slope?"""
         case, values = self.case, self.values(0)
         cusps = CUSPS.get(case.family, lambda k: [])(case.args["k"])
         component = self.trace_units[index].argmax()
