@@ -48,28 +48,25 @@ def pull_back(
 
     def solve_on(carry: tuple) -> tuple:
         k, now, slots, segment = carry
-        now, segment = solve_segment(controller, ivp, k, now, segment)
-        return k + 1, now, slots, segment
+        slots = tape.write(slots, k, now)
+        now, segment = solve_segment(controller, ivp, k, now.opened(), segment)
+        return k + 1, now.packed(), slots, segment
 
     def pass_segment(carry: _Carry) -> _Carry:
         first_run = carry.left < 0
 
         def goes_on(inner: tuple) -> Array:
-            running = (inner[0] == 0) | anywhere(inner[1].state.running)
+            running = (inner[0] == 0) | anywhere(inner[1].opened().state.running)
             return jnp.where(first_run, running, inner[0] < carry.left)
-
-        def store_and_solve(inner: tuple) -> tuple:
-            k, now, slots, segment = inner
-            return solve_on((k, now, tape.write(slots, k, now), segment))
 
         k = jnp.where(first_run, 0, tape.resume_from(carry.left))
         k, now, slots, segment = lax.while_loop(
             goes_on,
-            store_and_solve,
+            solve_on,
             (k, tape.read(carry.tape, k), carry.tape, carry.segment),
         )
         old = carry.backward
-        new = _at_end(controller, problem, ivp, now)._replace(inputs=None)
+        new = _at_end(controller, problem, ivp, now.opened())._replace(inputs=None)
         new = choose(first_run, new, old._replace(inputs=None))
         backward = lax.while_loop(
             lambda x: anywhere(x.attempt >= (k - 1) * length),
@@ -80,9 +77,12 @@ def pull_back(
 
     carry = _Carry(
         left=jnp.int32(-1),
-        tape=tape.blank(start),
+        tape=tape.blank(start.packed()),
         segment=Segment.blank(controller, ivp, start),
-        backward=_at_end(controller, problem, ivp, start),
+        backward=jax.tree.map(
+            jnp.zeros_like,
+            jax.eval_shape(lambda: _at_end(controller, problem, ivp, start)),
+        ),
     )
     end = lax.while_loop(lambda carry: carry.left != 0, pass_segment, carry).backward
     to_inputs = add(end.inputs, _at_start(problem, end))

@@ -14,10 +14,11 @@ from jaxtyping import Array, Bool, Int
 
 from .._backend.exp import rough_log
 from .._backend.fusion import materialize
-from .._backend.lanes import Lanes, Mask, Vector, largest, take, total
+from .._backend.lanes import Lanes, Mask, Vector, take, total
 from .._backend.multilinear import Sparse
 from .._charts.point import Point
 from .._loops.ivp import IVP
+from .._loops.spikes import is_sharp
 from .._loops.state import resolution
 from .._steps.newton_system import NewtonSystem
 from .cotangents import Cotangent, add_to_rows, zeros
@@ -137,16 +138,17 @@ def step_back(
     )
     kept = result.kept
 
-    # At a step's start, f is known. In a spike, w is set to agree with `to_t`.
     arrived = kept & (parts <= 1)
     leaves = arrived & ~pending
     new_w, to_t = jnp.where(kept, result.w, w), to_t + result.to_t
+    # At a step's start f is known, and w · f renews `to_t`. But in a sharp step its
+    # terms cancel: there `to_t` is carried on, and in a spike it corrects w.
     start = step.dense.start
     per_w = jnp.where(additive & ~start.linear, start.y, 1)
     along_f = total(new_w * per_w * step.rate)
     delay = jnp.where(leaves, step.delay, 0)
     new_w += delay * jnp.where(additive, 1, start.scale) * (along_f + to_t)
-    to_t = jnp.where(leaves & ~largest(delay != 0), -along_f, to_t)
+    to_t = jnp.where(leaves & ~is_sharp(step.t0, step.t1), -along_f, to_t)
 
     h = lax.stop_gradient(t - earlier)
     factor = _SAFETY * jnp.exp(-rough_log(result.ratio) / ORDER).astype(h.dtype)

@@ -167,7 +167,7 @@ class Substep(NamedTuple):
 
         def slope(x: Stages) -> Stages:
             to_y = pull(materialize(x * terms.per_unit))[0]
-            return terms.unit * to_y - terms.growth * x
+            return materialize(terms.unit * to_y - terms.growth * x)
 
         newton = Preconditioner.of(
             system and replace(system, rule=RULE),  # pyright: ignore[reportArgumentType]

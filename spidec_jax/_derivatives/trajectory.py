@@ -64,13 +64,21 @@ class Checkpoint(NamedTuple):
     """Without Newton's matrix, which is large."""
     cursor: Cursor
     last_kept: Int[Array, " lanes"]
-    handed_over: Bool[Array, ""]
+    handed_over: Bool[Array, " lanes"]
+    """The same in every lane."""
 
     @staticmethod
     def at_start(controller: Controller, ivp: IVP) -> "Checkpoint":
         state = _without_matrix(controller.start(ivp))
         cursor = Cursor.at_start(ivp.schedule, state.t)
-        return Checkpoint(state, cursor, state.attempts - 1, jnp.array(False))
+        return Checkpoint(state, cursor, state.attempts - 1, state.attempts > 0)
+
+    def packed(self) -> "Packed[Checkpoint]":
+        def moving(x: Checkpoint) -> tuple:
+            t, point, *_ = x.state.trajectory.position
+            return t, point.scale, point.exponent, point.totals, point.offset
+
+        return Packed.of(self, moving)
 
 
 class Segment(NamedTuple):
@@ -127,10 +135,14 @@ def solve_segment(
             Segment(steps),
         )
 
-    def march(by: Controller, turn: bool, index: Array, now: Checkpoint, segment):
+    def march(
+        by: Controller, turn: bool, index: Array, now: Checkpoint, segment: Segment
+    ) -> tuple[Array, Checkpoint, Segment]:
         def goes_on(carry: tuple[Array, Checkpoint, Segment]) -> Array:
             running = anywhere(carry[1].state.running)
-            return (carry[0] < length) & (carry[1].handed_over == turn) & running
+            return (
+                (carry[0] < length) & anywhere(carry[1].handed_over == turn) & running
+            )
 
         now = now._replace(state=by.with_blank_matrix(ivp, now.state))
         index, now, segment = lax.while_loop(
@@ -141,7 +153,10 @@ def solve_segment(
     index, now, segment = march(controller, False, jnp.int32(0), start, old)
     if controller.successor is None:
         return now, segment
-    last, due = controller.last, ~now.handed_over & ~anywhere(now.state.running)
+    last, due = (
+        controller.last,
+        ~anywhere(now.handed_over) & ~anywhere(now.state.running),
+    )
     state = choose(due, _without_matrix(last.taking_over(ivp, now.state)), now.state)
     now = now._replace(state=state, handed_over=now.handed_over | due)
     return march(last, True, index, now, segment)[1:]

@@ -13,6 +13,7 @@ from .._backend.traced import Traced
 from .._charts.point import Point, check_start, point_after
 from .._model.flips import Place, rebound, reread
 from .._model.precision import limits_of
+from .._model.sliding import Hybrid
 from .._model.status import Status, Trouble, flag
 from .ivp import IVP, Position
 from .margins import Chosen, not_negative
@@ -64,9 +65,14 @@ def _place(ivp: IVP, position: Position) -> Place:
 
 
 def _reread(ivp: IVP, before: Position, after: Position) -> Position:
-    ivp, places = lax.stop_gradient((ivp, (_place(ivp, before), _place(ivp, after))))
-    modes = ivp.model.each_member(reread, after.modes, *places)
-    return after._replace(modes=spread(modes, len(after.t)))
+    fixed, places = lax.stop_gradient((ivp, (_place(ivp, before), _place(ivp, after))))
+    modes = spread(fixed.model.each_member(reread, after.modes, *places), len(after.t))
+    point = after.point
+    if modes.surface is not None and point.offset is not None:
+        # A jump of nothing leaves it sliding, but has a derivative off the surface.
+        back = ivp.model.each_member(Hybrid.onto_surfaces, modes, *_place(ivp, after))
+        point = point.with_offset(point.offset + back)
+    return after._replace(point=point, modes=modes)
 
 
 def _fire(

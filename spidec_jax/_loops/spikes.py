@@ -9,6 +9,7 @@ sizes gives the same solution, so derivatives of every order still hold.
 
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Array
 
 from .._backend.lanes import Lanes, Vector, largest, total
 from .._backend.traits import Traits
@@ -22,6 +23,10 @@ _LEAST_CHANGE = 0.01
 """A step that changes y by a smaller share is short for some other reason."""
 _REMNANT = 1e-3
 """Below this share of its peak, a component that falls in sharp steps runs out."""
+
+
+def is_sharp(t0: Lanes, t1: Lanes) -> Array:
+    return t1 - t0 < _SHARP * t0
 
 
 def delay_of_end(
@@ -46,5 +51,5 @@ def delay_of_end(
         direction = -fastest.astype(y.dtype)
     # The damped least-squares fit of a shift in time to a change of y.
     size = total(jnp.abs(direction) * (jnp.abs(change) + least))
-    sharp = (h < _SHARP * t) & (t1 < ivp.schedule.next_stop(passed))
+    sharp = is_sharp(t, t1) & (t1 < ivp.schedule.next_stop(passed))
     return jnp.where(sharp, finite_or_zero(-direction * (h / size)), 0)

@@ -74,7 +74,7 @@ def judge(
     e_folds = jnp.where(additive, 0, jnp.abs(step.outcome.increment + step.shift))
     allowed += sizes.noise + limits.rounding * e_folds * size + limits.tiny / limits.eps
     # A tangent that is NaN stays so, whatever the step.
-    ratio = largest(finite_or_zero(sizes.error / allowed))
+    ratio = largest(materialize(finite_or_zero(sizes.error / materialize(allowed))))
     ratio = jnp.maximum(ratio, effort_ratio(sizes.rounds, ratio))
     ratio = jnp.where(tolerance.coarse, 0, ratio)
     ratio = jnp.where(largest(overflows), jnp.inf, ratio)

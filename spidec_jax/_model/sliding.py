@@ -89,7 +89,27 @@ class Hybrid(NamedTuple):
         shape = self.surfaces, len(surface)
         return lax.broadcasted_iota(surface.dtype, shape, 0) + 1 == surface[None]
 
-    def slide(self, modes: Modes, t: Array, y: Array) -> Slide:
+    def onto_surfaces(self, modes: Modes, t: Array, y: Array) -> Array:
+        """The change of y that undoes a small change of the margins that slide.
+
+        Off its surface, the state has one side's f for a moment, and not their mix.
+        """
+        assert modes.surface is not None
+        margin = self.gauge(modes.held, t, y).margin
+        off = jnp.where(
+            self.members(modes.surface), margin - lax.stop_gradient(margin), 0
+        )
+        constants, *place = lax.stop_gradient((self.constants, t, y))
+        values, slopes = self._replace(constants=constants)._sides(modes, *place)
+        inverse = jax.vmap(_solved, (None, 0))(
+            (slopes[1:] - slopes[:1]).T, _identity(self.surfaces).astype(y.dtype)
+        )
+        times = -(inverse * off.sum(axis=1)[:, None]).sum(axis=0)
+        jumps = self.velocity(values[1:] - values[:1], place[1][None])
+        return (times[:, None] * jumps).sum(axis=0)
+
+    def _sides(self, modes: Modes, t: Array, y: Array) -> tuple[Array, Array]:
+        """f, and how fast it moves each surface: as held, and with each one flipped."""
         held, other, surface = modes
         assert other is not None and surface is not None
         members, margin = self.members(surface), self.gauge(held, t, y).margin
@@ -103,7 +123,11 @@ class Hybrid(NamedTuple):
             return value, jnp.where(members, slopes[None], 0).sum(axis=1)
 
         none = jnp.zeros_like(members[:1])
-        values, slopes = jax.vmap(side)(jnp.concatenate([none, members]))
+        return jax.vmap(side)(jnp.concatenate([none, members]))
+
+    def slide(self, modes: Modes, t: Array, y: Array) -> Slide:
+        (held, _, surface), (values, slopes) = modes, self._sides(modes, t, y)
+        assert surface is not None
         effects = slopes[1:] - slopes[:1]
         shares = _solved(effects.T, -slopes[0])
         shares = jnp.clip(shares, -_OVERDRAWN, 1 + _OVERDRAWN)[:, None]

@@ -142,7 +142,9 @@ def _tangent(
         def of(inputs: Inputs, ys: Stages) -> Stages:
             return flows(inputs.model, inputs.times(tau), ys, inputs.h)
 
-        return _pushed(of, (inputs, ys), (changes, jnp.broadcast_to(dys, ys.shape)))
+        return _pushed(
+            of, (inputs, ys), (changes, materialize(jnp.broadcast_to(dys, ys.shape)))
+        )
 
     def at_start(additive: Mask) -> Vector:
         of = functools.partial(coordinate, additive=additive)
@@ -187,7 +189,7 @@ def _tangent(
     def through(matrix: np.ndarray) -> Array:
         """As `Rates.through`, for the polynomial that has these increments."""
         rates = np.vstack([np.eye(rule.size + 1)[:1], rule.inverse])
-        return Rates(first, x).through(matrix @ rates)
+        return materialize(Rates(first, x).through(matrix @ rates))
 
     series, w1 = through(rule.mean_series), w0 + x[-1]
     tangent = _as_tangent(inputs, changes, course, additive, (w0, series, w1))
@@ -199,7 +201,9 @@ def _tangent(
     between = rule.grid[middle : middle + 2].mean(keepdims=True)
     samples, w = sampled(between), w0 + through(rule.integral_to(between))
     terms, moves = Variation.of(samples, additive), np.stack([0 * shake(w0), shake(w0)])
-    ys = samples.y + moves * setting.allowed * jnp.where(start.linear, 1, samples.y)
+    ys = materialize(
+        samples.y + moves * setting.allowed * jnp.where(start.linear, 1, samples.y)
+    )
     w *= 1 + moves[:, ::-1] * setting.rtol
     rates = terms.rate(change_of_flows(between.repeat(2), ys, terms.unit * w), w)
     defects = rates[0] - through(rule.rate_at(between)[0]), rates[1] - rates[0]

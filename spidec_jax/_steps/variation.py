@@ -58,7 +58,7 @@ class Samples(NamedTuple):
             # What has run out leaves a trace, at which the slope of a root is huge.
             gone = start.linear & is_overdrawn(start.scale + increment, signed)
             y += dense.offset_at(tau) - lax.stop_gradient(jnp.where(gone, y, 0))
-            return Samples(increment, y, slope)
+            return Samples(increment, materialize(y), materialize(slope))
 
         return jax.vmap(at)(tau)
 
@@ -74,16 +74,17 @@ class Variation(NamedTuple):
     @staticmethod
     def of(samples: Samples, additive: Mask, share: Lanes | float = 1) -> "Variation":
         """For a step that spans this `share` of the one that was sampled."""
+        per_y = materialize(inverse(jnp.where(samples.y > 0, samples.y, 1)))
         return Variation(
-            unit=jnp.where(additive, 1, samples.y),
-            per_unit=materialize(inverse(jnp.where(additive, 1, samples.y))),
+            unit=materialize(jnp.where(additive, 1, samples.y)),
+            per_unit=materialize(jnp.where(additive, 1, per_y)),
             # f / y would hold the error of y times the stiffness.
-            growth=jnp.where(additive, 0, share * samples.slope),
+            growth=materialize(jnp.where(additive, 0, share * samples.slope)),
         )
 
     def rate(self, change: Stages, w: Array) -> Stages:
         """w', from the `change` of h f."""
-        return change * self.per_unit - self.growth * w
+        return materialize(change * self.per_unit - self.growth * w)
 
 
 def flows(model: Model, times: Times, ys: Stages, h: Lanes) -> Stages:
@@ -182,13 +183,13 @@ def collocate(
         Q, inverse_Q, newton = Q.T, inverse_Q.T, newton and newton.transposed
 
     def operator(x: Stages) -> Stages:
-        return matmul(inverse_Q, x) - materialize(slope(x))
+        return matmul(inverse_Q, x) - slope(x)
 
     def solver(Q: np.ndarray, slope: Linear, approximate: Linear | None) -> Callable:
         def solve(operator: Linear, b: Stages) -> tuple[Stages, tuple]:
             def update(x: Stages) -> Stages:
                 if approximate is None:
-                    return matmul(Q, materialize(b + slope(x)))
+                    return matmul(Q, b + slope(x))
                 return x + approximate(b - operator(x))
 
             guess = matmul(Q, b) if approximate is None else jnp.zeros_like(b)

@@ -126,7 +126,10 @@ def tight(case, methods):
 
 
 class Reference:
-    """Opinion 0 is LSODA's. Opinion 1, from a Runge–Kutta method, is slow."""
+    """Opinion 0 is LSODA's. Opinion 1, from a Runge–Kutta method, is slow.
+
+    For slopes, the two differ in the step of their differences.
+    """
 
     def __init__(self, case, folder=None):
         self.case, self.known, self.path = case, {}, None
@@ -202,8 +205,8 @@ class Reference:
         case = replace(case, traces=shares * self.trace_units, dose_time=time)
         return Reference(case, folder)
 
-    def _loss_of(self, opinion, **changes):
-        ys = tight(replace(self.case, **changes), self._methods(opinion))
+    def _loss_of(self, **changes):
+        ys = tight(replace(self.case, **changes), self._methods(0))
         return np.nan if ys is None else np.sum(self.loss[0] * ys)
 
     @cached
@@ -211,21 +214,17 @@ class Reference:
         """In the logarithm of a parameter, by central differences."""
         step, args = [1e-4, 3e-5][opinion], self.case.args
         moves = np.exp(np.outer([step, -step], self.loss[1][index]))
-        up, down = (
-            self._loss_of(opinion, args=args | {"k": args["k"] * x}) for x in moves
-        )
+        up, down = (self._loss_of(args=args | {"k": args["k"] * x}) for x in moves)
         return (up - down) / (2 * step)
 
     @cached
     def trace_slope(self, opinion, index, magnification=1):
         """In one of `trace_units`, by one-sided differences of second order."""
-        if self.values(opinion) is None:
-            return np.nan
-        step, loss = [1e-4, 3e-5][opinion], np.sum(self.loss[0] * self.values(opinion))
+        step, loss = [1e-4, 3e-5][opinion], np.sum(self.loss[0] * self.values(0))
         unit = self.trace_units * np.eye(len(TRACES))[index][:, None]
 
         def change(size):
-            return self._loss_of(opinion, traces=self.case.traces + size * unit) - loss
+            return self._loss_of(traces=self.case.traces + size * unit) - loss
 
         # A seed that grows by itself needs a step as small as its effect is large.
         size = step / magnification
