@@ -1,9 +1,6 @@
 """The CPU time of tracing, lowering and compiling a solve, ours over Diffrax's."""
 
 import functools
-import os
-import subprocess
-import sys
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -17,7 +14,8 @@ import numpy as np
 import spidec_jax as sp
 from spidec_jax import problems
 
-from .measure import print_table
+from .fitting import fit_ours
+from .measure import in_new_process, print_table
 
 _REPEATS = 2
 """Other load on the machine only adds time, so the least of these counts."""
@@ -48,6 +46,7 @@ _MODELS: dict[str, Callable[[], problems.Problem]] = {
     "30 species": problems.community,
     "SEIR in 16 age groups": problems.seir_by_age,
     "SEIR with 3 switches": _seir_with_switches,
+    "Neural growth": problems.neural_growth,
     "ROBER": problems.rober,
     "HIRES": problems.hires,
     "POLLU": problems.pollu,
@@ -58,7 +57,7 @@ _MODELS: dict[str, Callable[[], problems.Problem]] = {
 class _Row(NamedTuple):
     model: str
     call: str
-    """`solve`, `vmap` of it, or `diffeqsolve`."""
+    """`solve` or `diffeqsolve`, with any `vmap` or `grad` of it; or `fit`."""
     solver: str
     peers: tuple[str, ...]
 
@@ -82,18 +81,37 @@ _ROWS = [
     _Row("HIRES", "diffeqsolve", *_IMPLICIT),
     _Row("HIRES", "solve", '"auto"', ("Kvaerno5", "Tsit5")),
 ]
+_GRADIENTS = [
+    _Row("Lotka–Volterra", "grad", *_EXPLICIT),
+    _Row("30 species", "grad", *_EXPLICIT),
+    _Row("Neural growth", "grad", *_EXPLICIT),
+    _Row("Lotka–Volterra", "grad of diffeqsolve", *_EXPLICIT),
+    _Row("HIRES", "grad", *_IMPLICIT),
+    _Row("Lotka–Volterra", "fit", *_EXPLICIT),
+]
 
 
 def first_call(toy: bool, out: Path) -> None:
+    _report(_ROWS, toy)
+
+
+def first_gradient(toy: bool, out: Path) -> None:
+    """In `args`. The first fit of the hare and lynx is set beside one plain solve."""
+    _report(_GRADIENTS, toy)
+
+
+def _report(rows: list[_Row], toy: bool) -> None:
     """Each measurement is in a new process, so that none finds another's caches."""
 
     @functools.cache
     def seconds(*case: str) -> float:
-        return min(_in_new_process(*case) for _ in range(1 if toy else _REPEATS))
+        return min(
+            in_new_process(measure, *case) for _ in range(1 if toy else _REPEATS)
+        )
 
     def cells(row: _Row) -> list[Any]:
         ours = seconds(row.model, row.call, row.solver)
-        call = "vmap" if row.call == "vmap" else "diffeqsolve"
+        call = next((x for x in ("vmap", "grad") if x in row.call), "diffeqsolve")
         peers = {name: seconds(row.model, call, name) for name in row.peers}
         return [
             row.model,
@@ -106,28 +124,20 @@ def first_call(toy: bool, out: Path) -> None:
         ]
 
     header = ["model", "states", "call", "solver", "ours, s", "Diffrax, s"]
-    print_table([*header, "ours / Diffrax"], map(cells, _ROWS[: 1 if toy else None]))
-
-
-def _in_new_process(*case: str) -> float:
-    code = f"import benchmarks.first_call as c; print(c.measure(*{case!a}))"
-    result = subprocess.run(
-        [sys.executable, "-c", code],
-        check=True,
-        cwd=Path(__file__).parents[1],
-        env=os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"},
-        stdout=subprocess.PIPE,
-    )
-    return float(result.stdout.splitlines()[-1])
+    print_table([*header, "ours / Diffrax"], map(cells, rows[: 1 if toy else None]))
 
 
 def measure(model: str, call: str, solver: str) -> float:
     jax.config.update("jax_enable_x64", True)
     fn, inputs = _program(model, call, solver)
+    records = problems.hare_and_lynx()
     # The backend and the compiler start up on their first use.
     jax.jit(lambda x: x + 1)(1.0).block_until_ready()
     start = time.process_time()
-    jax.jit(fn).lower(*inputs).compile()
+    if call == "fit":
+        fit_ours(records.ts, records.observed)
+    else:
+        jax.jit(fn).lower(*inputs).compile()
     return time.process_time() - start
 
 
@@ -155,8 +165,10 @@ def _program(model: str, call: str, solver: str) -> tuple[Callable[..., Any], tu
         )
         return solution.ys, solution.result == diffrax.RESULTS.successful
 
-    fn = in_diffrax if call == "diffeqsolve" or solver in _PEERS else ours
+    fn = in_diffrax if "diffeqsolve" in call or solver in _PEERS else ours
     y0, ts = problem.y0, np.linspace(problem.t0, problem.t1, _SAVES + 1)
     if call == "vmap":
         fn, y0 = jax.vmap(fn, (0, None, None)), np.stack([y0] * _MEMBERS)
+    if "grad" in call:
+        fn = jax.grad(lambda *x, solve=fn: (solve(*x)[0] ** 2).sum(), 1)
     return fn, (y0, problem.args, ts)

@@ -1,10 +1,14 @@
 """Work-precision curves, and ratios at equal measured error."""
 
+import ast
 import functools
+import os
+import subprocess
 import sys
 import time
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -121,6 +125,20 @@ def compiled_sweep(
     memory = program.memory_analysis()
     temp_bytes = memory.temp_size_in_bytes if memory else 0
     return replace(curve, compile_seconds=compile_seconds, temp_bytes=temp_bytes)
+
+
+def in_new_process(fn: Callable[..., Any], *inputs: Any) -> Any:
+    """`fn(*inputs)`, where no cache of this process helps. All are Python literals."""
+    code = f"import {fn.__module__} as m; print(m.{fn.__name__}(*{inputs!a}))"
+    result = subprocess.run(
+        [sys.executable, "-c", code],
+        check=True,
+        cwd=Path(__file__).parents[1],
+        env=os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"},
+        stdout=subprocess.PIPE,
+        text=True,
+    )
+    return ast.literal_eval(result.stdout.splitlines()[-1])
 
 
 def relative_error(values: Any, exact: np.ndarray) -> float:

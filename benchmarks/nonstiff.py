@@ -73,6 +73,7 @@ def gradient(toy: bool, out: Path) -> None:
         "4 rates, 256 members": (rates, 4 if toy else 256, 10, 1e-6, 96),
         "4 rates, 1 member": (rates, 1, 10, 1e-6, 96),
         "36 interactions, 256 members": (problems.community(6), 256, 20, 1e-6, 32),
+        "144 interactions, 1 member": (problems.community(12), 1, 20, 1e-6, 64),
         "900 interactions, 1 member": (problems.community(), 1, 20, 1e-6, 64),
         "1,218 weights, 32 members": (problems.neural_growth(), 32, 20, 1e-4, 32),
     }

@@ -83,6 +83,26 @@ def _is_sound(growth: Array) -> Array:
     return ~lost.any(axis=(0, 1))
 
 
+class Diagonal(NamedTuple):
+    """Where J is diagonal and not positive."""
+
+    inverse: Parts
+    sound: Array
+
+    @staticmethod
+    def of(shifts: np.ndarray, diagonal: Vector) -> "Diagonal":
+        real, imag = (
+            x[:, None, None].astype(diagonal.dtype) for x in (shifts.real, shifts.imag)
+        )
+        real = real - diagonal
+        size = real + imag * (imag / real)
+        return Diagonal((1 / size, -(imag / real) / size), jnp.ones(1, bool))
+
+    def solve(self, b: Parts, transposed: bool) -> Parts:
+        (p, q), (real, imag) = self.inverse, b
+        return p * real - q * imag, p * imag + q * real
+
+
 class _Sparse(eqx.Module):
     """By a plan, one entry after another. That suits only a CPU."""
 

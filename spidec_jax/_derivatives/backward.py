@@ -52,7 +52,7 @@ class Backward(NamedTuple):
     additive: Mask
     """w is the cotangent of y there, and elsewhere that of log y."""
     to_t: Lanes
-    """The cotangent of the time, with y held. Before the end it is -w · f."""
+    """The cotangent of the time, with y held. Mostly it is -w · f."""
     h: Lanes
     scales: Scales
     substeps: Int[Array, " lanes"]
@@ -148,7 +148,7 @@ def step_back(
     along_f = total(new_w * per_w * step.rate)
     delay = jnp.where(leaves, step.delay, 0)
     new_w += delay * jnp.where(additive, 1, start.scale) * (along_f + to_t)
-    to_t = jnp.where(leaves & ~is_sharp(step.t0, step.t1), -along_f, to_t)
+    to_t = jnp.where(leaves & ~is_sharp(step.t0, step.reached), -along_f, to_t)
 
     h = lax.stop_gradient(t - earlier)
     factor = _SAFETY * jnp.exp(-rough_log(result.ratio) / ORDER).astype(h.dtype)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .._backend.lanes import Lanes, Mask, Vector, anywhere, choose, largest, total
+from .._backend.lanes import Lanes, Mask, Vector, anywhere, choose, largest
 from .._backend.traced import Use
 from .._charts.chart import chart_rate
 from .._loops.crossing import reach
@@ -55,7 +55,9 @@ def over_jump(
         scale=at.samples.y[-1], exponent=start.exponent + tau * step.drift, offset=None
     )
 
-    def arrival(rate: Vector, inputs: IVP, change: Cotangent) -> tuple[Vector, Lanes]:
+    def arrival(
+        rate: Vector, inputs: IVP, change: Cotangent, t: Lanes
+    ) -> tuple[Vector, Lanes]:
         """Of the state's tangent line, which is all that a first derivative sees."""
         ivp = eqx.combine(inputs, fixed).during(step.passed, step.modes)
         point = here._replace(
@@ -64,15 +66,13 @@ def over_jump(
             offset=jnp.where(here.linear, 0, change.y),
         )
         line = DenseOutput(point, rate[None], None, ivp.model.signed, None)
-        position = Position(step.reached, point, step.passed, step.modes)
-        t1 = jnp.where(
-            at_stop & ~crossed, ivp.schedule.next_stop(step.passed), step.reached
-        )
-        end = line.moved((t1 - step.reached) / span)
+        position = Position(t, point, step.passed, step.modes)
+        t1 = jnp.where(at_stop & ~crossed, ivp.schedule.next_stop(step.passed), t)
+        end = line.moved((t1 - t) / span)
         if step.crossing is None:
             position = pass_stop(ivp, position._replace(t=t1, point=end))[0]
         else:
-            path = Path(ivp, position, step.reached + span, line)
+            path = Path(ivp, position, t + span, line)
             position = reach(path, (t1, end), step.crossing, jumps).position
         return coordinate(position.point, additive), position.t
 
@@ -81,12 +81,14 @@ def over_jump(
         if step.crossing is not None:
             rate = _rate_at_root(ivp, at)
         _, pull = eqx.filter_vjp(
-            functools.partial(arrival, rate), inputs, Cotangent(zero, zero)
+            functools.partial(arrival, rate),
+            inputs,
+            Cotangent(zero, zero),
+            step.reached,
         )
-        more, found = pull((w, to_t))
+        more, found, before = pull((w, to_t))
         found = found._replace(log=jnp.where(here.linear, found.y * at.y, found.log))
-        along_f = total(found.pick(here.linear) * rate) / span
-        return choose(jumps, (found, -along_f, add(to_inputs, more)), passed)
+        return choose(jumps, (found, before, add(to_inputs, more)), passed)
 
     passed = unchanged, jnp.where(jumps, -at.along_f(unchanged), to_t), to_inputs
     acts = ivp.schedule.amounts is not None or step.crossing is not None

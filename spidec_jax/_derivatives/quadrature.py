@@ -67,16 +67,21 @@ class Integrals(NamedTuple):
         found = jax.tree.map(materialize, found)
         return Integrals(*(jax.tree.map(lambda x, k=k: x[k], found) for k in range(3)))
 
-    def error(self, constants: PyTree, so_far: PyTree, of_loss: Lanes) -> Lanes:
+    def error(
+        self, constants: PyTree, so_far: PyTree, of_loss: Lanes, rtol: Lanes
+    ) -> Lanes:
         """The largest relative one. `of_loss` is about the size of the loss."""
 
         def error(
             x: Array, so_far: Array, value: Array, top: Array, size: Array
         ) -> Lanes:
             so_far, value, top, size = map(jnp.abs, (so_far, value, top, size))
-            floor = so_far + SIGNED_FLOOR * of_loss / jnp.maximum(jnp.abs(x), 1)
+            # A change of x by its own size leaves the loss's rounding in the integral.
+            eps = limits_of(of_loss).eps
+            unit = jnp.where(x == 0, 1, jnp.maximum(jnp.abs(x), eps**0.5))
+            floor = SIGNED_FLOOR * so_far + eps / rtol * of_loss / unit
             size = jnp.maximum(jnp.maximum(value, top), size)
-            errors = relative_error(top, size, SIGNED_FLOOR * floor)
+            errors = relative_error(top, size, floor)
             return (
                 largest(errors.reshape(-1, errors.shape[-1])) if x.size else 0 * of_loss
             )

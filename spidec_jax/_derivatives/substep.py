@@ -22,13 +22,13 @@ from .._loops.ivp import IVP
 from .._loops.state import is_coarse
 from .._model.model import Model
 from .._model.precision import finite_or_zero, limits_of
+from .._steps.dense_output import Samples
 from .._steps.newton_system import NewtonSystem
+from .._steps.preconditioner import precondition
 from .._steps.refinement import Accuracy
 from .._steps.scheme import node_times
 from .._steps.tolerance import SIGNED_FLOOR
 from .._steps.variation import (
-    Preconditioner,
-    Samples,
     Variation,
     collocate,
     effort_ratio,
@@ -41,8 +41,6 @@ from .trajectory import StoredStep
 
 ORDER = 8
 """Of the error estimate."""
-_ITERATED = 0.3
-"""The share of the tolerance to iterate to."""
 
 
 class Scales(NamedTuple):
@@ -97,20 +95,23 @@ class _Constants(NamedTuple):
 
     model: Model
     inflow: Vector | None
-    delay: Lanes
-    """Of the time that f is told."""
+    delay: Lanes | None
+    """Of the time that f is told, if any time can move. f may have no slope in t."""
 
     @staticmethod
     def of(inputs: IVP, step: StoredStep) -> "_Constants":
         inflows = inputs.schedule.inflows
         inflow = None if inflows is None else take(inflows, step.passed)
-        return _Constants(inputs.model, inflow, jnp.zeros_like(step.t0))
+        times = jax.tree.leaves(inputs.schedule._replace(amounts=None, inflows=None))
+        delay = jnp.zeros_like(step.t0) if times or step.crossing is not None else None
+        return _Constants(inputs.model, inflow, delay)
 
     def added_to(self, total: IVP, step: StoredStep, direction: Lanes) -> IVP:
         origin, inflows = total.schedule.origin, total.schedule.inflows
         if inflows is not None and self.inflow is not None:
             inflows = add_to_rows(inflows, step.passed, self.inflow)
-        origin = None if origin is None else origin + direction * self.delay
+        if origin is not None and self.delay is not None:
+            origin += direction * self.delay
         schedule = total.schedule._replace(origin=origin, inflows=inflows)
         return total._replace(model=add(total.model, self.model), schedule=schedule)
 
@@ -163,32 +164,35 @@ class Substep(NamedTuple):
         times = ivp.schedule.user_time(self.times, step.passed)
         h = direction * self.h
         _, pull = jax.vjp(lambda ys: flows(ivp.model, times, ys, h), samples.y)
-        terms = Variation.of(samples, additive, self.h / _span(step))
+        share = self.h / _span(step)
+        terms = Variation.of(samples, additive, share)
 
         def slope(x: Stages) -> Stages:
             to_y = pull(materialize(x * terms.per_unit))[0]
-            return materialize(terms.unit * to_y - terms.growth * x)
+            return terms.unit * to_y - terms.growth * x
 
-        newton = Preconditioner.of(
+        preconditioner = precondition(
             system and replace(system, rule=RULE),  # pyright: ignore[reportArgumentType]
             ivp.model,
             step.dense.start,
-            (times, h, samples),
+            (times, h, samples._replace(slope=share * samples.slope)),
             step.drift / (direction * _span(step)),
             additive,
         )
         floors = _floors(self, scales, w, additive, ivp.rtol)
         last = lax.broadcasted_iota(jnp.int32, (RULE.size, 1, 1), 0) == RULE.size - 1
-        accuracy = Accuracy(_ITERATED * ivp.rtol, floors.pick(additive))
+        accuracy = Accuracy(ivp.rtol, floors.pick(additive))
         b = jnp.where(last, w, 0)
-        x, converged, rounds = collocate(RULE, slope, b, newton, accuracy, True)
+        x, converged, rounds = collocate(RULE, slope, b, preconditioner, accuracy, True)
         stages = materialize(x / weights[:, None, None].astype(x.dtype))
         earlier = matmul(RULE.rate_at(0 * RULE.grid[:1])[0, 1:], stages)
 
         def flows_of(constants: _Constants, times: Times, ys: Stages) -> Stages:
             model = eqx.combine(constants.model, fixed.model)
             model = model.during(_inflow(constants, fixed, step), step.modes, True)
-            return flows(model, times + direction * constants.delay, ys, h)
+            if constants.delay is not None:
+                times += direction * constants.delay
+            return flows(model, times, ys, h)
 
         constants, so_far = (_Constants.of(x, step) for x in (inputs, to_inputs))
         least = floors.pick(additive) * lax.stop_gradient(terms.per_unit[-1])
@@ -197,7 +201,7 @@ class Substep(NamedTuple):
         )
         timeless = lambda x: x._replace(delay=None)  # noqa: E731
         error = Integrals(*map(timeless, found)).error(
-            timeless(constants), timeless(so_far), scales.log_peak
+            timeless(constants), timeless(so_far), scales.log_peak, ivp.rtol
         )
 
         still = lax.stop_gradient((self, terms, stages, w))
@@ -217,7 +221,7 @@ class Substep(NamedTuple):
         added = jax.tree.map(lambda x: jnp.where(counts, x, 0), found.value)
         return Pulled(
             w=jnp.where(counts, earlier, w),
-            to_t=added.delay,
+            to_t=jnp.zeros_like(ratio) if added.delay is None else added.delay,
             to_inputs=added.added_to(to_inputs, step, direction),
             ratio=materialize(jnp.where(lost, 0, ratio)),
             kept=kept,

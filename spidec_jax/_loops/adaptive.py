@@ -19,6 +19,7 @@ from .diagnosis import verdict
 from .ivp import IVP, Ending, Result, read_rows
 from .progress import Progress
 from .saving import Cursor, blank_table, save
+from .spikes import steps_may_move
 from .state import State
 
 
@@ -34,9 +35,10 @@ def run(controller: Controller, progress: Progress | None, ivp: IVP) -> Result:
     y0 = start.trajectory.position.point.scale
     table = blank_table(schedule, y0)
     if controller.with_tangents:
+        where = functools.partial(_moving, steps_may_move(ivp.model))
         inputs = ivp.model, ivp.y0, schedule
-        moving, table = as_if_dependent((_moving(start), table), inputs)
-        start = eqx.tree_at(_moving, start, moving)
+        moving, table = as_if_dependent((where(start), table), inputs)
+        start = eqx.tree_at(where, start, moving)
 
     def advance(by: Controller, carry: _Carry) -> _Carry:
         old, cursor, table = carry
@@ -78,6 +80,7 @@ def run(controller: Controller, progress: Progress | None, ivp: IVP) -> Result:
     )
 
 
-def _moving(state: State) -> tuple[Array, ...]:
-    t, point, *_ = state.trajectory.position
-    return tuple(jax.tree.leaves((t, point.scale, point.exponent, point.offset)))
+def _moving(with_time: bool, state: State) -> tuple[Array, ...]:
+    (t, point, *_), _, cut = state.trajectory
+    times = [t] if with_time or cut else []
+    return tuple(jax.tree.leaves((times, point.scale, point.exponent, point.offset)))

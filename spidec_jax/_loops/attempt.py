@@ -21,7 +21,7 @@ from .controller import Controller
 from .crossing import Finding, examine, land
 from .ivp import IVP, pass_stop, step_times
 from .margins import Path
-from .spikes import delay_of_end
+from .spikes import delay_of_end, steps_may_move
 from .state import Crossing, State, Trajectory, is_coarse, is_near_stall, resolution
 from .step_size import limited_size, next_size, step_end
 from .stiffness import counted, is_handed_over
@@ -54,7 +54,7 @@ def _step_to(
     tolerance: Tolerance,
 ) -> tuple[Taken, Sizes | None]:
     (position, predictor, _), scheme = state.trajectory, controller.scheme
-    if state.tangents is not None:
+    if state.tangents is not None and steps_may_move(ivp.model):
         delay = delay_of_end(ivp, position, start, t1, state.history.peak)
         y = position.point.scale
         t1 += total(jnp.where(delay != 0, delay * (y - lax.stop_gradient(y)), 0))

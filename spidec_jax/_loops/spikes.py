@@ -13,6 +13,7 @@ from jaxtyping import Array
 
 from .._backend.lanes import Lanes, Vector, largest, total
 from .._backend.traits import Traits
+from .._model.model import Model
 from .._model.precision import finite_or_zero, limits_of
 from .._steps.start import Start
 from .ivp import IVP, Position
@@ -23,6 +24,15 @@ _LEAST_CHANGE = 0.01
 """A step that changes y by a smaller share is short for some other reason."""
 _REMNANT = 1e-3
 """Below this share of its peak, a component that falls in sharp steps runs out."""
+
+
+def steps_may_move(model: Model) -> bool:
+    return _follows_spikes(model) or model.guarded is not None
+
+
+def _follows_spikes(model: Model) -> bool:
+    """What f does at a set time, or by a jump, must keep its place on the grid."""
+    return not model.traits & (Traits.TIME | Traits.JUMP) and model.switches is None
 
 
 def is_sharp(t0: Lanes, t1: Lanes) -> Array:
@@ -38,8 +48,7 @@ def delay_of_end(
     y, rate = jnp.where(shown, start.y, 0), jnp.where(shown, start.value, 0)
     change = ivp.schedule.direction * h * (rate * y if model.per_capita else rate)
     direction, least = jnp.zeros_like(y), 0
-    # What f does at a set time, or by a jump, must keep its place on the grid.
-    if not model.traits & (Traits.TIME | Traits.JUMP) and model.switches is None:
+    if _follows_spikes(model):
         # In y, not log y, so that the tangent of a mere trace cannot move the steps.
         direction = change / largest(jnp.abs(change))
         least = _LEAST_CHANGE * jnp.abs(y) + limits_of(y).eps ** 0.5 * largest(peak)

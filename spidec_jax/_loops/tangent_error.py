@@ -21,6 +21,8 @@ from .._steps.tangent import Sizes
 from .._steps.tolerance import SIGNED_FLOOR, Tolerance
 from .._steps.variation import effort_ratio, is_flooded
 
+_NOISE_KEPT = 0.25
+"""From step to step, since one sample of rounding error may well be zero."""
 _STIFF_ROUNDS = MOST_ROUNDS // 2
 """From so many, a fast mode limits the step."""
 
@@ -31,10 +33,14 @@ class TangentHistory(NamedTuple):
     peak: Vector
     """Of |dy|."""
     flooded: Mask
+    noise: Vector
+    additive: Mask
+    """The last step's `Sizes.noise`, and the coordinates that it is in."""
 
     @staticmethod
     def at_start(y: Vector) -> "TangentHistory":
-        return TangentHistory(jnp.zeros_like(y), jnp.zeros(y.shape, bool))
+        zero, none = jnp.zeros_like(y), jnp.zeros(y.shape, bool)
+        return TangentHistory(peak=zero, flooded=none, noise=zero, additive=none)
 
 
 class TangentError(NamedTuple):
@@ -72,7 +78,9 @@ def judge(
     floor = jnp.where(additive, peak + SIGNED_FLOOR * most, own + SIGNED_FLOOR * common)
     allowed = rtol * (size * jnp.maximum(dilution, 1) + SIGNED_FLOOR * floor)
     e_folds = jnp.where(additive, 0, jnp.abs(step.outcome.increment + step.shift))
-    allowed += sizes.noise + limits.rounding * e_folds * size + limits.tiny / limits.eps
+    noise = jnp.where(additive == past.additive, _NOISE_KEPT * past.noise, 0)
+    noise = jnp.maximum(noise, sizes.noise)
+    allowed += noise + limits.rounding * e_folds * size + limits.tiny / limits.eps
     # A tangent that is NaN stays so, whatever the step.
     ratio = largest(materialize(finite_or_zero(sizes.error / materialize(allowed))))
     ratio = jnp.maximum(ratio, effort_ratio(sizes.rounds, ratio))
@@ -82,6 +90,6 @@ def judge(
     return TangentError(
         ratio=materialize(ratio),
         is_stiff=rounds >= _STIFF_ROUNDS,
-        if_kept=TangentHistory(peak, flooded),
+        if_kept=TangentHistory(peak, flooded, noise, additive),
         if_rejected=past._replace(flooded=past.flooded | overflows),
     )

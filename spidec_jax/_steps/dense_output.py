@@ -2,16 +2,18 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
 from .._backend.fusion import materialize
-from .._backend.lanes import UNROLLED, Lanes, Mask, Stages, Vector, anywhere
+from .._backend.lanes import UNROLLED, Lanes, Mask, Stages, Times, Vector, anywhere
 from .._charts.conservation import Weights, restore_totals
-from .._charts.point import Point, Rows, above_zero, add_linear, clip
+from .._charts.point import Point, Rows, above_zero, add_linear, clip, is_overdrawn
 from .._model.model import Model
 from .._model.precision import limits_of
+from .equations import states_at
 from .quadrature import Quadrature
 from .rates import Rates
 
@@ -97,3 +99,27 @@ def increment_at(series: Stages, tau: Lanes) -> Vector:
         clenshaw, (zero, zero), series, reverse=True, unroll=2 * UNROLLED
     )
     return materialize(tau * (b0 - x * b1))
+
+
+class Samples(NamedTuple):
+    """The solution at some points of a step."""
+
+    increment: Stages
+    y: Stages
+    """As f sees it."""
+    slope: Stages
+    """Of the increment with the drift, over the whole step."""
+
+    @staticmethod
+    def of(dense: DenseOutput, drift: Vector, tau: Times) -> "Samples":
+        def at(tau: Lanes) -> Samples:
+            start, signed = dense.start, dense.signed
+            whole, slope = jax.jvp(dense.increment_to, (tau,), (jnp.ones_like(tau),))
+            increment = whole - tau * drift
+            y = states_at(start, increment, start.linear, signed)
+            # What has run out leaves a trace, at which the slope of a root is huge.
+            gone = start.linear & is_overdrawn(start.scale + increment, signed)
+            y += dense.offset_at(tau) - lax.stop_gradient(jnp.where(gone, y, 0))
+            return Samples(increment, materialize(y), materialize(slope))
+
+        return jax.vmap(at)(tau)

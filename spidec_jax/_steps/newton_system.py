@@ -61,11 +61,15 @@ class Direct:
         twice = np.where(np.imag(values) > 0, 2, 1)
         return values[keep], np.linalg.inv(vectors)[keep], (vectors * twice)[:, keep]
 
+    @property
+    def shifts(self) -> np.ndarray:
+        return 1 / self._modes()[0]
+
     def factorise(
         self, sparsity: Sparsity, jacobian: Compressed | None, h: Lanes, unit: Vector
     ) -> Factors:
         assert jacobian is not None
-        return factorised(sparsity, h * jacobian, 1 / self._modes()[0], unit)
+        return factorised(sparsity, h * jacobian, self.shifts, unit)
 
     def solve(self, local: Local | None, factors: Factors | None, d: Stages) -> Stages:
         _, to_modes, to_nodes = self._modes()

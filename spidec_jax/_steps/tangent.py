@@ -16,18 +16,17 @@ from jaxtyping import Array, Int
 
 from .._backend.fusion import materialize
 from .._backend.lanes import Lanes, Mask, Stages, Times, Vector, largest
-from .._backend.loops import for_few
 from .._backend.settings import solver_settings
 from .._charts.conservation import restore_totals
 from .._charts.point import Point
 from .._model.model import Model
-from .dense_output import DenseOutput
+from .._model.precision import limits_of
+from .dense_output import DenseOutput, Samples
+from .preconditioner import precondition
 from .rates import Rates
 from .refinement import Accuracy
 from .scheme import Scheme
 from .variation import (
-    Preconditioner,
-    Samples,
     Variation,
     collocate,
     coordinate,
@@ -37,6 +36,9 @@ from .variation import (
 
 _DEFECT_WEIGHT = 0.3
 """A defect changes sign at each node, so only about this share of it adds up."""
+_PROBED = 30
+"""The probe moves by a tolerance over this, and its response is scaled up again.
+So it lies well above the rounding in a tangent that cancels to nothing."""
 
 Chooser = Callable[[Any, Vector, Vector], Mask]
 """From `Setting.flooded`, and the sizes of dy and of h dy' at the start, the mask."""
@@ -159,7 +161,9 @@ def _tangent(
         flooded = choose_flooded(flooded, *lax.stop_gradient((jnp.abs(dy), forcing)))
     additive = start.linear | flooded
     w0, terms = materialize(at_start(additive)), Variation.of(samples, additive)
-    rates = terms.rate(change_of_flows(tau, samples.y, terms.unit * w0), w0)
+    rates = materialize(
+        terms.rate(change_of_flows(tau, samples.y, terms.unit * w0), w0)
+    )
     first, b = rates[0], rates[-rule.size :]
     if rule.family == "lobatto":
         b -= rule.inverse[:, :1, None].astype(b.dtype) * first
@@ -167,7 +171,7 @@ def _tangent(
     samples, terms = jax.tree.map(lambda x: x[-rule.size :], (samples, terms))
     model, times, h = inputs.model, inputs.times(rule.grid[1:]), inputs.h
     _, push = jax.linearize(lambda ys: flows(model, times, ys, h), samples.y)
-    newton = Preconditioner.of(
+    preconditioner = precondition(
         scheme.system, model, start, (times, h, samples), setting.drift, additive
     )
     accuracy = None
@@ -178,7 +182,7 @@ def _tangent(
         rule,
         lambda x: terms.rate(push(materialize(terms.unit * x)), x),
         materialize(b),
-        newton,
+        preconditioner,
         accuracy,
     )
     if accuracy is not None:
@@ -201,19 +205,18 @@ def _tangent(
     between = rule.grid[middle : middle + 2].mean(keepdims=True)
     samples, w = sampled(between), w0 + through(rule.integral_to(between))
     terms, moves = Variation.of(samples, additive), np.stack([0 * shake(w0), shake(w0)])
-    ys = materialize(
-        samples.y + moves * setting.allowed * jnp.where(start.linear, 1, samples.y)
+    allowed, rounding = setting.allowed / _PROBED, limits_of(w).rounding
+    allowed *= jnp.where(start.linear, 1, samples.y)
+    ys = materialize(samples.y + moves * (allowed + rounding * jnp.abs(samples.y)))
+    w *= 1 + moves[:, ::-1] * (setting.rtol / _PROBED + rounding)
+    rates = materialize(
+        terms.rate(change_of_flows(between.repeat(2), ys, terms.unit * w), w)
     )
-    w *= 1 + moves[:, ::-1] * setting.rtol
-    rates = terms.rate(change_of_flows(between.repeat(2), ys, terms.unit * w), w)
     defects = rates[0] - through(rule.rate_at(between)[0]), rates[1] - rates[0]
     defects = lax.stop_gradient(jnp.stack(defects))
-    if newton is not None:
-        solve = newton.solve
-        stages = jnp.broadcast_to(defects[:, None], (2, *x.shape))
-        defects = for_few(lambda x: largest(jnp.abs(solve(x))), stages)
-    error, noise = jnp.abs(defects)
-    sizes = Sizes(jnp.abs(w0), jnp.abs(w1), _DEFECT_WEIGHT * error, noise, rounds)
+    defects = preconditioner.responses(rule, defects)
+    error, noise = _DEFECT_WEIGHT * defects
+    sizes = Sizes(jnp.abs(w0), jnp.abs(w1), error, _PROBED * noise, rounds)
     return tangent, sizes
 
 
