@@ -1,5 +1,6 @@
 """Working with JAX's automatic differentiation."""
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -67,6 +68,22 @@ def jacobian_or_transpose(
     except Exception:
         return jnp.zeros_like
     return lambda v: pull_back(v)[0]
+
+
+def linearised(
+    fn: Callable[[Array], Array], x: Array, transposes: bool
+) -> Callable[[Array], Array]:
+    """`jax.linearize`. For a caller that `transposes` it, `fn` needs no forward mode.
+
+    JAX cannot `vmap` what it leaves of a `custom_vjp`, so that rule is transposed.
+    """
+    if transposes and forward_primitives(fn, x) is None:
+        value, pull_back = jax.vjp(fn, x)
+        with contextlib.suppress(Exception):  # Its rule may call the host.
+            push = jax.linear_transpose(pull_back, value)
+            jax.eval_shape(push, (x,))
+            return lambda v: push((v,))[0]
+    return jax.linearize(fn, x)[1]
 
 
 def as_if_dependent(carry: T, inputs: PyTree) -> T:

@@ -131,14 +131,18 @@ class Substep(NamedTuple):
     @staticmethod
     def of(step: StoredStep, t0: Lanes, t1: Lanes) -> "Substep":
         times, span, start = node_times(RULE, t0, t1), _span(step), step.dense.start
-        tau, drift = materialize((times - step.t0) / span), step.drift
+        # Not from `times`, whose rounding is a large share of a very short step.
+        tau = node_times(RULE, (t0 - step.t0) / span, (t1 - step.t0) / span)
+        tau, drift = materialize(tau), step.drift
         samples = Samples.of(step.dense, drift, tau)
         y = scaled(samples.y[-1], start.exponent + tau[-1] * drift)
         return Substep(step, times, t1 - t0, samples, materialize(y))
 
     @property
     def is_deep(self) -> Mask:
-        return self.step.dense.start.is_rescaled | (self.y < limits_of(self.y).deep)
+        return self.step.dense.start.is_rescaled | (
+            jnp.abs(self.y) < limits_of(self.y).deep
+        )
 
     def along_f(self, cotangent: Cotangent) -> Lanes:
         """Its product with y' at the later end."""
@@ -237,14 +241,15 @@ def _floors(
     at: Substep, scales: Scales, w: Vector, additive: Mask, rtol: Lanes
 ) -> Cotangent:
     """Below these sizes the tolerance is absolute. Each serves both coordinates."""
-    now = jnp.abs(jnp.where(additive, lax.stop_gradient(w), 0))
-    of_y = SIGNED_FLOOR * (scales.usual + SIGNED_FLOOR * scales.peak)
-    of_y += Accuracy.rounding_floor(rtol, now)
-    of_log, y = SIGNED_FLOOR * scales.log_peak, lax.stop_gradient(at.y)
-    # What is in y for the values may pass through zero, and has no logarithm.
-    only_one = at.step.dense.start.linear | at.is_deep
-    least = jnp.minimum(of_log, of_y * y)
-    floors = jnp.where(only_one, of_log, least), jnp.where(only_one, of_y, least / y)
+    now = largest(jnp.abs(jnp.where(additive, lax.stop_gradient(w), 0)))
+    # The terms in `noise` are for what cancels to the rounding of the others.
+    noise, y = limits_of(w).eps / rtol, jnp.abs(lax.stop_gradient(at.y))
+    of_y = SIGNED_FLOOR * (scales.usual + SIGNED_FLOOR * scales.peak) + 8 * noise * now
+    of_log = (SIGNED_FLOOR + noise) * scales.log_peak
+    floors = (
+        jnp.where(at.is_deep, of_log, jnp.minimum(of_log, of_y * y)),
+        jnp.where(at.is_deep, of_y, jnp.minimum(of_y, of_log / y)),
+    )
     return Cotangent(*map(materialize, floors))
 
 

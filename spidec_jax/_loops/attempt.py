@@ -69,7 +69,13 @@ def _step_to(
             scheme,
             Inputs(ivp.model, position.point, t0, times[-1], h),
             course,
-            Setting(start.drift, state.tangents.flooded, tolerance.rtol, step.allowed),
+            Setting(
+                start.drift,
+                state.tangents.flooded,
+                tolerance.rtol,
+                step.allowed,
+                state.tangents.noise_left(step.start),
+            ),
         )
     return Taken(start, step._replace(end=course.end), course.dense, t1), sizes
 

@@ -14,6 +14,7 @@ from .._backend.autodiff import over_directions
 from .._backend.fusion import materialize
 from .._backend.lanes import Lanes, Mask, Vector, choose, largest
 from .._charts.choice import is_newborn
+from .._charts.point import Point
 from .._model.precision import finite_or_zero, limits_of
 from .._steps.refinement import MOST_ROUNDS
 from .._steps.step import Step
@@ -41,6 +42,10 @@ class TangentHistory(NamedTuple):
     def at_start(y: Vector) -> "TangentHistory":
         zero, none = jnp.zeros_like(y), jnp.zeros(y.shape, bool)
         return TangentHistory(peak=zero, flooded=none, noise=zero, additive=none)
+
+    def noise_left(self, start: Point) -> Vector:
+        same = (start.linear | self.flooded) == self.additive
+        return jnp.where(same, _NOISE_KEPT * self.noise, 0)
 
 
 class TangentError(NamedTuple):
@@ -78,8 +83,7 @@ def judge(
     floor = jnp.where(additive, peak + SIGNED_FLOOR * most, own + SIGNED_FLOOR * common)
     allowed = rtol * (size * jnp.maximum(dilution, 1) + SIGNED_FLOOR * floor)
     e_folds = jnp.where(additive, 0, jnp.abs(step.outcome.increment + step.shift))
-    noise = jnp.where(additive == past.additive, _NOISE_KEPT * past.noise, 0)
-    noise = jnp.maximum(noise, sizes.noise)
+    noise = jnp.maximum(past.noise_left(start), sizes.noise)
     allowed += noise + limits.rounding * e_folds * size + limits.tiny / limits.eps
     # A tangent that is NaN stays so, whatever the step.
     ratio = largest(materialize(finite_or_zero(sizes.error / materialize(allowed))))

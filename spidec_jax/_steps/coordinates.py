@@ -34,17 +34,18 @@ _EXTREME, _UNCHANGED = 100.0, 1.5
 Within the second factor, a probe has left a per-capita rate as it was."""
 
 
-def _runs_out(start: Start, h: Lanes, control: Control) -> Mask:
+def _runs_out(model: Model, start: Start, h: Lanes, control: Control) -> Mask:
     """Is it negligible, and gone sooner than time can resolve?"""
     tolerance = control.tolerance
-    gone = tolerance.coarse & (h * start.growth < -_ENDING)
+    fall = -h * start.value * (start.y if model.per_capita else 1)
+    gone = tolerance.coarse & (start.y > 0) & (fall > _ENDING * start.y)
     negligible = jnp.maximum(tolerance.atol, limits_of(h).eps * tolerance.most)
     return gone & (start.y <= negligible) & ~start.point.is_rescaled
 
 
 def emptied(model: Model, start: Start, h: Lanes, control: Control) -> Start:
     """Without what runs out. One that a switch reads must be seen to pass zero."""
-    gone = _runs_out(start, h, control)
+    gone = _runs_out(model, start, h, control)
     if model.guarded is not None:
         gone &= ~model.guards
     scale, value = (jnp.where(gone, 0, x) for x in (start.y, start.value))
@@ -61,7 +62,7 @@ def at_start(
     linear = needs_y(model, start.y, growth < 0, control and control.history.peak)
     linear |= start.losses.dropped & has_no_digits(start.y)
     if control is not None and model.guarded is not None:
-        linear |= _runs_out(start, h, control)
+        linear |= _runs_out(model, start, h, control)
 
     def without_history() -> Mask:
         # From zero it fills in y until it first declines. Sooner would cost the order.

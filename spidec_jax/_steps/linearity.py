@@ -1,9 +1,9 @@
 """Checking that f is linear in the components that are lifted into range.
 
-Each group is halved in turn, which changes no f / y if it is. A lifted component whose
-rate changes is *dropped*: it gets its true value, and underflows as in any other
-solver. If another's rate changes, so is the group. The solve fails if what has
-underflowed would grow back by itself.
+If it is, emptying them all leaves them no rate, and halving a group changes no f / y. A
+lifted component whose rate changes is *dropped*: it gets its true value, and underflows
+as in any other solver. If another's rate changes, so is the group. The solve fails if
+what has underflowed would grow back by itself.
 """
 
 from collections.abc import Callable
@@ -43,7 +43,7 @@ class Losses(NamedTuple):
 
 class _Probe(NamedTuple):
     chosen: Mask
-    """Halved if lifted, and otherwise seeded. With none, the probe is the baseline."""
+    """Halved if lifted, and otherwise seeded. None in the first two probes."""
     pending: Mask
     baseline: Vector
     losses: Losses
@@ -72,6 +72,7 @@ def screened(
             count, old = carry
             halved, seeded = old.chosen & (lift > 0), old.chosen & (lift == 0)
             shown = jnp.where(halved, y / 2, jnp.where(seeded, y + limits.deep, y))
+            shown = jnp.where((count < 0) & (lift > 0), 0, shown)
             size = jnp.maximum(jnp.abs(jnp.where(halved, shown, y)), limits.floor)
             rate = materialize(h * model.velocity(t, shown, Use.SELDOM) / size)
             change = jnp.abs(rate - old.baseline)
@@ -80,9 +81,12 @@ def screened(
             misfed = lost & largest(trace) & largest(halved)
             # A new baseline shows what the components that were just dropped had fed.
             own = changed & (lift > 0) & ((count > 0) | (rounds > 0)) & ~largest(seeded)
+            # An inflow too small to show beside the lifted value may outweigh the true.
+            fed = (lift > 0) & (rate > limits.eps * jnp.exp(-lift))
+            own = jnp.where(count < 0, fed, own)
             blamed = halved & largest(changed & ~trace & (lift == 0))
             best = largest(jnp.where(old.pending, group, -jnp.inf))
-            chosen = old.pending & (group == best)
+            chosen = old.pending & (group == best) & (count >= 0)
             losses = Losses(
                 dropped=old.losses.dropped | own | blamed,
                 regrows=old.losses.regrows | (seeded & (rate > old.baseline)),
@@ -93,9 +97,9 @@ def screened(
 
         known = Losses.of(dropped, jnp.where(dropped, limits.floor, zero))
         _, last = lax.while_loop(
-            lambda x: (x[0] == 0) | anywhere(x[1].chosen),
+            lambda x: (x[0] <= 0) | anywhere(x[1].chosen),
             probe,
-            (jnp.int32(0), _Probe(known.regrows, (lift > 0) | lost, baseline, known)),
+            (jnp.int32(-1), _Probe(known.regrows, (lift > 0) | lost, baseline, known)),
         )
         rounds = jnp.where(anywhere(last.losses.dropped != dropped), rounds + 1, -1)
         return rounds, last.baseline, lifts, last.losses

@@ -36,6 +36,8 @@ class BySweeps(NamedTuple):
     """A's diagonal, where log y takes a fast decay exactly but w is in y; else zero."""
     share: float = 1.0
     """Of the tolerance, to iterate to. A sweep leaves little of its own change."""
+    noisy: float = 0.55
+    """As in `refine`. Sweeps can stall for a while, far from their fixed point."""
 
     def guess(self, rule: Quadrature, b: Stages, transposed: bool) -> Stages:
         Q = rule.matrix[:, 1:]
@@ -66,6 +68,8 @@ class ByNewton(NamedTuple):
     solve: Linear
     solve_transposed: Linear
     share: float = 0.1
+    noisy: float = 0.3
+    """As in `BySweeps`. Stiffness magnifies the rounding of the residual."""
 
     def guess(self, rule: Quadrature, b: Stages, transposed: bool) -> Stages:
         return jnp.zeros_like(b)

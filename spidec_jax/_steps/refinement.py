@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -20,8 +19,8 @@ MOST_ROUNDS = 30
 """Where the step can be shortened, that is quicker than more."""
 _MOST_FIXED_ROUNDS = 100
 """Enough to reach rounding at the slowest contraction that Newton works with."""
-_REFINED, _NOISY = 0.7, 0.3
-"""Shares of the digits: to stop at, and to accept once the updates stop shrinking."""
+_REFINED = 0.7
+"""The share of the digits at which to stop."""
 _STALLED = 0.9
 """An update this near the one before has stopped shrinking."""
 _MOST_DENSE = 1000
@@ -34,11 +33,6 @@ class Accuracy(NamedTuple):
     rtol: Lanes
     floor: Vector
 
-    @staticmethod
-    def rounding_floor(rtol: Lanes, sizes: Vector) -> Lanes:
-        """The least floor, beside these `sizes`, for what cancels to noise."""
-        return limits_of(sizes).rounding / rtol * largest(sizes)
-
 
 class Refined(NamedTuple):
     x: Stages
@@ -46,8 +40,13 @@ class Refined(NamedTuple):
     rounds: Int[Array, " lanes"]
 
 
-def refine(update: Linear, x: Stages, accuracy: Accuracy | None) -> Refined:
-    """The fixed point of `update`, from `x`. With no `accuracy`, almost to rounding."""
+def refine(
+    update: Linear, x: Stages, accuracy: Accuracy | None, noisy: float
+) -> Refined:
+    """The fixed point of `update`, from `x`. With no `accuracy`, almost to rounding.
+
+    It accepts the share `noisy` of the digits, once the updates stop shrinking.
+    """
     eps, tiny = limits_of(x).eps, np.finfo(x.dtype).tiny
     rtol = eps**_REFINED if accuracy is None else accuracy.rtol
     most = _MOST_FIXED_ROUNDS if accuracy is None else MOST_ROUNDS
@@ -60,7 +59,7 @@ def refine(update: Linear, x: Stages, accuracy: Accuracy | None) -> Refined:
         size += eps * largest(size) if accuracy is None else accuracy.floor
         change = materialize(largest(largest(jnp.abs(new - old)) / size))
         change = jnp.where(running, change, last_change)
-        at_noise = (change < eps**_NOISY) & (change > _STALLED * last_change)
+        at_noise = (change < eps**noisy) & (change > _STALLED * last_change)
         rounds += running.astype(rounds.dtype)
         return new, change, (change > rtol) & ~at_noise & (rounds < most), rounds
 
@@ -70,7 +69,7 @@ def refine(update: Linear, x: Stages, accuracy: Accuracy | None) -> Refined:
         improve,
         (x, far, far > 0, jnp.zeros(far.shape, jnp.int32)),
     )
-    return Refined(x, change <= jnp.maximum(rtol, eps**_NOISY), rounds)
+    return Refined(x, change <= jnp.maximum(rtol, eps**noisy), rounds)
 
 
 def or_directly(found: Refined, operator: Linear, b: Stages) -> Stages:
@@ -85,7 +84,7 @@ def or_directly(found: Refined, operator: Linear, b: Stages) -> Stages:
 
     def dense() -> Stages:
         units = jnp.eye(unknowns, dtype=b.dtype).reshape(unknowns, *b.shape[:-1], 1)
-        columns = jax.vmap(operator)(spread(units, lanes))
+        columns = lax.map(operator, spread(units, lanes))
         exact = solve_by_columns(
             columns.reshape(unknowns, unknowns, lanes), b.reshape(unknowns, lanes)
         )

@@ -14,6 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Int
 
+from .._backend.autodiff import linearised
 from .._backend.fusion import materialize
 from .._backend.lanes import Lanes, Mask, Stages, Times, Vector, largest
 from .._backend.settings import solver_settings
@@ -72,7 +73,9 @@ class Setting(NamedTuple):
     """The components in log y whose tangent is in y all the same."""
     rtol: Lanes | None = None
     allowed: Vector | None = None
-    """As in `Step`. These two are given if the tangent's error is controlled."""
+    """As in `Step`."""
+    noise: Vector | None = None
+    """As in `Sizes`, of the last steps. These three are given under error control."""
 
 
 class Sizes(NamedTuple):
@@ -170,14 +173,16 @@ def _tangent(
 
     samples, terms = jax.tree.map(lambda x: x[-rule.size :], (samples, terms))
     model, times, h = inputs.model, inputs.times(rule.grid[1:]), inputs.h
-    _, push = jax.linearize(lambda ys: flows(model, times, ys, h), samples.y)
+    of_y = functools.partial(flows, model, times, h=h)
+    push = linearised(of_y, samples.y, transposes=setting.rtol is None)
     preconditioner = precondition(
         scheme.system, model, start, (times, h, samples), setting.drift, additive
     )
     accuracy = None
-    if setting.rtol is not None:
-        noise = Accuracy.rounding_floor(setting.rtol, jnp.abs(w0) + largest(jnp.abs(b)))
-        accuracy = Accuracy(setting.rtol, materialize(jnp.abs(w0) + noise))
+    if setting.rtol is not None and setting.noise is not None:
+        floor = jnp.abs(w0) + setting.noise / (_PROBED * setting.rtol)
+        floor += limits_of(w0).eps * largest(jnp.abs(w0) + largest(jnp.abs(b)))
+        accuracy = Accuracy(setting.rtol, materialize(floor))
     x, converged, rounds = collocate(
         rule,
         lambda x: terms.rate(push(materialize(terms.unit * x)), x),

@@ -111,7 +111,7 @@ def collocate(
             )
 
         guess = preconditioner.guess(rule, b, transposed)
-        found = refine(update, guess, accuracy)
+        found = refine(update, guess, accuracy, preconditioner.noisy)
         return (
             or_directly(found, operator, b)
             if accuracy is None

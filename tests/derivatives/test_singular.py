@@ -130,7 +130,7 @@ def test_the_tangent_of_a_root_does_not_rest_on_newtons_jacobian():
 
     @jax.jit
     def solve(b):
-        found = refine(lambda x: x + gains * (b - operator(x)), 0 * b, None)
+        found = refine(lambda x: x + gains * (b - operator(x)), 0 * b, None, 0.3)
         return or_directly(found, operator, b)
 
     with jax.numpy_rank_promotion("allow"):

@@ -141,3 +141,18 @@ def test_float64_may_be_turned_on_inside_a_compiled_function():
             return (sol.ys[-1] - 1 / (1 + np.exp(-1))).astype("float32")
 
     assert abs(error(0.5)) < 1e-11
+
+
+@pytest.mark.slow
+def test_an_inflow_below_the_working_range_still_counts():
+    sol = sp.solve(lambda t, y, _: 7e-30 - 0.01 * y, 7e-28, [0, 300])
+    assert sol.ys[-1] == pytest.approx(7e-28, rel=1e-3, abs=0)
+
+
+@pytest.mark.slow
+def test_a_trace_that_a_root_drains_at_once():
+    def f(t, y, _):
+        return [-14 * jnp.sqrt(y[0]), -y[1]]
+
+    sol = sp.solve(f, [0, 1], [0, 2], doses=([1], [[2e-33, 0]]))
+    np.testing.assert_allclose(sol.ys[-1], [0, np.exp(-2)], rtol=1e-4)
