@@ -65,6 +65,12 @@ class Scales(NamedTuple):
         """The cotangent of y that the largest component would have."""
         return finite_or_zero(self.log_peak / self.most)
 
+    def overflows(self, at: "Substep", to_y: Vector) -> Mask:
+        """Is this cotangent of y so large that even a lifted component's log counts?"""
+        seen = lax.stop_gradient(at.samples.y[-1])
+        counts = to_y * seen > limits_of(seen).eps * self.log_peak
+        return is_flooded(to_y, self.usual) & (counts | ~at.is_deep)
+
     def coordinates(self, at: "Substep", found: Cotangent) -> tuple[Mask, "Scales"]:
         """The components to step in y: those whose log y has next to no effect.
 
@@ -76,7 +82,7 @@ class Scales(NamedTuple):
             log_peak=materialize(jnp.maximum(self.log_peak, largest(log))),
         )
         matters = ~at.is_deep & (log > limits_of(y).eps ** 0.5 * new.log_peak)
-        in_log = matters | self.flooded | is_flooded(y, new.usual)
+        in_log = matters | self.flooded | new.overflows(at, y)
         return materialize(at.step.dense.start.linear | ~in_log), new
 
 
@@ -217,7 +223,7 @@ class Substep(NamedTuple):
         lost = largest(~jnp.isfinite(w)) | ((rounds < 2) & largest(jnp.isnan(earlier)))
         coarse = is_coarse(self.times[-1], self.h)
         flooded = additive & ~step.dense.start.linear & self.is_deep & converged
-        flooded &= is_flooded(largest(jnp.abs(still[2])), scales.usual) & ~lost
+        flooded &= scales.overflows(self, largest(jnp.abs(still[2]))) & ~lost
         ratio = jnp.where(converged & ~largest(flooded), ratio, jnp.inf)
         kept = active & ((ratio <= 1) | lost | (coarse & ~largest(flooded)))
         kept = materialize(kept)

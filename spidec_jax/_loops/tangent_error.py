@@ -74,7 +74,9 @@ def judge(
     common = finite_or_zero(most / largest(step.history.peak))
 
     relative = jnp.where(additive, sizes.last / y1, sizes.last)
-    flooded = is_flooded(relative, own) & (sizes.last != 0)
+    # f sees a rescaled component lifted, and so would overrate a tangent that matters.
+    shows = start.is_rescaled & (relative * start.scale > limits.eps * most)
+    flooded = is_flooded(relative, jnp.where(shows, 1, own)) & (sizes.last != 0)
     overflows = sound & flooded & ~additive
 
     size = jnp.maximum(sizes.first, sizes.last)

@@ -117,12 +117,12 @@ def test_a_bolus_of_nothing_into_what_has_decayed(wrap, by_event):
 @pytest.mark.parametrize("route", ROUTES[:2])
 def test_one_component_returns_from_a_trough_while_another_is_fed(solver, route):
     def f(t, y, p):
-        return jnp.array([p[0] * (t - 50) * y[0], p[1] - 30 * y[1]])
+        return jnp.array([(t - p[0]) * y[0], p[1] - 30 * y[1]])
 
     slopes = jacobian(route, solver, f, jnp.sum)
-    got = slopes(jnp.array([1.0, 0]), jnp.ones(2), 100.01)
+    got = slopes(jnp.array([50.0, 0]), jnp.ones(2), 100.01)
     e_folds = 100.01 * 0.01 / 2
-    np.testing.assert_allclose(got, [e_folds * np.exp(e_folds), 1 / 30], rtol=1e-4)
+    np.testing.assert_allclose(got, [-100.01 * np.exp(e_folds), 1 / 30], rtol=1e-4)
 
 
 @pytest.mark.slow
@@ -134,3 +134,14 @@ def test_a_forcing_of_no_amplitude(solver, route):
 
     slope = jacobian(route, solver, f, jnp.sum)(jnp.zeros(1), jnp.ones(1), 30.0)
     assert slope[0] == pytest.approx((np.sin(1200) - 40 * np.cos(1200)) / 1601, 1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("wrap", [as_it_is, with_many_inputs], ids=ROUTES[:2])
+def test_a_start_below_the_working_range_that_feeds_an_outbreak(wrap):
+    def cases(seed):
+        f = wrap(lambda t, y, _: jnp.array([-y[0], y[0] + y[1]]), seed)
+        return sp.solve(f, jnp.stack([seed, 1e-9]), [0, 20]).ys[-1, 1]
+
+    with jax.enable_x64(False):
+        assert jax.grad(cases)(1e-33) == pytest.approx(np.sinh(20), rel=1e-3)
