@@ -92,7 +92,8 @@ class Diagonal(NamedTuple):
     @staticmethod
     def of(shifts: np.ndarray, diagonal: Vector) -> "Diagonal":
         real, imag = (
-            x[:, None, None].astype(diagonal.dtype) for x in (shifts.real, shifts.imag)
+            x[:, None, None].astype(diagonal.dtype)
+            for x in (np.real(shifts), np.imag(shifts))
         )
         real = real - diagonal
         size = real + imag * (imag / real)

@@ -42,7 +42,7 @@ def pull_back(
     ivp = eqx.combine(inputs, fixed)
     # The true solution keeps its totals, so restoring them has no derivative.
     plain = [x._replace(model=replace(x.model, conserve=None)) for x in (inputs, fixed)]
-    problem = Problem(controller.last.scheme.system, *plain, to_outputs)
+    problem = Problem(controller.last.scheme.system, plain[0], plain[1], to_outputs)
     start, length = Checkpoint.at_start(controller, ivp), Segment.length(ivp)
     tape = Tape(MAX_FIXED_STEPS // length)
 
@@ -86,10 +86,8 @@ def pull_back(
     )
     end = lax.while_loop(lambda carry: carry.left != 0, pass_segment, carry).backward
     to_inputs = add(end.inputs, _at_start(problem, end))
-    conserve = zeros(inputs.model.conserve)
-    return to_inputs._replace(
-        model=replace(to_inputs.model, conserve=conserve)
-    ), end.sound
+    model = replace(to_inputs.model, conserve=zeros(inputs.model.conserve))
+    return to_inputs._replace(model=model), end.sound
 
 
 def _rows(problem: Problem, which: Array) -> list[Array | None]:

@@ -23,7 +23,8 @@ from .._loops.state import resolution
 from .._steps.newton_system import NewtonSystem
 from .cotangents import Cotangent, add_to_rows, zeros
 from .jumps import over_jump
-from .substep import ORDER, Scales, Substep
+from .scales import Scales
+from .substep import ORDER, Substep
 from .trajectory import Segment
 
 _SAFETY, _MAX_SHRINK, _MAX_GROWTH = 0.8, 0.1, 8.0
@@ -74,8 +75,7 @@ class Backward(NamedTuple):
     ) -> "Backward":
         zero, y = jnp.zeros_like(most), point.y
         found = Cotangent.of_row(y, *rows)
-        additive = point.linear if rows[1] is None else rows[1] == 0
-        additive |= rows[1] is None
+        additive = jnp.ones(y.shape, bool) if rows[1] is None else rows[1] == 0
         return Backward(
             t=zero + jnp.inf,
             attempt=attempt,
@@ -114,13 +114,10 @@ def step_back(
     earlier = materialize(jnp.where(parts > 1, t - (t - target) / parts, target))
     substep = Substep.of(step, earlier, t)
 
-    found, to_t, to_inputs = (
-        Cotangent.of(old.w, old.additive, substep.y),
-        old.to_t,
-        old.inputs,
-    )
+    found = Cotangent.of(old.w, old.additive, substep.y)
+    after = old.w, old.additive, old.to_t
     found, to_t, to_inputs = over_jump(
-        inputs, fixed, substep, arrives, old[3:6], found, to_inputs
+        inputs, fixed, substep, arrives, after, found, old.inputs
     )
     if len(saves) > 2:
         rows = jax.tree.map(
@@ -131,16 +128,21 @@ def step_back(
         to_t -= moved
         to_inputs = _with_row_time(to_inputs, old.row, moved)
 
-    additive, scales = old.scales.coordinates(substep, found)
+    end, sizes = lax.stop_gradient((substep.end, found))
+    scales = old.scales.including(sizes)
+    additive = scales.additive(end, sizes)
     w = materialize(found.pick(additive))
     result = substep.pull_back(
         system, inputs, fixed, to_inputs, w, additive, scales, active
     )
-    kept = result.kept
+    kept, scales = result.kept, scales._replace(flooded=result.flooded)
+    to_inputs = result.added.added_to(to_inputs, step, ivp.schedule.direction)
+    if result.added.delay is not None:
+        to_t += result.added.delay
 
     arrived = kept & (parts <= 1)
     leaves = arrived & ~pending
-    new_w, to_t = jnp.where(kept, result.w, w), to_t + result.to_t
+    new_w = result.w
     # At a step's start f is known, and w · f renews `to_t`. But in a sharp step its
     # terms cancel: there `to_t` is carried on, and in a spike it corrects w.
     start = step.dense.start
@@ -171,10 +173,10 @@ def step_back(
         additive=if_active(additive, old.additive),
         to_t=if_active(to_t, old.to_t),
         h=if_active(size, old.h),
-        scales=jax.tree.map(if_active, result.scales, old.scales),
+        scales=jax.tree.map(if_active, scales, old.scales),
         substeps=substeps,
         sound=sound,
-        inputs=result.to_inputs,
+        inputs=to_inputs,
     )
 
 

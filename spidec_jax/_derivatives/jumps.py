@@ -49,11 +49,7 @@ def over_jump(
     )
     jumps = arrives & (at_stop | crossed)
 
-    start, span = step.dense.start, step.t1 - step.t0
-    tau = (step.reached - step.t0) / span
-    here = start._replace(
-        scale=at.samples.y[-1], exponent=start.exponent + tau * step.drift, offset=None
-    )
+    here, span = at.end, step.span
 
     def arrival(
         rate: Vector, inputs: IVP, change: Cotangent, t: Lanes
@@ -105,7 +101,7 @@ def _rate_at_root(ivp: IVP, at: Substep) -> Vector:
     step, y, slope = at.step, at.samples.y[-1], at.samples.slope[-1]
     model, linear = ivp.during(step.passed, step.modes).model, step.dense.start.linear
     value = model(ivp.schedule.user_time(step.reached, step.passed), y, Use.SELDOM)
-    h = ivp.schedule.direction * (step.t1 - step.t0)
+    h = ivp.schedule.direction * step.span
     rate = h * chart_rate(value, y, linear, model.per_capita)
     assert ivp.rtol is not None
     size = jnp.where(linear, largest(jnp.abs(y)), 1) + jnp.abs(slope)

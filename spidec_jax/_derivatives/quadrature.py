@@ -13,14 +13,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, PyTree
+from jaxtyping import Array
 
 from .._backend.fusion import materialize
-from .._backend.lanes import Lanes, Stages, Times, Vector, largest
+from .._backend.lanes import Lanes, Stages, Times, Vector, largest, take
+from .._loops.ivp import IVP
+from .._model.model import Model
 from .._model.precision import finite_or_zero, limits_of
 from .._steps.quadrature import Quadrature
 from .._steps.tolerance import SIGNED_FLOOR
 from .._steps.variation import shake
+from .cotangents import add, add_to_rows
+from .trajectory import StoredStep
 
 RULE = Quadrature("radau", 5)
 _ERROR_WEIGHT = 0.02
@@ -36,19 +40,48 @@ def relative_error(
     return _ERROR_WEIGHT * finite_or_zero(error)
 
 
-class Integrals(NamedTuple):
-    """Each is a tree like the constants."""
+class Constants(NamedTuple):
+    """The inputs that f reads within a step, or their cotangents."""
 
-    value: PyTree
-    top: PyTree
+    model: Model
+    inflow: Vector | None
+    delay: Lanes | None
+    """Of the time that f is told, if any time can move. f may have no slope in t."""
+
+    @staticmethod
+    def of(inputs: IVP, step: StoredStep) -> "Constants":
+        inflows = inputs.schedule.inflows
+        inflow = None if inflows is None else take(inflows, step.passed)
+        times = jax.tree.leaves(inputs.schedule._replace(amounts=None, inflows=None))
+        delay = jnp.zeros_like(step.t0) if times or step.crossing is not None else None
+        return Constants(inputs.model, inflow, delay)
+
+    def model_in(self, fixed: IVP, step: StoredStep) -> Model:
+        """The whole model, with the `fixed` inputs too."""
+        model, inflow = eqx.combine(self[:2], Constants.of(fixed, step)[:2])
+        return model.during(inflow, step.modes, True)
+
+    def added_to(self, total: IVP, step: StoredStep, direction: Lanes) -> IVP:
+        origin, inflows = total.schedule.origin, total.schedule.inflows
+        if inflows is not None and self.inflow is not None:
+            inflows = add_to_rows(inflows, step.passed, self.inflow)
+        if origin is not None and self.delay is not None:
+            origin += direction * self.delay
+        schedule = total.schedule._replace(origin=origin, inflows=inflows)
+        return total._replace(model=add(total.model, self.model), schedule=schedule)
+
+
+class Integrals(NamedTuple):
+    value: Constants
+    top: Constants
     """The top Legendre term of the integrand."""
-    size: PyTree
+    size: Constants
     """The integrand a little off the solution, where it cannot cancel to noise."""
 
     @staticmethod
     def of(
-        flows: Callable[[PyTree, Times, Stages], Stages],
-        constants: PyTree,
+        flows: Callable[[Constants, Times, Stages], Stages],
+        constants: Constants,
         times: Times,
         ys: Stages,
         to_flows: Stages,
@@ -62,13 +95,13 @@ class Integrals(NamedTuple):
         more = to_flows[-1:] / float(weights[-1]) + least * pattern
         rows = np.zeros((3, RULE.size + 1), ys.dtype)
         rows[0, :-1], rows[1, :-1], rows[2, -1] = 1, RULE.top_terms[0, 1:] / weights, 1
-        cotangents = rows[..., None, None] * jnp.concatenate([to_flows, more])
+        cotangents = jnp.concatenate([to_flows, more]) * rows[..., None, None]
         (found,) = jax.vmap(pull)(materialize(cotangents))
         found = jax.tree.map(materialize, found)
         return Integrals(*(jax.tree.map(lambda x, k=k: x[k], found) for k in range(3)))
 
     def error(
-        self, constants: PyTree, so_far: PyTree, of_loss: Lanes, rtol: Lanes
+        self, constants: Constants, so_far: Constants, of_loss: Lanes, rtol: Lanes
     ) -> Lanes:
         """The largest relative one. `of_loss` is about the size of the loss."""
 
@@ -86,5 +119,6 @@ class Integrals(NamedTuple):
                 largest(errors.reshape(-1, errors.shape[-1])) if x.size else 0 * of_loss
             )
 
-        errors = jax.tree.map(error, *lax.stop_gradient((constants, so_far, *self)))
+        trees = (x._replace(delay=None) for x in (constants, so_far, *self))
+        errors = jax.tree.map(error, *lax.stop_gradient(list(trees)))
         return functools.reduce(jnp.maximum, jax.tree.leaves(errors), 0 * of_loss)

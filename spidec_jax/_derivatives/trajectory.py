@@ -44,6 +44,10 @@ class StoredStep(NamedTuple):
     previous: Int[Array, " lanes"]
     """The last attempt before this one that was kept, or -1."""
 
+    @property
+    def span(self) -> Lanes:
+        return self.t1 - self.t0
+
     def packed(self) -> "Packed[StoredStep]":
         def moving(x: StoredStep) -> tuple:
             return (

@@ -59,9 +59,9 @@ def _step_to(
         y = position.point.scale
         t1 += total(jnp.where(delay != 0, delay * (y - lax.stop_gradient(y)), 0))
     times, h = step_times(scheme, ivp.schedule, position, t1)
-    model, *span = lax.stop_gradient((ivp.model, times, h))
+    model, nodes, size = lax.stop_gradient((ivp.model, times, h))
     control = Control(predictor, state.history, tolerance)
-    step = take_step(scheme, model, start, *span, control)
+    step = take_step(scheme, model, start, nodes, size, control)
     course, sizes = Course(step.dense(scheme.rule, model), step.end), None
     if state.tangents is not None:
         t0 = ivp.schedule.user_time(position.t, position.passed)

@@ -20,14 +20,14 @@ from .._model.status import Status
 from .disturbance import Disturbance
 from .gauss_seidel import MODE_MISS
 from .history import History
-from .low_components import comes_back, flooded_by_tangent, is_low
+from .low_components import deepest_fall, with_derivative
 from .predictor import Predictor
 from .saltation import past_jumps
 from .scheme import Control, Scheme, node_times
 from .spectrum import mode_error
 from .start import Plan, start_at
 from .step import Step, take_step
-from .tangent import Course, Inputs, Setting, differentiable
+from .tangent import Inputs
 from .tolerance import MAX_LOG_ERROR, Tolerance
 
 _COARSE_ROUNDINGS = 100
@@ -37,6 +37,8 @@ _RTOL = 1e-5
 _IN_TROUGH = 0.1
 """The share of `MAX_LOG_ERROR` far below a peak. The caller sees no error there, so
 its steps press against that bound."""
+_MOST_FALL = 2.0
+"""E-folds over which a derivative in log y follows an inflow to about 1e-4."""
 _LONGER = 1.001
 """A step this much longer than all before shows that the caller adapts them. Until
 then they are taken as in a solve with fixed steps."""
@@ -150,30 +152,24 @@ def _step(scheme: Scheme, request: Request) -> Reply:
     # A solver is not told that it is being differentiated. So the error in the
     # derivatives limits the steps of every solve.
     disturbance, least = disturbance.after(scheme, still, start, size)
-    falls = jnp.where(step.start.linear, 0, -step.outcome.increment)
-    falls = jnp.where(is_low(step.start, tolerance.most), 0, falls)
+    fall = deepest_fall(step, tolerance.most)
     if not scheme.is_stiff:
         least *= jnp.where(as_fixed, 1, MODE_MISS).astype(h.dtype)
-    least = jnp.maximum(least, mode_error(jnp.maximum(largest(falls), 0), scheme.order))
+    least = jnp.maximum(least, mode_error(fall, scheme.order))
     error = _error_in_y(step, coarse, jnp.where(coarse, 0, least))
+    # Under `atol` the caller sees no error, and yet the fall must be resolved.
+    error = jnp.where((fall > _MOST_FALL) & ~coarse, jnp.inf, error)
     # A fatal step must show no error: Diffrax drops the result of one that it rejects.
     error = jnp.where(
         status >= Status.UNDEFINED, 0, jnp.where(status > 0, jnp.inf, error)
     )
     assert step.predictor is not None and step.history is not None
     longest = jnp.where(adapts, jnp.inf, jnp.maximum(longest, span))
-    setting, chooser = (
-        Setting(start.drift, (step.start, tolerance.most)),
-        flooded_by_tangent,
-    )
-    if to_y is not None:
-        back = comes_back(step.end, tolerance.most, to_y)
-        flooded = is_low(step.start, tolerance.most) & ~back
-        setting, chooser = setting._replace(flooded=flooded), None
-    course = Course(step.dense(scheme.rule, still), step.end)
     now = Place(t0, start.y)
     inputs = Inputs(model, past_jumps(model, memory.point, now, before), t0, t1, h)
-    dense, end = differentiable(scheme, inputs, course, setting, chooser)[0]
+    dense, end = with_derivative(
+        scheme, inputs, step, start.drift, tolerance.most, to_y
+    )
     # A failed step must leave finite values, or the next step size is NaN.
     end = choose(status > 0, point, end)
     series = jnp.where(status > 0, 0, dense.series)

@@ -48,7 +48,9 @@ class DenseOutput(NamedTuple):
     def moved(self, tau: Lanes) -> Point:
         """The state there, before its totals are restored."""
         point = self.start.moved(self.increment_to(tau), self.signed)
-        return point if point.offset is None else point.with_offset(self.offset_at(tau))
+        if point.offset is None:
+            return point
+        return point.with_offset(jnp.asarray(self.offset_at(tau)))
 
     def y(self, tau: Lanes) -> Vector:
         """That of `moved` with its totals, for one exponential."""

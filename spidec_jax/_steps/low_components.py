@@ -11,6 +11,9 @@ from jaxtyping import Array
 from .._backend.lanes import Lanes, Mask, Vector, largest
 from .._charts.point import Point
 from .._model.precision import limits_of
+from .scheme import Scheme
+from .step import Step
+from .tangent import Course, Inputs, Setting, differentiable
 
 _DOMINANT = -0.75
 """This power of eps lies between an ordinary ratio and that of a low component."""
@@ -20,15 +23,39 @@ def is_low(point: Point, most: Lanes) -> Mask:
     return point.is_rescaled | (point.scale < limits_of(most).eps * most)
 
 
-def flooded_by_tangent(context: tuple, dy: Vector, forcing: Vector) -> Mask:
-    """`context` holds the step's start, and the largest value so far."""
+def deepest_fall(step: Step, most: Lanes) -> Lanes:
+    """The e-folds that a derivative in log y has to follow."""
+    skipped = step.start.linear | is_low(step.start, most)
+    return jnp.maximum(largest(jnp.where(skipped, 0, -step.outcome.increment)), 0)
+
+
+def with_derivative(
+    scheme: Scheme,
+    inputs: Inputs,
+    step: Step,
+    drift: Vector,
+    most: Lanes,
+    to_y: Vector | None,
+) -> Course:
+    """In reverse mode, `to_y` is the size of the cotangent of y."""
+    course = Course(step.dense(scheme.rule, inputs.model), step.end)
+    if to_y is None:
+        setting = Setting(drift, (step.start, most))
+        return differentiable(scheme, inputs, course, setting, _flooded_by_tangent)[0]
+    flooded = is_low(step.start, most) & ~_comes_back(step.end, most, to_y)
+    return differentiable(scheme, inputs, course, Setting(drift, flooded))[0]
+
+
+def _flooded_by_tangent(
+    context: tuple[Point, Lanes], dy: Vector, forcing: Vector
+) -> Mask:
     start, most = context
     low = is_low(start, most) & ~start.linear
     usual = jnp.maximum(largest(dy) / most, 1) * limits_of(dy).eps ** _DOMINANT
     return low & largest(low & (jnp.maximum(dy, forcing) > usual * start.scale))
 
 
-def comes_back(point: Point, most: Lanes, to_y: Vector) -> Array:
+def _comes_back(point: Point, most: Lanes, to_y: Vector) -> Array:
     """Does the cotangent `to_y` show that the log of a low component matters?"""
     usual = jnp.maximum(largest(to_y * jnp.abs(point.y)), 1) / jnp.maximum(most, 1)
     low = is_low(point, most) & ~point.linear

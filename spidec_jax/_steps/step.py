@@ -83,13 +83,13 @@ def fixed_step(
     scheme: Scheme, model: Model, t: Lanes, point: Point, times: Times, h: Lanes
 ) -> tuple[Step, Start, DenseOutput]:
     """With the exact derivative of the scheme. JAX finds that of the sweeps."""
-    given = model, t, point, times, h
-    own, *at, own_times, own_h = lax.stop_gradient(given) if scheme.is_stiff else given
-    start = start_at(own, *at)
-    step = take_step(scheme, own, start, own_times, own_h)
+    inputs = Inputs(model, point, t, times[-1], h)
+    if scheme.is_stiff:
+        model, t, point, times, h = lax.stop_gradient((model, t, point, times, h))
+    start = start_at(model, t, point)
+    step = take_step(scheme, model, start, times, h)
     course = Course(step.dense(scheme.rule, model), step.end)
     if scheme.is_stiff:
-        inputs = Inputs(model, point, t, times[-1], h)
         course = differentiable(scheme, inputs, course, Setting(start.drift))[0]
     return step._replace(end=course.end), start, course.dense
 

@@ -141,7 +141,7 @@ def _tangent(
     drift = jnp.where(start.linear, 0, lax.stop_gradient(inputs.h) * setting.drift)
 
     def sampled(tau: np.ndarray) -> Samples:
-        return Samples.of(dense, drift, tau[:, None].astype(drift.dtype))
+        return Samples.of(dense, drift, jnp.asarray(tau[:, None], drift.dtype))
 
     def change_of_flows(tau: np.ndarray, ys: Stages, dys: Stages) -> Stages:
         def of(inputs: Inputs, ys: Stages) -> Stages:

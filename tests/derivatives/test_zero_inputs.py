@@ -27,7 +27,7 @@ def jacobian(route, solver, f, read):
             wrap = with_many_inputs if route == "adjoint" else as_it_is
             return read(sp.solve(wrap(f, args), y0, ts, args, solver=solver).ys[-1])
         double = jax.config.jax_enable_x64
-        options |= {"rtol": 1e-6 if double else 1e-5, "atol": 1e-12, "solver": solver}
+        options |= {"rtol": 1e-6 if double else 1e-5, "atol": 1e-8, "solver": solver}
         return read(through_diffrax(f, y0, ts, args, **options).ys[-1])
 
     if route == "diffrax, forward":
