@@ -201,6 +201,9 @@ class Reference:
             return self
         case, rng = self.case, np.random.default_rng([self.case.seed, 3])
         shares = 10 ** rng.uniform(-32, -20, (3, 1)) * rng.choice(2, (3, 1))
+        # A root would drain a tiny inflow some fifty decades faster than all else.
+        drained = case.family == "powers" and case.args["k"][3] < 1
+        shares[0] *= not (drained and self.trace_units[0, 1])
         time = rng.uniform(0.05, 0.95) * case.ts[-1]
         case = replace(case, traces=shares * self.trace_units, dose_time=time)
         return Reference(case, folder)
