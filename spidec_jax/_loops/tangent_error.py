@@ -66,7 +66,8 @@ def judge(
     assert step.history is not None and step.allowed is not None
     start, limits, rtol = step.start, limits_of(sizes.last), tolerance.rtol
     additive, y0, y1 = start.linear | past.flooded, jnp.abs(start.y), abs(step.end.y)
-    dy0, dy1 = (w * jnp.where(additive, 1, y) for w, y in zip(sizes, (y0, y1)))  # noqa: B905
+    dy0 = sizes.first * jnp.where(additive, 1, y0)
+    dy1 = sizes.last * jnp.where(additive, 1, y1)
     peak = materialize(jnp.maximum(past.peak, jnp.maximum(dy0, dy1)))
     # Changes relative to the peaks of the values: each component's, and the state's.
     own = finite_or_zero(peak / step.history.peak)

@@ -24,6 +24,7 @@ from .._model.model import Model
 from .._model.precision import limits_of
 from .dense_output import DenseOutput, Samples
 from .preconditioner import precondition
+from .quadrature import Quadrature
 from .rates import Rates
 from .refinement import Accuracy
 from .scheme import Scheme
@@ -129,6 +130,57 @@ def _no_tangent(tree: Any) -> Any:
     return jax.tree.map(lambda _: None, tree)
 
 
+class _Along(NamedTuple):
+    """A step, and the changes of its inputs."""
+
+    rule: Quadrature
+    inputs: Inputs
+    changes: Inputs
+    dense: DenseOutput
+    drift: Vector
+
+    def sampled(self, tau: np.ndarray) -> Samples:
+        shares = jnp.asarray(tau[:, None], self.drift.dtype)
+        return Samples.of(self.dense, self.drift, shares)
+
+    def at_start(self, additive: Mask) -> Vector:
+        of = functools.partial(coordinate, additive=additive)
+        return _pushed(of, (self.inputs.point,), (self.changes.point,))
+
+    def change_of_flows(self, tau: np.ndarray, ys: Stages, dys: Stages) -> Stages:
+        def of(inputs: Inputs, ys: Stages) -> Stages:
+            return flows(inputs.model, inputs.times(tau), ys, inputs.h)
+
+        dys = materialize(jnp.broadcast_to(dys, ys.shape))
+        return _pushed(of, (self.inputs, ys), (self.changes, dys))
+
+    def rates(self, tau: np.ndarray, ys: Stages, terms: Variation, w: Array) -> Stages:
+        """b + A w."""
+        return materialize(terms.rate(self.change_of_flows(tau, ys, terms.unit * w), w))
+
+    def through(self, found: Rates, matrix: np.ndarray) -> Array:
+        """As `Rates.through`, from the rate at the start and the increments."""
+        to_rates = np.vstack([np.eye(self.rule.size + 1)[:1], self.rule.inverse])
+        return materialize(found.through(matrix @ to_rates))
+
+    def defects(
+        self, w0: Vector, found: Rates, additive: Mask, setting: Setting
+    ) -> Array:
+        """That between two nodes, and what moving y and w a little does to it."""
+        assert setting.rtol is not None and setting.allowed is not None
+        rule, rounding = self.rule, limits_of(w0).rounding
+        tau = rule.grid[rule.size // 2 :][:2].mean(keepdims=True)
+        samples, w = self.sampled(tau), w0 + self.through(found, rule.integral_to(tau))
+        moves = np.stack([0 * shake(w0), shake(w0)])
+        allowed = setting.allowed * jnp.where(self.dense.start.linear, 1, samples.y)
+        ys = samples.y + moves * (allowed / _PROBED + rounding * jnp.abs(samples.y))
+        w *= 1 + moves[:, ::-1] * (setting.rtol / _PROBED + rounding)
+        terms = Variation.of(samples, additive)
+        rate, moved = self.rates(tau.repeat(2), materialize(ys), terms, w)
+        slope = self.through(found, rule.rate_at(tau)[0])
+        return lax.stop_gradient(jnp.stack([rate - slope, moved - rate]))
+
+
 def _tangent(
     scheme: Scheme,
     inputs: Inputs,
@@ -137,42 +189,25 @@ def _tangent(
     setting: Setting,
     choose_flooded: Chooser | None,
 ) -> tuple[Course, Sizes | None]:
-    rule, (dense, _), start = scheme.rule, course, course.dense.start
-    drift = jnp.where(start.linear, 0, lax.stop_gradient(inputs.h) * setting.drift)
-
-    def sampled(tau: np.ndarray) -> Samples:
-        return Samples.of(dense, drift, jnp.asarray(tau[:, None], drift.dtype))
-
-    def change_of_flows(tau: np.ndarray, ys: Stages, dys: Stages) -> Stages:
-        def of(inputs: Inputs, ys: Stages) -> Stages:
-            return flows(inputs.model, inputs.times(tau), ys, inputs.h)
-
-        return _pushed(
-            of, (inputs, ys), (changes, materialize(jnp.broadcast_to(dys, ys.shape)))
-        )
-
-    def at_start(additive: Mask) -> Vector:
-        of = functools.partial(coordinate, additive=additive)
-        return _pushed(of, (inputs.point,), (changes.point,))
-
+    rule, start, (model, *_, h) = scheme.rule, course.dense.start, inputs
+    drift = jnp.where(start.linear, 0, lax.stop_gradient(h) * setting.drift)
+    step = _Along(rule, inputs, changes, course.dense, drift)
     # Radau's rule has no use for the rate at the start.
     tau = rule.grid[-rule.num_nodes :]
-    samples, flooded = sampled(tau), setting.flooded
+    samples, flooded = step.sampled(tau), setting.flooded
     if choose_flooded is not None:
-        dy = at_start(jnp.ones_like(start.linear))
-        forcing = largest(jnp.abs(change_of_flows(tau, samples.y, dy)))
+        dy = step.at_start(jnp.ones_like(start.linear))
+        forcing = largest(jnp.abs(step.change_of_flows(tau, samples.y, dy)))
         flooded = choose_flooded(flooded, *lax.stop_gradient((jnp.abs(dy), forcing)))
     additive = start.linear | flooded
-    w0, terms = materialize(at_start(additive)), Variation.of(samples, additive)
-    rates = materialize(
-        terms.rate(change_of_flows(tau, samples.y, terms.unit * w0), w0)
-    )
+    w0, terms = materialize(step.at_start(additive)), Variation.of(samples, additive)
+    rates = step.rates(tau, samples.y, terms, w0)
     first, b = rates[0], rates[-rule.size :]
     if rule.family == "lobatto":
         b -= rule.inverse[:, :1, None].astype(b.dtype) * first
 
     samples, terms = jax.tree.map(lambda x: x[-rule.size :], (samples, terms))
-    model, times, h = inputs.model, inputs.times(rule.grid[1:]), inputs.h
+    times = inputs.times(rule.grid[1:])
     of_y = functools.partial(flows, model, times, h=h)
     push = linearised(of_y, samples.y, transposes=setting.rtol is None)
     preconditioner = precondition(
@@ -193,36 +228,18 @@ def _tangent(
     if accuracy is not None:
         # Such a step is rejected, unless time can resolve no shorter one.
         x = jnp.where(converged | ~jnp.isfinite(b), x, 0)
-    x = materialize(x)
+    found = Rates(first, materialize(x))
 
-    def through(matrix: np.ndarray) -> Array:
-        """As `Rates.through`, for the polynomial that has these increments."""
-        rates = np.vstack([np.eye(rule.size + 1)[:1], rule.inverse])
-        return materialize(Rates(first, x).through(matrix @ rates))
-
-    series, w1 = through(rule.mean_series), w0 + x[-1]
-    tangent = _as_tangent(inputs, changes, course, additive, (w0, series, w1))
-    if setting.rtol is None or setting.allowed is None:
+    # What has run out stays out, unless its tangent has a source of its own.
+    gone = (inputs.point.scale > 0) & (course.end.scale == 0) & ~jnp.asarray(flooded)
+    w1 = w0 + found.rest[-1]
+    w = w0, step.through(found, rule.mean_series), jnp.where(gone, 0, w1)
+    tangent = _as_tangent(inputs, changes, course, additive, w)
+    if accuracy is None:
         return tangent, None
-
-    # The defect between two nodes; and again, with y and w moved by their tolerances.
-    middle = rule.size // 2
-    between = rule.grid[middle : middle + 2].mean(keepdims=True)
-    samples, w = sampled(between), w0 + through(rule.integral_to(between))
-    terms, moves = Variation.of(samples, additive), np.stack([0 * shake(w0), shake(w0)])
-    allowed, rounding = setting.allowed / _PROBED, limits_of(w).rounding
-    allowed *= jnp.where(start.linear, 1, samples.y)
-    ys = materialize(samples.y + moves * (allowed + rounding * jnp.abs(samples.y)))
-    w *= 1 + moves[:, ::-1] * (setting.rtol / _PROBED + rounding)
-    rates = materialize(
-        terms.rate(change_of_flows(between.repeat(2), ys, terms.unit * w), w)
-    )
-    defects = rates[0] - through(rule.rate_at(between)[0]), rates[1] - rates[0]
-    defects = lax.stop_gradient(jnp.stack(defects))
-    defects = preconditioner.responses(rule, defects)
-    error, noise = _DEFECT_WEIGHT * defects
-    sizes = Sizes(jnp.abs(w0), jnp.abs(w1), error, _PROBED * noise, rounds)
-    return tangent, sizes
+    defects = step.defects(w0, found, additive, setting)
+    error, noise = _DEFECT_WEIGHT * preconditioner.responses(rule, defects)
+    return tangent, Sizes(jnp.abs(w0), jnp.abs(w1), error, _PROBED * noise, rounds)
 
 
 def _pushed(fn: Callable[..., Array], primals: tuple, tangents: tuple) -> Array:
@@ -241,8 +258,6 @@ def _as_tangent(
     (dense, end), (w0, series, w1), tangent = course, w, _no_tangent(course)
     start, totals = dense.start, changes.point.totals
     apart = additive & ~start.linear
-    # What has run out stays out.
-    w1 = jnp.where((inputs.point.scale > 0) & (end.scale == 0), 0, w1)
 
     def at(point: Point, w: Vector, in_offset: Mask) -> Point:
         scale = jnp.where(in_offset, 0, w * jnp.where(additive, 1, point.scale))

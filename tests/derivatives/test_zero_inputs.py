@@ -145,3 +145,24 @@ def test_a_start_below_the_working_range_that_feeds_an_outbreak(wrap):
 
     with jax.enable_x64(False):
         assert jax.grad(cases)(1e-33) == pytest.approx(np.sinh(20), rel=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("wrap", [as_it_is, with_many_inputs], ids=ROUTES[:2])
+def test_a_bolus_of_nothing_into_an_empty_tank_is_pumped_on(wrap):
+    def f(t, y, _):
+        pumped = jnp.where(y[0] > 0, 2.0, 0)
+        return jnp.array([0.5 - pumped, pumped - y[1]])
+
+    def level(amount):
+        doses = [2.0], jnp.array([[amount, 0]])
+        return sp.solve(wrap(f, amount), [1, 0], [0, 3], doses=doses).ys[-1].sum()
+
+    assert jax.grad(level)(0.0) == pytest.approx(np.exp(-1), rel=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("route", ROUTES[:2])
+def test_a_source_that_is_off_beside_a_decay_of_a_billion_e_folds(route):
+    slopes = jacobian(route, sp.SPIDeC(), lambda t, y, p: p[0] - 1e9 * y, jnp.sum)
+    assert slopes(jnp.zeros(1), jnp.ones(1), 1.0)[0] == pytest.approx(1e-9, 1e-5, 0)
