@@ -179,7 +179,8 @@ def judge_gradient(reference, setting, gradient):
                 continue
             # What is magnified on the way is right relative to its own peak.
             times = reference.magnification(trace)
-            slope = functools.partial(reference.slope, index, magnification=times)
+            finer = max(times, reference.excess(trace))
+            slope = functools.partial(reference.slope, index, magnification=finer)
             outcome, error = compare(got, slope, setting.rtol, times * atol, LIMIT)
             # Differences that depend this much on their step show no slope at all.
             if outcome == "wrong" and not np.isclose(slope(0), slope(1), 0.01, atol):

@@ -134,7 +134,7 @@ class Reference:
     def __init__(self, case, folder=None):
         self.case, self.known, self.path = case, {}, None
         if folder:
-            with np.printoptions(floatmode="unique"):
+            with np.printoptions(floatmode="unique", linewidth=120):
                 text = inspect.getsource(FAMILIES[case.family][0]) + repr(case)
             digest = hashlib.sha256(text.encode()).hexdigest()[:12]
             self.path = Path(folder) / "generated" / f"{case.seed}-{digest}.pickle"
@@ -266,6 +266,12 @@ class Reference:
             more = [magnification] if magnification else []
             slope = self.trace_slope(opinion, index - PARAMETERS, *more)
         return None if np.isnan(slope) else slope
+
+    def excess(self, index):
+        """One of `trace_units` over the peak of its own component, if that has one."""
+        unit = self.trace_units[index] * (self.case.ts[-1] if index == 0 else 1)
+        peak = self.values(0)[:, unit.argmax()].max()
+        return unit.max() / peak if peak > 1e-15 * self.scale else 1
 
     def is_at_a_cusp(self, index):
         """Does that trace reach an empty component, in which f has no slope?"""
