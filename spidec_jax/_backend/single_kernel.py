@@ -38,7 +38,7 @@ _SELF_CONTAINED = set(
     integer_pow iota is_finite jit le le_to log log1p logistic lt lt_to max min mul ne
     neg not optimization_barrier or pad pow real rem remat2 reshape rev round rsqrt scan
     select_n shift_left shift_right_logical sign sin slice
-    spidec_hide_on_cpu spidec_materialize spidec_matmul
+    spidec_hide_on_cpu spidec_in_range spidec_materialize spidec_matmul
     spidec_product spidec_sparse_product spidec_with_row
     spidec_row split sqrt square squeeze stack stop_gradient sub tan tanh tile transpose
     unstack while xor

@@ -13,8 +13,10 @@ import jax.numpy as jnp
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Jaxpr, JaxprEqn
+from jax.interpreters import ad, batching
 from jaxtyping import Array
 
+from .primitive import define
 from .settings import solver_settings
 from .traits import Traits, input_traits, is_singular, result_traits, traits_of
 from .walk import apply, calls_out, walk
@@ -91,7 +93,16 @@ def _guarded(equation: JaxprEqn) -> Callable[[list, list], Array]:
         moving = [i for i, x in enumerate(changes) if type(x) is not SymbolicZero]
         if not moving:
             return value, jnp.zeros_like(value)
-        return value, sum(map(term, moving[1:]), term(moving[0]))
+        return value, _in_range_p.bind(sum(map(term, moving[1:]), term(moving[0])))
 
     finite_slopes.defjvp(jvp, symbolic_zeros=True)
     return finite_slopes
+
+
+# A tangent can overflow on the way to a small slope, where a cotangent underflows.
+# This is a primitive so that JAX takes it for linear.
+_in_range_p = define(
+    "spidec_in_range", lambda x: jnp.where(jnp.isinf(x), 0, x), lambda x: x
+)
+ad.deflinear2(_in_range_p, lambda cotangent, _: [cotangent])
+batching.defvectorized(_in_range_p)

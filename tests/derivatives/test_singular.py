@@ -136,3 +136,14 @@ def test_the_tangent_of_a_root_does_not_rest_on_newtons_jacobian():
     with jax.numpy_rank_promotion("allow"):
         x = solve(b)
     np.testing.assert_allclose(operator(x), b, atol=1e-9)
+
+
+@pytest.mark.slow
+def test_a_tangent_through_a_steep_hill_effect_of_nothing():
+    def f(t, y, n):
+        return jnp.array([-y[0], 1 / (1 + (1 / y[0]) ** n) - y[1]])
+
+    def last(y0):
+        return sp.solve(f, y0, [0, 1], 3.0, autodiff="forward").ys[-1]
+
+    np.testing.assert_allclose(jax.jacfwd(last)(jnp.zeros(2)), np.eye(2) / np.e, 1e-5)
