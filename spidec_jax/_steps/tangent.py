@@ -230,10 +230,11 @@ def _tangent(
         x = jnp.where(converged | ~jnp.isfinite(b), x, 0)
     found = Rates(first, materialize(x))
 
-    # What has run out stays out, unless its tangent has a source of its own.
-    gone = (inputs.point.scale > 0) & (course.end.scale == 0) & ~jnp.asarray(flooded)
     w1 = w0 + found.rest[-1]
-    w = w0, step.through(found, rule.mean_series), jnp.where(gone, 0, w1)
+    # A value that underflows to zero may have a tangent that does not.
+    vanished = ~additive & (course.end.scale == 0)
+    last = jnp.where(vanished, w1 * samples.y[-1], w1)
+    w = w0, step.through(found, rule.mean_series), last
     tangent = _as_tangent(inputs, changes, course, additive, w)
     if accuracy is None:
         return tangent, None
@@ -260,7 +261,8 @@ def _as_tangent(
     apart = additive & ~start.linear
 
     def at(point: Point, w: Vector, in_offset: Mask) -> Point:
-        scale = jnp.where(in_offset, 0, w * jnp.where(additive, 1, point.scale))
+        unit = jnp.where(additive | (point.scale == 0), 1, point.scale)
+        scale = jnp.where(in_offset, 0, w * unit)
         offset = None if point.offset is None else jnp.where(in_offset, w, 0)
         return _no_tangent(point)._replace(scale=scale, totals=totals, offset=offset)
 
