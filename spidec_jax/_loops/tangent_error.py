@@ -83,7 +83,10 @@ def judge(
     size = jnp.maximum(sizes.first, sizes.last)
     # What leaves zero has the same relative error at any step size, but is diluted.
     dilution = jnp.where(is_newborn(sizes.first, size), tolerance.ahead, 1)
-    floor = jnp.where(additive, peak + SIGNED_FLOOR * most, own + SIGNED_FLOOR * common)
+    shared = jnp.where(flooded | (y1 == 0), most, common * step.history.peak)
+    floor = jnp.where(
+        additive, peak + SIGNED_FLOOR * shared, own + SIGNED_FLOOR * common
+    )
     allowed = rtol * (size * jnp.maximum(dilution, 1) + SIGNED_FLOOR * floor)
     e_folds = jnp.where(additive, 0, jnp.abs(step.outcome.increment + step.shift))
     noise = jnp.maximum(past.noise_left(start), sizes.noise)

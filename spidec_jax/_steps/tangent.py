@@ -174,7 +174,8 @@ class _Along(NamedTuple):
         moves = np.stack([0 * shake(w0), shake(w0)])
         allowed = setting.allowed * jnp.where(self.dense.start.linear, 1, samples.y)
         ys = samples.y + moves * (allowed / _PROBED + rounding * jnp.abs(samples.y))
-        w *= 1 + moves[:, ::-1] * (setting.rtol / _PROBED + rounding)
+        # By other shares, so that the two do not cancel.
+        w *= 1 + moves**2 / 4 * (setting.rtol / _PROBED + rounding)
         terms = Variation.of(samples, additive)
         rate, moved = self.rates(tau.repeat(2), materialize(ys), terms, w)
         slope = self.through(found, rule.rate_at(tau)[0])
@@ -216,7 +217,9 @@ def _tangent(
     accuracy = None
     if setting.rtol is not None and setting.noise is not None:
         floor = jnp.abs(w0) + setting.noise / (_PROBED * setting.rtol)
-        floor += limits_of(w0).eps * largest(jnp.abs(w0) + largest(jnp.abs(b)))
+        y = jnp.abs(samples.y[-1])
+        share = jnp.where(start.linear & (y > 0), y / largest(y), 1)
+        floor += limits_of(y).eps * share * largest(jnp.abs(w0) + largest(jnp.abs(b)))
         accuracy = Accuracy(setting.rtol, materialize(floor))
     x, converged, rounds = collocate(
         rule,
