@@ -59,6 +59,9 @@ class DenseOutput(NamedTuple):
             return restore_totals(self.moved(tau), self.conserve).y
         increment = self.increment_to(tau)
         added = add_linear(start.scale, increment, self.signed)
+        if start.offset is not None:  # A value a hair below zero keeps its tangent.
+            total = start.scale + increment
+            added = lax.stop_gradient(added) + (total - lax.stop_gradient(total))
         grown = start.grown(start.exponent + increment) + self.offset_at(tau)
         return jnp.where(start.linear, added, grown)
 

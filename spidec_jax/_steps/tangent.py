@@ -41,6 +41,8 @@ _DEFECT_WEIGHT = 0.3
 _PROBED = 30
 """The probe moves by a tolerance over this, and its response is scaled up again.
 So it lies well above the rounding in a tangent that cancels to nothing."""
+_FLUSHED = 100
+"""Times the least normal number, what h f can lose when it is flushed to zero."""
 
 Chooser = Callable[[Any, Vector, Vector], Mask]
 """From `Setting.flooded`, and the sizes of dy and of h dy' at the start, the mask."""
@@ -214,9 +216,9 @@ def _tangent(
     preconditioner = precondition(
         scheme.system, model, start, (times, h, samples), setting.drift, additive
     )
-    accuracy = None
+    accuracy, flushed = None, _FLUSHED * limits_of(h).tiny * terms.per_unit[-1]
     if setting.rtol is not None and setting.noise is not None:
-        floor = jnp.abs(w0) + setting.noise / (_PROBED * setting.rtol)
+        floor = jnp.abs(w0) + (setting.noise / _PROBED + flushed) / setting.rtol
         y = jnp.abs(samples.y[-1])
         share = jnp.where(start.linear & (y > 0), y / largest(y), 1)
         floor += limits_of(y).eps * share * largest(jnp.abs(w0) + largest(jnp.abs(b)))
@@ -243,7 +245,8 @@ def _tangent(
         return tangent, None
     defects = step.defects(w0, found, additive, setting)
     error, noise = _DEFECT_WEIGHT * preconditioner.responses(rule, defects)
-    return tangent, Sizes(jnp.abs(w0), jnp.abs(w1), error, _PROBED * noise, rounds)
+    noise = _PROBED * noise + flushed
+    return tangent, Sizes(jnp.abs(w0), jnp.abs(w1), error, noise, rounds)
 
 
 def _pushed(fn: Callable[..., Array], primals: tuple, tangents: tuple) -> Array:

@@ -166,3 +166,14 @@ def test_a_bolus_of_nothing_into_an_empty_tank_is_pumped_on(wrap):
 def test_a_source_that_is_off_beside_a_decay_of_a_billion_e_folds(route):
     slopes = jacobian(route, sp.SPIDeC(), lambda t, y, p: p[0] - 1e9 * y, jnp.sum)
     assert slopes(jnp.zeros(1), jnp.ones(1), 1.0)[0] == pytest.approx(1e-9, 1e-5, 0)
+
+
+@pytest.mark.slow
+def test_a_total_that_has_run_out_keeps_its_derivative():
+    def total(amount):
+        doses = [80.0], amount * jnp.ones((1, 2))
+        f = lambda t, y, _: -y[0] * jnp.ones(2)  # noqa: E731
+        return sp.solve(f, [1, 1], [0, 80.5, 81, 90], doses=doses).ys[1:, 1]
+
+    exact = np.exp([-0.5, -1, -10])
+    np.testing.assert_allclose(jax.jacfwd(total)(0.0), exact, atol=1e-5)
