@@ -95,7 +95,8 @@ class Diagonal(NamedTuple):
             x[:, None, None].astype(diagonal.dtype)
             for x in (np.real(shifts), np.imag(shifts))
         )
-        real = real - diagonal
+        real = jnp.asarray(real) - diagonal
+        imag = jnp.asarray(imag)
         size = real + imag * (imag / real)
         return Diagonal((1 / size, -(imag / real) / size), jnp.ones(1, bool))
 
