@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Int
 
 from .._backend.exp import rough_log
 from .._backend.fusion import materialize
-from .._backend.lanes import Lanes, Mask, Vector, take, total
+from .._backend.lanes import Lanes, Mask, Vector, choose, take, total
 from .._backend.multilinear import Sparse
 from .._charts.point import Point
 from .._loops.ivp import IVP
@@ -162,18 +162,17 @@ def step_back(
     sound = old.sound & (substeps < ivp.max_steps)
     attempt = jnp.where(leaves, step.previous, old.attempt)
 
-    def if_active(new: Array, old: Array) -> Array:
-        return jnp.where(active, new, old)
-
     return Backward(
-        t=if_active(jnp.where(leaves, jnp.inf, jnp.where(kept, earlier, t)), old.t),
+        t=choose(
+            active, jnp.where(leaves, jnp.inf, jnp.where(kept, earlier, t)), old.t
+        ),
         attempt=jnp.where(sound, attempt, -1),
         row=row,
-        w=if_active(new_w, old.w),
-        additive=if_active(additive, old.additive),
-        to_t=if_active(to_t, old.to_t),
-        h=if_active(size, old.h),
-        scales=jax.tree.map(if_active, scales, old.scales),
+        w=choose(active, new_w, old.w),
+        additive=choose(active, additive, old.additive),
+        to_t=choose(active, to_t, old.to_t),
+        h=choose(active, size, old.h),
+        scales=choose(active, scales, old.scales),
         substeps=substeps,
         sound=sound,
         inputs=to_inputs,

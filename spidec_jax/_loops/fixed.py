@@ -175,7 +175,7 @@ def run(scheme: Scheme, grid: Grid, progress: Progress | None, ivp: IVP) -> Resu
 
 
 def _rows_within(
-    saves: Array, window: int, dense: DenseOutput, old: _State, t1: Lanes
+    saves: Array, window: int, dense: Callable[[], DenseOutput], old: _State, t1: Lanes
 ) -> tuple[Array, Array]:
     """The next `window` rows, zero unless due before `t1`, and how many are due."""
     t0, (size, lanes) = old.position.t, old.trouble.shape
@@ -184,7 +184,7 @@ def _rows_within(
     due = times < t1
 
     def evaluate() -> Array:
-        rows = jax.vmap(dense.row)((times - t0) / jnp.where(t1 > t0, t1 - t0, 1))
+        rows = jax.vmap(dense().row)((times - t0) / jnp.where(t1 > t0, t1 - t0, 1))
         rows = jnp.concatenate(rows, axis=1)
         return jnp.where(due[:, None], rows, 0).swapaxes(1, 2)
 

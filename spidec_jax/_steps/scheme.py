@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from .._backend.blocks import Workload
@@ -89,5 +90,10 @@ class Scheme(Protocol):
 
 def node_times(rule: Quadrature, t0: Lanes, t1: Lanes) -> Times:
     """The times of the nodes after the start, the last being exactly `t1`."""
-    tau = rule.grid[1:, None].astype(t0.dtype)
+    return times_at(rule.grid[1:], t0, t1)
+
+
+def times_at(shares: np.ndarray, t0: Lanes, t1: Lanes) -> Times:
+    """At these shares of a step. A whole one gives exactly `t1`."""
+    tau = shares[:, None].astype(t0.dtype)
     return jnp.where(tau == 1, t1, t0 + tau * (t1 - t0))

@@ -18,6 +18,7 @@ from .._backend.traits import Traits
 from .._model.model import Model
 from .._model.precision import finite_or_zero
 from .start import Start
+from .variation import shake
 
 _SEED = 1e-3
 """The share of a general vector in each start, so that no mode is lost for good."""
@@ -41,8 +42,7 @@ def fastest_rate(
     def times_jacobian(v: Vector) -> Vector:
         return jnp.where(among, jacobian(v) - exact * v, 0)
 
-    general = 1.5 + jnp.sin(jnp.arange(len(direction), dtype=direction.dtype) ** 2)
-    seed = _SEED * general[:, None]
+    seed = _SEED * jnp.asarray(shake(direction))
     if Traits.SINGULAR in model.traits:
         # The slope of a root in a small component is huge, and would pass for a mode.
         least = smallest(

@@ -1,6 +1,8 @@
 """One step of any scheme: choose the coordinates, solve, move, and judge the result."""
 
+import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -81,17 +83,22 @@ def take_step(
 
 def fixed_step(
     scheme: Scheme, model: Model, t: Lanes, point: Point, times: Times, h: Lanes
-) -> tuple[Step, Start, DenseOutput]:
-    """With the exact derivative of the scheme. JAX finds that of the sweeps."""
+) -> tuple[Step, Start, Callable[[], DenseOutput]]:
+    """With the exact derivative of the scheme. JAX finds that of the sweeps.
+
+    The dense output is made on request, since most fixed steps hold no saved time.
+    """
     inputs = Inputs(model, point, t, times[-1], h)
     if scheme.is_stiff:
         model, t, point, times, h = lax.stop_gradient((model, t, point, times, h))
     start = start_at(model, t, point)
     step = take_step(scheme, model, start, times, h)
-    course = Course(step.dense(scheme.rule, model), step.end)
-    if scheme.is_stiff:
-        course = differentiable(scheme, inputs, course, Setting(start.drift))[0]
-    return step._replace(end=course.end), start, course.dense
+    dense = functools.partial(step.dense, scheme.rule, model)
+    if not scheme.is_stiff:
+        return step, start, dense
+    values = Course(dense(), step.end)
+    course = differentiable(scheme, inputs, values, Setting(start.drift))[0]
+    return step._replace(end=course.end), start, lambda: course.dense
 
 
 def _overdraft(equations: Equations, outcome: Outcome) -> Vector:

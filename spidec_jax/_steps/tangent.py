@@ -27,7 +27,7 @@ from .preconditioner import precondition
 from .quadrature import Quadrature
 from .rates import Rates
 from .refinement import Accuracy
-from .scheme import Scheme
+from .scheme import Scheme, times_at
 from .variation import (
     Variation,
     collocate,
@@ -58,8 +58,7 @@ class Inputs(NamedTuple):
     h: Lanes
 
     def times(self, tau: np.ndarray) -> Times:
-        tau = tau[:, None].astype(self.h.dtype)
-        return jnp.where(tau == 1, self.t1, self.t0 + tau * (self.t1 - self.t0))
+        return times_at(tau, self.t0, self.t1)
 
 
 class Course(NamedTuple):
