@@ -111,7 +111,11 @@ def turn(
         members = hybrid.members(modes.surface)
         places = lax.iota(held.dtype, len(members))
         free = places == first_index(~members.any(axis=1))
-        slides = (past_group > 0) & jumps.any() & free.any() & ~(lead & sliding).any()
+        # An empty tank passes on an inflow that is lost in rounding, or its derivative.
+        empty = (hybrid.components_of(lead, y) & (y == 0)).any()
+        least = jnp.where(empty, limits_of(y).rounding * jnp.minimum(slope, 0), 0)
+        slides = (past_group > least) & jumps.any() & free.any()
+        slides &= ~(lead & sliding).any()
         flipped = jnp.where(slides, group, flipped)
         joining = slides & jumps
         number = _of(free, 1 + places)

@@ -89,6 +89,11 @@ class Hybrid(NamedTuple):
         shape = self.surfaces, len(surface)
         return lax.broadcasted_iota(surface.dtype, shape, 0) + 1 == surface[None]
 
+    def components_of(self, chosen: Array, y: Array) -> Array:
+        """Those of `y` that one of the `chosen` switches compares with a level."""
+        index = lax.broadcasted_iota(jnp.int32, (len(chosen), len(y)), 1)
+        return ((index == self.levels[:, None]) & chosen[:, None]).any(axis=0)
+
     def onto_surfaces(self, modes: Modes, t: Array, y: Array) -> Array:
         """The change of y that undoes a small change of the margins that slide.
 
@@ -126,7 +131,7 @@ class Hybrid(NamedTuple):
         return jax.vmap(side)(jnp.concatenate([none, members]))
 
     def slide(self, modes: Modes, t: Array, y: Array) -> Slide:
-        (held, _, surface), (values, slopes) = modes, self._sides(modes, t, y)
+        surface, (values, slopes) = modes.surface, self._sides(modes, t, y)
         assert surface is not None
         effects = slopes[1:] - slopes[:1]
         shares = _solved(effects.T, -slopes[0])
@@ -134,8 +139,7 @@ class Hybrid(NamedTuple):
         jumps = values[1:] - values[:1]
         value = values[0] + (shares * jumps).sum(axis=0)
         # What is held at a level stays exactly there. Even a tiny share errs by eps.
-        index = lax.broadcasted_iota(jnp.int32, (len(held), len(y)), 1)
-        pinned = ((index == self.levels[:, None]) & (surface > 0)[:, None]).any(axis=0)
+        pinned = self.components_of(surface > 0, y)
         terms = jnp.abs(values[0]) + jnp.abs(jumps).sum(axis=0)
         still = jnp.abs(value) <= limits_of(y).rounding * terms
         value = jnp.where(pinned & still, 0, value)

@@ -23,14 +23,15 @@ _LARGE, _UNCHANGED = 30, 0.02
 def shaken(equations: Equations, guess: Stages) -> Stages:
     """Kinetics may not see a shift that all share, so each value gets its own.
 
-    Equal components stay equal, and those at rest stay there.
+    Equal components stay equal, and those at rest stay there. So do those that move by
+    less than rounding, whose slopes would be lost in what is left of the shift.
     """
     eps = limits_of(guess).eps
     kind = f"uint{8 * guess.dtype.itemsize}"
     y, h = (lax.bitcast_convert_type(x, kind) for x in (equations.y, equations.h))
     share = 1 + ((y * (h | 1025) >> 8) & 1023).astype(guess.dtype) / 1024
     size = jnp.where(equations.linear, jnp.abs(equations.y + guess), 1)
-    moves = (guess != 0) | (equations.start.value != 0)
+    moves = jnp.maximum(jnp.abs(guess), jnp.abs(equations.first)) > eps * size
     return jnp.where(moves, guess + eps**_SHAKE * share * size, guess)
 
 

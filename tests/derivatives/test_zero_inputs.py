@@ -162,6 +162,36 @@ def test_a_bolus_of_nothing_into_an_empty_tank_is_pumped_on(wrap):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(
+    "solver, route",
+    [(sp.SPIDeC(), "adjoint"), (sp.ImplicitSPIDeC(), "tangents")],
+    ids=["explicit", "implicit"],
+)
+def test_a_tank_that_has_run_dry_passes_on_an_inflow_of_nothing(solver, route):
+    def f(t, y, p):
+        pumped = jnp.where(y[0] > 0, 2.0, 0)
+        return jnp.array([p[0] - pumped, pumped, -y[2]])
+
+    slopes = jacobian(route, solver, f, lambda y: y[1] + y[2])
+    # The tiny start runs out within a step that changes the last state by 1e-28.
+    for start in [1.0, 1e-28]:
+        assert slopes(jnp.zeros(1), jnp.array([start, 0, 1]), 3.0) == pytest.approx(3)
+
+
+@pytest.mark.slow
+def test_a_tiny_start_that_is_pumped_away_leaves_the_other_states_alone():
+    def f(t, y, _):
+        pumped = jnp.where(y[0] > 0, 2.0, 0)
+        return jnp.array([0.5 - pumped, pumped, -y[2]])
+
+    def end(start):
+        y0 = jnp.array([start, 0, 1])
+        return sp.solve(f, y0, [0, 1], solver=sp.ImplicitSPIDeC()).ys[-1]
+
+    np.testing.assert_allclose(jax.jacfwd(end)(1e-28), [0, 1, 0], atol=1e-6)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("route", ROUTES[:2])
 def test_a_source_that_is_off_beside_a_decay_of_a_billion_e_folds(route):
     slopes = jacobian(route, sp.SPIDeC(), lambda t, y, p: p[0] - 1e9 * y, jnp.sum)
