@@ -12,6 +12,7 @@ from jax.core import min_dim
 from jax.export import is_symbolic_dim
 from jaxtyping import Array, PyTree
 
+from .fusion import materialize
 from .lanes import count_lanes
 
 BLOCK = 112
@@ -123,9 +124,10 @@ def in_blocks(
 
     def run(parts: list[Array | None]) -> list[Array]:
         pairs = zip(operands, parts, strict=True)
-        results = fn(*(x if part is None else part for x, part in pairs))
+        # Fused with the slicing or the transposing, `fn` would not vectorise.
+        results = fn(*(x if part is None else materialize(part) for x, part in pairs))
         # Lanes first is how `vmap` returns them, so they are moved only once.
-        return [jnp.moveaxis(x, -1, 0) for x in results]
+        return [jnp.moveaxis(materialize(x), -1, 0) for x in results]
 
     def join(x: Array) -> Array:
         return jnp.moveaxis(x.reshape(blocks * width, *x.shape[2:])[:lanes], 0, -1)

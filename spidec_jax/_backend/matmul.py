@@ -12,11 +12,11 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.interpreters import ad
+from jax.interpreters import ad, batching
 from jaxtyping import Array
 
 from .fusion import materialize
-from .primitive import define, map_along
+from .primitive import define
 
 _MOST_TERMS = 16
 """A larger matrix is quicker as a `dot`."""
@@ -31,33 +31,39 @@ def matmul(matrix: np.ndarray, rows: Array) -> Array:
     if max(matrix.shape) > _MOST_TERMS:
         matrix = matrix.astype(rows.dtype)
         return jnp.tensordot(matrix, rows, 1, precision=lax.Precision.HIGHEST)
-    return _matmul_p.bind(rows, entries=tuple(map(tuple, matrix.tolist())))
+    return _matmul_p.bind(rows, entries=tuple(map(tuple, matrix.tolist())), axis=0)
 
 
-def _multiply_add(rows: Array, *, entries: Entries) -> Array:
-    columns = np.array(entries, rows.dtype).T.reshape(
-        len(rows), -1, *[1] * (rows.ndim - 1)
-    )
+def _multiply_add(rows: Array, *, entries: Entries, axis: int) -> Array:
+    shape = [-1 if k == axis else 1 for k in range(rows.ndim)]
     terms = (
-        column * lax.slice_in_dim(rows, j, j + 1) for j, column in enumerate(columns)
+        column.reshape(shape) * lax.slice_in_dim(rows, j, j + 1, axis=axis)
+        for j, column in enumerate(np.array(entries, rows.dtype).T)
     )
     return functools.reduce(operator.add, terms)
 
 
-def _transpose(cotangent: Array, _: Any, *, entries: Entries) -> list[Array]:
-    return [
-        _matmul_p.bind(
-            materialize(cotangent), entries=tuple(zip(*entries, strict=True))
-        )
-    ]
+def _result_type(rows: Any, *, entries: Entries, axis: int) -> Any:
+    shape = *rows.shape[:axis], len(entries), *rows.shape[axis + 1 :]
+    return rows.update(shape=shape, weak_type=False)
 
 
-_matmul_p = define(
-    "spidec_matmul",
-    _multiply_add,
-    lambda rows, entries: rows.update(
-        shape=(len(entries), *rows.shape[1:]), weak_type=False
-    ),
-)
+def _transpose(cotangent: Array, _: Any, *, entries: Entries, axis: int) -> list[Array]:
+    transposed = tuple(zip(*entries, strict=True))
+    return [_matmul_p.bind(materialize(cotangent), entries=transposed, axis=axis)]
+
+
+def _batch(
+    _: Any, operands: list[Array], axes: list[int | None], *, entries: Entries, axis: int
+) -> tuple[Array, int | None]:
+    """The batch goes first, as in other operations. Mixed layouts do not vectorise."""
+    (rows,), (mapped,) = operands, axes
+    if mapped is None:
+        return _matmul_p.bind(rows, entries=entries, axis=axis), None
+    rows = jnp.moveaxis(rows, mapped, 0)
+    return _matmul_p.bind(rows, entries=entries, axis=axis + 1), 0
+
+
+_matmul_p = define("spidec_matmul", _multiply_add, _result_type)
 ad.deflinear2(_matmul_p, _transpose)
-map_along(_matmul_p, 1)
+batching.fancy_primitive_batchers[_matmul_p] = _batch

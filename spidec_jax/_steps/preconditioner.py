@@ -43,15 +43,15 @@ class BySweeps(NamedTuple):
         Q = rule.matrix[:, 1:]
         return jnp.where(self.decay == 0, matmul(Q.T if transposed else Q, b), 0)
 
-    def improved(
+    def correction(
         self, rule: Quadrature, x: Stages, rates: Stages, transposed: bool
     ) -> Stages:
-        """The next iterate, from `x` and its `rates`, b + A x."""
+        """To the iterate `x`, from its `rates`, b + A x."""
         Q = rule.matrix[:, 1:]
         return lax.cond(
             anywhere(self.decay != 0),
-            lambda: self._solve(rule, rates - self.decay * x, transposed),
-            lambda: matmul(Q.T if transposed else Q, rates),
+            lambda: self._solve(rule, rates - self.decay * x, transposed) - x,
+            lambda: matmul(Q.T if transposed else Q, rates) - x,
         )
 
     def responses(self, rule: Quadrature, defects: Array) -> Array:
@@ -74,12 +74,12 @@ class ByNewton(NamedTuple):
     def guess(self, rule: Quadrature, b: Stages, transposed: bool) -> Stages:
         return jnp.zeros_like(b)
 
-    def improved(
+    def correction(
         self, rule: Quadrature, x: Stages, rates: Stages, transposed: bool
     ) -> Stages:
         inverse = rule.inverse[:, 1:]
         residual = rates - matmul(inverse.T if transposed else inverse, x)
-        return x + (self.solve_transposed if transposed else self.solve)(residual)
+        return (self.solve_transposed if transposed else self.solve)(residual)
 
     def responses(self, rule: Quadrature, defects: Array) -> Array:
         def response(defect: Vector) -> Vector:

@@ -41,9 +41,9 @@ class Refined(NamedTuple):
 
 
 def refine(
-    update: Linear, x: Stages, accuracy: Accuracy | None, noisy: float
+    correction: Linear, x: Stages, accuracy: Accuracy | None, noisy: float
 ) -> Refined:
-    """The fixed point of `update`, from `x`. With no `accuracy`, almost to rounding.
+    """Add corrections to `x` until they vanish. With no `accuracy`, almost to rounding.
 
     It accepts the share `noisy` of the digits, once the updates stop shrinking.
     """
@@ -53,11 +53,12 @@ def refine(
 
     def improve(carry: tuple[Stages, Lanes, Array, Array]) -> tuple:
         old, last_change, running, rounds = carry
-        new = materialize(jnp.where(running, update(old), old))
+        step = materialize(correction(old))
+        new = materialize(jnp.where(running, old + step, old))
         # Component by component, since their units differ.
         size = largest(jnp.abs(new)) + tiny / eps
         size += eps * largest(size) if accuracy is None else accuracy.floor
-        change = materialize(largest(largest(jnp.abs(new - old)) / size))
+        change = materialize(largest(largest(jnp.abs(step)) / size))
         change = jnp.where(running, change, last_change)
         at_noise = (change < eps**noisy) & (change > _STALLED * last_change)
         rounds += running.astype(rounds.dtype)

@@ -199,9 +199,9 @@ def _tangent(
     samples, flooded = step.sampled(tau), setting.flooded
     if choose_flooded is not None:
         dy = step.at_start(jnp.ones_like(start.linear))
-        forcing = largest(jnp.abs(step.change_of_flows(tau, samples.y, dy)))
+        forcing = largest(jnp.abs(materialize(step.change_of_flows(tau, samples.y, dy))))
         flooded = choose_flooded(flooded, *lax.stop_gradient((jnp.abs(dy), forcing)))
-    additive = start.linear | flooded
+    additive = materialize(start.linear | flooded)
     w0, terms = materialize(step.at_start(additive)), Variation.of(samples, additive)
     rates = step.rates(tau, samples.y, terms, w0)
     first, b = rates[0], rates[-rule.size :]

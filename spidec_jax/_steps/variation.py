@@ -105,13 +105,12 @@ def collocate(
         return matmul(inverse_Q, x) - slope(x)
 
     def solve(slope: Linear, transposed: bool, operator: Linear, b: Stages) -> Any:
-        def update(x: Stages) -> Stages:
-            return preconditioner.improved(
-                rule, x, materialize(b + slope(x)), transposed
-            )
+        def correction(x: Stages) -> Stages:
+            rates = materialize(b + slope(x))
+            return preconditioner.correction(rule, x, rates, transposed)
 
         guess = preconditioner.guess(rule, b, transposed)
-        found = refine(update, guess, accuracy, preconditioner.noisy)
+        found = refine(correction, guess, accuracy, preconditioner.noisy)
         return (
             or_directly(found, operator, b)
             if accuracy is None
