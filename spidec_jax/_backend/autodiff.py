@@ -95,6 +95,18 @@ def as_if_dependent(carry: T, inputs: PyTree) -> T:
     )
 
 
+@jax.custom_jvp
+def in_each_direction(carry: T, value: Array) -> T:
+    """`carry`, mapped as the tangents of `value` are. That too saves tracing a loop."""
+    return carry
+
+
+@in_each_direction.defjvp
+def _(primals: tuple, tangents: tuple) -> tuple:
+    carry, never = in_each_direction(*primals), False & (tangents[1].ravel()[0] > 0)
+    return jax.tree.map(lambda x: jnp.where(never, x, x), carry), tangents[0]
+
+
 @custom_vmap
 def over_directions(sizes: T, value: Array) -> T:
     """The largest `sizes` along each mapped axis that `value` does not have.

@@ -54,7 +54,12 @@ def _transpose(cotangent: Array, _: Any, *, entries: Entries, axis: int) -> list
 
 
 def _batch(
-    _: Any, operands: list[Array], axes: list[int | None], *, entries: Entries, axis: int
+    _: Any,
+    operands: list[Array],
+    axes: list[int | None],
+    *,
+    entries: Entries,
+    axis: int,
 ) -> tuple[Array, int | None]:
     """The batch goes first, as in other operations. Mixed layouts do not vectorise."""
     (rows,), (mapped,) = operands, axes

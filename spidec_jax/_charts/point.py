@@ -92,11 +92,18 @@ class Point(NamedTuple):
         """What is in y stays as it is: an overflow there would spoil a gradient."""
         return scaled(self.scale, jnp.where(self.linear, 0, e_folds))
 
+    def added(self, increment: Array, signed: Mask | None) -> Array:
+        """`add_linear`. Given an offset, a value just below zero keeps its tangent."""
+        added, total = add_linear(self.scale, increment, signed), self.scale + increment
+        if self.offset is None:
+            return added
+        return lax.stop_gradient(added) + (total - lax.stop_gradient(total))
+
     def moved(self, increment: Array, signed: Mask | None) -> "Point":
         """By `increment` in y or in log y. What would underflow keeps its scale."""
         grown = materialize(self.grown(increment))
         sinks = (grown < limits_of(grown).floor) & ~self.linear
-        added = add_linear(self.scale, increment, signed)
+        added = self.added(increment, signed)
         exponent = self.exponent + jnp.where(sinks, increment, 0)
         return self._replace(
             scale=jnp.where(self.linear, added, jnp.where(sinks, self.scale, grown)),

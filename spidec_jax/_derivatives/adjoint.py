@@ -38,7 +38,7 @@ class _Carry(NamedTuple):
 def pull_back(
     controller: Controller, inputs: IVP, fixed: IVP, to_outputs: Sparse
 ) -> tuple[IVP, Array]:
-    """The cotangent of `inputs`, which have every lane; and where it was found."""
+    """The cotangent of `inputs` in each lane, and where it was found."""
     ivp = eqx.combine(inputs, fixed)
     # The true solution keeps its totals, so restoring them has no derivative.
     plain = [x._replace(model=replace(x.model, conserve=None)) for x in (inputs, fixed)]
@@ -127,4 +127,6 @@ def _at_start(problem: Problem, end: Backward) -> IVP:
         return coordinate(position.point, end.additive), position.point.scale
 
     to_y = jnp.zeros_like(end.w) if to_y is None else spread(to_y, len(end.t))
-    return eqx.filter_vjp(first, problem.inputs)[1]((end.w, to_y))[0]
+    return eqx.filter_vjp(first, spread(problem.inputs, len(end.t)))[1]((end.w, to_y))[
+        0
+    ]

@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Int
 
 from .._backend.exp import rough_log
 from .._backend.fusion import materialize
-from .._backend.lanes import Lanes, Mask, Vector, choose, take, total
+from .._backend.lanes import Lanes, Mask, Vector, choose, spread, take, total
 from .._backend.multilinear import Sparse
 from .._charts.point import Point
 from .._loops.ivp import IVP
@@ -87,7 +87,7 @@ class Backward(NamedTuple):
             scales=Scales.at_end(y, most),
             substeps=jnp.zeros_like(row),
             sound=sound,
-            inputs=zeros(problem.inputs),
+            inputs=zeros(spread(problem.inputs, len(zero))),
         )
 
 

@@ -49,7 +49,7 @@ class RowDerivatives:
         def gradient(ivp: IVP) -> tuple[list[Array], Array]:
             ivp = ivp._replace(refusal=spread(ivp.refusal, lanes))
             inputs, fixed = split(ivp, wanted[: len(jax.tree.leaves(ivp))])
-            found, sound = pull_back(controller, spread(inputs, lanes), fixed, w)
+            found, sound = pull_back(controller, inputs, fixed, w)
             return jax.tree.leaves(found), sound
 
         return self._along(gradient, x, directions)

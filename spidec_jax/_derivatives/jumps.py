@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .._backend.lanes import Lanes, Mask, Vector, anywhere, choose, largest
+from .._backend.lanes import Lanes, Mask, Vector, anywhere, choose, largest, spread
 from .._backend.traced import Use
 from .._charts.chart import chart_rate
 from .._loops.crossing import reach
@@ -78,7 +78,7 @@ def over_jump(
             rate = _rate_at_root(ivp, at)
         _, pull = eqx.filter_vjp(
             functools.partial(arrival, rate),
-            inputs,
+            spread(inputs, len(to_t)),
             Cotangent(zero, zero),
             step.reached,
         )

@@ -5,21 +5,32 @@ is. So each constant's integral has its own error estimate.
 """
 
 import functools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array
 
 from .._backend.fusion import materialize
-from .._backend.lanes import Lanes, Stages, Times, Vector, largest, take
+from .._backend.lanes import (
+    Lanes,
+    Stages,
+    Times,
+    Vector,
+    add_lane,
+    drop_lane,
+    largest,
+    take,
+    total,
+)
+from .._backend.matmul import matmul
+from .._backend.traced import for_each_lane
 from .._loops.ivp import IVP
 from .._model.model import Model
 from .._model.precision import finite_or_zero, limits_of
+from .._model.sliding import Modes
 from .._steps.quadrature import Quadrature
 from .._steps.tolerance import SIGNED_FLOOR
 from .._steps.variation import shake
@@ -56,11 +67,6 @@ class Constants(NamedTuple):
         delay = jnp.zeros_like(step.t0) if times or step.crossing is not None else None
         return Constants(inputs.model, inflow, delay)
 
-    def model_in(self, fixed: IVP, step: StoredStep) -> Model:
-        """The whole model, with the `fixed` inputs too."""
-        model, inflow = eqx.combine(self[:2], Constants.of(fixed, step)[:2])
-        return model.during(inflow, step.modes, True)
-
     def added_to(self, total: IVP, step: StoredStep, direction: Lanes) -> IVP:
         origin, inflows = total.schedule.origin, total.schedule.inflows
         if inflows is not None and self.inflow is not None:
@@ -69,6 +75,31 @@ class Constants(NamedTuple):
             origin += direction * self.delay
         schedule = total.schedule._replace(origin=origin, inflows=inflows)
         return total._replace(model=add(total.model, self.model), schedule=schedule)
+
+
+class Setting(NamedTuple):
+    """What else the flows depend on."""
+
+    fixed: Constants
+    modes: Modes | None
+    direction: Lanes
+    h: Lanes
+
+
+def _integrand(
+    constants: Constants, setting: Setting, t: Array, y: Array, to_flow: Array
+) -> Constants:
+    """The cotangent of the constants, from that of h f at one point of one member."""
+    (fixed, modes, direction, h), t, y = add_lane((setting, t, y))
+
+    def flow(constants: Constants) -> Array:
+        model, inflow = eqx.combine(add_lane(constants[:2]), fixed[:2])
+        at = t if constants.delay is None else t + direction * constants.delay
+        return drop_lane(
+            direction * h * model.during(inflow, modes, True).velocity(at, y)
+        )
+
+    return eqx.filter_vjp(flow, constants)[1](to_flow)[0]
 
 
 class Integrals(NamedTuple):
@@ -80,8 +111,8 @@ class Integrals(NamedTuple):
 
     @staticmethod
     def of(
-        flows: Callable[[Constants, Times, Stages], Stages],
         constants: Constants,
+        setting: Setting,
         times: Times,
         ys: Stages,
         to_flows: Stages,
@@ -90,15 +121,21 @@ class Integrals(NamedTuple):
         """`least` is the size of a cotangent that is too small to matter."""
         weights, pattern = RULE.matrix[-1, 1:], shake(least)
         off = lax.stop_gradient(ys[-1:]) * (1 + SIGNED_FLOOR * pattern)
-        times, ys = jnp.concatenate([times, times[-1:]]), jnp.concatenate([ys, off])
-        _, pull = eqx.filter_vjp(lambda x: flows(x, times, ys), constants)
         more = to_flows[-1:] / float(weights[-1]) + least * pattern
-        rows = np.zeros((3, RULE.size + 1), ys.dtype)
-        rows[0, :-1], rows[1, :-1], rows[2, -1] = 1, RULE.top_terms[0, 1:] / weights, 1
-        cotangents = jnp.concatenate([to_flows, more]) * rows[..., None, None]
-        (found,) = jax.vmap(pull)(materialize(cotangents))
+        points = zip((times, ys, to_flows), (times[-1:], off, more), strict=True)
+        field = eqx.combine(constants.model, setting.fixed.model).field
+        # Not by spreading the constants: what the lanes share stays one matrix.
+        at_point = functools.partial(
+            for_each_lane, _integrand, constants, setting, vectorises=field.vectorises
+        )
+        found = field.each(at_point, *(materialize(jnp.concatenate(x)) for x in points))
         found = jax.tree.map(materialize, found)
-        return Integrals(*(jax.tree.map(lambda x, k=k: x[k], found) for k in range(3)))
+        top = RULE.top_terms[0, 1:] / weights
+        return Integrals(
+            value=jax.tree.map(lambda x: total(x[:-1]), found),
+            top=jax.tree.map(lambda x: matmul(top, x[:-1]), found),
+            size=jax.tree.map(lambda x: x[-1], found),
+        )
 
     def error(
         self, constants: Constants, so_far: Constants, of_loss: Lanes, rtol: Lanes

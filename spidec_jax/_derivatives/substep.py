@@ -27,7 +27,7 @@ from .._steps.refinement import Accuracy, Refined
 from .._steps.scheme import node_times
 from .._steps.variation import Variation, collocate, effort_ratio, flows
 from .cotangents import Cotangent
-from .quadrature import RULE, Constants, Integrals, relative_error
+from .quadrature import RULE, Constants, Integrals, Setting, relative_error
 from .scales import Scales, is_deep
 from .trajectory import StoredStep
 
@@ -95,15 +95,10 @@ class Substep(NamedTuple):
         stages = materialize(x / weights.astype(x.dtype))
         earlier = matmul(RULE.rate_at(0 * RULE.grid[:1])[0, 1:], stages)
 
-        def flows_of(constants: Constants, times: Times, ys: Stages) -> Stages:
-            if constants.delay is not None:
-                times += direction * constants.delay
-            return flows(constants.model_in(fixed, step), times, ys, direction * self.h)
-
         constants, so_far = (Constants.of(x, step) for x in (inputs, to_inputs))
         integrals = Integrals.of(
-            flows_of,
             constants,
+            Setting(Constants.of(fixed, step), step.modes, direction, self.h),
             times=ivp.schedule.user_time(self.times, step.passed),
             ys=self.samples.y,
             to_flows=x * terms.per_unit,

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .._backend.autodiff import as_if_dependent
+from .._backend.autodiff import as_if_dependent, in_each_direction
 from .._backend.lanes import anywhere
 from .._backend.tables import as_tables
 from .._charts.point import Rows
@@ -38,7 +38,8 @@ def run(controller: Controller, progress: Progress | None, ivp: IVP) -> Result:
         where = functools.partial(_moving, steps_may_move(ivp.model))
         inputs = ivp.model, ivp.y0, schedule
         moving, table = as_if_dependent((where(start), table), inputs)
-        start = eqx.tree_at(where, start, moving)
+        tangents = lax.stop_gradient(in_each_direction(start.tangents, moving[0]))
+        start = eqx.tree_at(where, start, moving)._replace(tangents=tangents)
 
     def advance(by: Controller, carry: _Carry) -> _Carry:
         old, cursor, table = carry

@@ -10,7 +10,7 @@ from jaxtyping import Array
 from .._backend.fusion import materialize
 from .._backend.lanes import UNROLLED, Lanes, Mask, Stages, Times, Vector, anywhere
 from .._charts.conservation import Weights, restore_totals
-from .._charts.point import Point, Rows, above_zero, add_linear, clip, is_overdrawn
+from .._charts.point import Point, Rows, above_zero, clip, is_overdrawn
 from .._model.model import Model
 from .._model.precision import limits_of
 from .equations import states_at
@@ -47,33 +47,22 @@ class DenseOutput(NamedTuple):
 
     def moved(self, tau: Lanes) -> Point:
         """The state there, before its totals are restored."""
-        point = self.start.moved(self.increment_to(tau), self.signed)
-        if point.offset is None:
-            return point
-        return point.with_offset(jnp.asarray(self.offset_at(tau)))
+        return self._moved(self.increment_to(tau), self.offset_at(tau))
 
     def y(self, tau: Lanes) -> Vector:
         """That of `moved` with its totals, for one exponential."""
-        start, tau = self.start, clip(tau, 0.0, 1.0)
-        if self.conserve is not None:
-            return restore_totals(self.moved(tau), self.conserve).y
-        increment = self.increment_to(tau)
-        added = add_linear(start.scale, increment, self.signed)
-        if start.offset is not None:  # A value a hair below zero keeps its tangent.
-            total = start.scale + increment
-            added = lax.stop_gradient(added) + (total - lax.stop_gradient(total))
-        grown = start.grown(start.exponent + increment) + self.offset_at(tau)
-        return jnp.where(start.linear, added, grown)
+        tau = clip(tau, 0.0, 1.0)
+        return self._y(self.increment_to(tau), self.offset_at(tau))
 
     def row(self, tau: Lanes) -> Rows:
-        start, y = self.start, materialize(self.y(tau))
+        start, tau = self.start, clip(tau, 0.0, 1.0)
+        increment, offset = self.increment_to(tau), self.offset_at(tau)
+        y = materialize(self._y(increment, offset))
         deep = ~start.linear & (y < limits_of(y).deep)
 
         def log_y() -> Vector:
-            within = clip(tau, 0.0, 1.0)
-            log_y = start._replace(offset=None).log_y + self.increment_to(within)
-            log_y += self.offset_at(within) * (1 / limits_of(y).deep)
-            return jnp.where(deep, log_y, 0)
+            log_y = start._replace(offset=None).log_y + increment
+            return jnp.where(deep, log_y + offset * (1 / limits_of(y).deep), 0)
 
         return Rows(y, lax.cond(anywhere(deep), log_y, lambda: jnp.zeros_like(y)))
 
@@ -91,6 +80,17 @@ class DenseOutput(NamedTuple):
 
     def increment_to(self, tau: Lanes) -> Vector:
         return increment_at(self.series, tau)
+
+    def _moved(self, increment: Vector, offset: Vector | float) -> Point:
+        point = self.start.moved(increment, self.signed)
+        return point if point.offset is None else point.with_offset(jnp.asarray(offset))
+
+    def _y(self, increment: Vector, offset: Vector | float) -> Vector:
+        start = self.start
+        if self.conserve is not None:
+            return restore_totals(self._moved(increment, offset), self.conserve).y
+        grown = start.grown(start.exponent + increment) + offset
+        return jnp.where(start.linear, start.added(increment, self.signed), grown)
 
 
 def increment_at(series: Stages, tau: Lanes) -> Vector:

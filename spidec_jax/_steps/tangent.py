@@ -5,7 +5,7 @@ So nothing that found the values is differentiated, whether sweeps or Newton.
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -35,6 +35,8 @@ from .variation import (
     flows,
     shake,
 )
+
+T = TypeVar("T")
 
 _DEFECT_WEIGHT = 0.3
 """A defect changes sign at each node, so only about this share of it adds up."""
@@ -165,19 +167,18 @@ class _Along(NamedTuple):
         return materialize(found.through(matrix @ to_rates))
 
     def defects(
-        self, w0: Vector, found: Rates, additive: Mask, setting: Setting
+        self, w0: Vector, found: Rates, at: tuple[Samples, Variation], setting: Setting
     ) -> Array:
-        """That between two nodes, and what moving y and w a little does to it."""
+        """That `_between` two nodes, and what moving y and w a little does to it."""
         assert setting.rtol is not None and setting.allowed is not None
-        rule, rounding = self.rule, limits_of(w0).rounding
-        tau = rule.grid[rule.size // 2 :][:2].mean(keepdims=True)
-        samples, w = self.sampled(tau), w0 + self.through(found, rule.integral_to(tau))
+        (samples, terms), rule, tau = at, self.rule, _between(self.rule)
+        w = w0 + self.through(found, rule.integral_to(tau))
+        rounding = limits_of(w0).rounding
         moves = np.stack([0 * shake(w0), shake(w0)])
         allowed = setting.allowed * jnp.where(self.dense.start.linear, 1, samples.y)
         ys = samples.y + moves * (allowed / _PROBED + rounding * jnp.abs(samples.y))
         # By other shares, so that the two do not cancel.
         w *= 1 + moves**2 / 4 * (setting.rtol / _PROBED + rounding)
-        terms = Variation.of(samples, additive)
         rate, moved = self.rates(tau.repeat(2), materialize(ys), terms, w)
         slope = self.through(found, rule.rate_at(tau)[0])
         return lax.stop_gradient(jnp.stack([rate - slope, moved - rate]))
@@ -195,20 +196,23 @@ def _tangent(
     drift = jnp.where(start.linear, 0, lax.stop_gradient(h) * setting.drift)
     step = _Along(rule, inputs, changes, course.dense, drift)
     # Radau's rule has no use for the rate at the start.
-    tau = rule.grid[-rule.num_nodes :]
-    samples, flooded = step.sampled(tau), setting.flooded
+    tau, flooded = rule.grid[-rule.num_nodes :], setting.flooded
+    # Sampling once is quicker to compile.
+    samples = step.sampled(np.append(_between(rule), tau))
+    ys = samples.y[1:]
     if choose_flooded is not None:
         dy = step.at_start(jnp.ones_like(start.linear))
-        forcing = largest(jnp.abs(materialize(step.change_of_flows(tau, samples.y, dy))))
+        forcing = largest(jnp.abs(materialize(step.change_of_flows(tau, ys, dy))))
         flooded = choose_flooded(flooded, *lax.stop_gradient((jnp.abs(dy), forcing)))
     additive = materialize(start.linear | flooded)
     w0, terms = materialize(step.at_start(additive)), Variation.of(samples, additive)
-    rates = step.rates(tau, samples.y, terms, w0)
+    between = _rows((samples, terms), slice(1))
+    rates = step.rates(tau, ys, _rows(terms, slice(1, None)), w0)
     first, b = rates[0], rates[-rule.size :]
     if rule.family == "lobatto":
         b -= rule.inverse[:, :1, None].astype(b.dtype) * first
 
-    samples, terms = jax.tree.map(lambda x: x[-rule.size :], (samples, terms))
+    samples, terms = _rows((samples, terms), slice(-rule.size, None))
     times = inputs.times(rule.grid[1:])
     of_y = functools.partial(flows, model, times, h=h)
     push = linearised(of_y, samples.y, transposes=setting.rtol is None)
@@ -242,10 +246,18 @@ def _tangent(
     tangent = _as_tangent(inputs, changes, course, additive, w)
     if accuracy is None:
         return tangent, None
-    defects = step.defects(w0, found, additive, setting)
+    defects = step.defects(w0, found, between, setting)
     error, noise = _DEFECT_WEIGHT * preconditioner.responses(rule, defects)
     noise = _PROBED * noise + flushed
     return tangent, Sizes(jnp.abs(w0), jnp.abs(w1), error, noise, rounds)
+
+
+def _between(rule: Quadrature) -> np.ndarray:
+    return rule.grid[rule.size // 2 :][:2].mean(keepdims=True)
+
+
+def _rows(tree: T, rows: slice) -> T:
+    return jax.tree.map(lambda x: x[rows], tree)
 
 
 def _pushed(fn: Callable[..., Array], primals: tuple, tangents: tuple) -> Array:
