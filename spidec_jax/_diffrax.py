@@ -142,11 +142,8 @@ def _step(
         ),
         diffrax.RESULTS.successful,
     )
-    dense = DenseOutput(
-        reply.start, reply.series, reply.offsets, model.signed, model.conserve
-    )
     y1, error = (_restore(layout, x, y0) for x in (reply.y, reply.error))
-    return y1, error, {"dense": dense, "like": y0}, reply.memory, result
+    return y1, error, {"dense": reply.dense(model), "like": y0}, reply.memory, result
 
 
 def _restore(layout: Layout, flat: Array, like: PyTree) -> PyTree:

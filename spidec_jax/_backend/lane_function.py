@@ -3,7 +3,6 @@
 `vmap` then gives those lanes too, which it would not if JAX went through the function.
 """
 
-import functools
 import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -12,6 +11,7 @@ from typing import Any, Generic, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array
 
 from .call import Execution, call
@@ -29,30 +29,34 @@ class LaneFunction(Generic[T, U]):
 
     execution: Execution
     fn: Callable[[T], U]
+    """It is never differentiated, and so runs only once."""
     blank: Callable[[T], U]
     """Cheaply gives values of the result's type."""
+    derived: Callable[[T, U, Sparse | None], U]
+    """The result again, with derivatives in the input. In reverse mode it is also
+    given the cotangents of what is `moving`."""
     is_sound: Callable[[U], Array]
     """Other lanes get a zero derivative."""
     moving: Callable[[U], tuple[Array, ...]]
     """The leaves of the result that have derivatives."""
-    for_reverse: Callable[..., T]
-    """The input to go back through, given the `cotangents` of those."""
 
     def __call__(self, inputs: T) -> U:
         @eqx.filter_custom_jvp
         def run(inputs: T) -> U:
-            return call(self.execution, self.in_every_lane, self.blank, inputs)
+            fn = lambda x: self.fn(_spread(x, count_lanes(x)))  # noqa: E731
+            return call(self.execution, fn, self.blank, inputs)
 
         @run.def_jvp
         @solver_settings()
         def _(primals: tuple[T], tangents: tuple[T]) -> tuple[U, U]:
             result = run(*primals)
-            leaves, structure = jax.tree.flatten(*primals)
+            leaves, structure = jax.tree.flatten((*primals, lax.stop_gradient(result)))
+            changes = jax.tree.structure(*primals).flatten_up_to(*tangents)
             slopes = derivative(
                 self.execution,
                 _Derivatives(self, structure),
-                [*leaves, self.is_sound(result)],
-                [[*structure.flatten_up_to(*tangents), None]],
+                leaves,
+                [changes + [None] * (len(leaves) - len(changes))],
                 list(self.moving(result)),
             )
             numbered = _numbered(result)
@@ -61,9 +65,9 @@ class LaneFunction(Generic[T, U]):
 
         return run(inputs)
 
-    def in_every_lane(self, inputs: Any, lanes: int | None = None) -> U:
-        rest = spread(inputs[1:], lanes or count_lanes(inputs))
-        return self.fn(inputs._make((inputs[0], *rest)))
+
+def _spread(inputs: Any, lanes: int) -> Any:
+    return inputs._make((inputs[0], *spread(inputs[1:], lanes)))
 
 
 def _numbered(tree: U) -> U:
@@ -73,7 +77,7 @@ def _numbered(tree: U) -> U:
 
 @dataclass(frozen=True, eq=False)
 class _Derivatives:
-    """The inputs are the leaves, and then the sound lanes."""
+    """The inputs are the leaves of the function's input and of its result."""
 
     function: LaneFunction
     structure: Any
@@ -91,10 +95,8 @@ class _Derivatives:
         lanes, present = count_lanes((x, w)), [y is not None for y in w]
 
         def gradient(x: list[Array]) -> list[Array]:
-            hint = functools.partial(self.function.for_reverse, cotangents=w)
-
             def outputs(moving: list[Array]) -> list[Array]:
-                every = spread(self._moving(eqx.combine(moving, fixed), hint), lanes)
+                every = spread(self._moving(eqx.combine(moving, fixed), w), lanes)
                 return list(itertools.compress(every, present))
 
             # Each lane gets its own cotangent, so that a failed one can be left out.
@@ -104,13 +106,14 @@ class _Derivatives:
 
         return self._along(gradient, x, directions)
 
-    def _moving(self, x: list[Array], prepare: Callable = lambda x: x) -> list[Array]:
-        inputs = prepare(self.structure.unflatten(x[:-1]))
-        result = self.function.in_every_lane(inputs, count_lanes(x))
+    def _moving(self, x: list[Array], w: Sparse | None = None) -> list[Array]:
+        (inputs, result), lanes = self.structure.unflatten(x), count_lanes(x)
+        result = self.function.derived(_spread(inputs, lanes), spread(result, lanes), w)
         return list(self.function.moving(result))
 
     def _along(
         self, fn: Callable, x: list[Array], directions: list[Sparse]
     ) -> list[Array]:
         values = along(lambda x: (fn(x), None), x, directions)[0]
-        return [jnp.where(x[-1], y, 0) for y in values]
+        sound = self.function.is_sound(self.structure.unflatten(x)[1])
+        return [jnp.where(sound, y, 0) for y in values]

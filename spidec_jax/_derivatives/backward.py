@@ -18,14 +18,16 @@ from .._backend.lanes import Lanes, Mask, Vector, choose, spread, take, total
 from .._backend.multilinear import Sparse
 from .._charts.point import Point
 from .._loops.ivp import IVP
+from .._loops.saving import saves_between
+from .._loops.schedule import Schedule
 from .._loops.spikes import is_sharp
 from .._loops.state import resolution
 from .._steps.newton_system import NewtonSystem
 from .cotangents import Cotangent, add_to_rows, zeros
 from .jumps import over_jump
 from .scales import Scales
-from .substep import ORDER, Substep
-from .trajectory import Segment
+from .substep import ORDER, Pulled, Substep
+from .trajectory import Segment, StoredStep
 
 _SAFETY, _MAX_SHRINK, _MAX_GROWTH = 0.8, 0.1, 8.0
 """As for a step of the values."""
@@ -91,92 +93,125 @@ class Backward(NamedTuple):
         )
 
 
+class _Span(NamedTuple):
+    """Where the next substep lies within its step."""
+
+    earlier: Lanes
+    later: Lanes
+    at_row: Bool[Array, " lanes"]
+    """`Backward.row` is saved at the later end."""
+    row: Int[Array, " lanes"]
+    """The one to pass next."""
+    arrives: Bool[Array, " lanes"]
+    leaves: Bool[Array, " lanes"]
+    """It reaches that row or the step's start; and it reaches the latter."""
+
+    @staticmethod
+    def of(
+        schedule: Schedule, step: StoredStep, old: Backward, active: Array
+    ) -> "_Span":
+        t = jnp.where(active & ~jnp.isinf(old.t), old.t, step.reached)
+        t, saves, row = materialize(t), schedule.saves, old.row
+        at_row = pending = jnp.zeros_like(active)
+        if saves_between(schedule):
+            at_row = active & _is_in(saves, row, step.t0) & (take(saves, row) >= t)
+            row = materialize(row - at_row.astype(row.dtype))
+            pending = _is_in(saves, row, step.t0)
+        target = jnp.where(pending, take(saves, row), step.t0)
+        # Equal parts leave no sliver.
+        longest = jnp.maximum(old.h, resolution(t))
+        parts = jnp.ceil(lax.stop_gradient(t - target) / longest)
+        earlier = materialize(jnp.where(parts > 1, t - (t - target) / parts, target))
+        return _Span(earlier, t, at_row, row, parts <= 1, (parts <= 1) & ~pending)
+
+
 def step_back(
     problem: Problem, segment: Segment, first: Array, old: Backward
 ) -> Backward:
     """`first` is the number of the segment's first attempt."""
-    system, inputs, fixed, to_outputs = problem
     ivp, active = problem.ivp, old.attempt >= first
-    assert ivp.rtol is not None and ivp.max_steps is not None and old.inputs is not None
+    assert ivp.max_steps is not None
     step = segment.step(ivp, jnp.maximum(old.attempt - first, 0))
-    arrives, t = active & jnp.isinf(old.t), jnp.where(active, old.t, jnp.inf)
-    t = materialize(jnp.where(jnp.isinf(t), step.reached, t))
-
-    saves = ivp.schedule.saves
-    due, row, target = jnp.zeros_like(active), old.row, step.t0
-    if len(saves) > 2:
-        due = active & _is_in(saves, row, step.t0) & (take(saves, row) >= t)
-        row = materialize(row - due.astype(row.dtype))
-    pending = _is_in(saves, row, step.t0) & (len(saves) > 2)
-    target = jnp.where(pending, take(saves, row), target)
-    # Equal parts leave no sliver.
-    parts = jnp.ceil(lax.stop_gradient(t - target) / jnp.maximum(old.h, resolution(t)))
-    earlier = materialize(jnp.where(parts > 1, t - (t - target) / parts, target))
-    substep = Substep.of(step, earlier, t)
-
-    found = Cotangent.of(old.w, old.additive, substep.y)
-    after = old.w, old.additive, old.to_t
-    found, to_t, to_inputs = over_jump(
-        inputs, fixed, substep, arrives, after, found, old.inputs
-    )
-    if len(saves) > 2:
-        rows = jax.tree.map(
-            lambda x: jnp.where(due, take(x, old.row), 0), to_outputs[:2]
-        )
-        more = Cotangent.of_row(substep.y, *rows)
-        found, moved = found.plus(more), substep.along_f(more)
-        to_t -= moved
-        to_inputs = _with_row_time(to_inputs, old.row, moved)
+    span = _Span.of(ivp.schedule, step, old, active)
+    substep = Substep.of(step, span.earlier, span.later)
+    found, to_t, to_inputs = _at_later_end(problem, substep, span, old, active)
 
     end, sizes = lax.stop_gradient((substep.end, found))
     scales = old.scales.including(sizes)
     additive = scales.additive(end, sizes)
     w = materialize(found.pick(additive))
-    result = substep.pull_back(
-        system, inputs, fixed, to_inputs, w, additive, scales, active
-    )
-    kept, scales = result.kept, scales._replace(flooded=result.flooded)
-    to_inputs = result.added.added_to(to_inputs, step, ivp.schedule.direction)
-    if result.added.delay is not None:
-        to_t += result.added.delay
+    pulled = substep.pull_back(*problem[:3], to_inputs, w, additive, scales, active)
+    kept, scales = pulled.kept, scales._replace(flooded=pulled.flooded)
+    if pulled.added.delay is not None:
+        to_t += pulled.added.delay
+    arrived, left = kept & span.arrives, kept & span.leaves
+    w, to_t = _at_earlier_end(step, pulled.w, additive, to_t, left)
 
-    arrived = kept & (parts <= 1)
-    leaves = arrived & ~pending
-    new_w = result.w
-    # At a step's start f is known, and w · f renews `to_t`. But in a sharp step its
-    # terms cancel: there `to_t` is carried on, and in a spike it corrects w.
-    start = step.dense.start
-    per_w = jnp.where(additive & ~start.linear, start.y, 1)
-    along_f = total(new_w * per_w * step.rate)
-    delay = jnp.where(leaves, step.delay, 0)
-    new_w += delay * jnp.where(additive, 1, start.scale) * (along_f + to_t)
-    to_t = jnp.where(leaves & ~is_sharp(step.t0, step.reached), -along_f, to_t)
-
-    h = lax.stop_gradient(t - earlier)
-    factor = _SAFETY * jnp.exp(-rough_log(result.ratio) / ORDER).astype(h.dtype)
-    size = h * jnp.clip(factor, _MAX_SHRINK, _MAX_GROWTH)
-    # One that was cut short says nothing against the size that was wanted.
-    size = jnp.where(arrived & (factor > 1), jnp.maximum(size, old.h), size)
-    size = jnp.where(kept & (h == 0), old.h, size)
+    size = _next_size(lax.stop_gradient(substep.h), old.h, pulled, arrived)
     substeps = old.substeps + (active & ~arrived).astype(old.substeps.dtype)
     sound = old.sound & (substeps < ivp.max_steps)
-    attempt = jnp.where(leaves, step.previous, old.attempt)
-
+    t = jnp.where(left, jnp.inf, jnp.where(kept, span.earlier, span.later))
     return Backward(
-        t=choose(
-            active, jnp.where(leaves, jnp.inf, jnp.where(kept, earlier, t)), old.t
-        ),
-        attempt=jnp.where(sound, attempt, -1),
-        row=row,
-        w=choose(active, new_w, old.w),
+        t=choose(active, t, old.t),
+        attempt=jnp.where(sound, jnp.where(left, step.previous, old.attempt), -1),
+        row=span.row,
+        w=choose(active, w, old.w),
         additive=choose(active, additive, old.additive),
         to_t=choose(active, to_t, old.to_t),
         h=choose(active, size, old.h),
         scales=choose(active, scales, old.scales),
         substeps=substeps,
         sound=sound,
-        inputs=to_inputs,
+        inputs=pulled.added.added_to(to_inputs, step, ivp.schedule.direction),
     )
+
+
+def _at_later_end(
+    problem: Problem, substep: Substep, span: _Span, old: Backward, active: Array
+) -> tuple[Cotangent, Lanes, IVP]:
+    """The cotangents of y, t and the inputs, before any jump or saved row there."""
+    assert old.inputs is not None
+    found, to_t, to_inputs = over_jump(
+        problem.inputs,
+        problem.fixed,
+        substep,
+        active & jnp.isinf(old.t),
+        (old.w, old.additive, old.to_t),
+        Cotangent.of(old.w, old.additive, substep.y),
+        old.inputs,
+    )
+    if not saves_between(problem.ivp.schedule):
+        return found, to_t, to_inputs
+    rows = jax.tree.map(
+        lambda x: jnp.where(span.at_row, take(x, old.row), 0), problem.to_outputs[:2]
+    )
+    more = Cotangent.of_row(substep.y, *rows)
+    moved = substep.along_f(more)
+    return found.plus(more), to_t - moved, _with_row_time(to_inputs, old.row, moved)
+
+
+def _at_earlier_end(
+    step: StoredStep, w: Vector, additive: Mask, to_t: Lanes, at_start: Array
+) -> tuple[Vector, Lanes]:
+    """At a step's start f is known, and w · f renews `to_t`.
+
+    But in a sharp step its terms cancel: there `to_t` is carried on, and in a spike it
+    corrects w.
+    """
+    start = step.dense.start
+    per_w = jnp.where(additive & ~start.linear, start.y, 1)
+    along_f = total(w * per_w * step.rate)
+    delay = jnp.where(at_start, step.delay, 0)
+    w += delay * jnp.where(additive, 1, start.scale) * (along_f + to_t)
+    return w, jnp.where(at_start & ~is_sharp(step.t0, step.reached), -along_f, to_t)
+
+
+def _next_size(h: Lanes, wanted: Lanes, pulled: Pulled, arrived: Array) -> Lanes:
+    factor = _SAFETY * jnp.exp(-rough_log(pulled.ratio) / ORDER).astype(h.dtype)
+    size = h * jnp.clip(factor, _MAX_SHRINK, _MAX_GROWTH)
+    # One that was cut short says nothing against the size that was wanted.
+    size = jnp.where(arrived & (factor > 1), jnp.maximum(size, wanted), size)
+    return jnp.where(pulled.kept & (h == 0), wanted, size)
 
 
 def _is_in(saves: Array, row: Array, t0: Lanes) -> Array:

@@ -1,20 +1,19 @@
 """The steps that the adjoint follows: solved again, a segment at a time."""
 
-import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Int
 
-from .._backend.lanes import Lanes, Vector, anywhere, choose, take
+from .._backend.lanes import Lanes, Vector, take
 from .._backend.packing import Packed
 from .._charts.chart import chart_rate
-from .._loops.attempt import Taken, attempt
+from .._loops.adaptive import March, march_on
+from .._loops.attempt import Taken
 from .._loops.controller import Controller
 from .._loops.ivp import IVP
-from .._loops.saving import Cursor, save
 from .._loops.spikes import delay_of_end
 from .._loops.state import Crossing, State
 from .._model.sliding import Modes
@@ -64,18 +63,17 @@ class StoredStep(NamedTuple):
 class Checkpoint(NamedTuple):
     """What a segment starts from."""
 
-    state: State
-    """Without Newton's matrix, which is large."""
-    cursor: Cursor
+    march: March
     last_kept: Int[Array, " lanes"]
-    handed_over: Bool[Array, " lanes"]
-    """The same in every lane."""
 
     @staticmethod
     def at_start(controller: Controller, ivp: IVP) -> "Checkpoint":
-        state = _without_matrix(controller.start(ivp))
-        cursor = Cursor.at_start(ivp.schedule, state.t)
-        return Checkpoint(state, cursor, state.attempts - 1, state.attempts > 0)
+        march = March.at_start(controller, ivp)
+        return Checkpoint(march, march.state.attempts - 1)
+
+    @property
+    def state(self) -> State:
+        return self.march.state
 
     def packed(self) -> "Packed[Checkpoint]":
         def moving(x: Checkpoint) -> tuple:
@@ -112,62 +110,36 @@ class Segment(NamedTuple):
         return step._replace(dense=step.dense._replace(signed=ivp.model.signed))
 
 
+class _Log(NamedTuple):
+    count: Array
+    last_kept: Int[Array, " lanes"]
+    segment: Segment
+
+
 def solve_segment(
     controller: Controller, ivp: IVP, number: Array, start: Checkpoint, old: Segment
 ) -> tuple[Checkpoint, Segment]:
     """The attempts of segment `number`, written over `old`; and the state after."""
-    saves, length = ivp.schedule.saves, Segment.length(ivp)
+    length = Segment.length(ivp)
 
-    def advance(by: Controller, carry: tuple[Array, Checkpoint, Segment]) -> tuple:
-        index, (old, cursor, last_kept, handed_over), segment = carry
-        new, taken = attempt(by, ivp, old, cursor.next_save)
-        if len(saves) > 2:
-            cursor = save(saves, taken, old.t, new.t, None, cursor)[1]
-        step = _stored(ivp, old, new, taken, last_kept, _terms(controller)).packed()
+    def record(log: _Log, old: State, new: State, taken: Taken) -> _Log:
+        step = _stored(ivp, old, new, taken, log.last_kept, _terms(controller)).packed()
         steps = jax.tree.map(
             lambda rows, x: lax.dynamic_update_index_in_dim(
-                rows, x, index, 0, allow_negative_indices=False
+                rows, x, log.count, 0, allow_negative_indices=False
             ),
-            segment.steps,
+            log.segment.steps,
             step,
         )
         kept = new.accepted > old.accepted
-        last_kept = jnp.where(kept, number * length + index, last_kept)
-        return (
-            index + 1,
-            Checkpoint(new, cursor, last_kept, handed_over),
-            Segment(steps),
-        )
+        last_kept = jnp.where(kept, number * length + log.count, log.last_kept)
+        return _Log(log.count + 1, last_kept, Segment(steps))
 
-    def march(
-        by: Controller, turn: bool, index: Array, now: Checkpoint, segment: Segment
-    ) -> tuple[Array, Checkpoint, Segment]:
-        def goes_on(carry: tuple[Array, Checkpoint, Segment]) -> Array:
-            running = anywhere(carry[1].state.running)
-            return (
-                (carry[0] < length) & anywhere(carry[1].handed_over == turn) & running
-            )
-
-        now = now._replace(state=by.with_blank_matrix(ivp, now.state))
-        index, now, segment = lax.while_loop(
-            goes_on, functools.partial(advance, by), (index, now, segment)
-        )
-        return index, now._replace(state=_without_matrix(now.state)), segment
-
-    index, now, segment = march(controller, False, jnp.int32(0), start, old)
-    if controller.successor is None:
-        return now, segment
-    last, due = (
-        controller.last,
-        ~anywhere(now.handed_over) & ~anywhere(now.state.running),
+    log = _Log(jnp.int32(0), start.last_kept, old)
+    end, log = march_on(
+        controller, ivp, start.march, log, record, lambda log: log.count < length
     )
-    state = choose(due, _without_matrix(last.taking_over(ivp, now.state)), now.state)
-    now = now._replace(state=state, handed_over=now.handed_over | due)
-    return march(last, True, index, now, segment)[1:]
-
-
-def _without_matrix(state: State) -> State:
-    return state._replace(history=state.history._replace(matrix=None))
+    return Checkpoint(end, log.last_kept), log.segment
 
 
 def _terms(controller: Controller) -> int:

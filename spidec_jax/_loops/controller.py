@@ -6,7 +6,6 @@ import jax.numpy as jnp
 from jax import lax
 
 from .._backend.lanes import count_lanes, largest
-from .._model.status import Status
 from .._steps.history import History
 from .._steps.predictor import Predictor
 from .._steps.scheme import Scheme
@@ -36,7 +35,7 @@ class Controller:
         zero, count = jnp.zeros_like(y[0]), jnp.zeros(y.shape[1:], jnp.int32)
         return State(
             trajectory=Trajectory(position, Predictor.cold(y), cut),
-            history=History.at_start(y, self.scheme.blank_matrix(ivp.model, y)),
+            history=History.at_start(y),
             h=zero + lax.stop_gradient(first_size(ivp)),
             last_ratio=zero,
             worst_ratio=zero,
@@ -48,17 +47,3 @@ class Controller:
             tangents=TangentHistory.at_start(y) if self.with_tangents else None,
             aim=None if cut is None else zero,
         )
-
-    def taking_over(self, ivp: IVP, state: State) -> State:
-        """`state`, running again in the lanes where an explicit scheme gave up."""
-        status, (position, predictor, cut) = largest(state.trouble), state.trajectory
-        again = (status > 0) & (status < Status.UNDEFINED)
-        return self.with_blank_matrix(ivp, state)._replace(
-            trajectory=Trajectory(position, predictor.ended_if(again), cut),
-            trouble=jnp.where(again, 0, state.trouble),
-            running=again,
-        )
-
-    def with_blank_matrix(self, ivp: IVP, state: State) -> State:
-        matrix = self.scheme.blank_matrix(ivp.model, state.history.peak)
-        return state._replace(history=state.history._replace(matrix=matrix))

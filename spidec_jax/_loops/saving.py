@@ -27,11 +27,15 @@ class Cursor(NamedTuple):
         return Cursor(saved, lax.stop_gradient(take(schedule.saves, saved)))
 
 
+def saves_between(schedule: Schedule) -> bool:
+    """Is there more to save than the start and the end?"""
+    return len(schedule.saves) > 2
+
+
 def blank_table(schedule: Schedule, y: Array) -> Rows | None:
-    """None if the start and the end are all there is to save."""
     # A row for each lane and time keeps each write contiguous.
     blank = jnp.zeros((y.shape[1], len(schedule.saves), len(y)), y.dtype)
-    return Rows(blank, blank) if len(schedule.saves) > 2 else None
+    return Rows(blank, blank) if saves_between(schedule) else None
 
 
 def save(

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from .._backend.lanes import Lanes, Vector
+from .._backend.lanes import Lanes, Vector, largest
 from .._model.precision import limits_of
 from .._model.sliding import Modes
-from .._model.status import Trouble
+from .._model.status import Status, Trouble
 from .._steps.history import History
 from .._steps.predictor import Predictor
 from .ivp import Position
@@ -104,6 +104,16 @@ class State(NamedTuple):
     @property
     def t(self) -> Lanes:
         return self.trajectory.position.t
+
+    def taken_over(self, due: Array) -> "State":
+        """Running again, in the lanes `due` where an explicit scheme gave up."""
+        status, (position, predictor, cut) = largest(self.trouble), self.trajectory
+        again = due & (status > 0) & (status < Status.UNDEFINED)
+        return self._replace(
+            trajectory=Trajectory(position, predictor.ended_if(again), cut),
+            trouble=jnp.where(again, 0, self.trouble),
+            running=self.running | again,
+        )
 
 
 def is_coarse(t: Lanes, h: Lanes) -> Array:

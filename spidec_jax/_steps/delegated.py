@@ -11,12 +11,14 @@ from jaxtyping import Array, Bool, Int
 from .._backend.call import Execution
 from .._backend.lane_function import LaneFunction
 from .._backend.lanes import Lanes, Stages, Vector, choose, largest
+from .._backend.multilinear import Sparse
 from .._backend.packing import Packed
 from .._charts.point import Point, check_start, point_at
 from .._model.flips import Place
 from .._model.model import Model
 from .._model.precision import limits_of
 from .._model.status import Status
+from .dense_output import DenseOutput
 from .disturbance import Disturbance
 from .gauss_seidel import MODE_MISS
 from .history import History
@@ -27,7 +29,7 @@ from .scheme import Control, Scheme, node_times
 from .spectrum import mode_error
 from .start import Plan, start_at
 from .step import Step, take_step
-from .tangent import Inputs
+from .tangent import Course, Inputs
 from .tolerance import MAX_LOG_ERROR, Tolerance
 
 _COARSE_ROUNDINGS = 100
@@ -98,8 +100,6 @@ class Request(NamedTuple):
     t1: Lanes
     h: Lanes
     jumped: Bool[Array, " lanes"]
-    to_y: Vector | None = None
-    """In reverse mode, the size of the cotangent of y."""
 
 
 class Reply(NamedTuple):
@@ -111,7 +111,13 @@ class Reply(NamedTuple):
     series: Stages
     offsets: Stages
     """As in `DenseOutput`."""
+    drift: Vector
+    """As in `Start`."""
     memory: Packed[Memory]
+
+    def dense(self, model: Model) -> DenseOutput:
+        parts = self.start, self.series, self.offsets
+        return DenseOutput(*parts, model.signed, model.conserve)
 
 
 def delegated_step(scheme: Scheme, request: Request) -> Reply:
@@ -119,17 +125,17 @@ def delegated_step(scheme: Scheme, request: Request) -> Reply:
         Execution.of(request.model, scheme.workload(len(request.y)), is_loop=False),
         functools.partial(_step, scheme),
         functools.partial(_blank, scheme),
+        functools.partial(_derived, scheme),
         lambda reply: reply.status == 0,
         _moving,
-        _for_reverse,
     )(request)
 
 
 def _step(scheme: Scheme, request: Request) -> Reply:
-    model, _, y, t0, t1, h, jumped, to_y = request
+    model, _, y, t0, t1, h, jumped = request
     memory = request.memory.opened().resumed(model, y, jumped)
-    point, predictor, history, disturbance, longest, before = memory
-    span, clock = lax.stop_gradient((jnp.abs(h), jnp.abs(t1)))
+    point, predictor, history, disturbance, longest, _ = memory
+    span, clock = jnp.abs(h), jnp.abs(t1)
     coarse = span < _COARSE_ROUNDINGS * limits_of(h).eps * clock
     adapts = jnp.isinf(longest) | ((longest > 0) & (span > _LONGER * longest))
     tolerance = Tolerance(
@@ -143,15 +149,13 @@ def _step(scheme: Scheme, request: Request) -> Reply:
     # Fixed steps also find inflow that begins within them, without a second try.
     as_fixed = ~adapts | coarse | (predictor.h == 0)
     control = Control(predictor, history, tolerance, delegated=True, as_fixed=as_fixed)
-    still, t, size, point = lax.stop_gradient((model, t0, h, point))
-    start = start_at(still, t, point, Plan(size, predictor, history))
-    times = node_times(scheme.rule, t, lax.stop_gradient(t1))
-    step = take_step(scheme, still, start, times, size, control)
+    start = start_at(model, t0, point, Plan(h, predictor, history))
+    step = take_step(scheme, model, start, node_times(scheme.rule, t0, t1), h, control)
     status = largest(jnp.maximum(step.trouble, check_start(model, point.scale)))
 
     # A solver is not told that it is being differentiated. So the error in the
     # derivatives limits the steps of every solve.
-    disturbance, least = disturbance.after(scheme, still, start, size)
+    disturbance, least = disturbance.after(scheme, model, start, h)
     fall = deepest_fall(step, tolerance.most)
     if not scheme.is_stiff:
         least *= jnp.where(as_fixed, 1, MODE_MISS).astype(h.dtype)
@@ -165,25 +169,49 @@ def _step(scheme: Scheme, request: Request) -> Reply:
     )
     assert step.predictor is not None and step.history is not None
     longest = jnp.where(adapts, jnp.inf, jnp.maximum(longest, span))
-    now = Place(t0, start.y)
-    inputs = Inputs(model, past_jumps(model, memory.point, now, before), t0, t1, h)
-    dense, end = with_derivative(
-        scheme, inputs, step, start.drift, tolerance.most, to_y
-    )
     # A failed step must leave finite values, or the next step size is NaN.
-    end = choose(status > 0, point, end)
-    series = jnp.where(status > 0, 0, dense.series)
+    dense, end = step.dense(scheme.rule, model), choose(status > 0, point, step.end)
     memory = Memory(
-        end._replace(offset=None),
-        step.predictor,
-        step.history,
-        disturbance,
-        longest,
-        now,
+        point=end._replace(offset=None),
+        predictor=step.predictor,
+        history=step.history,
+        disturbance=disturbance,
+        longest=longest,
+        before=Place(t0, start.y),
     )
     assert dense.offsets is not None
     return Reply(
-        end.y, error, status, dense.start, series, dense.offsets, memory.packed()
+        y=end.y,
+        error=error,
+        status=status,
+        start=dense.start,
+        series=jnp.where(status > 0, 0, dense.series),
+        offsets=dense.offsets,
+        drift=start.drift,
+        memory=memory.packed(),
+    )
+
+
+def _derived(
+    scheme: Scheme, request: Request, reply: Reply, cotangents: Sparse | None
+) -> Reply:
+    model, _, y, t0, t1, h, jumped = request
+    old, new = request.memory.opened().resumed(model, y, jumped), reply.memory.opened()
+    point = past_jumps(model, old.point, new.before._replace(t=t0), old.before)
+    dense, end = with_derivative(
+        scheme,
+        Inputs(model, point, t0, t1, h),
+        Course(reply.dense(model), new.point._replace(offset=jnp.zeros_like(y))),
+        reply.drift,
+        largest(old.history.peak),
+        cotangents and _to_y(cotangents, y),
+    )
+    return reply._replace(
+        y=end.y,
+        start=dense.start,
+        series=dense.series,
+        offsets=dense.offsets,
+        memory=new._replace(point=end._replace(offset=None)).packed(),
     )
 
 
@@ -210,7 +238,7 @@ def _blank(scheme: Scheme, request: Request) -> Reply:
     y, memory = request.y, request.memory
     series = jnp.zeros((scheme.rule.num_nodes, *y.shape), y.dtype)
     start = memory.opened().point._replace(offset=y)
-    return Reply(y, y, y[0].astype(jnp.int32), start, series, series, memory)
+    return Reply(y, y, y[0].astype(jnp.int32), start, series, series, y, memory)
 
 
 def _moving(reply: Reply) -> tuple[Array, ...]:
@@ -227,8 +255,7 @@ def _moving(reply: Reply) -> tuple[Array, ...]:
     return *jax.tree.leaves(parts), reply.memory.moving
 
 
-def _for_reverse(request: Request, cotangents: list[Array | None]) -> Request:
-    """The first two of `_moving` take the cotangent of y, at the end and inside."""
+def _to_y(cotangents: Sparse, y: Vector) -> Vector:
+    """Its size. The first two of `_moving` take it, at the step's end and inside."""
     sizes = (jnp.abs(x) for x in cotangents[:2] if x is not None)
-    to_y = functools.reduce(jnp.maximum, sizes, jnp.zeros_like(request.y))
-    return request._replace(to_y=lax.stop_gradient(to_y))
+    return lax.stop_gradient(functools.reduce(jnp.maximum, sizes, jnp.zeros_like(y)))

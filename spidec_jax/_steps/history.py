@@ -27,9 +27,9 @@ class History(NamedTuple):
     """Newton's, if steps hand it on."""
 
     @staticmethod
-    def at_start(y: Vector, matrix: Any = None) -> "History":
+    def at_start(y: Vector) -> "History":
         zero = jnp.zeros_like(y)
         none = jnp.zeros(y.shape, np.bool_)
         return History(
-            lax.stop_gradient(jnp.abs(y)), zero, zero, none, zero[0], zero[0], matrix
+            lax.stop_gradient(jnp.abs(y)), zero, zero, none, zero[0], zero[0], None
         )

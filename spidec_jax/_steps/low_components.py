@@ -32,17 +32,17 @@ def deepest_fall(step: Step, most: Lanes) -> Lanes:
 def with_derivative(
     scheme: Scheme,
     inputs: Inputs,
-    step: Step,
+    course: Course,
     drift: Vector,
     most: Lanes,
     to_y: Vector | None,
 ) -> Course:
     """In reverse mode, `to_y` is the size of the cotangent of y."""
-    course = Course(step.dense(scheme.rule, inputs.model), step.end)
+    start = course.dense.start
     if to_y is None:
-        setting = Setting(drift, (step.start, most))
+        setting = Setting(drift, (start, most))
         return differentiable(scheme, inputs, course, setting, _flooded_by_tangent)[0]
-    flooded = is_low(step.start, most) & ~_comes_back(step.end, most, to_y)
+    flooded = is_low(start, most) & ~_comes_back(course.end, most, to_y)
     return differentiable(scheme, inputs, course, Setting(drift, flooded))[0]
 
 

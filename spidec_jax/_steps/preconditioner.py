@@ -34,8 +34,6 @@ _ALL_BUT_INFINITE = -1.5
 class BySweeps(NamedTuple):
     decay: Vector
     """A's diagonal, where log y takes a fast decay exactly but w is in y; else zero."""
-    share: float = 1.0
-    """Of the tolerance, to iterate to. A sweep leaves little of its own change."""
     noisy: float = 0.55
     """As in `refine`. Sweeps can stall for a while, far from their fixed point."""
 
@@ -67,7 +65,6 @@ class BySweeps(NamedTuple):
 class ByNewton(NamedTuple):
     solve: Linear
     solve_transposed: Linear
-    share: float = 0.1
     noisy: float = 0.3
     """As in `BySweeps`. Stiffness magnifies the rounding of the residual."""
 

@@ -120,20 +120,22 @@ def _as_fixed(equations: Equations, step: Step) -> Step:
 def _judged(scheme: Scheme, equations: Equations, step: Step, control: Control) -> Step:
     """With its error and tolerance, and what the next step needs to know."""
     model, past, tolerance = equations.model, control.history, control.tolerance
-    fixed, result, y = equations, step.outcome, step.end.scale
-    limits, losses, error = limits_of(y), fixed.start.losses, result.error
+    outcome, y = step.outcome, step.end.scale
+    limits, losses, error = limits_of(y), equations.start.losses, outcome.error
     if model.has_features:
-        size, e_folds = jnp.maximum(fixed.y, y), result.increment + step.shift
+        size, e_folds = jnp.maximum(equations.y, y), outcome.increment + step.shift
         least = sampling_error(scheme, model, step.start, e_folds, size, past.peak)
         error = jnp.maximum(error, least)
 
-    overdraft = _overdraft(fixed, result)
+    overdraft = _overdraft(equations, outcome)
     gone = (overdraft > 0) | (losses.dropped & (y < losses.least))
     if control.as_fixed is not None:  # Nothing may reject a fixed step's overshoot.
         gone &= ~control.as_fixed | tolerance.coarse | losses.dropped
     scale, shift, lost = jnp.where(gone, 0, step.end.scale), step.shift, past.lost
     if scheme.is_tuned and not model.is_proportional:
-        leak, correction = _balance(fixed, result._replace(error=error), y, control)
+        leak, correction = _balance(
+            equations, outcome._replace(error=error), y, control
+        )
         error = jnp.maximum(error, leak)
         # Spread over the shortest of steps, mere rounding would spoil the slope.
         shift += jnp.where(jnp.abs(correction) > limits.rounding, correction, 0)
@@ -142,40 +144,44 @@ def _judged(scheme: Scheme, equations: Equations, step: Step, control: Control) 
     end = step.end._replace(scale=materialize(scale))
     y = end.scale
 
-    noise = materialize(tolerance.noise(fixed, result.stiffness))
+    noise = materialize(tolerance.noise(equations, outcome.stiffness))
     slack = _ROUNDINGS * (limits.eps * past.peak + noise)
     slack += jnp.minimum(_ROUNDINGS * past.lost, tolerance.rtol * past.peak)
     # What is empty may be overdrawn by that much, and stays empty.
-    error -= jnp.where((fixed.y == 0) & (fixed.first <= 0) & (overdraft > 0), slack, 0)
+    error -= jnp.where(
+        (equations.y == 0) & (equations.first <= 0) & (overdraft > 0), slack, 0
+    )
     error = jnp.maximum(jnp.maximum(error, 0), overdraft - slack)
     # A lifted component gives up its value to be stepped in y, so inflow must be real.
-    surfaced = (y > fixed.y * math.exp(limits.gap)) | tolerance.coarse
-    error = jnp.where(step.start.is_rescaled & fixed.linear & ~surfaced, jnp.inf, error)
-    other = compare(scheme.rule, equations, step.outcome)
-    rate, fed = result.rates.rest[-1], other.smoother_in_y
-    allowed = tolerance.allowed(fixed, result.increment, y, rate, noise, fed)
+    surfaced = (y > equations.y * math.exp(limits.gap)) | tolerance.coarse
+    error = jnp.where(
+        step.start.is_rescaled & equations.linear & ~surfaced, jnp.inf, error
+    )
+    other = compare(scheme.rule, equations, outcome)
+    rate, fed = outcome.rates.rest[-1], other.smoother_in_y
+    allowed = tolerance.allowed(equations, outcome.increment, y, rate, noise, fed)
     # A deep log y has only so many digits. Newton may not use this up.
-    depth = jnp.where(fixed.linear, 0, jnp.abs(fixed.start.point.exponent))
+    depth = jnp.where(equations.linear, 0, jnp.abs(equations.start.point.exponent))
     allowed = materialize(allowed + limits.rounding * depth)
 
     restored = restore_totals(end, model.conserve)
     linear, filling, predictor = for_next(
-        scheme, equations, step.outcome, other, y, noise, allowed, control
+        scheme, equations, outcome, other, y, noise, allowed, control
     )
-    assert result.history is not None
-    age = jnp.where(is_newborn(fixed.y, y), 0, past.age) + jnp.abs(fixed.h)
-    history = result.history._replace(
+    assert outcome.history is not None
+    age = jnp.where(is_newborn(equations.y, y), 0, past.age) + jnp.abs(equations.h)
+    history = outcome.history._replace(
         peak=jnp.maximum(past.peak, jnp.abs(y)),
         age=past.age if tolerance.age is None else age,
         lost=lost,
-        noise=_handed_on(fixed, result, y, noise),
+        noise=_handed_on(equations, outcome, y, noise),
         dropped=losses.dropped & (y < limits.negligible),
     )
     return step._replace(
         end=restored._replace(linear=linear, filling=filling),
         shift=shift,
         error=error,
-        trouble=_trouble(fixed, result, slack, 0, end, restored),
+        trouble=_trouble(equations, outcome, slack, 0, end, restored),
         allowed=allowed,
         predictor=predictor,
         history=history,

@@ -28,6 +28,8 @@ from .preconditioner import Preconditioner
 from .quadrature import Quadrature
 from .refinement import MOST_ROUNDS, Accuracy, Linear, Refined, or_directly, refine
 
+_ITERATED = 0.1
+"""The share of the tolerance to iterate to. What is left has one sign in each step."""
 _MANY_ROUNDS, _ROUNDS_POWER = 2 * MOST_ROUNDS / 3, 9
 """The first count as an error of one tolerance: sweeps take so many for 3 e-folds."""
 
@@ -99,7 +101,7 @@ def collocate(
 
     if accuracy is not None:
         accuracy = lax.stop_gradient(accuracy)
-        accuracy = accuracy._replace(rtol=preconditioner.share * accuracy.rtol)
+        accuracy = accuracy._replace(rtol=_ITERATED * accuracy.rtol)
 
     def operator(x: Stages) -> Stages:
         return matmul(inverse_Q, x) - slope(x)
