@@ -93,7 +93,7 @@ class Tolerance(NamedTuple):
         rate = jnp.where(empty, 0, jnp.abs(rate))
         size = self._observed(equations, size, rate, fed)
         # What has held next to nothing has no peak to excuse the shortest step.
-        size = jnp.where(self.coarse, jnp.maximum(size, _NOTHING * self.unit), size)
+        size = jnp.where(self.coarse, jnp.maximum(size, limits.eps * self.unit), size)
         # The processor flushes f to zero below the least normal number.
         flushed = _MOST_NOISE * limits.tiny * (1 + jnp.abs(equations.h))
         in_y = self.rtol * size + atol + noise + flushed

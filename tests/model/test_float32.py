@@ -156,3 +156,19 @@ def test_a_trace_that_a_root_drains_at_once():
 
     sol = sp.solve(f, [0, 1], [0, 2], doses=([1], [[2e-33, 0]]))
     np.testing.assert_allclose(sol.ys[-1], [0, np.exp(-2)], rtol=1e-4)
+
+
+def test_a_noisy_source_that_turns_on_feeds_a_trace():
+    """Its first values are rounding alone, in steps as short as time allows."""
+
+    def end(dawn, trace):
+        def f(t, y, _):
+            light = jnp.where(t > dawn, 0.5 - 0.5 * jnp.cos((t - dawn) / 4), 0)
+            return jnp.stack([1e4 * light**2 + trace, 0.3 * y[0] + trace, 0 * y[2]])
+
+        return sp.solve(f, [0, 0, 1e5], [0, dawn + 2], throw=False).ys[-1, 0]
+
+    rng = np.random.default_rng(0)
+    dawns, traces = rng.uniform(5, 20, 40), 10 ** rng.uniform(-26, -18, 40)
+    exact = 1e4 * (0.75 - 2 * np.sin(0.5) + np.sin(1) / 4)
+    np.testing.assert_allclose(jax.jit(jax.vmap(end))(dawns, traces), exact, 1e-3)
