@@ -22,7 +22,7 @@ from .dense_output import DenseOutput
 from .disturbance import Disturbance
 from .gauss_seidel import MODE_MISS
 from .history import History
-from .low_components import deepest_fall, with_derivative
+from .low_components import most_e_folds, with_derivative
 from .predictor import Predictor
 from .saltation import past_jumps
 from .scheme import Control, Scheme, node_times
@@ -39,8 +39,8 @@ _RTOL = 1e-5
 _IN_TROUGH = 0.1
 """The share of `MAX_LOG_ERROR` far below a peak. The caller sees no error there, so
 its steps press against that bound."""
-_MOST_FALL = 2.0
-"""E-folds over which a derivative in log y follows an inflow to about 1e-4."""
+_MOST_E_FOLDS = 2.0
+"""Over so many, a derivative in log y follows an inflow to about 1e-4."""
 _LONGER = 1.001
 """A step this much longer than all before shows that the caller adapts them. Until
 then they are taken as in a solve with fixed steps."""
@@ -156,13 +156,13 @@ def _step(scheme: Scheme, request: Request) -> Reply:
     # A solver is not told that it is being differentiated. So the error in the
     # derivatives limits the steps of every solve.
     disturbance, least = disturbance.after(scheme, model, start, h)
-    fall = deepest_fall(step, tolerance.most)
+    e_folds = most_e_folds(step, tolerance.most)
     if not scheme.is_stiff:
         least *= jnp.where(as_fixed, 1, MODE_MISS).astype(h.dtype)
-    least = jnp.maximum(least, mode_error(fall, scheme.order))
+    least = jnp.maximum(least, mode_error(e_folds, scheme.order))
     error = _error_in_y(step, coarse, jnp.where(coarse, 0, least))
-    # Under `atol` the caller sees no error, and yet the fall must be resolved.
-    error = jnp.where((fall > _MOST_FALL) & ~coarse, jnp.inf, error)
+    # Under `atol` the caller sees no error, and yet they must be resolved.
+    error = jnp.where((e_folds > _MOST_E_FOLDS) & ~coarse, jnp.inf, error)
     # A fatal step must show no error: Diffrax drops the result of one that it rejects.
     error = jnp.where(
         status >= Status.UNDEFINED, 0, jnp.where(status > 0, jnp.inf, error)

@@ -23,10 +23,10 @@ def is_low(point: Point, most: Lanes) -> Mask:
     return point.is_rescaled | (point.scale < limits_of(most).eps * most)
 
 
-def deepest_fall(step: Step, most: Lanes) -> Lanes:
-    """The e-folds that a derivative in log y has to follow."""
+def most_e_folds(step: Step, most: Lanes) -> Lanes:
+    """The rise or fall that a derivative in log y has to follow."""
     skipped = step.start.linear | is_low(step.start, most)
-    return jnp.maximum(largest(jnp.where(skipped, 0, -step.outcome.increment)), 0)
+    return largest(jnp.where(skipped, 0, jnp.abs(step.outcome.increment)))
 
 
 def with_derivative(

@@ -34,8 +34,13 @@ _ALL_BUT_INFINITE = -1.5
 class BySweeps(NamedTuple):
     decay: Vector
     """A's diagonal, where log y takes a fast decay exactly but w is in y; else zero."""
-    noisy: float = 0.55
-    """As in `refine`. Sweeps can stall for a while, far from their fixed point."""
+
+    def noisy(self, controlled: bool) -> float:
+        """As in `refine`. Sweeps can stall for a while, far from their fixed point.
+
+        So under error control, which can shorten the step, only rounding is excused.
+        """
+        return 0.85 if controlled else 0.55
 
     def guess(self, rule: Quadrature, b: Stages, transposed: bool) -> Stages:
         Q = rule.matrix[:, 1:]
@@ -65,8 +70,10 @@ class BySweeps(NamedTuple):
 class ByNewton(NamedTuple):
     solve: Linear
     solve_transposed: Linear
-    noisy: float = 0.3
-    """As in `BySweeps`. Stiffness magnifies the rounding of the residual."""
+
+    def noisy(self, controlled: bool) -> float:
+        """As in `BySweeps`. Stiffness magnifies the rounding of the residual."""
+        return 0.3
 
     def guess(self, rule: Quadrature, b: Stages, transposed: bool) -> Stages:
         return jnp.zeros_like(b)

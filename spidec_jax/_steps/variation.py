@@ -112,7 +112,8 @@ def collocate(
             return preconditioner.correction(rule, x, rates, transposed)
 
         guess = preconditioner.guess(rule, b, transposed)
-        found = refine(correction, guess, accuracy, preconditioner.noisy)
+        noisy = preconditioner.noisy(controlled=accuracy is not None)
+        found = refine(correction, guess, accuracy, noisy)
         return (
             or_directly(found, operator, b)
             if accuracy is None

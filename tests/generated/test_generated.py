@@ -79,3 +79,27 @@ def test_two_switches_on_one_surface_are_passed_in_single_precision():
     with jax.enable_x64(False):
         verdict = judge(Reference(draw(608)), Setting("implicit", float32=True))
     assert verdict.outcome == "right", verdict
+
+
+HARD_GRADIENTS = {
+    "sweeps stall on a small cotangent": (
+        59,
+        Setting("explicit", float32=True, gradients="adjoint"),
+    ),
+    "an inflow of nothing feeds a steep rise": (
+        175,
+        Setting("implicit", "diffrax", gradients="tangents"),
+    ),
+    "a trickle passes two empty tanks": (
+        1100573,
+        Setting("explicit", gradients="tangents"),
+    ),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed, setting", HARD_GRADIENTS.values(), ids=HARD_GRADIENTS)
+def test_hard_gradients(seed, setting):
+    with jax.enable_x64(not setting.float32):
+        verdict = judge(Reference(draw(seed)).with_traces(), setting)
+    assert verdict.outcome == "right", verdict
