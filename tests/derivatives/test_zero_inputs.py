@@ -85,11 +85,13 @@ def test_imported_cases_after_an_epidemic(solver, route, double):
 def test_a_source_that_is_off_beside_a_decay(route, double):
     with jax.enable_x64(double):
         slopes = jacobian(route, sp.SPIDeC(), lambda t, y, p: p[0] - p[1] * y, jnp.sum)
+        # Diffrax's steps go by its `atol`, and do not damp a tangent that is below it.
+        least = 1e-8 if route.startswith("diffrax") and not double else 1e-10
         for end in [1.0, 10.0, 72.0, 2000.0]:
             source, decay = slopes(jnp.array([0.0, 1]), jnp.array([100.0]), end)
             assert source == pytest.approx(-np.expm1(-end), rel=1e-4)
             assert decay == pytest.approx(
-                -100 * end * np.exp(-end), rel=1e-3, abs=1e-10
+                -100 * end * np.exp(-end), rel=1e-3, abs=least
             )
 
 
