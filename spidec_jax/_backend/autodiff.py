@@ -97,7 +97,10 @@ def as_if_dependent(carry: T, inputs: PyTree) -> T:
 
 @jax.custom_jvp
 def in_each_direction(carry: T, value: Array) -> T:
-    """`carry`, mapped as the tangents of `value` are. That too saves tracing a loop."""
+    """`carry`, already mapped along the axes over which `value`'s tangent is.
+
+    `vmap` would trace its loop again to find that it must be.
+    """
     return carry
 
 

@@ -29,7 +29,7 @@ class LaneFunction(Generic[T, U]):
 
     execution: Execution
     fn: Callable[[T], U]
-    """It is never differentiated, and so runs only once."""
+    """It is not differentiated, so a derivative does not run it again."""
     blank: Callable[[T], U]
     """Cheaply gives values of the result's type."""
     derived: Callable[[T, U, Sparse | None], U]
@@ -41,10 +41,12 @@ class LaneFunction(Generic[T, U]):
     """The leaves of the result that have derivatives."""
 
     def __call__(self, inputs: T) -> U:
+        def in_every_lane(inputs: T) -> U:
+            return self.fn(_spread(inputs, count_lanes(inputs)))
+
         @eqx.filter_custom_jvp
         def run(inputs: T) -> U:
-            fn = lambda x: self.fn(_spread(x, count_lanes(x)))  # noqa: E731
-            return call(self.execution, fn, self.blank, inputs)
+            return call(self.execution, in_every_lane, self.blank, inputs)
 
         @run.def_jvp
         @solver_settings()

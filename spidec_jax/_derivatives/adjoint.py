@@ -127,6 +127,5 @@ def _at_start(problem: Problem, end: Backward) -> IVP:
         return coordinate(position.point, end.additive), position.point.scale
 
     to_y = jnp.zeros_like(end.w) if to_y is None else spread(to_y, len(end.t))
-    return eqx.filter_vjp(first, spread(problem.inputs, len(end.t)))[1]((end.w, to_y))[
-        0
-    ]
+    _, pull = eqx.filter_vjp(first, spread(problem.inputs, len(end.t)))
+    return pull((end.w, to_y))[0]

@@ -103,8 +103,9 @@ class _Span(NamedTuple):
     row: Int[Array, " lanes"]
     """The one to pass next."""
     arrives: Bool[Array, " lanes"]
+    """Its earlier end is at that row, or at the step's start."""
     leaves: Bool[Array, " lanes"]
-    """It reaches that row or the step's start; and it reaches the latter."""
+    """It is at the step's start, with no row left to pass."""
 
     @staticmethod
     def of(

@@ -95,9 +95,8 @@ def _integrand(
     def flow(constants: Constants) -> Array:
         model, inflow = eqx.combine(add_lane(constants[:2]), fixed[:2])
         at = t if constants.delay is None else t + direction * constants.delay
-        return drop_lane(
-            direction * h * model.during(inflow, modes, True).velocity(at, y)
-        )
+        velocity = model.during(inflow, modes, True).velocity(at, y)
+        return drop_lane(direction * h * velocity)
 
     return eqx.filter_vjp(flow, constants)[1](to_flow)[0]
 
