@@ -111,7 +111,7 @@ class Segment(NamedTuple):
 
 
 class _Log(NamedTuple):
-    count: Array
+    written: Array
     last_kept: Int[Array, " lanes"]
     segment: Segment
 
@@ -126,18 +126,18 @@ def solve_segment(
         step = _stored(ivp, old, new, taken, log.last_kept, _terms(controller)).packed()
         steps = jax.tree.map(
             lambda rows, x: lax.dynamic_update_index_in_dim(
-                rows, x, log.count, 0, allow_negative_indices=False
+                rows, x, log.written, 0, allow_negative_indices=False
             ),
             log.segment.steps,
             step,
         )
         kept = new.accepted > old.accepted
-        last_kept = jnp.where(kept, number * length + log.count, log.last_kept)
-        return _Log(log.count + 1, last_kept, Segment(steps))
+        last_kept = jnp.where(kept, number * length + log.written, log.last_kept)
+        return _Log(log.written + 1, last_kept, Segment(steps))
 
     log = _Log(jnp.int32(0), start.last_kept, old)
     end, log = march_on(
-        controller, ivp, start.march, log, record, lambda log: log.count < length
+        controller, ivp, start.march, log, record, lambda log: log.written < length
     )
     return Checkpoint(end, log.last_kept), log.segment
 

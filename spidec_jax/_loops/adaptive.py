@@ -41,7 +41,7 @@ class March(NamedTuple):
     def at_start(controller: Controller, ivp: IVP) -> "March":
         """With no table."""
         state = controller.start(ivp)
-        handed_over = controller.successor and jnp.zeros_like(state.running)
+        handed_over = jnp.zeros_like(state.running) if controller.successor else None
         return March(state, Cursor.at_start(ivp.schedule, state.t), None, handed_over)
 
 

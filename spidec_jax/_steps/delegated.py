@@ -204,7 +204,7 @@ def _derived(
         Course(reply.dense(model), new.point._replace(offset=jnp.zeros_like(y))),
         reply.drift,
         largest(old.history.peak),
-        cotangents and _to_y(cotangents, y),
+        None if cotangents is None else _to_y(cotangents, y),
     )
     return reply._replace(
         y=end.y,
