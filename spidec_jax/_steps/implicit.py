@@ -137,8 +137,7 @@ class Collocation:
         even for a step that skips a feature. The second then tends to the error of
         the interpolant, so that saved points stay accurate too.
         """
-        rule, middle = self.rule, self.rule.size // 2
-        between = rule.grid[middle : middle + 2].mean(keepdims=True)
+        rule, between = self.rule, self.rule.between
         t0 = equations.start.t
         t = t0 + float(between[0]) * (equations.times[-1] - t0)
         increment = rates.through(rule.integral_to(between)[0])

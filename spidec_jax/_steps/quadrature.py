@@ -40,6 +40,11 @@ class Quadrature:
         inner = roots_jacobi(self.size - 1, 1, beta)[0] if self.size > 1 else []
         return np.concatenate([[0.0], (np.asarray(inner) + 1) / 2, [1.0]])
 
+    @property
+    def between(self) -> np.ndarray:
+        """One point midway between two central nodes, at which a defect is taken."""
+        return self.grid[self.size // 2 :][:2].mean(keepdims=True)
+
     @functools.cached_property
     def _series(self) -> np.ndarray:
         """Rates to the Legendre coefficients of the polynomial through the nodes."""

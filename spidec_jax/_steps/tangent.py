@@ -169,9 +169,9 @@ class _Along(NamedTuple):
     def defects(
         self, w0: Vector, found: Rates, at: tuple[Samples, Variation], setting: Setting
     ) -> Array:
-        """That `_between` two nodes, and what moving y and w a little does to it."""
+        """That between two nodes, and what moving y and w a little does to it."""
         assert setting.rtol is not None and setting.allowed is not None
-        (samples, terms), rule, tau = at, self.rule, _between(self.rule)
+        (samples, terms), rule, tau = at, self.rule, self.rule.between
         w = w0 + self.through(found, rule.integral_to(tau))
         rounding = limits_of(w0).rounding
         moves = np.stack([0 * shake(w0), shake(w0)])
@@ -198,7 +198,7 @@ def _tangent(
     # Radau's rule has no use for the rate at the start.
     tau, flooded = rule.grid[-rule.num_nodes :], setting.flooded
     # Sampling once is quicker to compile.
-    samples = step.sampled(np.append(_between(rule), tau))
+    samples = step.sampled(np.append(rule.between, tau))
     ys = samples.y[1:]
     if choose_flooded is not None:
         dy = step.at_start(jnp.ones_like(start.linear))
@@ -250,10 +250,6 @@ def _tangent(
     error, noise = _DEFECT_WEIGHT * preconditioner.responses(rule, defects)
     noise = _PROBED * noise + flushed
     return tangent, Sizes(jnp.abs(w0), jnp.abs(w1), error, noise, rounds)
-
-
-def _between(rule: Quadrature) -> np.ndarray:
-    return rule.grid[rule.size // 2 :][:2].mean(keepdims=True)
 
 
 def _rows(tree: T, rows: slice) -> T:
