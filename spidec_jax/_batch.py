@@ -13,18 +13,15 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from ._backend.blocks import Workload, in_chunks, in_default_chunks
-from ._backend.compiled import Compiled
-from ._backend.cores import (
+from ._dispatch.cores import (
     in_pieces,
     is_slight,
     may_use_threads,
     piece_size,
     usable_cores,
 )
-from ._backend.devices import check_devices, on_devices
-from ._backend.kernel.refusal import CannotFuse, check_workload
-from ._backend.settings import runs_eagerly
+from ._dispatch.devices import check_devices, on_devices
+from ._dispatch.jit import Compiled
 from ._inputs.members import (
     ONE_START,
     batch_axes,
@@ -35,13 +32,16 @@ from ._inputs.members import (
 from ._inputs.options import whole_number
 from ._inputs.scalars import with_traced_numbers
 from ._inputs.timing import as_timing
-from ._loops.progress import Bar
+from ._integrate.progress import Bar
+from ._kernel.limits import CannotFuse, check_workload
 from ._model.args import as_args
 from ._model.layout import as_state
 from ._model.model import VectorField
 from ._options import StaticOptions, TracedOptions, prepare
 from ._solution import Solution, announce
 from ._solve import solve_one
+from ._xla.blocks import Workload, in_chunks, in_default_chunks
+from ._xla.settings import runs_eagerly
 
 
 def solve_batch(

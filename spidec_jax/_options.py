@@ -8,8 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from ._backend.blocks import Workload
-from ._diffrax import AbstractSPIDeC
+from ._diffrax.solver import AbstractSPIDeC
 from ._inputs.doses import Doses, as_doses
 from ._inputs.options import (
     as_longest_step,
@@ -18,12 +17,13 @@ from ._inputs.options import (
     as_times,
     whole_number,
 )
-from ._loops.fixed import MAX_FIXED_STEPS, Grid
+from ._integrate.fixed import MAX_FIXED_STEPS, Grid
 from ._model.events import Event, as_events
 from ._model.layout import Layout, as_array, as_state
 from ._model.precision import limits_of
 from ._solvers import AutoSPIDeC, SPIDeC, as_solvers
-from ._steps.scheme import Scheme
+from ._step.scheme import Scheme
+from ._xla.blocks import Workload
 
 _DEFAULT_MAX_STEPS = 100_000
 """A small model that is stuck fails within seconds."""

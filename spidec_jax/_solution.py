@@ -11,11 +11,11 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array, Bool, Float, PyTree
 
-from ._backend.settings import solver_settings
-from ._charts.point import Rows
+from ._coordinates.point import Rows
 from ._inputs.options import is_known
 from ._model.layout import Layout
 from ._model.status import Report
+from ._xla.settings import solver_settings
 
 _UNRESOLVED = 0.1
 """A fixed step with a larger relative error leaves no digit to trust."""

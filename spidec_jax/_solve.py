@@ -9,32 +9,32 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from ._backend.autodiff import guard_derivative
-from ._backend.call import Execution, call
-from ._backend.compiled import Compiled
-from ._backend.devices import replicated
-from ._backend.lanes import add_lane, drop_lane
-from ._backend.settings import is_transforming, solver_settings
-from ._derivatives.fused import fused_solve
-from ._derivatives.rule import AdaptiveSolve
-from ._diffrax import AbstractSPIDeC
+from ._diffrax.solver import AbstractSPIDeC
+from ._dispatch.call import Execution, call
+from ._dispatch.devices import replicated
+from ._dispatch.jit import Compiled
 from ._inputs.options import padded, tolerance_status
 from ._inputs.scalars import with_traced_numbers
-from ._loops import fixed
-from ._loops.attempt import MOST_RESTARTS
-from ._loops.controller import Controller
-from ._loops.ivp import IVP, Result
-from ._loops.progress import Bar
-from ._loops.schedule import make_schedule, settle_first_rows
+from ._integrate import fixed
+from ._integrate.attempt import MOST_RESTARTS
+from ._integrate.controller import Controller
+from ._integrate.ivp import IVP, Result
+from ._integrate.progress import Bar
+from ._integrate.schedule import make_schedule, settle_first_rows
 from ._model.args import as_args
 from ._model.events import Event
 from ._model.layout import Layout, as_state
 from ._model.model import Extras, VectorField
 from ._model.status import Report, Status, flag
 from ._options import StaticOptions, TracedOptions, prepare
+from ._sensitivity.fused import fused_solve
+from ._sensitivity.rule import AdaptiveSolve
 from ._solution import Solution, announce, first_rows
 from ._solvers import AutoSPIDeC, SPIDeC
-from ._steps.scheme import Scheme
+from ._step.scheme import Scheme
+from ._xla.autodiff import guard_derivative
+from ._xla.lanes import add_lane, drop_lane
+from ._xla.settings import is_transforming, solver_settings
 
 
 def solve(

@@ -11,15 +11,15 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import PyTree
 
-from ._diffrax import AbstractSPIDeC
+from ._diffrax.solver import AbstractSPIDeC
 from ._inputs.options import whole_number
 from ._model.labels import Labelled, as_named, is_labelled
 from ._model.layout import as_array, as_state
-from ._steps.gauss_seidel import GaussSeidel
-from ._steps.implicit import Collocation
-from ._steps.newton_system import Direct, MatrixFree
-from ._steps.quadrature import Family, Quadrature
-from ._steps.sweeps import Sweeps
+from ._step.gauss_seidel import GaussSeidel
+from ._step.implicit.collocation import Collocation
+from ._step.implicit.linear_solvers import Direct, MatrixFree
+from ._step.quadrature import Family, Quadrature
+from ._step.sweeps import Sweeps
 
 _MAX_NODES = 256
 _MAX_IMPLICIT_NODES = 16

@@ -6,12 +6,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from ._backend.compiled import Compiled
-from ._backend.devices import replicated
-from ._backend.lanes import Lanes, Vector, add_lane, drop_lane
-from ._backend.settings import solver_settings
-from ._charts.point import Point, point_at
-from ._diffrax import AbstractSPIDeC
+from ._coordinates.point import Point, point_at
+from ._diffrax.solver import AbstractSPIDeC
+from ._dispatch.devices import replicated
+from ._dispatch.jit import Compiled
 from ._inputs.options import is_known
 from ._inputs.scalars import with_traced_numbers
 from ._model.args import as_args
@@ -19,8 +17,10 @@ from ._model.layout import Layout, as_array, as_state
 from ._model.model import Model, VectorField
 from ._model.status import Report
 from ._solvers import SPIDeC, check_solver
-from ._steps.isolated import isolated_step
-from ._steps.scheme import Scheme
+from ._step.isolated import isolated_step
+from ._step.scheme import Scheme
+from ._xla.lanes import Lanes, Vector, add_lane, drop_lane
+from ._xla.settings import solver_settings
 
 
 def spidec_step(

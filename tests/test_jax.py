@@ -14,7 +14,7 @@ import pytest
 from jax.core import Tracer
 
 import spidec_jax as sp
-from spidec_jax._backend.blocks import BLOCK
+from spidec_jax._xla.blocks import BLOCK
 
 from .common import both_solvers, logistic, logistic_exact, with_many_inputs
 

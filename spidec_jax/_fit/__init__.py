@@ -6,7 +6,7 @@ its predictions and their Jacobian, which are small, in float64 NumPy. What cros
 to call.
 """
 
-from .experiment import Experiment
+from .data.experiment import Experiment
 from .fit import fit
 from .likelihood import negative_log_likelihood
 from .result import FitResult

@@ -5,15 +5,15 @@ import numbers
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
-from .experiment import Experiment, read_experiments
-from .levenberg_marquardt import levenberg_marquardt
-from .optax_descent import OptaxDescent
+from .data.experiment import Experiment, read_experiments
 from .parameters import as_mapping, read_names
 from .problem import Problem
-from .report import explain_failure, report
+from .report.outcome import explain_failure, report
 from .result import FitResult
-from .search import Descent, best_of, combine, run, search_all
-from .settling import settle
+from .search.levenberg_marquardt import levenberg_marquardt
+from .search.multistart import Descent, best_of, combine, run, search_all
+from .search.optax_descent import OptaxDescent
+from .search.settling import settle
 
 
 def fit(

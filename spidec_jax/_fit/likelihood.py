@@ -6,12 +6,12 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .batching import build_simulation
-from .experiment import Experiment, read_experiments, titles
-from .measured import Measured
+from .data.experiment import Experiment, read_experiments, titles
+from .data.measured import Measured
 from .noise import read_noise
 from .parameters import as_mapping, for_each_experiment, read_names
-from .settings import as_known, default_rtol, known_in
+from .prediction.batching import build_simulation
+from .prediction.settings import as_known, default_rtol, known_in
 
 
 def negative_log_likelihood(

@@ -10,8 +10,8 @@ import numpy as np
 from .._model.labels import in_one_order, match
 from .._model.layout import as_array
 from .._model.tables import is_table, read_sheet, tidy
-from .arrow import Pattern
-from .cells import read_numbers
+from .data.cells import read_numbers
+from .search.arrow import Pattern
 
 _SPREAD = 10.0  # Further starts lie within this factor of the guess.
 

@@ -9,14 +9,14 @@ import numpy as np
 
 from .._model.labels import names_in
 from .._model.tables import read_sheet
-from .batching import build_simulation
-from .experiment import Experiment, titles
-from .measured import Measured
+from .data.experiment import Experiment, titles
+from .data.measured import Measured
 from .noise import AbstractNoise, read_noise
-from .objective import Objective
 from .parameters import Parameters, for_each_experiment, read_parameters
-from .settings import as_known, known_in, rtol_of
-from .simulation import Simulation
+from .prediction.batching import build_simulation
+from .prediction.settings import as_known, known_in, rtol_of
+from .prediction.simulation import Simulation
+from .search.objective import Objective
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

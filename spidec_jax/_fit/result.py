@@ -6,18 +6,18 @@ from typing import Any, Literal
 import equinox as eqx
 import numpy as np
 
-from .curves import Curve, Curves
-from .derived import Derived, Function
-from .experiment import position_of
-from .objective import Point
+from .data.experiment import position_of
+from .data.table import as_list_of_times, require_finite
 from .parameters import read_names
-from .plot import plot_fit
 from .problem import Problem
-from .profile import Profile, Quantity, profile
+from .report.curves import Curve, Curves
+from .report.derived import Derived, Function
+from .report.plot import plot_fit
+from .report.profile import Profile, Quantity, profile
+from .report.summary import listed, summarize
+from .report.uncertainty import Uncertainty
+from .search.objective import Point
 from .stored import as_record, from_record
-from .summary import listed, summarize
-from .table import as_list_of_times, require_finite
-from .uncertainty import Uncertainty
 
 Method = Literal["wald", "profile"]
 

@@ -6,13 +6,13 @@ from typing import Any
 
 import cloudpickle
 
-from .clock import Clock
-from .directions import Directions
-from .doses import Routes
-from .experiment import Experiment
+from .data.dates import Clock
+from .data.doses import Routes
+from .data.experiment import Experiment
+from .data.table import Table
 from .problem import Problem
-from .table import Table
-from .uncertainty import Uncertainty
+from .report.uncertainty import Uncertainty
+from .search.directions import Directions
 
 _FORMAT = 1
 _DIRECTIONS = "root", "full", "blind"

@@ -9,11 +9,11 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array
 
-from .._backend.settings import is_transforming
 from .._model.labels import as_numbers, is_labelled
 from .._model.layout import as_array
 from .._model.precision import limits_of
 from .._model.status import MESSAGES, Status, flag
+from .._xla.settings import is_transforming
 
 _IN_UNITS = (
     " Count from the start in the model's unit of time, as with "

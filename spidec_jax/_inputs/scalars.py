@@ -13,8 +13,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from .._backend.compiled import TracedFloat
-from .._backend.settings import jit_is_disabled
+from .._dispatch.jit import TracedFloat
+from .._xla.settings import jit_is_disabled
 
 T = TypeVar("T")
 

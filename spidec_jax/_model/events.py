@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from .._backend.equalities import is_equality
-from .._backend.traced import Traced
+from .._jaxpr.switches.equalities import is_equality
+from .._jaxpr.traced import Traced
 from .hints import call_with_hints
 from .layout import Layout
 

@@ -10,20 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from .._backend.components import (
-    evaluate,
-    evaluate_at_nodes,
-    evaluate_slopes,
-    joined,
-)
-from .._backend.holding import hold, with_tables
-from .._backend.lanes import Lanes, Mask, Stages, Vector, add_lane
-from .._backend.proportional import is_proportional
-from .._backend.settings import runs_eagerly
-from .._backend.slopes import with_finite_slopes
-from .._backend.sparsity import Sparsity
-from .._backend.traced import Traced, Use
-from .._backend.traits import Traits
+from .._jaxpr.evaluate import evaluate, evaluate_at_nodes, evaluate_slopes, joined
+from .._jaxpr.finite_slopes import with_finite_slopes
+from .._jaxpr.proportional import is_proportional
+from .._jaxpr.switches.locking import hold, with_tables
+from .._jaxpr.traced import Traced, Use
+from .._jaxpr.traits import Traits
+from .._linalg.sparsity import Sparsity
+from .._xla.lanes import Lanes, Mask, Stages, Vector, add_lane
+from .._xla.settings import runs_eagerly
 from .args import in_state_order
 from .events import Event, Reaction, condition_of, reaction_to
 from .hints import call_preconditioner, call_with_hints

@@ -15,9 +15,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Int
 
-from .._backend.holding import Gauge, Held, mode_type
-from .._backend.programs import run
-from .._backend.rounding import with_term_sizes
+from .._jaxpr.programs import run
+from .._jaxpr.rounding_error import with_term_sizes
+from .._jaxpr.switches.locking import Gauge, Held, mode_type
 from .precision import finite_or_zero, limits_of
 
 _OVERDRAWN = 1.0

@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from .._backend.lanes import anywhere
+from .._xla.lanes import anywhere
 from .layout import Layout
 
 Trouble = Int[Array, "size lanes"]

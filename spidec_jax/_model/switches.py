@@ -12,12 +12,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from .._backend.holding import MOST_JUMPS, Held, hold, mode_type
-from .._backend.lanes import anywhere
-from .._backend.programs import input_types, program_of, run
-from .._backend.slopes import with_finite_slopes
-from .._backend.traced import Traced, Use, for_each_lane
-from .._backend.traits import Traits
+from .._jaxpr.finite_slopes import with_finite_slopes
+from .._jaxpr.programs import input_types, program_of, run
+from .._jaxpr.switches.locking import MOST_JUMPS, Held, hold, mode_type
+from .._jaxpr.traced import Traced, Use, for_each_lane
+from .._jaxpr.traits import Traits
+from .._xla.lanes import anywhere
 from .sliding import Hybrid, Modes
 
 T = TypeVar("T")

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._backend.programs import equations
-from .._backend.walk import ELEMENTWISE, MOVES, apply, walk
+from .._jaxpr.interpreter import ELEMENTWISE, MOVES, apply, walk
+from .._jaxpr.programs import equations
 
 _FOLLOWED = (ELEMENTWISE | MOVES | {"jit", "custom_jvp_call", "iota"}) | set(
     "and eq ge gt is_finite le lt ne not or".split()

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._steps.tolerance import SIGNED_FLOOR
+from .._step.tolerance import SIGNED_FLOOR
 from .probes import last_time
 from .problem import Flags, State
 

@@ -13,10 +13,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from .._backend.compiled import Compiled
-from .._backend.settings import solver_settings
+from .._dispatch.jit import Compiled
 from .._inputs.options import is_known
 from .._model.model import PerCapita
+from .._xla.settings import solver_settings
 from .elimination import product
 from .linear import linearise
 from .plan import Plan, make_plan

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from .._backend.lanes import choose
-from .._backend.settings import solver_settings
 from .._model.precision import finite_or_zero, limits_of
+from .._xla.lanes import choose
+from .._xla.settings import solver_settings
 from .elimination import noise_level, product
 from .linear import Linear, linearise
 from .probes import probes, scatter

@@ -14,13 +14,12 @@ import numpy as np
 from jax.core import Tracer, eval_jaxpr
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .._backend.components import joined
-from .._backend.lanes import add_lane, drop_lane
-from .._backend.programs import equations
-from .._backend.rounding import with_term_sizes
-from .._backend.slopes import with_finite_slopes
-from .._backend.traced import Traced, Use
-from .._backend.traits import Traits
+from .._jaxpr.evaluate import joined
+from .._jaxpr.finite_slopes import with_finite_slopes
+from .._jaxpr.programs import equations
+from .._jaxpr.rounding_error import with_term_sizes
+from .._jaxpr.traced import Traced, Use
+from .._jaxpr.traits import Traits
 from .._model.args import in_state_order
 from .._model.hints import call_preconditioner, call_with_hints
 from .._model.layout import Layout
@@ -28,6 +27,7 @@ from .._model.model import PerCapita, VectorField
 from .._options import StaticOptions, TracedOptions
 from .._solution import Solution
 from .._solve import solve_one
+from .._xla.lanes import add_lane, drop_lane
 from .absorbed import adds_in_pairs, with_absorbed
 
 State = Float[Array, " size"]

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
 
-from .._backend.lanes import anywhere
 from .._model.precision import finite_or_zero, limits_of
+from .._xla.lanes import anywhere
 from .course import Course, measure
 from .drift import drifts
 from .elimination import product

@@ -12,9 +12,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from .._backend.lanes import choose
-from .._backend.settings import solver_settings
 from .._model.precision import limits_of
+from .._xla.lanes import choose
+from .._xla.settings import solver_settings
 from .course import measure
 from .outcome import Unsettled
 from .problem import Problem

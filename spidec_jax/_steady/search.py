@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
 
-from .._backend.lanes import anywhere, choose
 from .._model.precision import finite_or_zero, limits_of
 from .._model.status import Status
+from .._xla.lanes import anywhere, choose
 from .course import SHARES, Course, measure
 from .outcome import Outcome, Unsettled
 from .probes import last_time

@@ -6,9 +6,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from .._backend.compiled import Compiled
-from .._backend.settings import solver_settings
-from .._diffrax import AbstractSPIDeC
+from .._diffrax.solver import AbstractSPIDeC
+from .._dispatch.jit import Compiled
 from .._inputs.options import is_known
 from .._inputs.scalars import with_traced_numbers
 from .._model.args import as_args
@@ -17,6 +16,7 @@ from .._model.model import VectorField
 from .._model.precision import limits_of
 from .._options import prepare
 from .._solvers import AutoSPIDeC, ImplicitSPIDeC
+from .._xla.settings import solver_settings
 from .derivative import settle
 from .outcome import may_raise
 from .problem import Problem, trace_functions

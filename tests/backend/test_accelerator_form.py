@@ -5,8 +5,9 @@ import numpy as np
 import pytest
 
 import spidec_jax as sp
-from spidec_jax._backend import call, fusion
-from spidec_jax._backend.primitive import Target, compiling_for
+from spidec_jax._dispatch import call
+from spidec_jax._xla import fusion
+from spidec_jax._xla.primitive import Target, compiling_for
 
 from ..common import absorption, with_many_inputs
 

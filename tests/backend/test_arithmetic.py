@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from spidec_jax._backend.exp import SMALL, bounded_exp, small_exp, times_exp
-from spidec_jax._backend.linalg import invert
+from spidec_jax._linalg.dense import invert
+from spidec_jax._xla.exp import SMALL, bounded_exp, small_exp, times_exp
 
 from ..common import relative_error
 

@@ -11,7 +11,7 @@ import pytest
 
 import spidec_jax as sp
 from spidec_jax import _batch
-from spidec_jax._backend import cores
+from spidec_jax._dispatch import cores
 
 from ..common import logistic, logistic_exact
 

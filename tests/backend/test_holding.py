@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import spidec_jax as sp
-from spidec_jax._backend.holding import Gauge, hold, mode_type
-from spidec_jax._backend.programs import run
-from spidec_jax._backend.versions import without_constants
+from spidec_jax._jaxpr.programs import run
+from spidec_jax._jaxpr.switches.locking import Gauge, hold, mode_type
+from spidec_jax._xla.versions import without_constants
 
 pytestmark = pytest.mark.every_jax
 WEIGHTS = np.random.default_rng(0).normal(size=(16, 3))

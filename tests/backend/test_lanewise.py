@@ -7,8 +7,8 @@ import pytest
 from jax import lax
 
 import spidec_jax as sp
-from spidec_jax._backend.settings import solver_settings
-from spidec_jax._backend.traced import Traced
+from spidec_jax._jaxpr.traced import Traced
+from spidec_jax._xla.settings import solver_settings
 
 from ..common import relative_error, scipy_solution
 

@@ -10,7 +10,7 @@ import pytest
 import spidec_jax as sp
 from benchmarks.fitting import compilations
 from spidec_jax import problems
-from spidec_jax._backend.proportional import is_proportional
+from spidec_jax._jaxpr.proportional import is_proportional
 
 from ..common import absorption, absorption_exact, relative_error, through_diffrax
 

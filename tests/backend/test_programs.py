@@ -5,11 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from spidec_jax._backend.programs import run, without_repeats
-from spidec_jax._backend.rounding import with_term_sizes
-from spidec_jax._backend.slopes import with_finite_slopes
-from spidec_jax._backend.traits import Traits, traits_of
-from spidec_jax._backend.versions import without_constants
+from spidec_jax._jaxpr.finite_slopes import with_finite_slopes
+from spidec_jax._jaxpr.programs import run, without_repeats
+from spidec_jax._jaxpr.rounding_error import with_term_sizes
+from spidec_jax._jaxpr.traits import Traits, traits_of
+from spidec_jax._xla.versions import without_constants
 
 pytestmark = pytest.mark.every_jax
 Y = np.array([0.5, 2.0])

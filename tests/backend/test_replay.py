@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 from jax import lax
 
-from spidec_jax._backend.kernel.fuse import in_kernel
-from spidec_jax._backend.settings import solver_settings
+from spidec_jax._kernel.fuse import in_kernel
+from spidec_jax._xla.settings import solver_settings
 
 pytestmark = [
     pytest.mark.every_jax,

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from jax.extend.core import jaxpr_as_fun
 
-from spidec_jax._backend.versions import MERGES_SMALL_LOOPS
+from spidec_jax._xla.versions import MERGES_SMALL_LOOPS
 
 pytestmark = pytest.mark.skipif(MERGES_SMALL_LOOPS, reason="nothing is rewritten")
 every_type = pytest.mark.parametrize("dtype", [float, complex, np.int32, bool])
@@ -19,7 +19,7 @@ def random(dtype, *shapes):
 
 
 def check(fn, *inputs):
-    from spidec_jax._backend.single_kernel import rewritten
+    from spidec_jax._dispatch.single_kernel import rewritten
 
     program = jax.make_jaxpr(fn)(*inputs)
     plain = rewritten(program)
@@ -87,7 +87,7 @@ def test_scatters_with_repeated_and_stray_indices(mode):
 
 
 def test_long_loops_and_branches_are_cut_at_every_depth(monkeypatch):
-    from spidec_jax._backend import pieces, single_kernel
+    from spidec_jax._dispatch import pieces, single_kernel
 
     for name, length in ("_LONGEST", 3), ("_LONGEST_INSIDE", 3), ("_PIECE", 2):
         monkeypatch.setattr(pieces, name, length)

@@ -7,11 +7,11 @@ import pytest
 from jax import lax
 
 from spidec_jax import problems
-from spidec_jax._backend import factors
-from spidec_jax._backend.primitive import Target, compiling_for
-from spidec_jax._backend.settings import solver_settings
-from spidec_jax._backend.sparsity import Sparsity
-from spidec_jax._backend.traced import Traced
+from spidec_jax._jaxpr.traced import Traced
+from spidec_jax._linalg import factors
+from spidec_jax._linalg.sparsity import Sparsity
+from spidec_jax._xla.primitive import Target, compiling_for
+from spidec_jax._xla.settings import solver_settings
 
 pytestmark = pytest.mark.every_jax
 

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 import spidec_jax as sp
-from spidec_jax._backend import traced
-from spidec_jax._backend.programs import equations
-from spidec_jax._backend.settings import solver_settings
-from spidec_jax._backend.traced import Traced, Use
+from spidec_jax._jaxpr import traced
+from spidec_jax._jaxpr.programs import equations
+from spidec_jax._jaxpr.traced import Traced, Use
+from spidec_jax._xla.settings import solver_settings
 
 from ..common import differences, relative_error, scipy_solution
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import spidec_jax as sp
-from spidec_jax._steps.refinement import or_directly, refine
+from spidec_jax._step.variational.refinement import or_directly, refine
 
 from ..common import as_it_is, relative_error, with_many_inputs
 

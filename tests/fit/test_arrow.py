@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 import scipy.optimize
 
-from spidec_jax._fit.arrow import Linear, Pattern
-from spidec_jax._fit.directions import Directions
+from spidec_jax._fit.search.arrow import Linear, Pattern
+from spidec_jax._fit.search.directions import Directions
 
 
 def random_problem(seed):

@@ -18,7 +18,7 @@ import scipy.optimize
 import scipy.stats
 
 import spidec_jax as sp
-from spidec_jax._fit import search
+from spidec_jax._fit.search import multistart as search
 
 matplotlib.use("Agg")
 

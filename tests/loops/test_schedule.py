@@ -4,10 +4,10 @@ import jax
 import numpy as np
 import pytest
 
-from spidec_jax._backend.lanes import drop_lane
 from spidec_jax._inputs.doses import Doses
-from spidec_jax._loops.schedule import make_schedule
+from spidec_jax._integrate.schedule import make_schedule
 from spidec_jax._model.status import Status
+from spidec_jax._xla.lanes import drop_lane
 
 
 @jax.jit

@@ -8,10 +8,10 @@ from scipy.linalg import expm
 
 import spidec_jax as sp
 from spidec_jax import problems
-from spidec_jax._backend.settings import solver_settings
-from spidec_jax._steps.gauss_seidel import sweep_in_turn
-from spidec_jax._steps.quadrature import Quadrature
-from spidec_jax._steps.rates import Rates
+from spidec_jax._step.gauss_seidel import sweep_in_turn
+from spidec_jax._step.quadrature import Quadrature
+from spidec_jax._step.rates import Rates
+from spidec_jax._xla.settings import solver_settings
 
 from ..common import relative_error, scipy_solution, through_diffrax
 

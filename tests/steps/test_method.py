@@ -9,7 +9,7 @@ from qmat import genQCoeffs
 
 import spidec_jax as sp
 from spidec_jax import problems
-from spidec_jax._steps.quadrature import Quadrature
+from spidec_jax._step.quadrature import Quadrature
 
 from ..common import both_solvers, relative_error, scipy_solution
 

@@ -9,7 +9,7 @@ from scipy.stats import poisson
 
 import spidec_jax as sp
 from spidec_jax import problems
-from spidec_jax._steps import linearisation
+from spidec_jax._step.implicit import linearisation
 
 from ..common import relative_error, scipy_solution
 

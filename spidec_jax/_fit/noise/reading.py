@@ -8,8 +8,8 @@ import numpy as np
 
 from ..._inputs.options import rank
 from ..._model.tables import is_table
-from ..experiment import Experiment, locate
-from ..measured import Measured
+from ..data.experiment import Experiment, locate
+from ..data.measured import Measured
 from .base import AbstractNoise, numpy_of
 from .counts import NegativeBinomial, Poisson
 from .gaussian import Combined, LogNormal, Normal, Proportional

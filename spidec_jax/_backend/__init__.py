@@ -1,1 +1,0 @@
-"""All that exists for a compiler, a device or a version of JAX."""

@@ -1,0 +1,59 @@
+"""The two coordinates in which a component is stepped.
+
+A step moves a component by an *increment*. In log y it multiplies y by exp(increment),
+and in y it adds the increment. `choice` says which is taken.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from .._model.precision import limits_of
+from .._xla.exp import SMALL, bounded_exp, small_exp
+from .._xla.fusion import materialize
+from .._xla.lanes import LARGE, Mask, Vector, anywhere, largest
+from .._xla.settings import solver_settings
+from .point import add_linear, clip
+from .quotients import inverse, ratio
+
+
+@jax.custom_jvp
+@solver_settings()
+def displaced(y: Vector, increment: Array, linear: Mask, signed: Mask | None) -> Array:
+    """The state that f sees at `increment`. In log y it never underflows."""
+    limits = limits_of(increment)
+
+    def in_general() -> Array:
+        bound = limits.max_exponent
+        grown = y * bounded_exp(clip(increment, -bound, bound))
+        grown = clip(grown, limits.floor, limits.ceiling)
+        return jnp.where(linear, add_linear(y, increment, signed), grown)
+
+    if y.shape[-2] <= LARGE:
+        return in_general()
+    # A large state mostly creeps, all in log y, and then half the work gives the same.
+    far = largest(jnp.abs(increment).reshape(-1, *increment.shape[-2:]) > SMALL)
+    return lax.cond(
+        anywhere(far | linear), in_general, lambda: y * small_exp(increment)
+    )
+
+
+@displaced.defjvp
+@solver_settings()
+def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    # The clips are safety nets, so they get no derivative of their own. That spares
+    # reverse mode a mask for each of them.
+    (y, increment, linear, signed), (dy, d_increment, *_) = primals, tangents
+    value = materialize(displaced(*primals))
+    change = d_increment + dy * inverse(jnp.where(linear, 1, y))
+    # But what has run out stays out: at its trace, the slope of a root is huge.
+    emptied = (y > 0) & (y + increment < 0) & (signed is None or ~signed)
+    return value, jnp.where(linear, ~emptied, value) * change
+
+
+def chart_rate(value: Array, y: Array, linear: Mask, per_capita: bool) -> Array:
+    """The time derivative in y or in log y, from the model's `value` at `y`."""
+    if per_capita:
+        return value * jnp.where(linear, y, 1)
+    return ratio(value, jnp.where(linear, 1, y))

@@ -1,0 +1,175 @@
+"""A state that keeps its digits far below the range of a float."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from .._linalg.dense import apply
+from .._model.model import Model
+from .._model.precision import limits_of
+from .._model.status import Status, Trouble, flag
+from .._xla.exp import times_exp
+from .._xla.fusion import materialize
+from .._xla.lanes import Mask, Vector
+from .quotients import log
+
+
+class Rows(NamedTuple):
+    """Saved states."""
+
+    y: Array
+    deep: Array
+    """log y where y is too small to tell it; otherwise zero."""
+
+    @property
+    def log_y(self) -> Array:
+        """log |y|."""
+        return jnp.where(self.deep == 0, _log_abs(self.y), self.deep)
+
+
+class Point(NamedTuple):
+    """A state, y = scale * exp(exponent).
+
+    The exponent is zero unless some y is too small for a float to carry. So ordinary
+    values are stored exactly, and no step takes a logarithm.
+    """
+
+    scale: Vector
+    exponent: Vector
+    linear: Mask
+    """Stepped in y, not in log y."""
+    filling: Mask
+    """Signed, or on its way up from an exact zero: there atol applies in full."""
+    totals: Float[Array, "totals lanes"] | None
+    offset: Vector | None = None
+    """Zero, and added to y. It holds a tangent of y that the scale cannot hold."""
+
+    @property
+    def y(self) -> Vector:
+        y = self.lifted_by(0)
+        return y if self.offset is None else y + self.offset
+
+    def lifted_by(self, lift: Vector | float) -> Vector:
+        """y * exp(lift). It is seldom needed, so it takes the exp that is smaller."""
+        half = jnp.exp(
+            clip((self.exponent + lift) / 2, None, limits_of(self.scale).max_exponent)
+        )
+        return self.scale * half * half
+
+    @property
+    def log_y(self) -> Vector:
+        """log |y|."""
+        log_y = _log_abs(self.scale) + self.exponent
+        if self.offset is None:
+            return log_y
+        y = lax.stop_gradient(jnp.abs(self.lifted_by(0)))
+        return log_y + self.offset * (1 / jnp.maximum(y, limits_of(y).deep))
+
+    @property
+    def is_rescaled(self) -> Mask:
+        return self.exponent != 0
+
+    @property
+    def row(self) -> Rows:
+        return Rows(self.y, jnp.where(self.is_rescaled, self.log_y, 0))
+
+    @property
+    def gauged(self) -> Vector:
+        """y as switches read it: what log y steps is never zero."""
+        return jnp.where(
+            self.linear | (self.scale == 0), self.scale, above_zero(self.y)
+        )
+
+    def with_offset(self, offset: Vector) -> "Point":
+        """Its scale takes that, unless it is rescaled."""
+        deep = self.is_rescaled
+        scale = self.scale + jnp.where(deep, 0, offset)
+        return self._replace(scale=scale, offset=jnp.where(deep, offset, 0))
+
+    def grown(self, e_folds: Array) -> Array:
+        """What is in y stays as it is: an overflow there would spoil a gradient."""
+        return scaled(self.scale, jnp.where(self.linear, 0, e_folds))
+
+    def added(self, increment: Array, signed: Mask | None) -> Array:
+        """`add_linear`. Given an offset, a value just below zero keeps its tangent."""
+        added, total = add_linear(self.scale, increment, signed), self.scale + increment
+        if self.offset is None:
+            return added
+        return lax.stop_gradient(added) + (total - lax.stop_gradient(total))
+
+    def moved(self, increment: Array, signed: Mask | None) -> "Point":
+        """By `increment` in y or in log y. What would underflow keeps its scale."""
+        grown = materialize(self.grown(increment))
+        sinks = (grown < limits_of(grown).floor) & ~self.linear
+        added = self.added(increment, signed)
+        exponent = self.exponent + jnp.where(sinks, increment, 0)
+        return self._replace(
+            scale=jnp.where(self.linear, added, jnp.where(sinks, self.scale, grown)),
+            exponent=jnp.where(self.linear, 0, exponent),
+        )
+
+
+def point_at(model: Model, y: Vector) -> Point:
+    linear = y == 0 if model.signed is None else (y == 0) | model.signed
+    totals = None if model.conserve is None else apply(model.conserve, y)
+    return Point(y, jnp.zeros_like(y), linear, linear, totals)
+
+
+def point_after(
+    model: Model, point: Point, y: Vector, kept: Mask, due: Array, offset: Vector | None
+) -> Point:
+    """`point`, changed to `y` where that is `due`.
+
+    What is `kept` stays rescaled, with this `offset`.
+    """
+    totals = point_at(model, y).totals
+    return point._replace(
+        offset=None if offset is None else jnp.where(kept, offset, 0),
+        scale=jnp.where(kept, point.scale, y),
+        exponent=jnp.where(kept, point.exponent, 0),
+        totals=None if totals is None else jnp.where(due, totals, point.totals),  # pyright: ignore[reportArgumentType]
+    )
+
+
+def is_overdrawn(y: Array, signed: Mask | None) -> Array:
+    """Negative, where it may not be."""
+    return y < 0 if signed is None else (y < 0) & ~signed
+
+
+def check_start(model: Model, y: Vector) -> Trouble:
+    negative = is_overdrawn(y, model.signed)
+    return flag(
+        (negative, Status.NEGATIVE_START), (~jnp.isfinite(y), Status.NON_FINITE_START)
+    )
+
+
+def clip(x: Array, low: float | None, high: float) -> Array:
+    """`jnp.clip` with a derivative of 1 on the bounds."""
+    x = jnp.where(x > high, high, x)
+    return x if low is None else jnp.where(x < low, low, x)
+
+
+def add_linear(y: Array, increment: Array, signed: Mask | None) -> Array:
+    """y + increment; an overshoot leaves a trace, since zero might be for good."""
+    total, limits = y + increment, limits_of(y)
+    trace = jnp.where(y > limits.deep, limits.eps * y, 0)
+    # Not `maximum`, whose derivative at an empty compartment is 1/2.
+    return jnp.where(is_overdrawn(total, signed), trace, total)
+
+
+def _log_abs(x: Array) -> Array:
+    return jnp.where(x == 0, -jnp.inf, log(jnp.where(x == 0, 1, jnp.abs(x))))
+
+
+def scaled(scale: Array, exponent: Array) -> Array:
+    """scale * exp(exponent), for any exponent."""
+    bound = 2 * limits_of(scale).max_exponent
+    return times_exp(scale, clip(exponent, -bound, bound))
+
+
+def above_zero(y: Array) -> Array:
+    """For a positive `y` that may have underflowed."""
+    least = jnp.finfo(y.dtype).tiny / limits_of(y).eps
+    return jnp.where(y < least, least, y)

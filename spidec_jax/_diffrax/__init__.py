@@ -1,0 +1,1 @@
+"""SPIDeC as a Diffrax solver, where Diffrax runs the loop and controls the error."""

@@ -1,0 +1,211 @@
+"""A solve or a step as one JAX primitive, which is traced only when it is compiled.
+
+By then `vmap` and the derivatives have chosen its form, and the platform is known. So
+a time loop is traced once, and its batch is laid out to suit the device. Until then,
+each `vmap` only adds a first axis to the operands, of length 1 where they are shared.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax.core import ShapedArray
+from jax.export import is_symbolic_dim
+from jax.extend.core import Primitive
+from jax.interpreters import batching, mlir
+from jax.sharding import PartitionSpec
+from jaxtyping import Array, PyTree
+
+from .._jaxpr.traced import Traced
+from .._xla.blocks import Workload, in_blocks
+from .._xla.lanes import count_lanes, spread
+from .._xla.primitive import Target, compiling_for, lower
+from .._xla.settings import solver_settings
+from .._xla.versions import MERGES_SMALL_LOOPS
+
+T = TypeVar("T")
+U = TypeVar("U")
+
+
+@dataclass(frozen=True)
+class Execution:
+    """How a function of lanes may be run."""
+
+    load: Workload
+    effects: frozenset
+    eager: bool
+    is_loop: bool
+    fused: bool = False
+    """As one Pallas kernel."""
+
+    @staticmethod
+    def of(
+        functions: PyTree, load: Workload, *, is_loop: bool, reports: bool = False
+    ) -> "Execution":
+        """For the `Traced` in `functions`."""
+        leaves = jax.tree.leaves(functions, lambda x: isinstance(x, Traced))
+        traced = [x for x in leaves if isinstance(x, Traced)]
+        effects = frozenset().union(*(x.effects for x in traced))
+        if reports:
+            effects |= jax.make_jaxpr(lambda: jax.debug.callback(print))().effects
+        return Execution(load, effects, any(x.is_eager for x in traced), is_loop)
+
+
+@dataclass(frozen=True, eq=False)
+class Call:
+    """What the primitive computes for one member, whose arrays have one lane."""
+
+    execution: Execution
+    fn: Callable[..., list[Array]]
+    results: tuple[jax.ShapeDtypeStruct, ...]
+    problem: int
+    """The first so many operands. Members that differ only in others share a solve."""
+
+    def __repr__(self) -> str:
+        return "Call"
+
+
+def call(
+    execution: Execution, fn: Callable[[T], U], like: Callable[[T], U], inputs: T
+) -> U:
+    """`fn(inputs)`, with `vmap` turned into lanes. It has no derivative of its own.
+
+    `like` cheaply gives values of the result's type. `fn` may close over no array.
+    """
+    if execution.eager:
+        return fn(inputs)
+    operands, structure = jax.tree.flatten(inputs)
+    results, result_structure = jax.tree.flatten(jax.eval_shape(like, inputs))
+
+    def on_leaves(*operands: Array) -> list[Array]:
+        return jax.tree.leaves(fn(structure.unflatten(operands)))
+
+    description = Call(execution, on_leaves, tuple(results), len(operands))
+    return result_structure.unflatten(
+        _call_p.bind(*operands, call=description, depth=0)
+    )
+
+
+def define_call(name: str) -> Primitive:
+    """A primitive whose parameters are a `call`, and the `depth` of its batch axes."""
+    primitive = Primitive(name)
+    primitive.multiple_results = True
+
+    def compile_and_run(*operands: Array, **params: Any) -> list[Array]:
+        with jax.disable_jit(False), solver_settings():
+            return jax.jit(functools.partial(primitive.bind, **params))(*operands)
+
+    def add_axis(
+        _: Any, operands: list[Array], axes: list[int | None], *, call: Call, depth: int
+    ) -> tuple[list[Array], list[int | None]]:
+        count = len(call.results)
+        if all(axis is None for axis in axes):
+            return primitive.bind(*operands, call=call, depth=depth), [None] * count
+        operands = [
+            x[None] if axis is None else jnp.moveaxis(x, axis, 0)
+            for x, axis in zip(operands, axes, strict=True)
+        ]
+        return primitive.bind(*operands, call=call, depth=depth + 1), [0] * count
+
+    primitive.def_impl(compile_and_run)
+    primitive.def_effectful_abstract_eval(_result_types)
+    batching.fancy_primitive_batchers[primitive] = add_axis
+    for platform in None, "cpu", "cuda", "tpu":
+        mlir.register_lowering(primitive, functools.partial(_lower, platform), platform)
+    return primitive
+
+
+def _batch(types: Sequence[Any], depth: int) -> tuple[tuple[Any, ...], list[Any]]:
+    """The batch's shape, and for each axis the mesh axes that it is split over."""
+    specs = [tuple(x.sharding.spec) for x in types]
+    split = [
+        next((x[i] for x in specs if any(x[i : i + 1])), None) for i in range(depth)
+    ]
+    return jnp.broadcast_shapes(*{x.shape[:depth] for x in types}), split
+
+
+def _result_types(*types: Any, call: Call, depth: int) -> tuple[list[Any], frozenset]:
+    shape, split = _batch(types, depth)
+    sharding = max((x.sharding for x in types), key=lambda x: not x.mesh.empty)
+    sharding = sharding.update(spec=PartitionSpec(*split))
+    results = [
+        ShapedArray((*shape, *x.shape), x.dtype, sharding=sharding)
+        for x in call.results
+    ]
+    return results, call.execution.effects
+
+
+def _lower(
+    platform: str | None, context: Any, *values: Any, call: Call, depth: int
+) -> Any:
+    # With several devices, XLA may split the lanes or add communication.
+    devices = getattr(context.module_context.axis_context, "num_devices", None)
+    target = Target.CPU if platform == "cpu" else Target.ACCELERATOR
+    if call.execution.fused:
+        from .._kernel.fuse import in_kernel
+
+        fused = functools.partial(in_kernel, platform, devices, call.fn)
+        call, target = replace(call, fn=fused), Target.KERNEL
+    run = functools.partial(_run, call, depth, target is Target.CPU and devices == 1)
+    with compiling_for(target):
+        return lower(run, True, context, *values)
+
+
+def _run(call: Call, depth: int, one_cpu: bool, *operands: Array) -> list[Array]:
+    execution = call.execution
+    shape, split = _batch(list(map(jax.typeof, operands)), depth)
+    folded = [
+        axis
+        for axis in range(depth)
+        if not split[axis] and any(x.shape[axis] != 1 for x in operands[: call.problem])
+    ]
+    own = [x for x in operands[: call.problem] if any(x.shape[i] != 1 for i in folded)]
+    in_lanes = execution.fused or execution.load.goes_in_lanes(
+        math.prod(shape[axis] for axis in folded),
+        max((math.prod(x.shape[depth:]) for x in own), default=0),
+    )
+    folded = folded if in_lanes else []
+    sizes, last = [shape[axis] for axis in folded], range(-len(folded), 0)
+
+    def fold(x: Array) -> Array:
+        x = jnp.moveaxis(x[..., 0], folded, last)
+        own = x.shape[: x.ndim - len(folded)]
+        if all(size == 1 for size in x.shape[len(own) :]):
+            return x.reshape(*own, 1)
+        return jnp.broadcast_to(x, (*own, *sizes)).reshape(*own, math.prod(sizes))
+
+    def unfold(x: Array) -> Array:
+        return jnp.moveaxis(x.reshape((*x.shape[:-1], *sizes)), last, folded)[..., None]
+
+    # In blocks, a progress bar would start afresh, and spare lanes would print.
+    sized = not any(map(is_symbolic_dim, shape))
+    for_cpu = one_cpu and sized and in_lanes and not execution.effects
+
+    def on_lanes(*operands: Array) -> list[Array]:
+        return spread(call.fn(*operands), count_lanes(operands))
+
+    run = on_lanes
+    for _ in range(depth - len(folded)):
+        run = functools.partial(_mapped, run)
+    if for_cpu:
+        if not MERGES_SMALL_LOOPS:
+            from .single_kernel import in_one_kernel
+
+            run = functools.partial(in_one_kernel, run, execution.is_loop)
+        run = functools.partial(in_blocks, run, call.problem, execution.load.block)
+    return list(map(unfold, run(*map(fold, operands))))
+
+
+def _mapped(fn: Callable[..., list[Array]], *operands: Array) -> list[Array]:
+    """`jax.vmap` over the first axis, which broadcasts."""
+    axes = [None if x.shape[0] == 1 else 0 for x in operands]
+    (size,) = jnp.broadcast_shapes(*{x.shape[:1] for x in operands})
+    operands = tuple(x[0] if x.shape[0] == 1 else x for x in operands)
+    return jax.vmap(fn, tuple(axes), axis_size=size)(*operands)
+
+
+_call_p = define_call("spidec_call")

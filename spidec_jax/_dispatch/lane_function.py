@@ -1,0 +1,121 @@
+"""A function of lanes as one primitive, and so each of its derivatives.
+
+`vmap` then gives those lanes too, which it would not if JAX went through the function.
+"""
+
+import itertools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Generic, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from .._xla.lanes import count_lanes, spread
+from .._xla.settings import solver_settings
+from .call import Execution, call
+from .multilinear import Sparse, along, derivative
+
+T = TypeVar("T", bound=tuple)
+U = TypeVar("U")
+
+
+@dataclass(frozen=True, eq=False)
+class LaneFunction(Generic[T, U]):
+    """All but the first entry of its input reach `fn` with every lane."""
+
+    execution: Execution
+    fn: Callable[[T], U]
+    """It is not differentiated, so a derivative does not run it again."""
+    blank: Callable[[T], U]
+    """Cheaply gives values of the result's type."""
+    derived: Callable[[T, U, Sparse | None], U]
+    """The result again, with derivatives in the input. In reverse mode it is also
+    given the cotangents of what is `moving`."""
+    is_sound: Callable[[U], Array]
+    """Other lanes get a zero derivative."""
+    moving: Callable[[U], tuple[Array, ...]]
+    """The leaves of the result that have derivatives."""
+
+    def __call__(self, inputs: T) -> U:
+        def in_every_lane(inputs: T) -> U:
+            return self.fn(_spread(inputs, count_lanes(inputs)))
+
+        @eqx.filter_custom_jvp
+        def run(inputs: T) -> U:
+            return call(self.execution, in_every_lane, self.blank, inputs)
+
+        @run.def_jvp
+        @solver_settings()
+        def _(primals: tuple[T], tangents: tuple[T]) -> tuple[U, U]:
+            result = run(*primals)
+            leaves, structure = jax.tree.flatten((*primals, lax.stop_gradient(result)))
+            changes = jax.tree.structure(*primals).flatten_up_to(*tangents)
+            slopes = derivative(
+                self.execution,
+                _Derivatives(self, structure),
+                leaves,
+                [changes + [None] * (len(leaves) - len(changes))],
+                list(self.moving(result)),
+            )
+            numbered = _numbered(result)
+            known = dict(zip(self.moving(numbered), slopes, strict=True))
+            return result, jax.tree.map(known.get, numbered)
+
+        return run(inputs)
+
+
+def _spread(inputs: Any, lanes: int) -> Any:
+    return inputs._make((inputs[0], *spread(inputs[1:], lanes)))
+
+
+def _numbered(tree: U) -> U:
+    leaves, structure = jax.tree.flatten(tree)
+    return structure.unflatten(range(len(leaves)))
+
+
+@dataclass(frozen=True, eq=False)
+class _Derivatives:
+    """The inputs are the leaves of the function's input and of its result."""
+
+    function: LaneFunction
+    structure: Any
+
+    def push(self, x: list[Array], directions: list[Sparse]) -> list[Array]:
+        return self._along(self._moving, x, directions)
+
+    def pull(
+        self,
+        x: list[Array],
+        directions: list[Sparse],
+        w: Sparse,
+        wanted: list[bool],
+    ) -> list[Array]:
+        lanes, present = count_lanes((x, w)), [y is not None for y in w]
+
+        def gradient(x: list[Array]) -> list[Array]:
+            def outputs(moving: list[Array]) -> list[Array]:
+                every = spread(self._moving(eqx.combine(moving, fixed), w), lanes)
+                return list(itertools.compress(every, present))
+
+            # Each lane gets its own cotangent, so that a failed one can be left out.
+            moving, fixed = eqx.partition(x, wanted)
+            pull_back = jax.vjp(outputs, spread(moving, lanes))[1]
+            return jax.tree.leaves(pull_back(spread(jax.tree.leaves(w), lanes)))
+
+        return self._along(gradient, x, directions)
+
+    def _moving(self, x: list[Array], w: Sparse | None = None) -> list[Array]:
+        (inputs, result), lanes = self.structure.unflatten(x), count_lanes(x)
+        result = self.function.derived(_spread(inputs, lanes), spread(result, lanes), w)
+        return list(self.function.moving(result))
+
+    def _along(
+        self, fn: Callable, x: list[Array], directions: list[Sparse]
+    ) -> list[Array]:
+        values = along(lambda x: (fn(x), None), x, directions)[0]
+        sound = self.function.is_sound(self.structure.unflatten(x)[1])
+        return [jnp.where(sound, y, 0) for y in values]

@@ -1,0 +1,1 @@
+"""Reading and checking measurements, doses and times."""

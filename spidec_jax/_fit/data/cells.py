@@ -1,0 +1,102 @@
+"""Numbers as people type them: with marks for missing values, and as "<0.1"."""
+
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..._model.tables import is_missing, read_sheet, tidy
+
+_BLANKS = {"", ".", "na", "n/a", "#n/a", "<na>", "nan", "nat", "null", "none"}
+_BELOW_A_LIMIT = re.compile(r"(<\s*|b)(ll?o[qd]|lo[qd]|lq|ql|dl)")
+"""Such as BLQ, BQL or <LOD, which leave the limit unsaid."""
+
+
+def as_cells(values: Any, name: str) -> np.ndarray:
+    """An array of floats, or else of objects with None for each blank."""
+    if (sheet := read_sheet(values)) is not None:
+        columns = [as_cells(column, name) for column in sheet.columns]
+        return columns[0] if sheet.is_series else np.stack(columns, axis=1)
+    if np.ma.isMaskedArray(values):
+        return blanked(as_cells(values.data, name), np.ma.getmaskarray(values))
+    try:
+        cells = np.asarray(values)
+    except jax.errors.TracerArrayConversionError:
+        raise TypeError(
+            f"`{name}` must be concrete: make it outside `jit`, `vmap` and `grad`."
+        ) from None
+    except ValueError as error:
+        raise ValueError(f"`{name}` must be an array of numbers: {error}.") from None
+    if cells.dtype.kind in "mM":
+        return cells.astype(f"{cells.dtype.kind}8[us]").astype(object)
+    if cells.dtype.kind not in "OUS":
+        return cells.astype(float)
+    return np.fromiter(map(_tidied, cells.flat), object).reshape(cells.shape)
+
+
+def read_numbers(values: Any, name: str, rows: Sequence | None = None) -> np.ndarray:
+    """A float64 copy, with NaN for each kind of missing value."""
+    return _read(as_cells(values, name), name, rows, False)[0]
+
+
+def read_measurements(
+    values: Any, name: str, rows: Sequence | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The numbers, and which of them are limits. A limit left unsaid is NaN."""
+    return _read(as_cells(values, name), name, rows, True)
+
+
+def blanked(cells: np.ndarray, where: np.ndarray) -> np.ndarray:
+    return np.where(where, np.array(None), cells)
+
+
+def name_row(rows: Sequence | None, place: Any) -> str:
+    return f"row {int(place) if rows is None else rows[place]!r}"
+
+
+def _tidied(cell: Any) -> Any:
+    if isinstance(cell, str):
+        cell = tidy(str(cell))
+        return None if cell.lower() in _BLANKS else cell
+    return None if is_missing(cell) or cell != cell else cell
+
+
+def _read(
+    cells: np.ndarray, name: str, rows: Sequence | None, limits: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    below = np.zeros(cells.shape, bool)
+    if cells.dtype != object:
+        return cells, below
+    numbers = np.full(cells.shape, np.nan)
+    for place in np.ndindex(cells.shape):
+        if (cell := cells[place]) is None:
+            continue
+        if isinstance(cell, str):
+            cell = cell.replace("\N{MINUS SIGN}", "-")
+            if limits and _BELOW_A_LIMIT.fullmatch(cell.lower()):
+                cell = "<nan"
+            if limits and cell.startswith("<"):
+                below[place], cell = True, cell[1:]
+        try:
+            if isinstance(cell, np.timedelta64 | np.datetime64):
+                raise TypeError  # Some of them convert, in a unit of their own.
+            numbers[place] = float(cell)
+        except (TypeError, ValueError):
+            where = f" in {name_row(rows, place[0])}" if place else ""
+            raise ValueError(
+                f"`{name}` must be an array of numbers, but is {cells[place]!r}"
+                f"{where}. {_cure(cell, limits)}"
+            ) from None
+    return numbers, below
+
+
+def _cure(cell: Any, limits: bool) -> str:
+    if isinstance(cell, str) and re.fullmatch(r"[-+\s]*\d[\d\s.]*,[\d,.]+", cell):
+        return (
+            "Say what the comma means when reading the file: `decimal` or `thousands`."
+        )
+    if limits:
+        return 'Write NaN for a missing value, and "<0.1" for one below a limit.'
+    return "Write a number there."

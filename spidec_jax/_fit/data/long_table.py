@@ -1,0 +1,280 @@
+"""A study's table, with a row for each measurement or dose, cut into its subjects."""
+
+import dataclasses
+import re
+import warnings
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from ..._model.tables import Labels, Sheet, read_sheet, tidy
+from .cells import as_cells, blanked, name_row, read_measurements, read_numbers
+from .dates import read_moments
+from .doses import Routes
+
+_UNREAD = {"ADDL", "SS", "RATE"}
+"""Columns of NONMEM that change what a dose row means."""
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Study:
+    columns: dict[Any, np.ndarray]
+    index: Labels
+
+    def column(self, name: Any, keyword: str) -> np.ndarray:
+        if not self.has(name):
+            raise ValueError(
+                f"`{keyword}` names the column {name!r}, but the table has "
+                f"{list(self.columns)}. Correct the name, or how the file is read."
+            )
+        return as_cells(self.columns[tidy(name)], name)
+
+    def has(self, name: Any) -> bool:
+        return isinstance(name, str | int) and tidy(name) in self.columns
+
+    def numbers(self, name: Any, keyword: str) -> np.ndarray:
+        return read_numbers(self.column(name, keyword), name, self.index)
+
+    def moments(self, name: Any, keyword: str, ends: bool = False) -> np.ndarray:
+        return read_moments(self.column(name, keyword), name, self.index, ends)
+
+    def categories(self, name: Any, keyword: str) -> np.ndarray:
+        """As given: "None" may name a treatment, and a long number loses no digit."""
+        blank, cells = _is_blank(self.column(name, keyword)), self.columns[tidy(name)]
+        return np.fromiter(
+            (
+                (tidy(x) or None) if isinstance(x, str) else None if missing else x
+                for x, missing in zip(cells.tolist(), blank, strict=True)
+            ),
+            object,
+        )
+
+    def refuse(self, rows: np.ndarray, fault: str) -> None:
+        for row in np.flatnonzero(rows):
+            raise ValueError(fault.replace("{row}", name_row(self.index, row)))
+
+
+def split_table(
+    table: Any,
+    time: Any,
+    observed: Any,
+    by: Any,
+    constants: Any,
+    dose: Any,
+    duration: Any,
+    options: dict[str, Any],
+) -> Iterator[dict[str, Any]]:
+    """The arguments of each subject's `Experiment`."""
+    if "y0" not in options:
+        raise TypeError(
+            "`from_table` needs `y0`: the state at the start, or a function of the "
+            "parameters and constants, such as `lambda p: [p['Dose'], 0]`."
+        )
+    study = _read_study(table)
+    times = study.moments(time, "time", options.get("incidence", False))
+    outputs = _as_dict(observed)
+    cells = [study.column(name, "observed") for name in outputs.values()]
+    values, censored = np.stack(
+        [
+            read_measurements(column, name, study.index)
+            for column, name in zip(cells, outputs.values(), strict=True)
+        ],
+        axis=-1,
+    )
+    amounts, lengths = _read_dose_rows(study, dose, duration, options)
+    dosed = np.count_nonzero(amounts.amounts, axis=1) > 0
+    # Tables for NONMEM fill the measurement of a dose row with 0.
+    filler = dosed[:, None] & (values == 0)
+    measured = ((censored != 0) | ~np.isnan(values)) & ~filler
+    cells = [blanked(x, where) for x, where in zip(cells, filler.T, strict=True)]
+    study.refuse(
+        _is_blank(times) & (dosed | measured.any(axis=1)),
+        f"`{time}` is blank in {{row}}. Give its time, or drop that row.",
+    )
+    timed, measured = ~_is_blank(times), measured.any(axis=1)
+    for name in (x for x in study.columns if str(x).upper() == "MDV"):
+        study.refuse(
+            measured & (study.numbers(name, "observed") == 1),
+            f"{name!r} marks {{row}} as missing, but it holds a value. Blank it.",
+        )
+    if not measured.any():
+        raise ValueError(f"The table holds no measurement: {observed!r} is all blank.")
+    known = {} if isinstance(constants, Mapping) else _as_dict(constants)
+    known = {name: _read_constant(study, column) for name, column in known.items()}
+    starts, limits = options.get("t0"), options.get("detection_limit")
+    starts = study.moments(starts, "t0") if _names_column(study, starts) else None
+    if isinstance(limits, str):
+        limits = study.numbers(limits, "detection_limit")[:, None] + 0 * censored
+    else:
+        limits = None
+
+    for name, rows in _subjects(study, by, dosed | measured).items():
+        if not measured[rows].any():
+            warnings.warn(
+                f"{name!r} has no measurement, and is left out.", stacklevel=3
+            )
+            continue
+        own = {"name": name} | options
+        own["constants"] = (
+            dict(constants) if isinstance(constants, Mapping) else {}
+        ) | {key: _one_value(study, column, rows, key) for key, column in known.items()}
+        if starts is not None:
+            own["t0"] = _one_value(study, starts, rows, options["t0"])
+        if len(doses := rows[dosed[rows]]):
+            _refuse_repeated_dose(study, amounts, rows[timed[rows]], measured)
+            routes = Routes(amounts.amounts[doses], amounts.components)
+            own["doses"] = times[doses], routes, *(x[doses] for x in lengths)
+            if own.get("t0") is None:
+                own["t0"] = times[rows[timed[rows]]].min()
+        rows = rows[timed[rows] & (measured | ~dosed)[rows]]
+        index, single = tuple(study.index[row] for row in rows), not _is_many(observed)
+        own["ts"] = Sheet([times[rows]], (tidy(time),), index, True)
+        own["observed"] = Sheet([x[rows] for x in cells], tuple(outputs), index, single)
+        if limits is not None:
+            own["detection_limit"] = limits[rows, 0] if single else limits[rows]
+        yield own
+
+
+def _read_study(table: Any) -> _Study:
+    if isinstance(table, Mapping):
+        sheet = _as_sheet(table)
+    elif (sheet := read_sheet(table)) is None or sheet.is_series:
+        raise TypeError(
+            "`from_table` takes a data frame or a dict of columns, not a "
+            f"{type(table).__name__}. Read a file with pandas or Polars first."
+        )
+    for name in (x for x in sheet.names if sheet.names.count(x) > 1):
+        raise ValueError(f"The table has two columns named {name!r}. Rename one.")
+    index = sheet.index or tuple(range(len(sheet.columns[0]) if sheet.columns else 0))
+    return _Study(dict(zip(sheet.names, sheet.columns, strict=True)), index)
+
+
+def _as_sheet(columns: Mapping[Any, Any]) -> Sheet:
+    cells = [as_cells(column, name) for name, column in columns.items()]
+    indexes = {sheet.index for x in columns.values() if (sheet := read_sheet(x))}
+    if len(indexes) > 1 or len({x.shape for x in cells}) != 1 or cells[0].ndim != 1:
+        raise ValueError(
+            "The columns of the table must be 1-D, and share their length and index. "
+            "Align them, as with `pandas.DataFrame(table)`."
+        )
+    return Sheet(cells, tuple(map(tidy, columns)), next(iter(indexes), None), False)
+
+
+def _is_many(names: Any) -> bool:
+    return not isinstance(names, str | int)
+
+
+def _as_dict(names: Any) -> dict[Any, Any]:
+    if isinstance(names, Mapping):
+        return {tidy(key): name for key, name in names.items()}
+    return {tidy(name): name for name in (names if _is_many(names) else [names])}
+
+
+def _names_column(study: _Study, option: Any) -> bool:
+    return isinstance(option, str) and study.has(option)
+
+
+def _is_blank(cells: np.ndarray) -> np.ndarray:
+    return np.equal(cells, None) if cells.dtype == object else np.isnan(cells)  # pyright: ignore
+
+
+def _read_dose_rows(
+    study: _Study, dose: Any, duration: Any, options: dict[str, Any]
+) -> tuple[Routes, list[np.ndarray]]:
+    """The amounts in each row, and their durations if there are any."""
+    if dose is None:
+        if duration is not None:
+            raise ValueError("`duration` needs `dose`, the column of the amounts.")
+        return Routes(np.zeros((len(study.index), 0)), ()), []
+    if options.get("doses") is not None:
+        raise ValueError("Pass either `dose`, a column, or `doses`, but not both.")
+    routes = dict(dose) if isinstance(dose, Mapping) else {0: dose}
+    amounts = np.stack([study.numbers(x, "dose") for x in routes.values()], axis=1)
+    amounts = np.where(np.isnan(amounts), 0, amounts)
+    unread = _UNREAD - (
+        {"RATE"} if str(duration).upper() not in ("NONE", "RATE") else set()
+    )
+    for name in (x for x in study.columns if str(x).upper() in unread):
+        study.refuse(
+            amounts.any(axis=1) & (np.nan_to_num(study.numbers(name, "dose")) != 0),
+            f"The column {name!r} is not read, but would change the dose in {{row}}. "
+            "Give each dose its own row and `duration`, and drop that column.",
+        )
+    if duration is None:
+        return Routes(amounts, tuple(routes)), []
+    lengths = study.moments(duration, "duration")
+    blank = _is_blank(lengths)
+    lengths = np.where(blank, 0 * next(iter(lengths[~blank]), 0.0), lengths)
+    return Routes(amounts, tuple(routes)), [lengths]
+
+
+def _refuse_repeated_dose(
+    study: _Study, doses: Routes, rows: np.ndarray, measured: np.ndarray
+) -> None:
+    rows = rows[measured[rows]]
+    _, counts = np.unique(doses.amounts[rows], axis=0, return_counts=True)
+    dosed = doses.amounts[rows].any(axis=1).sum()
+    if min(counts.max(), dosed) > max(len(rows) / 2, 1):
+        raise ValueError(
+            f"The same dose stands beside most measurements, from "
+            f"{name_row(study.index, rows[0])} on, and each would count as a new one. "
+            "For one dose, name that column in `constants` and use it in `y0`. For "
+            "many, give them rows of their own."
+        )
+
+
+def _read_constant(study: _Study, name: Any) -> np.ndarray:
+    """Numbers if any cell is one, so that a slip is not taken for a category."""
+    cells = study.column(name, "constants")
+    numeric = re.compile(r"[-+]?[\d.,]+(e[-+]?\d+)?", re.IGNORECASE)
+    if cells.dtype != object or any(numeric.fullmatch(str(x)) for x in cells):
+        return read_numbers(cells, name, study.index)
+    return study.categories(name, "constants")
+
+
+def _one_value(study: _Study, column: np.ndarray, rows: np.ndarray, name: Any) -> Any:
+    given = rows[~_is_blank(column[rows])]
+    if not len(given):
+        raise ValueError(
+            f"`{name}` is blank for the subject of {name_row(study.index, rows[0])}. "
+            "Give it in one of that subject's rows."
+        )
+    first, *others = column[given].tolist()
+    for row, other in zip(given[1:], others, strict=True):
+        if other != first:
+            raise ValueError(
+                f"`{name}` must be constant for each subject, but is {first!r} in "
+                f"{name_row(study.index, given[0])} and {other!r} in "
+                f"{name_row(study.index, row)}. Correct it; or if those rows are "
+                "separate experiments, add it to `by`. For a covariate that changes in "
+                "time, put its times and values in an `Experiment`'s constants."
+            )
+    return first
+
+
+def _subjects(study: _Study, by: Any, needed: np.ndarray) -> dict[Any, np.ndarray]:
+    """Each one's rows. Sorting makes the order independent of the rows'."""
+    if by is None:
+        return {None: np.arange(len(needed))}
+    columns = [study.categories(name, "by") for name in _as_dict(by).values()]
+    blank = np.any([_is_blank(column) for column in columns], axis=0)
+    study.refuse(
+        blank & needed,
+        f"`{by}` is blank in {{row}}. Name the subject in each row, or drop that row.",
+    )
+    rows: dict[str, list[int]] = {}
+    for row in np.flatnonzero(~blank).tolist():
+        name = ", ".join(_as_name(column[row]) for column in columns)
+        rows.setdefault(name, []).append(row)
+    return {name: np.array(rows[name]) for name in sorted(rows, key=_natural_order)}
+
+
+def _as_name(cell: Any) -> str:
+    # One blank row makes floats of a column of whole numbers.
+    return str(cell).removesuffix(".0") if isinstance(cell, float) else str(cell)
+
+
+def _natural_order(name: str) -> tuple:
+    parts = re.split(r"(\d+(?:\.\d+)?)", name)
+    return [float(x) if k % 2 else x for k, x in enumerate(parts)], name

@@ -1,0 +1,1 @@
+"""From parameters to the model's predictions for every experiment."""

@@ -1,0 +1,59 @@
+"""Whether an output can be negative, which decides the scale of its band."""
+
+from collections.abc import Iterator, Sequence
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from ..parameters import Names
+from .groups import Group, take
+from .simulation import Batch, Simulation, seeded
+from .stages import Times
+
+_SIGN_TRIALS = 24
+"""States at which `observe` is tried for a negative value."""
+
+
+def may_be_negative(
+    simulation: Simulation,
+    names: Names,
+    values: np.ndarray,
+    signed: np.ndarray,
+    schedule: Sequence[Times],
+) -> np.ndarray:
+    """For each experiment and column: is it so at a state below the solution?
+
+    That tells `log y` and `y - baseline` from `y / V` and `N - S`. What has a sign,
+    in the state and among the `signed` parameters, is tried with both.
+    """
+    rng, parts = np.random.default_rng(0), []
+    seeds, _ = seeded(names, values)
+    for batch, times in zip(simulation.batches, schedule, strict=True):
+        ((_, ys, logs), tangents), _ = batch.states(Group.push_forward, seeds, times)
+        negative = False
+        for factors in _shrinkings(batch, rng):
+            signs = rng.choice([-10, 1, 10], len(signed))
+            free = names.unflatten(values * np.where(signed, signs, 1))
+            states = jax.tree.map(
+                lambda y, x: (np.asarray(y) * x).astype(y.dtype), ys, factors
+            )
+            dual = (take(free, batch.members), states, logs), tangents
+            rows = np.nan_to_num(batch.observe.run(Group.push_forward, dual, times)[0])
+            negative |= rows.min(axis=1) < -1e-4 * np.abs(rows).max(axis=1)
+        parts.append(negative)
+    return simulation.joined(parts)
+
+
+def _shrinkings(batch: Batch, rng: np.random.Generator) -> Iterator[PyTree]:
+    """Factors for the state: 1 or far less, and of either sign where it has one."""
+    layout, solver = batch.layout, batch.integrate.common.options.get("solver")
+    mask = getattr(solver, "positive", None)
+    signed = mask is not None and np.asarray(layout.broadcast(mask, "positive") == 0)
+    for _ in range(_SIGN_TRIALS):
+        factors = 10 ** (
+            -12 * rng.random(layout.size) * rng.integers(2, size=layout.size)
+        )
+        yield layout.unflatten(
+            factors * np.where(signed, rng.choice([-1, 1], layout.size), 1)
+        )

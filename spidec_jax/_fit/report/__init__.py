@@ -1,0 +1,1 @@
+"""What a fit reports: its outcome, uncertainties, profiles and plots."""

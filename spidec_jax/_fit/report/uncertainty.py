@@ -1,0 +1,215 @@
+"""The covariance of the estimates, and which of them have none."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+import scipy.special
+
+from ..search.directions import Directions
+from ..search.objective import Objective, Point
+
+_ON_LOWER_BOUND = "on its lower bound"
+_ON_UPPER_BOUND = "on its upper bound"
+NOT_IDENTIFIED = "not identified by the data"
+_NO_SPARE_DATA = "too few measurements to estimate the noise"
+
+# A standard error this many times the estimate says nothing about its size.
+_MAX_RELATIVE_ERROR = 100.0
+_STEP = 0.05  # For differences of the gradient, at most; in standard errors.
+_BLIND = 1e-2  # A known quantity changes by less of itself in a blind direction.
+_KINK = 0.3  # Within such a step, a smooth Jacobian changes by a smaller share.
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Uncertainty:
+    root: Directions  # Of the covariance, over the directions that the data determine.
+    # For what is computed from the estimates, which is uncertain also through a
+    # parameter that is on its bound, or too weak to be seen in the data.
+    full: Directions  # The root if all parameters may move.
+    blind: Directions  # Those that it still leaves out, each one unit long.
+    flags: tuple[str | None, ...]  # For each parameter, why it has no standard error.
+    dof: float  # Of Student's t. Infinite unless a standard deviation was estimated.
+
+    @classmethod
+    def unknown(cls, point: Point) -> "Uncertainty":
+        pattern = point.parameters.pattern
+        root = Directions(np.full(point.reduced.jacobian.shape, np.nan), pattern)
+        return cls(root, root, root, (None,) * len(point.values), np.inf)
+
+    @property
+    def errors(self) -> np.ndarray:
+        return self.root.norms * self._mask
+
+    @property
+    def covariance(self) -> np.ndarray:
+        root = self.root.dense() * self._mask[:, None]
+        return root @ root.T
+
+    def quantile(self, level: float) -> float:
+        """Of an estimate's error over its standard error, for a two-sided interval."""
+        if not 0 < level < 1:
+            raise ValueError(f"`level` must lie between 0 and 1, but is {level}.")
+        return float(scipy.special.stdtrit(self.dof, (1 + level) / 2))
+
+    def inflation(self, measured: int) -> float:
+        """From the most likely standard deviation, which is biased low."""
+        return _inflation(measured, self.dof)
+
+    @property
+    def _mask(self) -> np.ndarray:
+        return np.where([flag is None for flag in self.flags], 1, np.nan)
+
+
+def standard_errors(
+    size: Any, along_full: np.ndarray, along_blind: np.ndarray
+) -> np.ndarray:
+    """Of quantities of that `size`, from their slopes along the last axis.
+
+    NaN for one that changes in a direction that the data say nothing of.
+    """
+    errors = np.linalg.norm(along_full, axis=-1)
+    unknown = np.abs(along_blind).max(axis=-1) > _BLIND * np.maximum(
+        np.abs(size), errors
+    )
+    return np.where(unknown, np.nan, errors)
+
+
+def estimate_uncertainty(objective: Objective, point: Point) -> Uncertainty:
+    parameters, noise, linear = objective.parameters, objective.noise, point.linear
+    on_lower, on_upper = (
+        point.values == x for x in (parameters.lower, parameters.upper)
+    )
+    felt = np.abs(linear.scaled(point.unit).jacobian) > np.abs(point.error[..., None])
+    # These move no prediction by more than the solver's tolerance.
+    inert = parameters.pattern.total(felt.sum(axis=1)) == 0
+    active = ~(on_lower | on_upper | inert)
+
+    # Below the solver's tolerance, a singular value cannot be told from zero.
+    cutoff = min(10 * objective.rtol, 1e-4)
+    root, _, lost = _gauss_newton(point, active, cutoff)
+    full, blind, _ = _gauss_newton(point, point.reduced.norms > 1e-100, cutoff)
+    count = len(point.mean)
+    dof = count - root.count if noise.estimates_variance else np.inf
+    # Differences would be noise where the solver's error nears that of the data.
+    if not noise.is_least_squares and np.abs(point.error).max() < 0.1:
+        root = _with_observed_information(objective, point, root)
+    inflation = np.full(len(active), _inflation(count, dof))
+    root = root.scaled(inflation)
+    full = root if active.all() else full.scaled(inflation)
+    size = np.maximum(np.abs(point.values), parameters.size * parameters.signed)
+    lost |= inert | (root.norms > _MAX_RELATIVE_ERROR * size)
+
+    reasons = (_ON_LOWER_BOUND, _ON_UPPER_BOUND, NOT_IDENTIFIED, _NO_SPARE_DATA)
+    flags = tuple(
+        reasons[tests.index(True)] if any(tests) else None
+        for tests in zip(on_lower, on_upper, lost, [dof == 0] * len(lost), strict=True)
+    )
+    return Uncertainty(root, full, blind, flags, dof)
+
+
+def _inflation(measured: int, dof: float) -> float:
+    return 1.0 if dof == np.inf else np.sqrt(measured / (dof or np.nan))
+
+
+def _gauss_newton(
+    point: Point, active: np.ndarray, cutoff: float
+) -> tuple[Directions, Directions, np.ndarray]:
+    """The root, the directions left out, and the parameters whose error those would
+    dominate."""
+    lengths = np.where(active, point.reduced.norms, 1)
+    root, blind = Directions.split(point.reduced.scaled(active / lengths), cutoff)
+    lost = blind.norms / cutoff > root.norms
+    blind = blind.scaled(1 / lengths).normalized().scaled(point.unit)
+    return root.scaled(active * point.unit / lengths), blind, lost
+
+
+@np.errstate(all="ignore")
+def _with_observed_information(
+    objective: Objective, point: Point, root: Directions
+) -> Directions:
+    """Correct the Gauss-Newton covariance to the inverse Hessian of the loss.
+
+    Differences of the exact gradient reuse the compiled solve. Along the columns of
+    `root` the Hessian is near the identity, which keeps them well conditioned. The
+    noise's estimated scales are further shared parameters.
+    """
+    noise, pattern = objective.noise, objective.parameters.pattern
+    moves = _scale_moves(objective, point)
+
+    def gradient(at: Point, scales: np.ndarray) -> np.ndarray:
+        """Each block's, along the directions and the moves."""
+        score = np.prod(noise.residuals(at.mean, noise.scale(scales)), axis=0)
+        along = objective.by_block(score[:, None] * at.slopes)[:, None] @ root.entries
+        changes = [
+            noise.nll(at.mean, noise.scale(scales * np.exp(_STEP * move)))
+            - noise.nll(at.mean, noise.scale(scales * np.exp(-_STEP * move)))
+            for move in moves
+        ]
+        return np.column_stack(
+            [along[:, 0], *(objective.by_block(x) / (2 * _STEP) for x in changes)]
+        )
+
+    columns = []
+    for column, direction in enumerate(root.each()):
+        step, ends = _ends_along(objective, point, column, direction)
+        columns.append(
+            np.full((len(step), root.entries.shape[-1] + len(moves)), np.nan)
+        )
+        if ends is not None:
+            ahead, behind = (gradient(end, point.scales) for end in ends)
+            columns[-1] = (ahead - behind) / (2 * step[:, None])
+    for move in moves:
+        ahead, behind = (
+            gradient(point, point.scales * np.exp(x * move)) for x in (_STEP, -_STEP)
+        )
+        columns.append((ahead - behind) / (2 * _STEP))
+    hessian = np.stack(columns, axis=-1)
+    hessian = (hessian + hessian.mT) / 2
+    # Where it could not be measured, Gauss-Newton's stands.
+    shares = np.where(np.arange(len(columns)) < pattern.own, 1, 1 / len(hessian))
+    hessian = np.where(np.isfinite(hessian), hessian, np.diag(shares))
+    wider = np.pad(root.entries, [(0, 0), (0, 0), (0, len(moves))])
+    # A direction with no curvature gets so large an error that it is flagged.
+    return Directions(wider, pattern).whitened(hessian, 1e-12)
+
+
+def _scale_moves(objective: Objective, point: Point) -> list[np.ndarray]:
+    """In the logarithm of each estimated scale, by about its standard error."""
+    if objective.noise.given is not None:
+        return []
+    moves = []
+    for group, (noise, _) in enumerate(objective.noise.groups()):
+        shape, size = point.scales.shape[1:], len(noise.measured) ** -0.5
+        parts = np.eye(np.prod(shape, dtype=int)).reshape(-1, *shape)
+        if noise.limit_reached(point.scales[group]):
+            # The limit is on a ratio of two scales, or else on the only one.
+            parts = [np.ones(shape)] if shape else []
+        for part in parts:
+            moves.append(np.zeros_like(point.scales))
+            moves[-1][group] = size * part
+    return moves
+
+
+def _ends_along(
+    objective: Objective, point: Point, column: int, direction: np.ndarray
+) -> tuple[np.ndarray, tuple[Point, Point] | None]:
+    """Each block's step, and the points on both sides. It is NaN where none will do."""
+    parameters, pattern = objective.parameters, objective.parameters.pattern
+    room = np.minimum(point.values - parameters.lower, parameters.upper - point.values)
+    room = np.minimum(room, _STEP * point.unit)
+    need = pattern.largest(np.where(direction == 0, 0, np.abs(direction) / room))
+    need = need[:-1] if column < pattern.own else np.full(len(need) - 1, need.max())
+    longest = np.clip(50 * np.sqrt(objective.rtol), _STEP / 10, _STEP)
+    step = np.where(need > 0, np.minimum(longest, 1 / need), 0)
+    step = np.where(step > 1e-3, step, 0)
+    if not step.any():
+        return step, None
+    move = direction * np.append(step, step[0])[pattern.owner]
+    ahead, behind = objective(point.values + move), objective(point.values - move)
+    if ahead is None or behind is None:
+        return step, None
+    along = direction[pattern.columns][objective.block]
+    turn = point.weight * ((ahead.slopes - behind.slopes) * along).sum(axis=1)
+    smooth = pattern.pooled(column, objective.by_block(turn**2)) < _KINK**2
+    return np.where(smooth & (step > 0), step, np.nan), (ahead, behind)

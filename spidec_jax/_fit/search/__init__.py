@@ -1,0 +1,1 @@
+"""Finding the minimum of the loss."""

@@ -1,0 +1,49 @@
+"""Which scheme an adaptive solve runs, and the state that it starts from."""
+
+from dataclasses import dataclass, replace
+
+import jax.numpy as jnp
+from jax import lax
+
+from .._step.history import History
+from .._step.predictor import Predictor
+from .._step.scheme import Scheme
+from .._xla.lanes import count_lanes, largest
+from .ivp import IVP, begin
+from .state import Cut, State, Trajectory
+from .step_size import first_size
+from .tangent_error import TangentHistory
+
+
+@dataclass(frozen=True)
+class Controller:
+    scheme: Scheme
+    successor: Scheme | None = None
+    """The implicit scheme that takes over the lanes that turn stiff."""
+    with_tangents: bool = False
+    """The solve is differentiated in forward mode, and controls that error too."""
+
+    @property
+    def last(self) -> "Controller":
+        """The one that ends the solve."""
+        return replace(self, scheme=self.successor or self.scheme, successor=None)
+
+    def start(self, ivp: IVP) -> State:
+        position, trouble = begin(ivp, count_lanes(ivp), self.with_tangents)
+        y = lax.stop_gradient(position.point.scale)
+        cut = position.modes and Cut.at_start(position)
+        zero, count = jnp.zeros_like(y[0]), jnp.zeros(y.shape[1:], jnp.int32)
+        return State(
+            trajectory=Trajectory(position, Predictor.cold(y), cut),
+            history=History.at_start(y),
+            h=zero + lax.stop_gradient(first_size(ivp)),
+            last_ratio=zero,
+            worst_ratio=zero,
+            trouble=trouble,
+            attempts=count,
+            accepted=count,
+            stiff_steps=count,
+            running=(largest(trouble) == 0) & (ivp.schedule.end > 0),
+            tangents=TangentHistory.at_start(y) if self.with_tangents else None,
+            aim=None if cut is None else zero,
+        )

@@ -1,0 +1,1 @@
+"""Event location: ending a step at the root of a switching function."""

@@ -1,0 +1,196 @@
+"""The fixed-step time loop, under `lax.scan`."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from .._coordinates.point import Rows
+from .._kernel.tables import as_tables
+from .._model.precision import limits_of
+from .._model.status import Status, Trouble, flag
+from .._step.dense_output import DenseOutput
+from .._step.scheme import Scheme
+from .._step.step import Step, fixed_step
+from .._xla.fusion import materialize
+from .._xla.lanes import Lanes, Vector, anywhere, choose, count_lanes, largest
+from .._xla.settings import checkpoint
+from .ivp import IVP, Position, Result, begin, pass_stop, read_rows, step_times
+from .progress import Progress
+
+MAX_FIXED_STEPS = 10**8
+"""Steps are counted in int32, and a smaller dt is more likely a mistake."""
+_UNBLOCKED_STEPS = 64
+"""Reverse mode may keep this many states; nesting scans would save too little."""
+_SLIVER = 1e-9
+"""A last step shorter than this share of dt is rounding in ts or dt."""
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Steps end at multiples of `dt` from the start, at stops, and at the last time."""
+
+    dt: float
+    count: int
+    window: int
+    """The most save times that one step can hold."""
+
+    @staticmethod
+    def of(ts: np.ndarray, dt: float, eps: float, max_steps: int | None) -> "Grid":
+        saves = np.abs(ts - ts[0]) / dt
+        rounding = min(4 * eps * np.abs(ts).max() / dt + _SLIVER, 0.5)
+        limit = MAX_FIXED_STEPS if max_steps is None else max_steps
+        if saves[-1] - rounding > limit:
+            raise ValueError(
+                f"Too many steps: dt = {dt:g} needs {saves[-1]:.3g} of them, and "
+                f"max_steps is {limit:,} (at most {MAX_FIXED_STEPS:,}). Use a larger "
+                "dt, or leave it out for adaptive steps."
+            )
+        inner = saves[(saves > 0) & (saves < saves[-1])]
+        reach = np.searchsorted(inner, inner + 1 + 4 * rounding, side="right")
+        window = int((reach - np.arange(len(inner))).max(initial=0))
+        return Grid(dt, max(math.ceil(saves[-1] - rounding), 1), window)
+
+
+class _Errors(NamedTuple):
+    """Each component's largest error estimates so far, in either chart."""
+
+    log: Vector
+    linear: Vector
+    peak: Vector
+
+    def after(self, step: Step) -> "_Errors":
+        error, linear = jnp.nan_to_num(step.error, nan=np.inf), step.start.linear
+        size = lax.stop_gradient(jnp.abs(step.end.scale))
+        slack = 2 * limits_of(size).rounding * largest(size)
+        new = jnp.where(linear, 0, error), jnp.where(linear, error - slack, 0), size
+        return _Errors(*map(jnp.maximum, self, new))
+
+    def worst(self) -> Lanes:
+        # A component's first step from zero is all error, but of nothing much.
+        size = self.peak + limits_of(self.peak).deep
+        return largest(jnp.maximum(self.log, self.linear / size))
+
+
+class _State(NamedTuple):
+    position: Position
+    ticks: Array
+    steps: Array
+    saved: Array
+    trouble: Trouble
+    errors: _Errors
+
+
+def run(scheme: Scheme, grid: Grid, progress: Progress | None, ivp: IVP) -> Result:
+    schedule = ivp.schedule
+    position, trouble = begin(ivp, count_lanes(ivp))
+    size, lanes = trouble.shape
+    count = jnp.zeros(lanes, jnp.int32)
+    saved = count + schedule.saved_at_start
+    zero = jnp.zeros_like(position.point.scale)
+    start = _State(position, count, count, saved, trouble, _Errors(zero, zero, zero))
+
+    def advance(old: _State) -> tuple[_State, Array | None]:
+        position = old.position
+        running = (position.t < schedule.end) & (largest(old.trouble) == 0)
+        tick = (old.ticks + 1).astype(position.t.dtype) * grid.dt
+        tick = jnp.where(old.ticks + 1 >= grid.count, schedule.end, tick)
+        stop, rounding = (
+            schedule.next_stop(position.passed),
+            2 * limits_of(tick).eps * tick,
+        )
+        t1 = materialize(jnp.where(stop <= tick + rounding, stop, tick))
+        now = ivp.during(position.passed, position.modes).model
+        t = schedule.user_time(position.t, position.passed)
+        times, h = step_times(scheme, schedule, position, t1)
+        step, start, dense = fixed_step(scheme, now, t, position.point, times, h)
+        arrival, bad_dose = pass_stop(ivp, position._replace(t=t1, point=step.end))
+
+        trouble = step.trouble
+        overflow = (trouble == Status.NOT_FINITE) & (h * start.growth > 1)
+        trouble = jnp.maximum(trouble, flag((overflow, Status.BLOW_UP)))
+        kept = materialize(running & (largest(trouble) == 0))
+        ticks = old.ticks + (
+            (t1 >= tick - rounding) & (old.ticks + 1 < grid.count)
+        ).astype(jnp.int32)
+        new = _State(
+            arrival,
+            ticks,
+            old.steps + 1,
+            old.saved,
+            bad_dose,
+            old.errors.after(step),
+        )
+        new = choose(
+            kept, new, old._replace(trouble=jnp.where(running, trouble, old.trouble))
+        )
+        if not grid.window:
+            return new, None
+        rows, due = _rows_within(
+            schedule.saves, grid.window, dense, old, new.position.t
+        )
+        return new._replace(saved=old.saved + due), rows
+
+    def body(carry: tuple, _: None) -> tuple[tuple, None]:
+        old, rows = carry
+        new, values = checkpoint(advance)(old)
+        if values is not None:
+            # Adding, unlike setting, needs no copy of the rows in reverse mode.
+            index = old.saved + jnp.arange(grid.window, dtype=jnp.int32)[:, None]
+            rows = rows.at[index, jnp.arange(lanes)].add(values, mode="drop")
+        if progress is not None:
+            before, after = (s.position.t / schedule.end for s in (old, new))
+            progress(before, after, (after < 1) & (largest(new.trouble) == 0))
+        return (new, rows), None
+
+    rows = jnp.zeros((len(schedule.saves), lanes, 2 * size), position.t.dtype)
+    steps = grid.count + (0 if schedule.stops is None else len(schedule.stops) - 1)
+    rows = as_tables(rows, ivp) if grid.window else None
+    state, rows = _scan_in_blocks(body, (start, rows), steps)
+    if rows is not None:
+        rows = Rows(*jnp.split(rows.swapaxes(1, 2), 2, axis=1))
+    t = state.position.t
+    return Result(
+        *read_rows(schedule, position.point.row, rows, state.position.point.row, t),
+        t,
+        jnp.maximum(state.trouble, flag((t < schedule.end, Status.TOO_MANY_STEPS))),
+        state.steps,
+        state.steps,
+        state.errors.worst(),
+    )
+
+
+def _rows_within(
+    saves: Array, window: int, dense: Callable[[], DenseOutput], old: _State, t1: Lanes
+) -> tuple[Array, Array]:
+    """The next `window` rows, zero unless due before `t1`, and how many are due."""
+    t0, (size, lanes) = old.position.t, old.trouble.shape
+    index = old.saved + jnp.arange(window, dtype=jnp.int32)[:, None]
+    times = jnp.take_along_axis(saves, index, axis=0, mode="clip")
+    due = times < t1
+
+    def evaluate() -> Array:
+        rows = jax.vmap(dense().row)((times - t0) / jnp.where(t1 > t0, t1 - t0, 1))
+        rows = jnp.concatenate(rows, axis=1)
+        return jnp.where(due[:, None], rows, 0).swapaxes(1, 2)
+
+    nothing = lambda: jnp.zeros((window, lanes, 2 * size), t1.dtype)  # noqa: E731
+    return lax.cond(anywhere(due), evaluate, nothing), due.sum(axis=0, dtype=jnp.int32)
+
+
+def _scan_in_blocks(body: Callable, carry: tuple, steps: int) -> tuple:
+    """At least `steps` rounds; reverse mode keeps about 2 sqrt(steps) states."""
+    if steps <= _UNBLOCKED_STEPS:
+        return lax.scan(body, carry, length=steps)[0]
+    inner = math.isqrt(steps)
+
+    def block(carry: tuple, _: None) -> tuple[tuple, None]:
+        return lax.scan(body, carry, length=inner)[0], None
+
+    return lax.scan(checkpoint(block), carry, length=math.ceil(steps / inner))[0]

@@ -1,0 +1,73 @@
+"""Writing the rows whose times an accepted step has passed."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Int
+
+from .._coordinates.point import Rows
+from .._xla.lanes import Lanes, anywhere, before_transposing, take
+from .attempt import Taken
+from .schedule import Schedule
+
+
+class Cursor(NamedTuple):
+    """How far each lane has come through the save times."""
+
+    saved: Int[Array, " lanes"]
+    """The rows that lie before its time. One at that time belongs to the next step,
+    which follows any dose there."""
+    next_save: Lanes
+    """The first that lies after it."""
+
+    @staticmethod
+    def at_start(schedule: Schedule, t: Lanes) -> "Cursor":
+        saved = jnp.broadcast_to(schedule.saved_at_start, t.shape)
+        return Cursor(saved, lax.stop_gradient(take(schedule.saves, saved)))
+
+
+def saves_between(schedule: Schedule) -> bool:
+    """Is there more to save than the start and the end?"""
+    return len(schedule.saves) > 2
+
+
+def blank_table(schedule: Schedule, y: Array) -> Rows | None:
+    # A row for each lane and time keeps each write contiguous.
+    blank = jnp.zeros((y.shape[1], len(schedule.saves), len(y)), y.dtype)
+    return Rows(blank, blank) if saves_between(schedule) else None
+
+
+def save(
+    saves: Array, taken: Taken, t0: Lanes, t1: Lanes, table: Rows | None, at: Cursor
+) -> tuple[Rows | None, Cursor]:
+    """Fill the rows from `t0` to `t1`. With no `table`, only pass them."""
+    lane, last = jnp.arange(t0.shape[0], dtype=jnp.int32), len(saves) - 1
+    h = jnp.where(taken.t1 > t0, taken.t1 - t0, 1)
+
+    def is_due(t: Lanes) -> Array:
+        """Rows at the last time are read from the last state."""
+        return (t <= t1) & (t < saves[-1])
+
+    def write(carry: tuple) -> tuple:
+        table, saved, row, t = carry
+        if table is not None:
+            like = Rows(*[taken.dense.start.scale] * 2)
+            values = before_transposing(lambda: taken.dense.row((t - t0) / h), like)
+            # A lane with nothing due writes to a row that is written again later.
+            table = Rows._make(
+                rows.at[lane, row].set(
+                    x.T, unique_indices=True, mode="promise_in_bounds"
+                )
+                for rows, x in zip(table, values, strict=True)
+            )
+        row += is_due(t).astype(jnp.int32)
+        return table, saved + (t < t1).astype(jnp.int32), row, take(saves, row)
+
+    row = jnp.minimum(at.saved, last)
+    table, saved, _, t = lax.while_loop(
+        lambda carry: anywhere(is_due(carry[-1])),
+        write,
+        (table, row, row, take(saves, row)),
+    )
+    return table, Cursor(saved, lax.stop_gradient(t))

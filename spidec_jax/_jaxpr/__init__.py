@@ -1,0 +1,1 @@
+"""Reading and rewriting the jaxpr of the user's f."""

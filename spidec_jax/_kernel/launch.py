@@ -1,0 +1,151 @@
+"""Running a graph on every member, by Mosaic GPU, Mosaic TPU or the interpreter."""
+
+import math
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.experimental import pallas as pl
+from jaxtyping import Array
+
+from .._xla.blocks import padded
+from .._xla.versions import COMPILES_KERNELS
+from .analysis import Flow
+from .emit import Emitter
+from .graph import INDEX, Buffer, Scalar, Statement, in_memory
+from .limits import CannotFuse
+
+_BLOCKS = {"cuda": (128,), "tpu": (8, 128), "cpu": (2, 8)}
+"""A warpgroup's threads; a vector register; and few, since those are only checked."""
+_TPU_MEMORY, _TPU_DEFAULT = 96 * 2**20, 8 * 2**20
+"""Of a v5e's 128 MiB of vector memory; and what fits with no limit being named."""
+
+_INTERPRETED = (
+    "On a CPU, fused=True runs in Pallas's interpreter. That is slow, and for checking "
+    "only. Leave fused out."
+)
+
+Kernel = Callable[..., None]
+"""Takes a reference for each buffer, with the rows first and then a block."""
+
+
+def launch(
+    platform: str,
+    statements: list[Statement],
+    inputs: dict[Buffer, Array],
+    members: int,
+) -> dict[Buffer, Array]:
+    """The buffers that are written. Each has its rows, for every member or for all."""
+    flow, block = Flow.of(statements), _BLOCKS[platform]
+    size = math.prod(block)
+    total, zero = -(-members // size) * size, Buffer(INDEX, 1, contents=np.zeros(1))
+    read = [zero, *(x for x in flow.buffers if not x.written)]
+    written = [x for x in flow.buffers if x.written]
+
+    def operand(buffer: Buffer) -> Array:
+        x = inputs[buffer] if buffer.contents is None else buffer.contents[:, None]
+        x = jnp.asarray(x, in_memory(buffer.dtype))
+        return padded(x, size if x.shape[1] == 1 else total, 1)
+
+    def kernel(*refs: Any) -> None:
+        ref_of = dict(zip(read + written, refs, strict=True))
+        Emitter(flow, lambda x, k: ref_of[x].at[k], refs[0][0], platform).run(
+            statements
+        )
+
+    if platform == "tpu":
+        _check_types(flow)
+    # In the interpreter, XLA would fold the zeros that hide a constant.
+    operands = lax.optimization_barrier(list(map(operand, read)))
+    types = [jax.ShapeDtypeStruct((x.rows, total), in_memory(x.dtype)) for x in written]
+    run = _on_gpu if platform == "cuda" else _in_blocks
+    results = run(platform, kernel, operands, types)
+    return {buffer: x[:, :members] for buffer, x in zip(written, results, strict=True)}
+
+
+def checked_platform(platform: str | None, devices: int | None) -> str:
+    if platform is None:
+        raise CannotFuse("runs only on NVIDIA's GPUs and on TPUs")
+    if platform == "cpu":
+        warnings.warn(_INTERPRETED, UserWarning, stacklevel=1)
+    elif not COMPILES_KERNELS:
+        raise CannotFuse(
+            f"needs JAX 0.12 or later on a GPU or TPU, and this is {jax.__version__}"
+        )
+    elif devices not in (None, 1):
+        raise CannotFuse("splits a batch only over the devices that `devices` names")
+    return platform
+
+
+def _check_types(flow: Flow) -> None:
+    if any(isinstance(x, Scalar) and x.dtype.itemsize > 4 for x in flow.needed):
+        raise CannotFuse(
+            "has no 64-bit numbers on a TPU, so jax_enable_x64 must be off"
+        )
+
+
+def _on_gpu(
+    platform: str, kernel: Kernel, operands: list[Array], types: list[Any]
+) -> list[Array]:
+    """Each thread is a member, and reads and writes global memory."""
+    from jax.experimental.pallas import mosaic_gpu
+
+    (size,), lanes = _BLOCKS[platform], mosaic_gpu.LoweringSemantics.Lane
+
+    def on_block(*refs: Any) -> None:
+        own = pl.ds(lax.axis_index("block") * size, size)
+        kernel(*(x if x.shape[1] == size else x.at[:, own] for x in refs))
+
+    return mosaic_gpu.kernel(
+        on_block,
+        out_type=types,
+        grid=(types[0].shape[1] // size,),
+        grid_names=("block",),
+        # Warpgroup semantics would infer a layout for each of thousands of values.
+        compiler_params=mosaic_gpu.CompilerParams(lowering_semantics=lanes),
+    )(*operands)
+
+
+def _in_blocks(
+    platform: str, kernel: Kernel, operands: list[Array], types: list[Any]
+) -> list[Array]:
+    """All rows of a block are copied to and from a TPU's vector memory."""
+    high, wide = _BLOCKS[platform]
+
+    def tiled(x: Any) -> tuple[int, int, int]:
+        return x.shape[0], x.shape[1] // wide, wide
+
+    def spec(x: Any) -> pl.BlockSpec:
+        shared, zero = x.shape[1] == high * wide, np.int32(0)
+        return pl.BlockSpec(
+            (x.shape[0], high, wide), lambda k: (zero, zero if shared else k, zero)
+        )
+
+    rows = sum(x.shape[0] for x in (*operands, *types))
+    results = pl.pallas_call(
+        kernel,
+        [jax.ShapeDtypeStruct(tiled(x), x.dtype) for x in types],
+        grid=(types[0].shape[1] // (high * wide),),
+        in_specs=list(map(spec, operands)),
+        out_specs=list(map(spec, types)),
+        interpret=platform == "cpu",
+        compiler_params=_tpu_options(rows) if platform == "tpu" else None,
+    )(*(x.reshape(tiled(x)) for x in operands))
+    return [x.reshape(len(x), -1) for x in results]
+
+
+def _tpu_options(rows: int) -> Any:
+    from jax.experimental.pallas import tpu
+
+    each = 2 * 4 * math.prod(_BLOCKS["tpu"])  # Two blocks are in flight.
+    if rows * each > _TPU_MEMORY:
+        raise CannotFuse(
+            f"has room on a TPU for {_TPU_MEMORY // each:,} numbers of a member's, and "
+            f"the saved points and inputs take {rows:,}"
+        )
+    limit = None if rows * each <= _TPU_DEFAULT else rows * each + _TPU_DEFAULT
+    return tpu.CompilerParams(vmem_limit_bytes=limit)

@@ -1,0 +1,23 @@
+"""Marking the arrays that a kernel keeps in memory, and fills a row at a time."""
+
+from typing import TypeVar
+
+import jax
+from jax.interpreters import ad
+from jaxtyping import PyTree
+
+from .._xla.autodiff import as_if_dependent
+from .._xla.primitive import compiles_one_kernel, define
+
+T = TypeVar("T")
+
+
+def as_tables(zeros: T, inputs: PyTree) -> T:
+    """`zeros`, into which loops only scatter rows that depend on `inputs`."""
+    if not compiles_one_kernel():
+        return zeros
+    return jax.tree.map(TABLE.bind, as_if_dependent(zeros, inputs))
+
+
+TABLE = define("spidec_table", lambda x: x, lambda x: x)
+ad.deflinear2(TABLE, lambda cotangent, _: [cotangent])

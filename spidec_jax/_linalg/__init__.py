@@ -1,0 +1,1 @@
+"""Dense and sparse factorisations, and the colouring of Jacobians."""

@@ -1,0 +1,100 @@
+"""Small dense algebra on arrays that end in a lane axis."""
+
+import functools
+import operator
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Inexact
+
+from .._xla.blocks import even_parts
+from .._xla.fusion import materialize
+from .._xla.loops import repeat
+
+_BLOCK = 32
+"""Up to this size, products are written out; past it, they go by blocks."""
+
+Square = Inexact[Array, "*stack size size lanes"]
+
+
+def apply(matrix: Array, vector: Array) -> Array:
+    """Each lane's `matrix[..., i, j] @ vector[..., j]`."""
+    size = vector.shape[-2]
+    if size > _BLOCK:
+        return (matrix * vector[..., None, :, :]).sum(axis=-2)
+    terms = (matrix[..., j, :] * vector[..., j : j + 1, :] for j in range(size))
+    return functools.reduce(operator.add, terms)
+
+
+def invert(matrix: Square) -> Square:
+    """Gauss-Jordan elimination without pivoting.
+
+    The matrices here are shifted Jacobians of kinetics, or positive definite.
+    Without row exchanges the result does not depend on the components' units, and
+    its structural zeros are exact, so that an empty compartment stays empty.
+    """
+    return (_invert_by_blocks if matrix.shape[-2] > _BLOCK else _eliminate)(matrix)
+
+
+def solve_by_columns(columns: Square, b: Array) -> Array:
+    """The solution for a matrix with these columns, refined once.
+
+    It is for rare use: slow, but quick to compile, and it keeps a loop in one kernel.
+    """
+
+    def times(columns: Square, x: Array) -> Array:
+        def add(total: Array, term: tuple[Array, Array]) -> tuple[Array, None]:
+            return total + term[0] * term[1], None
+
+        return lax.scan(add, jnp.zeros_like(x), (columns, x))[0]
+
+    inverse = _eliminate(columns)  # Transposed, like its input.
+
+    def refine(_: Array, x: Array) -> Array:
+        return x + times(inverse, b - times(columns, x))
+
+    return lax.fori_loop(0, 2, refine, jnp.zeros_like(b))
+
+
+def _eliminate(matrix: Square) -> Square:
+    size = matrix.shape[-2]
+    rows = jnp.arange(size)[:, None, None]
+    columns = jnp.arange(size)[:, None]
+
+    def eliminate(k: Array, a: Square) -> Square:
+        row = lax.dynamic_slice_in_dim(a, k, 1, axis=-3)
+        column = lax.dynamic_slice_in_dim(a, k, 1, axis=-2)
+        reciprocal = 1 / lax.dynamic_slice_in_dim(row, k, 1, axis=-2)
+        row = jnp.where(columns == k, 1, row) * reciprocal
+        others = jnp.where(columns == k, 0, a) - column * row
+        return materialize(jnp.where(rows == k, row, others))
+
+    return repeat(size, eliminate, matrix)
+
+
+def _invert_by_blocks(matrix: Square) -> Square:
+    size = matrix.shape[-2]
+    count, width = even_parts(size, _BLOCK)
+    extra = count * width - size
+    index = jnp.arange(size + extra)
+    identity = jnp.eye(size + extra, dtype=matrix.dtype)[..., None]
+    padded = jnp.pad(matrix, [(0, 0)] * (matrix.ndim - 3) + [(0, extra)] * 2 + [(0, 0)])
+    padded = jnp.where(index[:, None] < size, padded, identity)
+    padded = jnp.where(index[:, None, None] < size, padded, identity)
+    product = functools.partial(
+        jnp.einsum, "...ijl,...jkl->...ikl", precision=lax.Precision.HIGHEST
+    )
+
+    def eliminate(block: Array, a: Square) -> Square:
+        start = block * width
+        inside = (index // width == block)[:, None]
+        row = lax.dynamic_slice_in_dim(a, start, width, axis=-3)
+        column = lax.dynamic_slice_in_dim(a, start, width, axis=-2)
+        pivot = invert(lax.dynamic_slice_in_dim(row, start, width, axis=-2))
+        unit = lax.dynamic_slice_in_dim(identity, start, width, axis=-3)
+        row = product(pivot, jnp.where(inside, unit, row))
+        a = jnp.where(inside, 0, a) - product(column, row)
+        return lax.dynamic_update_slice_in_dim(a, row, start, axis=-3)
+
+    inverse = lax.fori_loop(0, count, eliminate, padded)
+    return inverse[..., :size, :size, :]

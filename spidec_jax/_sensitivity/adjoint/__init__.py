@@ -1,0 +1,1 @@
+"""Reverse mode: the adjoint equation, solved backwards along the stored steps."""

@@ -1,0 +1,82 @@
+"""A solve in one kernel, with its derivative by tangents.
+
+Each input's tangent has a lane of its own, which solves the problem again. So the
+kernel's registers and its length do not grow with the number of inputs.
+"""
+
+import functools
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NoReturn
+
+import equinox as eqx
+import jax
+from jaxtyping import Array
+
+from .._dispatch.call import Execution, call
+from .._integrate import adaptive, fixed
+from .._integrate.controller import Controller
+from .._integrate.ivp import IVP, Result, moved_by, split
+from .._kernel.limits import CannotFuse
+from .._xla.settings import solver_settings
+from .tangents import Jacobian, basis, count_inputs, warn_of_loose_jumps, with_slopes
+
+_MOST_INPUTS = 64
+"""Time and memory grow with their number, and an adjoint's do not."""
+
+
+def fused_solve(
+    execution: Execution, controller: Controller, grid: fixed.Grid | None, ivp: IVP
+) -> Result:
+    def run(with_tangents: bool, ivp: IVP) -> Result:
+        if grid is not None:
+            return fixed.run(controller.scheme, grid, None, ivp)
+        return adaptive.run(replace(controller, with_tangents=with_tangents), None, ivp)
+
+    @eqx.filter_custom_jvp
+    def solve(ivp: IVP) -> Result:
+        values = functools.partial(run, False)
+        return call(execution, values, Result.blank, ivp)
+
+    @solve.def_jvp
+    @solver_settings()
+    def _(primals: tuple[IVP], tangents: tuple[IVP]) -> tuple[Result, Result]:
+        (ivp,), (tangent,) = primals, tangents
+        warn_of_loose_jumps(ivp)
+        wanted = moved_by(ivp, tangent)
+        inputs = split(ivp, wanted)[0]
+        if (count := count_inputs(inputs)) > _MOST_INPUTS:
+            raise CannotFuse(
+                f"has derivatives in at most {_MOST_INPUTS} numbers of a member's, and "
+                f"this one is in {count}: all those of each array that it moves, in "
+                "y0, args, ts or the doses"
+            )
+        carrying = functools.partial(run, True)
+        along = functools.partial(_along, execution, carrying, wanted, ivp)
+        results, slopes = jax.vmap(along)(basis(inputs))
+        result = jax.tree.map(lambda x: x[0], results)
+        return result, result.tangent(Jacobian(slopes).push(inputs, tangent))
+
+    return solve(ivp)
+
+
+def _along(
+    execution: Execution,
+    run: Callable[[IVP], Result],
+    wanted: list[bool],
+    ivp: IVP,
+    direction: IVP,
+) -> tuple[Result, list[Array]]:
+    def blank(inputs: tuple[IVP, IVP]) -> tuple[Result, list[Array]]:
+        result = Result.blank(inputs[0])
+        return result, result.outputs
+
+    @jax.custom_jvp
+    def solve(inputs: tuple[IVP, IVP]) -> tuple[Result, list[Array]]:
+        return call(execution, lambda x: with_slopes(run, wanted, *x), blank, inputs)
+
+    @solve.defjvp
+    def _(primals: tuple, tangents: tuple) -> NoReturn:
+        raise CannotFuse("has no second derivatives")
+
+    return solve((ivp, direction))

@@ -1,0 +1,97 @@
+"""An adaptive solve with its derivative rule, which serves forward and reverse mode.
+
+In a few inputs, one solve gives the values and the whole Jacobian. In more, the
+tangent is a linear primitive: a solve with tangents, whose transpose is the adjoint.
+"""
+
+import functools
+from dataclasses import dataclass, replace
+
+import equinox as eqx
+import jax
+from jaxtyping import Array
+
+from .._dispatch.call import Execution, call
+from .._dispatch.multilinear import derivative
+from .._integrate import adaptive
+from .._integrate.controller import Controller
+from .._integrate.ivp import IVP, Result, moved_by, split
+from .._integrate.progress import Progress
+from .._xla.settings import solver_settings
+from .directional import RowDerivatives, Solved
+from .tangents import Jacobian, are_few, basis, suits_tangents, warn_of_loose_jumps
+
+
+@dataclass(frozen=True)
+class AdaptiveSolve:
+    controller: Controller
+    progress: Progress | None
+    execution: Execution
+    forward: bool
+    """The caller expects forward mode, so the adjoint need not be kept open."""
+    throw: bool
+    """Raise if only a derivative fails."""
+
+    def __call__(self, ivp: IVP) -> Result:
+        @eqx.filter_custom_jvp
+        def solve(ivp: IVP) -> Result:
+            run = functools.partial(adaptive.run, self.controller, self.progress)
+            return call(self.execution, run, Result.blank, ivp)
+
+        @solve.def_jvp
+        @solver_settings()
+        def _(primals: tuple[IVP], tangents: tuple[IVP]) -> tuple[Result, Result]:
+            (ivp,), (tangent,) = primals, tangents
+            warn_of_loose_jumps(ivp)
+            wanted = moved_by(ivp, tangent)
+            dear = self.controller.scheme.is_stiff and not self.forward
+            if are_few(tangent, dear) and (self.forward or suits_tangents(wanted, ivp)):
+                result, jacobian = self._with_jacobian(wanted, ivp)
+                rows = jacobian.push(split(ivp, wanted)[0], tangent)
+            else:
+                result = solve(ivp)
+                rows = self._derivative(ivp, result, tangent)
+            return result, result.tangent(rows)
+
+        return solve(ivp)
+
+    def _with_jacobian(self, wanted: list[bool], ivp: IVP) -> tuple[Result, Jacobian]:
+        @eqx.filter_custom_jvp
+        def solve(ivp: IVP) -> tuple[Result, Jacobian]:
+            controller = replace(self.controller, with_tangents=True)
+            run = functools.partial(adaptive.run, controller, self.progress)
+            of = functools.partial(Jacobian.of, run, wanted)
+            return call(
+                self.execution, of, functools.partial(Jacobian.blank, wanted), ivp
+            )
+
+        @solve.def_jvp
+        @solver_settings()
+        def _(primals: tuple[IVP], tangents: tuple[IVP]) -> tuple[tuple, tuple]:
+            (ivp,), (tangent,) = primals, tangents
+            (result, jacobian), inputs = solve(ivp), split(ivp, wanted)[0]
+            if moved_by(ivp, tangent) == wanted:
+                rows = jacobian.push(inputs, tangent)
+            else:
+                rows = self._derivative(ivp, result, tangent)
+            second = functools.partial(self._derivative, ivp, result, tangent)
+            slopes = Jacobian(jax.vmap(second)(basis(inputs)))
+            return (result, jacobian), (result.tangent(rows), slopes)
+
+        return solve(ivp)
+
+    def _derivative(self, ivp: IVP, result: Result, *tangents: IVP) -> list[Array]:
+        """Of the outputs, along each of `tangents` in turn."""
+        solved = Solved(ivp, result.succeeded)
+        leaves, structure = jax.tree.flatten(solved)
+        constant = [None] * (len(leaves) - len(jax.tree.leaves(ivp)))
+        return derivative(
+            self.execution,
+            RowDerivatives(self.controller, structure, self.throw),
+            leaves,
+            [
+                [*jax.tree.structure(ivp).flatten_up_to(dx), *constant]
+                for dx in tangents
+            ],
+            result.outputs,
+        )

@@ -1,0 +1,125 @@
+"""Derivatives in a few inputs, from one solve that carries a tangent for each.
+
+That is quicker to compile and to run than going back over the steps. The Jacobian it
+gives serves forward and reverse mode alike.
+"""
+
+import functools
+import math
+import warnings
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, PyTree
+
+from .._integrate.ivp import IVP, Result, split
+from .._model.switches import LOOSE_JUMPS
+from .._xla.autodiff import forward_primitives
+
+_MOST_INPUTS, _MOST_DEAR = 12, 4
+"""Past about this many tangents, the adjoint is the quicker; or past the second, if
+each of them takes its own linear solves."""
+_INFINITE_SLOPES = {"sqrt", "cbrt", "pow", "acos", "asin", "acosh"}
+"""They make NaN of a zero tangent, where reverse mode may never need it."""
+
+
+class Jacobian(NamedTuple):
+    """How the outputs change with a `_unit` of each input; zero if the solve failed."""
+
+    slopes: list[Float[Array, "inputs ... lanes"]]
+
+    @staticmethod
+    def blank(wanted: list[bool], ivp: IVP) -> tuple[Result, "Jacobian"]:
+        result, count = Result.blank(ivp), count_inputs(split(ivp, wanted)[0])
+        slopes = [jnp.broadcast_to(x, (count, *x.shape)) for x in result.outputs]
+        return result, Jacobian(slopes)
+
+    @staticmethod
+    def of(
+        run: Callable[[IVP], Result], wanted: list[bool], ivp: IVP
+    ) -> tuple[Result, "Jacobian"]:
+        along = functools.partial(with_slopes, run, wanted, ivp)
+        directions = basis(split(ivp, wanted)[0])
+        result, slopes = jax.vmap(along, out_axes=(None, 0))(directions)
+        return result, Jacobian(slopes)
+
+    def push(self, inputs: IVP, tangent: IVP) -> tuple[Array, ...]:
+        """The tangents of the outputs, for one lane."""
+        parts = jax.tree.map(lambda x, dx: (dx / _unit(x)).ravel(), inputs, tangent)
+        change = jnp.concatenate(jax.tree.leaves(parts), dtype=self.slopes[0].dtype)
+        return tuple(
+            (x * change.reshape(-1, *[1] * (x.ndim - 1))).sum(0) for x in self.slopes
+        )
+
+
+def with_slopes(
+    run: Callable[[IVP], Result], wanted: list[bool], ivp: IVP, direction: IVP
+) -> tuple[Result, list[Array]]:
+    inputs, fixed = split(ivp, wanted)
+
+    def rows(inputs: IVP) -> tuple[list[Array], Result]:
+        result = run(eqx.combine(inputs, fixed))
+        return result.outputs, result
+
+    _, slopes, result = jax.jvp(rows, (inputs,), (direction,), has_aux=True)
+    return result, [jnp.where(result.succeeded, x, 0) for x in slopes]
+
+
+def basis(inputs: IVP) -> IVP:
+    """A `_unit` of each input in turn, along a new first axis."""
+
+    def scaled(direction: Array) -> IVP:
+        units = jax.tree.map(_unit, inputs)
+        return jax.tree.map(jnp.multiply, _unflatten(direction, inputs), units)
+
+    return jax.vmap(scaled)(jnp.eye(count_inputs(inputs)))
+
+
+def count_inputs(inputs: IVP) -> int:
+    return sum(_sizes(inputs))
+
+
+def are_few(inputs: IVP, dear: bool) -> bool:
+    real = not any(map(jnp.iscomplexobj, jax.tree.leaves(inputs)))
+    return real and 0 < count_inputs(inputs) <= (_MOST_DEAR if dear else _MOST_INPUTS)
+
+
+def suits_tangents(wanted: list[bool], ivp: IVP) -> bool:
+    inputs, fixed = split(ivp, wanted)
+
+    def rate(inputs: IVP, y: Array) -> Array:
+        ivp = eqx.combine(inputs, fixed)
+        return ivp.model(ivp.schedule.origin, y)
+
+    used = forward_primitives(rate, inputs, ivp.y0)
+    return used is not None and not used & _INFINITE_SLOPES
+
+
+def warn_of_loose_jumps(ivp: IVP) -> None:
+    if ivp.model.has_loose_jumps:
+        warnings.warn(LOOSE_JUMPS, RuntimeWarning, stacklevel=1)
+
+
+def _unit(x: Array) -> Array:
+    """Tangents midway between 1 and the input stay in range however it is scaled."""
+    size = jnp.abs(lax.stop_gradient(x))
+    return jnp.where((size > 0) & jnp.isfinite(size), jnp.sqrt(size), 1)
+
+
+def _sizes(inputs: PyTree) -> list[int]:
+    return [math.prod(x.shape[:-1]) for x in jax.tree.leaves(inputs)]
+
+
+def _unflatten(flat: Array, like: IVP) -> IVP:
+    """One number for each input, as a tree with one lane."""
+    leaves, structure = jax.tree.flatten(like)
+    parts = jnp.split(flat, np.cumsum(_sizes(like))[:-1])
+    return structure.unflatten(
+        part.reshape(*x.shape[:-1], 1).astype(x.dtype)
+        for part, x in zip(parts, leaves, strict=True)
+    )

@@ -1,0 +1,83 @@
+"""The collocation equations of one step: u = Q r, where r is h u' at the nodes.
+
+u is each component's increment, in y or in log y.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from .._coordinates.increment import chart_rate, displaced
+from .._coordinates.point import Point, clip
+from .._model.model import Model
+from .._model.precision import limits_of
+from .._xla.fusion import materialize, materialized
+from .._xla.lanes import Lanes, Mask, Stages, Times, Vector
+from .quadrature import Quadrature
+from .rates import Rates
+from .start import Start
+
+
+class Equations(NamedTuple):
+    model: Model
+    start: Start
+    linear: Mask
+    times: Times
+    h: Lanes
+
+    @property
+    def y(self) -> Vector:
+        return self.start.y
+
+    @property
+    def bounded(self) -> Mask:
+        """Stepped in y, and not to go below zero."""
+        signed = self.model.signed
+        return self.linear if signed is None else self.linear & ~signed
+
+    def predicted(self, guess: Stages) -> Stages:
+        """`guess`, where it holds. It would revive what has run out under a root."""
+        return jnp.where(
+            (self.linear == self.start.point.linear) & (self.y != 0), guess, 0
+        )
+
+    @property
+    def drift(self) -> Vector:
+        """The part of each increment that the exponent takes, and u leaves out."""
+        return jnp.where(self.linear, 0, lax.stop_gradient(self.h) * self.start.drift)
+
+    @property
+    def first(self) -> Vector:
+        """The rate at the start."""
+        return self.rate_from(self.start.value, self.y)
+
+    def states(self, increment: Array) -> Array:
+        return states_at(self.start.point, increment, self.linear, self.model.signed)
+
+    @materialized
+    def values(self, states: Stages) -> Stages:
+        return self.model.at_nodes(self.times, states)
+
+    def rate_from(self, value: Array, y: Array) -> Array:
+        rate = chart_rate(value, y, self.linear, self.model.per_capita)
+        return self.h * rate - self.drift
+
+    def rate(self, t: Lanes, increment: Vector) -> Vector:
+        y = self.states(increment)
+        return self.rate_from(self.model(t, y), y)
+
+    def slopes(self, rule: Quadrature, increments: Stages) -> Rates:
+        """The rates of the polynomial that passes through `increments`."""
+        first = self.first
+        return Rates(first, materialize(Rates(first, increments).through(rule.inverse)))
+
+
+def states_at(
+    start: Point, increment: Array, linear: Mask, signed: Mask | None
+) -> Array:
+    """What f sees. A lifted component may not rise to where it would matter."""
+    most, lifted = limits_of(increment).gap / 2, start.is_rescaled & ~linear
+    increment = jnp.where(lifted, clip(increment, None, most), increment)
+    return materialize(displaced(start.scale, increment, linear, signed))

@@ -1,0 +1,1 @@
+"""Solving a step's collocation equations by Newton's method."""

@@ -1,0 +1,131 @@
+"""The paper's sweeps: equation (3) of Pezzella (2026), in y or in log y."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._coordinates.choice import flooded
+from .._model.model import Model
+from .._model.precision import limits_of
+from .._xla.blocks import Workload
+from .._xla.fusion import materialize
+from .._xla.lanes import Mask, Stages, Vector
+from .._xla.loops import repeat
+from .equations import Equations
+from .quadrature import Quadrature
+from .rates import Rates
+from .scheme import Control, Outcome
+
+_FLOODING = 0.25
+"""Sweeps in log y converge slowly on inflow, from about this h f / y."""
+_TOP_WEIGHT = {"radau": 0.5, "lobatto": 0.2}
+"""The error over the peak of the top Legendre term's integral. Lobatto's polynomial
+includes that term, so its error is in the next, smaller one."""
+_LEAST_FOR_BUMPS, _BUMP_WEIGHT = 4, 0.15
+"""Nodes that show how the Legendre terms fall, and a jump's error over the next one."""
+
+
+class _Iterate(NamedTuple):
+    rates: Rates
+    states: Stages
+    linear: Mask
+    before: Vector
+    """The whole step's increment, one sweep earlier."""
+
+
+@dataclass(frozen=True)
+class Sweeps:
+    rule: Quadrature
+    num_sweeps: int
+    floods: bool
+    """It departs from the paper where inflow overwhelms a component."""
+
+    @property
+    def order(self) -> int:
+        return min(self.rule.order, self.num_sweeps + 1)
+
+    @property
+    def error_order(self) -> int:
+        return min(self.rule.size, max(self.num_sweeps, 1)) + 1
+
+    @property
+    def is_stiff(self) -> bool:
+        return False
+
+    @property
+    def system(self) -> None:
+        return None
+
+    @property
+    def is_tuned(self) -> bool:
+        return False
+
+    @property
+    def flooding(self) -> float | None:
+        return _FLOODING if self.floods else None
+
+    def workload(self, size: int) -> Workload:
+        return Workload(size, lanes_allowed=True, has_matrix=False)
+
+    def blank_matrix(self, model: Model, y: Vector) -> None:
+        return None
+
+    def __call__(self, equations: Equations, control: Control | None) -> Outcome:
+        rule, Q, weights = self.rule, self.rule.matrix, self.rule.matrix[-1]
+        model, start, h = equations.model, equations.start, equations.h
+
+        def sweep(_: Array | int, old: _Iterate) -> _Iterate:
+            """Equation (3): Y = y exp(Q r), and then r = h f(Y) / Y."""
+            states = equations._replace(linear=old.linear).states(old.rates.through(Q))
+            values, linear = equations.values(states), old.linear
+            if self.floods and not model.is_proportional:
+                linear |= flooded(start.point, h * start.growth, h * values / states)
+            now = equations._replace(linear=materialize(linear))
+            rates = Rates(now.first, now.rate_from(values, states))
+            return _Iterate(rates, states, now.linear, old.rates.through(weights))
+
+        first, stages = equations.first, (rule.size, *equations.y.shape)
+        rest, states = (jnp.broadcast_to(x, stages) for x in (first, equations.y))
+        guess = _Iterate(Rates(first, rest), states, equations.linear, first)
+        last = repeat(max(self.num_sweeps, 1), sweep, guess)
+        # Sweeps agree whenever f / y depends on t alone, so quadrature counts too.
+        error = jnp.maximum(
+            jnp.abs(last.rates.through(weights) - last.before),
+            quadrature_error(rule, model, last.rates),
+        )
+        if self.num_sweeps == 0:  # That sweep was only for the estimate.
+            last = guess
+        increment = materialize(last.rates.through(weights))
+        return Outcome(
+            linear=last.linear,
+            rates=last.rates,
+            states=last.states,
+            increment=increment,
+            gain=last.rates.times(start.y, last.states).through(weights),
+            error=error,
+            stiffness=jnp.zeros_like(h),
+            history=control and control.history,
+        )
+
+
+def quadrature_error(
+    rule: Quadrature, model: Model, rates: Rates, weight: float = 1
+) -> Vector:
+    """What the nodes cannot resolve. `weight` scales the top Legendre term."""
+    weight *= _TOP_WEIGHT[rule.family] / (2 * rule.size + 1)
+    error = weight * jnp.abs(rates.through(rule.legendre[-1]))
+    if model.has_features and rule.size >= _LEAST_FOR_BUMPS:
+        return jnp.maximum(error, _bump(rates.through(rule.legendre[-4:-1])))
+    return error
+
+
+def _bump(coefficients: Stages) -> Vector:
+    """The next Legendre term, from the three below the top one.
+
+    The top one is blind to a feature that is symmetric the other way.
+    """
+    sizes = jnp.abs(coefficients)
+    total = sizes[0] + sizes[1] + sizes[2] + limits_of(sizes).floor
+    return _BUMP_WEIGHT * sizes[2] * (sizes[2] / total)

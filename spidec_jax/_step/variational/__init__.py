@@ -1,0 +1,1 @@
+"""The variational equation of one step, which tangents and the adjoint both solve."""

@@ -1,0 +1,285 @@
+"""The derivative of a step: collocation on the variational equation, at its nodes.
+
+So nothing that found the values is differentiated, whether sweeps or Newton.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Int
+
+from ..._coordinates.conservation import restore_totals
+from ..._coordinates.point import Point
+from ..._model.model import Model
+from ..._model.precision import limits_of
+from ..._xla.autodiff import linearised
+from ..._xla.fusion import materialize
+from ..._xla.lanes import Lanes, Mask, Stages, Times, Vector, largest
+from ..._xla.settings import solver_settings
+from ..dense_output import DenseOutput, Samples
+from ..quadrature import Quadrature
+from ..rates import Rates
+from ..scheme import Scheme, times_at
+from .equation import Variation, collocate, coordinate, flows, shake
+from .preconditioner import precondition
+from .refinement import Accuracy
+
+T = TypeVar("T")
+
+_DEFECT_WEIGHT = 0.3
+"""A defect changes sign at each node, so only about this share of it adds up."""
+_PROBED = 30
+"""The probe moves by a tolerance over this, and its response is scaled up again.
+So it lies well above the rounding in a tangent that cancels to nothing."""
+_FLUSHED = 100
+"""Times the least normal number, what h f can lose when it is flushed to zero."""
+
+Chooser = Callable[[Any, Vector, Vector], Mask]
+"""From `Setting.flooded`, and the sizes of dy and of h dy' at the start, the mask."""
+
+
+class Inputs(NamedTuple):
+    """What a step is differentiated in. The times are as f knows them."""
+
+    model: Model
+    point: Point
+    t0: Lanes
+    t1: Lanes
+    h: Lanes
+
+    def times(self, tau: np.ndarray) -> Times:
+        return times_at(tau, self.t0, self.t1)
+
+
+class Course(NamedTuple):
+    """What has derivatives."""
+
+    dense: DenseOutput
+    end: Point
+
+
+class Setting(NamedTuple):
+    drift: Vector
+    """As in `Start`."""
+    flooded: Any = False
+    """The components in log y whose tangent is in y all the same."""
+    rtol: Lanes | None = None
+    allowed: Vector | None = None
+    """As in `Step`."""
+    noise: Vector | None = None
+    """As in `Sizes`, of the last steps. These three are given under error control."""
+
+
+class Sizes(NamedTuple):
+    """Of the tangent, in its own coordinates. Zero where nothing is differentiated."""
+
+    first: Vector
+    last: Vector
+    error: Vector
+    noise: Vector
+    """What the tolerance of the values does to it."""
+    rounds: Int[Array, " lanes"]
+    """Of the iteration that found it."""
+
+
+def differentiable(
+    scheme: Scheme,
+    inputs: Inputs,
+    course: Course,
+    setting: Setting,
+    choose_flooded: Chooser | None = None,
+) -> tuple[Course, Sizes | None]:
+    """`course`, as a function of `inputs`.
+
+    `Sizes` and `choose_flooded` read the tangents, so they serve forward mode only.
+    """
+
+    @eqx.filter_custom_jvp
+    def stepped(inputs: Inputs, course: Course, setting: Setting) -> tuple:
+        zero = jnp.zeros_like(course.end.scale)
+        sizes = Sizes(zero, zero, zero, zero, zero[0].astype(jnp.int32))
+        totals, dense = inputs.point.totals, course.dense
+        dense = dense._replace(start=dense.start._replace(totals=totals))
+        course = Course(dense, course.end._replace(totals=totals))
+        return course, None if setting.rtol is None else sizes
+
+    @stepped.def_jvp
+    @solver_settings()
+    def _(primals: tuple, tangents: tuple) -> tuple:
+        # Calling it again gives `course` the tangents of any higher derivative.
+        (inputs, _, setting), (course, higher) = primals, stepped(*primals)
+        tangent, sizes = _tangent(
+            scheme, inputs, tangents[0], course, setting, choose_flooded
+        )
+        sizes = jax.tree.map(jnp.maximum, lax.stop_gradient(sizes), higher)
+        return (course, sizes), (tangent, _no_tangent(sizes))
+
+    return stepped(inputs, *lax.stop_gradient((course, setting)))
+
+
+def _no_tangent(tree: Any) -> Any:
+    return jax.tree.map(lambda _: None, tree)
+
+
+class _Along(NamedTuple):
+    """A step, and the changes of its inputs."""
+
+    rule: Quadrature
+    inputs: Inputs
+    changes: Inputs
+    dense: DenseOutput
+    drift: Vector
+
+    def sampled(self, tau: np.ndarray) -> Samples:
+        shares = jnp.asarray(tau[:, None], self.drift.dtype)
+        return Samples.of(self.dense, self.drift, shares)
+
+    def at_start(self, additive: Mask) -> Vector:
+        of = functools.partial(coordinate, additive=additive)
+        return _pushed(of, (self.inputs.point,), (self.changes.point,))
+
+    def change_of_flows(self, tau: np.ndarray, ys: Stages, dys: Stages) -> Stages:
+        def of(inputs: Inputs, ys: Stages) -> Stages:
+            return flows(inputs.model, inputs.times(tau), ys, inputs.h)
+
+        dys = materialize(jnp.broadcast_to(dys, ys.shape))
+        return _pushed(of, (self.inputs, ys), (self.changes, dys))
+
+    def rates(self, tau: np.ndarray, ys: Stages, terms: Variation, w: Array) -> Stages:
+        """b + A w."""
+        return materialize(terms.rate(self.change_of_flows(tau, ys, terms.unit * w), w))
+
+    def through(self, found: Rates, matrix: np.ndarray) -> Array:
+        """As `Rates.through`, from the rate at the start and the increments."""
+        to_rates = np.vstack([np.eye(self.rule.size + 1)[:1], self.rule.inverse])
+        return materialize(found.through(matrix @ to_rates))
+
+    def defects(
+        self, w0: Vector, found: Rates, at: tuple[Samples, Variation], setting: Setting
+    ) -> Array:
+        """That between two nodes, and what moving y and w a little does to it."""
+        assert setting.rtol is not None and setting.allowed is not None
+        (samples, terms), rule, tau = at, self.rule, self.rule.between
+        w = w0 + self.through(found, rule.integral_to(tau))
+        rounding = limits_of(w0).rounding
+        moves = np.stack([0 * shake(w0), shake(w0)])
+        allowed = setting.allowed * jnp.where(self.dense.start.linear, 1, samples.y)
+        ys = samples.y + moves * (allowed / _PROBED + rounding * jnp.abs(samples.y))
+        # By other shares, so that the two do not cancel.
+        w *= 1 + moves**2 / 4 * (setting.rtol / _PROBED + rounding)
+        rate, moved = self.rates(tau.repeat(2), materialize(ys), terms, w)
+        slope = self.through(found, rule.rate_at(tau)[0])
+        return lax.stop_gradient(jnp.stack([rate - slope, moved - rate]))
+
+
+def _tangent(
+    scheme: Scheme,
+    inputs: Inputs,
+    changes: Inputs,
+    course: Course,
+    setting: Setting,
+    choose_flooded: Chooser | None,
+) -> tuple[Course, Sizes | None]:
+    rule, start, (model, *_, h) = scheme.rule, course.dense.start, inputs
+    drift = jnp.where(start.linear, 0, lax.stop_gradient(h) * setting.drift)
+    step = _Along(rule, inputs, changes, course.dense, drift)
+    # Radau's rule has no use for the rate at the start.
+    tau, flooded = rule.grid[-rule.num_nodes :], setting.flooded
+    # Sampling once is quicker to compile.
+    samples = step.sampled(np.append(rule.between, tau))
+    ys = samples.y[1:]
+    if choose_flooded is not None:
+        dy = step.at_start(jnp.ones_like(start.linear))
+        forcing = largest(jnp.abs(materialize(step.change_of_flows(tau, ys, dy))))
+        flooded = choose_flooded(flooded, *lax.stop_gradient((jnp.abs(dy), forcing)))
+    additive = materialize(start.linear | flooded)
+    w0, terms = materialize(step.at_start(additive)), Variation.of(samples, additive)
+    between = _rows((samples, terms), slice(1))
+    rates = step.rates(tau, ys, _rows(terms, slice(1, None)), w0)
+    first, b = rates[0], rates[-rule.size :]
+    if rule.family == "lobatto":
+        b -= rule.inverse[:, :1, None].astype(b.dtype) * first
+
+    samples, terms = _rows((samples, terms), slice(-rule.size, None))
+    times = inputs.times(rule.grid[1:])
+    of_y = functools.partial(flows, model, times, h=h)
+    push = linearised(of_y, samples.y, transposes=setting.rtol is None)
+    preconditioner = precondition(
+        scheme.system, model, start, (times, h, samples), setting.drift, additive
+    )
+    accuracy, flushed = None, _FLUSHED * limits_of(h).tiny * terms.per_unit[-1]
+    if setting.rtol is not None and setting.noise is not None:
+        floor = jnp.abs(w0) + (setting.noise / _PROBED + flushed) / setting.rtol
+        y = jnp.abs(samples.y[-1])
+        share = jnp.where(start.linear & (y > 0), y / largest(y), 1)
+        floor += limits_of(y).eps * share * largest(jnp.abs(w0) + largest(jnp.abs(b)))
+        accuracy = Accuracy(setting.rtol, materialize(floor))
+    x, converged, rounds = collocate(
+        rule,
+        lambda x: terms.rate(push(materialize(terms.unit * x)), x),
+        materialize(b),
+        preconditioner,
+        accuracy,
+    )
+    if accuracy is not None:
+        # Such a step is rejected, unless time can resolve no shorter one.
+        x = jnp.where(converged | ~jnp.isfinite(b), x, 0)
+    found = Rates(first, materialize(x))
+
+    w1 = w0 + found.rest[-1]
+    # A value that underflows to zero may have a tangent that does not.
+    vanished = ~additive & (course.end.scale == 0)
+    last = jnp.where(vanished, w1 * samples.y[-1], w1)
+    w = w0, step.through(found, rule.mean_series), last
+    tangent = _as_tangent(inputs, changes, course, additive, w)
+    if accuracy is None:
+        return tangent, None
+    defects = step.defects(w0, found, between, setting)
+    error, noise = _DEFECT_WEIGHT * preconditioner.responses(rule, defects)
+    noise = _PROBED * noise + flushed
+    return tangent, Sizes(jnp.abs(w0), jnp.abs(w1), error, noise, rounds)
+
+
+def _rows(tree: T, rows: slice) -> T:
+    return jax.tree.map(lambda x: x[rows], tree)
+
+
+def _pushed(fn: Callable[..., Array], primals: tuple, tangents: tuple) -> Array:
+    value, change = eqx.filter_jvp(fn, primals, tangents)
+    return jnp.zeros_like(value) if change is None else change
+
+
+def _as_tangent(
+    inputs: Inputs,
+    changes: Inputs,
+    course: Course,
+    additive: Mask,
+    w: tuple[Vector, Stages, Vector],
+) -> Course:
+    """`w` is given at the start, as the series of `DenseOutput`, and at the end."""
+    (dense, end), (w0, series, w1), tangent = course, w, _no_tangent(course)
+    start, totals = dense.start, changes.point.totals
+    apart = additive & ~start.linear
+
+    def at(point: Point, w: Vector, in_offset: Mask) -> Point:
+        unit = jnp.where(additive | (point.scale == 0), 1, point.scale)
+        scale = jnp.where(in_offset, 0, w * unit)
+        offset = None if point.offset is None else jnp.where(in_offset, w, 0)
+        return _no_tangent(point)._replace(scale=scale, totals=totals, offset=offset)
+
+    to_end = at(end, w1, apart & end.is_rescaled)
+    if inputs.model.conserve is not None:
+        primals = end, inputs.model.conserve
+        _, to_end = eqx.filter_jvp(restore_totals, primals, (to_end, None))
+    to_dense = tangent.dense._replace(
+        start=at(start, w0, apart),
+        series=jnp.where(apart, 0, series),
+        offsets=None if dense.offsets is None else jnp.where(apart, series, 0),
+    )
+    return Course(to_dense, to_end)
