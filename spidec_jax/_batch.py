@@ -38,7 +38,7 @@ from ._model.args import as_args
 from ._model.layout import as_state
 from ._model.model import VectorField
 from ._options import StaticOptions, TracedOptions, prepare
-from ._solution import Solution, announce
+from ._solution import Solution, raise_or_warn
 from ._solve import solve_one
 from ._xla.blocks import Workload, in_chunks, in_default_chunks
 from ._xla.settings import runs_eagerly
@@ -141,7 +141,7 @@ def solve_batch(
         if in_axes == (0, None) and (args is not None or own_timing):
             error.add_note(ONE_START)
         raise
-    return announce(solution, throw=throw, fixed=static.grid is not None)
+    return raise_or_warn(solution, throw=throw, fixed=static.grid is not None)
 
 
 @dataclass(frozen=True)

@@ -38,14 +38,14 @@ class StaticOptions:
     grid: Grid | None
     progress: bool
     forward: bool
-    successor: Scheme | None
+    stiff_scheme: Scheme | None
     """The scheme that takes over if the model turns stiff."""
     throw: bool = False
     """Raise if only a derivative fails."""
     fused: bool = False
 
     def workload(self, scheme: Scheme, size: int) -> Workload:
-        return (self.successor or scheme).workload(size)
+        return (self.stiff_scheme or scheme).workload(size)
 
 
 class TracedOptions(NamedTuple):
@@ -80,7 +80,7 @@ def prepare(
     progress: bool = False,
     autodiff: str = "reverse",
 ) -> tuple[StaticOptions, TracedOptions]:
-    solver, successor = as_solvers(solver, dt is not None)
+    solver, stiff_scheme = as_solvers(solver, dt is not None)
     ts = as_save_times(ts)
     if autodiff not in ("reverse", "forward"):
         raise ValueError(f'autodiff must be "reverse" or "forward", not {autodiff!r}.')
@@ -98,7 +98,7 @@ def prepare(
             "dt asks for fixed steps, which ignore rtol, atol and max_dt. "
             "Pass one or the other."
         )
-    static = StaticOptions(grid, bool(progress), autodiff == "forward", successor)
+    static = StaticOptions(grid, bool(progress), autodiff == "forward", stiff_scheme)
     doses, events = as_doses(doses, layout), as_events(events, dt is not None)
     return static, TracedOptions._make((solver, ts, *limits, jump_ts, doses, events))
 

@@ -102,8 +102,8 @@ class Solution(eqx.Module):
 
 
 @jax.jit
-def _log(y: Array, deep: Array) -> Array:
-    return jnp.where(y < 0, jnp.nan, Rows(y, deep).log_y)
+def _log(y: Array, log_if_tiny: Array) -> Array:
+    return jnp.where(y < 0, jnp.nan, Rows(y, log_if_tiny).log_y)
 
 
 def _is_readable(solution: Solution) -> bool:
@@ -153,11 +153,11 @@ def first_rows(solution: Solution, count: int) -> Solution:
         place = rows.sharding if rows.committed else None
         return jax.device_put(np.asarray(rows)[:count], place)
 
-    ts, ys, deep = jax.tree.map(cut, (solution.ts, solution.ys, solution._deep))
-    return dataclasses.replace(solution, ts=ts, ys=ys, _deep=deep)
+    ts, ys, log_if_tiny = jax.tree.map(cut, (solution.ts, solution.ys, solution._deep))
+    return dataclasses.replace(solution, ts=ts, ys=ys, _deep=log_if_tiny)
 
 
-def announce(solution: Solution, *, throw: bool, fixed: bool) -> Solution:
+def raise_or_warn(solution: Solution, *, throw: bool, fixed: bool) -> Solution:
     """Raise for a failure if asked to, and warn of fixed steps that were too long."""
     report, layout = solution._report, solution._layout
     if throw and is_known(report.status):

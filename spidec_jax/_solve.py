@@ -29,7 +29,7 @@ from ._model.status import Report, Status, flag
 from ._options import StaticOptions, TracedOptions, prepare
 from ._sensitivity.fused import fused_solve
 from ._sensitivity.rule import AdaptiveSolve
-from ._solution import Solution, announce, first_rows
+from ._solution import Solution, first_rows, raise_or_warn
 from ._solvers import AutoSPIDeC, SPIDeC
 from ._step.scheme import Scheme
 from ._xla.autodiff import guard_derivative
@@ -128,7 +128,7 @@ def solve(
     )
     if len(traced.ts) > len(given):
         solution = first_rows(solution, len(given))
-    return announce(solution, throw=throw, fixed=dt is not None)
+    return raise_or_warn(solution, throw=throw, fixed=dt is not None)
 
 
 def solve_one(
@@ -142,15 +142,17 @@ def solve_one(
         jump_ts = jnp.asarray(jump_ts, layout.dtype)
     if doses is not None:
         doses = doses.flattened(layout)
-    schedule, refusal = make_schedule(ts, jump_ts, doses)
+    schedule, input_status = make_schedule(ts, jump_ts, doses)
     limits = [None] * 5
     if static.grid is None:
         stops = sum(len(x) for x in (jump_ts, doses and doses.times) if x is not None)
-        limits, refusal = _limits(traced, layout, stops, refusal)
-    flat, refusal, limits = add_lane((layout.flatten(y0, "y0"), refusal, limits))
+        limits, input_status = _limits(traced, layout, stops, input_status)
+    flat, input_status, limits = add_lane(
+        (layout.flatten(y0, "y0"), input_status, limits)
+    )
     extras = Extras(schedule.inflows is not None, static.grid is None, events)
     model = solver._trace(f, args, layout, (ts[0], drop_lane(flat), traced), extras)
-    ivp = IVP(model, flat, schedule, refusal, *limits)
+    ivp = IVP(model, flat, schedule, input_status, *limits)
     result = drop_lane(_integrate(solver._scheme, static, ivp))
     result = result._replace(ys=settle_first_rows(result.ys, ts, doses))
     return _solution(result, ts, ivp, layout)
@@ -160,17 +162,17 @@ _compiled = Compiled(solve_one)
 
 
 def _limits(
-    traced: TracedOptions, layout: Layout, stops: int, refusal: Array
+    traced: TracedOptions, layout: Layout, stops: int, input_status: Array
 ) -> tuple[tuple, Array]:
-    """The last fields of an `IVP`, and `refusal` with what is wrong in them."""
+    """The last fields of an `IVP`, and `input_status` with what is wrong in them."""
     rtol, max_dt = (jnp.asarray(x, layout.dtype) for x in (traced.rtol, traced.max_dt))
     atol = layout.broadcast(traced.atol, "atol")
-    refusal = jnp.maximum(refusal, tolerance_status(rtol, atol))
-    refusal = jnp.maximum(refusal, flag((~(max_dt > 0), Status.BAD_MAX_DT)))
+    input_status = jnp.maximum(input_status, tolerance_status(rtol, atol))
+    input_status = jnp.maximum(input_status, flag((~(max_dt > 0), Status.BAD_MAX_DT)))
     most, more = jnp.asarray(traced.max_steps), jnp.asarray(traced.steps_per_stop)
     if stops:
         most += more * min(stops, MOST_RESTARTS)
-    return (*lax.stop_gradient((rtol, atol, max_dt)), most, more), refusal
+    return (*lax.stop_gradient((rtol, atol, max_dt)), most, more), input_status
 
 
 @solver_settings()
@@ -180,10 +182,9 @@ def _integrate(scheme: Scheme, static: StaticOptions, ivp: IVP) -> Result:
     execution = Execution.of(
         ivp.model,
         static.workload(scheme, len(ivp.y0)),
-        is_loop=True,
         reports=static.progress,
     )
-    controller = Controller(scheme, successor=static.successor)
+    controller = Controller(scheme, stiff_scheme=static.stiff_scheme)
     if static.fused:
         return fused_solve(replace(execution, fused=True), controller, static.grid, ivp)
     if static.grid is not None:
@@ -202,15 +203,15 @@ def _integrate(scheme: Scheme, static: StaticOptions, ivp: IVP) -> Result:
 
 @solver_settings()
 def _solution(result: Result, ts: Array, ivp: IVP, layout: Layout) -> Solution:
-    schedule, status = drop_lane(ivp.schedule), result.trouble.max()
+    schedule, status = drop_lane(ivp.schedule), result.statuses.max()
     t, worst_error = lax.stop_gradient((result.t, result.worst_error))
     # A bad dose or event has spoilt the state at its own time.
     spoilt = status >= Status.BAD_CONDITION
     reached = jnp.where(spoilt, schedule.saves < t, schedule.saves <= t)
     reached &= status <= Status.BAD_DOSE
-    ys, deep = (
+    ys, log_if_tiny = (
         layout.unflatten(jnp.where(reached[:, None], rows, jnp.nan))
-        for rows in (result.ys, result.deep)
+        for rows in (result.ys, result.log_if_tiny)
     )
     time = lax.stop_gradient(jnp.where(status == 0, ts[-1], schedule.user_time(t)))
     stats, end = {}, None
@@ -229,5 +230,5 @@ def _solution(result: Result, ts: Array, ivp: IVP, layout: Layout) -> Solution:
         "time_reached": time,
         "max_local_error": worst_error,
     }
-    report = Report(status, result.trouble.argmax(), time)
-    return Solution(ts, ys, deep, status == 0, stats, report, layout, end)
+    report = Report(status, result.statuses.argmax(), time)
+    return Solution(ts, ys, log_if_tiny, status == 0, stats, report, layout, end)

@@ -94,11 +94,11 @@ def _flat_step(
     scheme: Scheme, model: Model, t: Lanes, y: Vector, dt: Lanes, log: bool
 ) -> tuple[Array, Report]:
     point = _from_log(model, y) if log else point_at(model, y)
-    end, trouble = isolated_step(scheme, model, point, t, dt)
+    end, statuses = isolated_step(scheme, model, point, t, dt)
     out = end.log_y if log else end.y
     if log and model.signed is not None:
         out = jnp.where(model.signed, end.y, out)
-    report = Report(trouble.max(), trouble.argmax(), jax.lax.stop_gradient(t[0]))
+    report = Report(statuses.max(), statuses.argmax(), jax.lax.stop_gradient(t[0]))
     return drop_lane(jnp.where(report.status > 0, jnp.nan, out)), report
 
 

@@ -15,19 +15,19 @@ from .point import Point
 
 _BIAS = 2.0
 """y has to be so many times smoother, since only log y keeps every value positive."""
-_FLOODED = 20.0
+_PRODUCTION_DOMINATED = 20.0
 """An h f / y this far above its start is inflow, which overflows in log y."""
-_NEWBORN = 1e-3
+_JUST_LEFT_ZERO = 1e-3
 """A component that held less than this share of its new value has just left zero."""
 
 
-def is_newborn(before: Vector, after: Vector) -> Mask:
-    return jnp.abs(before) < _NEWBORN * jnp.abs(after)
+def has_left_zero(before: Vector, after: Vector) -> Mask:
+    return jnp.abs(before) < _JUST_LEFT_ZERO * jnp.abs(after)
 
 
 def exceeds_rounding(y: Vector, peak: Vector) -> Mask:
     """Is it more than the rounding of its own past?"""
-    return y > limits_of(y).eps * peak + limits_of(y).deep
+    return y > limits_of(y).eps * peak + limits_of(y).underflow_bound
 
 
 def needs_y(model: Model, y: Vector, falling: Mask, peak: Vector | None) -> Mask:
@@ -43,9 +43,13 @@ def smoother_in_y(in_y: Vector, in_log: Vector, y: Vector) -> Mask:
     return ~(in_log * y <= _BIAS * in_y)
 
 
-def flooded(start: Point, first: Vector, growth: Stages | Array) -> Mask:
+def is_production_dominated(
+    start: Point, first: Vector, growth: Stages | Array
+) -> Mask:
     """The components whose h f / y at a node is far above the `first`."""
     bound = jnp.where(
-        start.is_rescaled, limits_of(first).unbounded, _FLOODED + jnp.abs(first)
+        start.is_rescaled,
+        limits_of(first).unbounded,
+        _PRODUCTION_DOMINATED + jnp.abs(first),
     )
     return largest(growth > bound)

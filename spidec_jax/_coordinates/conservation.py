@@ -36,7 +36,7 @@ def restore_totals(point: Point, weights: Weights | None) -> Point:
         gram = apply(weights, weights * jnp.abs(y))
         # Rows scaled to a unit diagonal keep derivatives in range for tiny totals,
         # and the ridge makes dependent or empty totals harmless.
-        size = lax.stop_gradient((gram * identity).sum(axis=1)) + limits.deep
+        size = lax.stop_gradient((gram * identity).sum(axis=1)) + limits.underflow_bound
         gram = gram / size[:, None] + limits.eps**_RIDGE * identity
         multipliers = apply(invert(gram), (totals - apply(weights, y)) / size)
         exponent = apply(weights.swapaxes(0, 1), multipliers) * jnp.sign(y)

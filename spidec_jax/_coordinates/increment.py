@@ -20,7 +20,9 @@ from .quotients import inverse, ratio
 
 @jax.custom_jvp
 @solver_settings()
-def displaced(y: Vector, increment: Array, linear: Mask, signed: Mask | None) -> Array:
+def apply_increment(
+    y: Vector, increment: Array, linear: Mask, signed: Mask | None
+) -> Array:
     """The state that f sees at `increment`. In log y it never underflows."""
     limits = limits_of(increment)
 
@@ -39,20 +41,22 @@ def displaced(y: Vector, increment: Array, linear: Mask, signed: Mask | None) ->
     )
 
 
-@displaced.defjvp
+@apply_increment.defjvp
 @solver_settings()
 def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     # The clips are safety nets, so they get no derivative of their own. That spares
     # reverse mode a mask for each of them.
     (y, increment, linear, signed), (dy, d_increment, *_) = primals, tangents
-    value = materialize(displaced(*primals))
+    value = materialize(apply_increment(*primals))
     change = d_increment + dy * inverse(jnp.where(linear, 1, y))
     # But what has run out stays out: at its trace, the slope of a root is huge.
-    emptied = (y > 0) & (y + increment < 0) & (signed is None or ~signed)
-    return value, jnp.where(linear, ~emptied, value) * change
+    depleted = (y > 0) & (y + increment < 0) & (signed is None or ~signed)
+    return value, jnp.where(linear, ~depleted, value) * change
 
 
-def chart_rate(value: Array, y: Array, linear: Mask, per_capita: bool) -> Array:
+def rate_in_coordinates(
+    value: Array, y: Array, linear: Mask, per_capita: bool
+) -> Array:
     """The time derivative in y or in log y, from the model's `value` at `y`."""
     if per_capita:
         return value * jnp.where(linear, y, 1)

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 from .._linalg.dense import apply
 from .._model.model import Model
 from .._model.precision import limits_of
-from .._model.status import Status, Trouble, flag
+from .._model.status import Status, Statuses, flag
 from .._xla.exp import times_exp
 from .._xla.fusion import materialize
 from .._xla.lanes import Mask, Vector
@@ -20,13 +20,13 @@ class Rows(NamedTuple):
     """Saved states."""
 
     y: Array
-    deep: Array
+    log_if_tiny: Array
     """log y where y is too small to tell it; otherwise zero."""
 
     @property
     def log_y(self) -> Array:
         """log |y|."""
-        return jnp.where(self.deep == 0, _log_abs(self.y), self.deep)
+        return jnp.where(self.log_if_tiny == 0, _log_abs(self.y), self.log_if_tiny)
 
 
 class Point(NamedTuple):
@@ -40,7 +40,7 @@ class Point(NamedTuple):
     exponent: Vector
     linear: Mask
     """Stepped in y, not in log y."""
-    filling: Mask
+    leaving_zero: Mask
     """Signed, or on its way up from an exact zero: there atol applies in full."""
     totals: Float[Array, "totals lanes"] | None
     offset: Vector | None = None
@@ -48,13 +48,17 @@ class Point(NamedTuple):
 
     @property
     def y(self) -> Vector:
-        y = self.lifted_by(0)
+        y = self.rescaled_by(0)
         return y if self.offset is None else y + self.offset
 
-    def lifted_by(self, lift: Vector | float) -> Vector:
+    def rescaled_by(self, rescaling: Vector | float) -> Vector:
         """y * exp(lift). It is seldom needed, so it takes the exp that is smaller."""
         half = jnp.exp(
-            clip((self.exponent + lift) / 2, None, limits_of(self.scale).max_exponent)
+            clip(
+                (self.exponent + rescaling) / 2,
+                None,
+                limits_of(self.scale).max_exponent,
+            )
         )
         return self.scale * half * half
 
@@ -64,8 +68,8 @@ class Point(NamedTuple):
         log_y = _log_abs(self.scale) + self.exponent
         if self.offset is None:
             return log_y
-        y = lax.stop_gradient(jnp.abs(self.lifted_by(0)))
-        return log_y + self.offset * (1 / jnp.maximum(y, limits_of(y).deep))
+        y = lax.stop_gradient(jnp.abs(self.rescaled_by(0)))
+        return log_y + self.offset * (1 / jnp.maximum(y, limits_of(y).underflow_bound))
 
     @property
     def is_rescaled(self) -> Mask:
@@ -76,7 +80,7 @@ class Point(NamedTuple):
         return Rows(self.y, jnp.where(self.is_rescaled, self.log_y, 0))
 
     @property
-    def gauged(self) -> Vector:
+    def for_switches(self) -> Vector:
         """y as switches read it: what log y steps is never zero."""
         return jnp.where(
             self.linear | (self.scale == 0), self.scale, above_zero(self.y)
@@ -84,9 +88,9 @@ class Point(NamedTuple):
 
     def with_offset(self, offset: Vector) -> "Point":
         """Its scale takes that, unless it is rescaled."""
-        deep = self.is_rescaled
-        scale = self.scale + jnp.where(deep, 0, offset)
-        return self._replace(scale=scale, offset=jnp.where(deep, offset, 0))
+        rescaled = self.is_rescaled
+        scale = self.scale + jnp.where(rescaled, 0, offset)
+        return self._replace(scale=scale, offset=jnp.where(rescaled, offset, 0))
 
     def grown(self, e_folds: Array) -> Array:
         """What is in y stays as it is: an overflow there would spoil a gradient."""
@@ -133,13 +137,13 @@ def point_after(
     )
 
 
-def is_overdrawn(y: Array, signed: Mask | None) -> Array:
+def is_wrongly_negative(y: Array, signed: Mask | None) -> Array:
     """Negative, where it may not be."""
     return y < 0 if signed is None else (y < 0) & ~signed
 
 
-def check_start(model: Model, y: Vector) -> Trouble:
-    negative = is_overdrawn(y, model.signed)
+def check_start(model: Model, y: Vector) -> Statuses:
+    negative = is_wrongly_negative(y, model.signed)
     return flag(
         (negative, Status.NEGATIVE_START), (~jnp.isfinite(y), Status.NON_FINITE_START)
     )
@@ -154,9 +158,9 @@ def clip(x: Array, low: float | None, high: float) -> Array:
 def add_linear(y: Array, increment: Array, signed: Mask | None) -> Array:
     """y + increment; an overshoot leaves a trace, since zero might be for good."""
     total, limits = y + increment, limits_of(y)
-    trace = jnp.where(y > limits.deep, limits.eps * y, 0)
+    trace = jnp.where(y > limits.underflow_bound, limits.eps * y, 0)
     # Not `maximum`, whose derivative at an empty compartment is 1/2.
-    return jnp.where(is_overdrawn(total, signed), trace, total)
+    return jnp.where(is_wrongly_negative(total, signed), trace, total)
 
 
 def _log_abs(x: Array) -> Array:

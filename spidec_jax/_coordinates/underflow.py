@@ -16,18 +16,20 @@ from .._xla.lanes import Mask, Vector, anywhere, largest, smallest
 from .point import Point, clip
 
 
-def underflows(point: Point) -> Mask:
-    tiny = ~point.linear & (point.scale < limits_of(point.scale).deep)
+def needs_rescaling(point: Point) -> Mask:
+    tiny = ~point.linear & (point.scale < limits_of(point.scale).underflow_bound)
     return (tiny & (point.scale > 0)) | point.is_rescaled
 
 
-def lifts(log_y: Float[Array, "size ends lanes"]) -> Float[Array, "size ends lanes"]:
+def rescalings(
+    log_y: Float[Array, "size ends lanes"],
+) -> Float[Array, "size ends lanes"]:
     """The least e-folds that bring each `log_y` into range, at each end of a step.
 
     The groups are those at its start, since only there is f checked.
     """
     limits, first = limits_of(log_y), log_y[:, :1]
-    bottom, top = math.log(limits.deep), math.log(limits.negligible)
+    bottom, top = math.log(limits.underflow_bound), math.log(limits.negligible)
     gap = max((top - bottom) / len(log_y), limits.gap)
 
     def climb(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -38,10 +40,10 @@ def lifts(log_y: Float[Array, "size ends lanes"]) -> Float[Array, "size ends lan
         # One number for the whole group keeps its ratios at any depth.
         last = smallest(each)
         target = jnp.minimum(level + gap, top - gap)
-        lift = jnp.where(nearest[:1] - reached > gap, target - nearest, last)
-        lift = jnp.maximum(jnp.minimum(lift, last), 0)
+        rescaling = jnp.where(nearest[:1] - reached > gap, target - nearest, last)
+        rescaling = jnp.maximum(jnp.minimum(rescaling, last), 0)
         farthest = largest(jnp.where(first <= nearest[:1] + gap, log_y, -jnp.inf))
-        return jnp.where(left, lift, each), farthest[:1], farthest + lift
+        return jnp.where(left, rescaling, each), farthest[:1], farthest + rescaling
 
     def goes_on(carry: tuple[Array, Array, Array]) -> Array:
         return anywhere((first > carry[1]) & (carry[0] > 0))
@@ -52,12 +54,14 @@ def lifts(log_y: Float[Array, "size ends lanes"]) -> Float[Array, "size ends lan
     return jnp.clip(top - log_y, 0, each)
 
 
-def lifted(point: Point, lift: Vector) -> Point:
+def rescaled(point: Point, rescaling: Vector) -> Point:
     """The same state, whose scale is what f is to see."""
-    scale, limits = point.lifted_by(lift), limits_of(lift)
+    scale, limits = point.rescaled_by(rescaling), limits_of(rescaling)
     # An exponent can be so large that its rounding alone is many e-folds.
-    scale = jnp.where(lift > 0, clip(scale, limits.floor, 2 * limits.negligible), scale)
-    return point._replace(scale=scale, exponent=-lift)
+    scale = jnp.where(
+        rescaling > 0, clip(scale, limits.floor, 2 * limits.negligible), scale
+    )
+    return point._replace(scale=scale, exponent=-rescaling)
 
 
 def has_no_digits(y: Vector) -> Mask:

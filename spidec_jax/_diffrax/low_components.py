@@ -12,7 +12,7 @@ from .._coordinates.point import Point
 from .._model.precision import limits_of
 from .._step.scheme import Scheme
 from .._step.step import Step
-from .._step.variational.tangent import Course, Inputs, Setting, differentiable
+from .._step.variational.tangent import Inputs, Setting, StepValues, differentiable
 from .._xla.lanes import Lanes, Mask, Vector, largest
 
 _DOMINANT = -0.75
@@ -32,21 +32,23 @@ def most_e_folds(step: Step, most: Lanes) -> Lanes:
 def with_derivative(
     scheme: Scheme,
     inputs: Inputs,
-    course: Course,
+    step_values: StepValues,
     drift: Vector,
     most: Lanes,
     to_y: Vector | None,
-) -> Course:
+) -> StepValues:
     """In reverse mode, `to_y` is the size of the cotangent of y."""
-    start = course.dense.start
+    start = step_values.dense.start
     if to_y is None:
         setting = Setting(drift, (start, most))
-        return differentiable(scheme, inputs, course, setting, _flooded_by_tangent)[0]
-    flooded = is_low(start, most) & ~_comes_back(course.end, most, to_y)
-    return differentiable(scheme, inputs, course, Setting(drift, flooded))[0]
+        return differentiable(
+            scheme, inputs, step_values, setting, _tangent_out_of_range
+        )[0]
+    out_of_range = is_low(start, most) & ~_comes_back(step_values.end, most, to_y)
+    return differentiable(scheme, inputs, step_values, Setting(drift, out_of_range))[0]
 
 
-def _flooded_by_tangent(
+def _tangent_out_of_range(
     context: tuple[Point, Lanes], dy: Vector, forcing: Vector
 ) -> Mask:
     start, most = context

@@ -18,7 +18,7 @@ from .._model.mode_changes import Place
 from .._model.model import Model
 from .._model.precision import finite_or_zero, limits_of
 from .._model.sliding import Hybrid
-from .._model.switches import LOOSE_JUMPS
+from .._model.switches import UNLOCATED_JUMPS
 from .._xla.lanes import anywhere
 from .._xla.settings import solver_settings
 
@@ -32,9 +32,9 @@ def past_jumps(model: Model, point: Point, now: Place, before: Place) -> Point:
 @past_jumps.def_jvp
 @solver_settings()
 def _(primals: tuple, tangents: tuple) -> tuple[Point, Point]:
-    model, loose = primals[0].with_switches()
-    if loose:
-        warnings.warn(LOOSE_JUMPS, RuntimeWarning, stacklevel=1)
+    model, unlocated = primals[0].with_switches()
+    if unlocated:
+        warnings.warn(UNLOCATED_JUMPS, RuntimeWarning, stacklevel=1)
     if model.switches is None or not model.switches.programs.jumps.any():
         return past_jumps(*primals), tangents[1]
     return past_jumps(*primals), eqx.filter_jvp(_shifted, primals, tangents)[1]
@@ -47,13 +47,17 @@ def _shifted(model: Model, point: Point, now: Place, before: Place) -> Point:
 
     def changes() -> tuple[Array, Array]:
         moving = Place(now.t, now_fixed.y + (y - lax.stop_gradient(y)))
-        margins = model.each_member(Hybrid.gauge, old, *moving).margin
-        per_margin = fixed.each_member(_jumps, old, passed, now_fixed)
-        moved = jnp.where(passed, margins - lax.stop_gradient(margins), 0)[:, None]
+        switch_values = model.each_member(
+            Hybrid.read_switches, old, *moving
+        ).switch_value
+        per_switch_value = fixed.each_member(_jumps, old, passed, now_fixed)
+        moved = jnp.where(passed, switch_values - lax.stop_gradient(switch_values), 0)[
+            :, None
+        ]
         # Below the float range, only an inflow is a change of y itself.
-        rate = per_margin / jnp.where(point.is_rescaled, now_fixed.y, 1)
+        rate = per_switch_value / jnp.where(point.is_rescaled, now_fixed.y, 1)
         in_log = point.is_rescaled & (jnp.abs(rate) < limits_of(y).unbounded)
-        both = jnp.where(in_log, 0, per_margin), jnp.where(in_log, rate, 0)
+        both = jnp.where(in_log, 0, per_switch_value), jnp.where(in_log, rate, 0)
         return (both[0] * moved).sum(axis=0), (both[1] * moved).sum(axis=0)
 
     zero = jnp.zeros_like(y)
@@ -65,28 +69,28 @@ def _shifted(model: Model, point: Point, now: Place, before: Place) -> Point:
 def _passed(hybrid: Hybrid, before: Place, now: Place) -> tuple[Array, Array]:
     """The modes `before`, and the jumps that have been passed in those."""
     old = hybrid.natural_modes(*before)
-    return old, (hybrid.gauge(old, *now).natural != old) & hybrid.programs.jumps
+    return old, (hybrid.read_switches(old, *now).natural != old) & hybrid.programs.jumps
 
 
 def _jumps(hybrid: Hybrid, old: Array, passed: Array, now: Place) -> Array:
     """For each switch, how y changes with its margin. They flip one after another."""
-    gauge, index = hybrid.gauge(old, *now), jnp.arange(len(old))
-    floors = jnp.where(passed, -jnp.inf, jnp.full_like(gauge.margin, jnp.inf))
+    reading, index = hybrid.read_switches(old, *now), jnp.arange(len(old))
+    floors = jnp.where(passed, -jnp.inf, jnp.full_like(reading.switch_value, jnp.inf))
 
     def velocity(flips: Array, at: Place) -> Array:
-        chosen = jnp.where(passed & (index < flips), gauge.natural, old)
-        used = hybrid.gauge(chosen, *now, floors).used
+        chosen = jnp.where(passed & (index < flips), reading.natural, old)
+        used = hybrid.read_switches(chosen, *now, floors).used
         return hybrid.velocity(hybrid.held_value(used, *at), at.y)
 
     motion = velocity(index[0], now)
     slopes = hybrid.slopes(old, *now, jnp.ones_like(now.t), motion)
 
-    def jump(k: Array, margin: Array, slope: Array) -> Array:
+    def jump(k: Array, switch_value: Array, slope: Array) -> Array:
         # At the root, where a switch that is only a kink has no jump.
-        since = finite_or_zero(margin / slope)
+        since = finite_or_zero(switch_value / slope)
         root = Place(now.t - since, now.y - since * motion)
         before, after = jax.vmap(velocity, (0, None))(jnp.stack([k, k + 1]), root)
         return (after - before) / slope
 
-    jumps = jax.vmap(jump)(index, gauge.margin, slopes)
+    jumps = jax.vmap(jump)(index, reading.switch_value, slopes)
     return jnp.where(passed[:, None], finite_or_zero(jumps), 0)

@@ -19,7 +19,7 @@ from .._step.scheme import Scheme
 from .._xla.lanes import Lanes, Vector, add_lane, drop_lane
 from .._xla.packing import Packed
 from .._xla.settings import solver_settings
-from .step import Memory, Request, delegated_step
+from .step import SolverState, StepInput, delegated_step
 
 
 class Interpolation(diffrax.AbstractLocalInterpolation):
@@ -89,13 +89,13 @@ class AbstractSPIDeC(diffrax.AbstractAdaptiveSolver):
 
     def init(
         self, terms: Any, t0: Any, t1: Any, y0: PyTree, args: Any
-    ) -> Packed[Memory] | None:
+    ) -> Packed[SolverState] | None:
         layout = Layout.of(y0)
         if not layout.size:
             return None
         model, y, (start, *_) = self._prepare(terms, t0, t1, y0, args)
         with solver_settings():
-            return Memory.at_start(model, start, y).packed()
+            return SolverState.at_start(model, start, y).packed()
 
     def step(
         self,
@@ -104,16 +104,18 @@ class AbstractSPIDeC(diffrax.AbstractAdaptiveSolver):
         t1: Any,
         y0: PyTree,
         args: Any,
-        solver_state: Packed[Memory] | None,
+        solver_state: Packed[SolverState] | None,
         made_jump: Any,
-    ) -> tuple[PyTree, PyTree, dict[str, Any], Packed[Memory] | None, diffrax.RESULTS]:
+    ) -> tuple[
+        PyTree, PyTree, dict[str, Any], Packed[SolverState] | None, diffrax.RESULTS
+    ]:
         if not Layout.of(y0).size:
             return y0, y0, {"dense": None, "like": y0}, None, diffrax.RESULTS.successful
         assert solver_state is not None, "Pass the solver_state that init returned."
         model, y, (start, end, h) = self._prepare(terms, t0, t1, y0, args)
         jumped = jnp.asarray(made_jump, bool)[None]
-        request = Request(model, solver_state, y, start, end, h, jumped)
-        return _step(self._scheme, request, y0)
+        given = StepInput(model, solver_state, y, start, end, h, jumped)
+        return _step(self._scheme, given, y0)
 
     def _prepare(
         self, terms: Any, t0: Any, t1: Any, y0: PyTree, args: Any
@@ -130,20 +132,20 @@ class AbstractSPIDeC(diffrax.AbstractAdaptiveSolver):
 
 @solver_settings()
 def _step(
-    scheme: Scheme, request: Request, y0: PyTree
-) -> tuple[PyTree, PyTree, dict[str, Any], Packed[Memory], diffrax.RESULTS]:
-    layout, model, reply = Layout.of(y0), request.model, delegated_step(scheme, request)
+    scheme: Scheme, given: StepInput, y0: PyTree
+) -> tuple[PyTree, PyTree, dict[str, Any], Packed[SolverState], diffrax.RESULTS]:
+    layout, model, output = Layout.of(y0), given.model, delegated_step(scheme, given)
     result = diffrax.RESULTS.where(
-        reply.status[0] > 0,
+        output.status[0] > 0,
         diffrax.RESULTS.where(
-            reply.status[0] == Status.NEWTON_FAILED,
+            output.status[0] == Status.NEWTON_FAILED,
             diffrax.RESULTS.nonlinear_divergence,  # pyright: ignore
             diffrax.RESULTS.nonfinite,  # pyright: ignore
         ),
         diffrax.RESULTS.successful,
     )
-    y1, error = (_restore(layout, x, y0) for x in (reply.y, reply.error))
-    return y1, error, {"dense": reply.dense(model), "like": y0}, reply.memory, result
+    y1, error = (_restore(layout, x, y0) for x in (output.y, output.error))
+    return y1, error, {"dense": output.dense(model), "like": y0}, output.state, result
 
 
 def _restore(layout: Layout, flat: Array, like: PyTree) -> PyTree:

@@ -11,12 +11,12 @@ import math
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._jaxpr.linearise import jacobian_or_transpose
 from .._jaxpr.traits import Traits
 from .._model.model import Model
 from .._model.precision import finite_or_zero
 from .._step.start import Start
-from .._step.variational.equation import shake
-from .._xla.autodiff import jacobian_or_transpose
+from .._step.variational.equation import generic_vector
 from .._xla.fusion import materialize, materialized
 from .._xla.lanes import Lanes, Mask, Vector, largest, smallest
 
@@ -42,7 +42,7 @@ def fastest_rate(
     def times_jacobian(v: Vector) -> Vector:
         return jnp.where(among, jacobian(v) - exact * v, 0)
 
-    seed = _SEED * jnp.asarray(shake(direction))
+    seed = _SEED * jnp.asarray(generic_vector(direction))
     if Traits.SINGULAR in model.traits:
         # The slope of a root in a small component is huge, and would pass for a mode.
         least = smallest(

@@ -21,10 +21,10 @@ from .._step.gauss_seidel import MODE_MISS
 from .._step.history import History
 from .._step.predictor import Predictor
 from .._step.scheme import Control, Scheme, node_times
-from .._step.start import Plan, start_at
+from .._step.start import StepPlan, start_at
 from .._step.step import Step, take_step
 from .._step.tolerance import MAX_LOG_ERROR, Tolerance
-from .._step.variational.tangent import Course, Inputs
+from .._step.variational.tangent import Inputs, StepValues
 from .._xla.lanes import Lanes, Stages, Vector, choose, largest
 from .._xla.packing import Packed
 from .disturbance import Disturbance
@@ -36,7 +36,7 @@ _COARSE_ROUNDINGS = 100
 """A step within so many roundings of t is as short as time can resolve."""
 _RTOL = 1e-5
 """Stands in for rtol, which a solver is not told."""
-_IN_TROUGH = 0.1
+_FAR_BELOW_PEAK = 0.1
 """The share of `MAX_LOG_ERROR` far below a peak. The caller sees no error there, so
 its steps press against that bound."""
 _MOST_E_FOLDS = 2.0
@@ -46,7 +46,7 @@ _LONGER = 1.001
 then they are taken as in a solve with fixed steps."""
 
 
-class Memory(NamedTuple):
+class SolverState(NamedTuple):
     """What the caller carries from step to step. It drops that of a rejected one."""
 
     point: Point
@@ -59,27 +59,29 @@ class Memory(NamedTuple):
     """The last step's start."""
 
     @staticmethod
-    def at_start(model: Model, t: Lanes, y: Vector) -> "Memory":
+    def at_start(model: Model, t: Lanes, y: Vector) -> "SolverState":
         parts = Predictor.cold(y), History.at_start(y), Disturbance.at_start(y)
-        return Memory(point_at(model, y), *parts, jnp.zeros_like(y[0]), Place(t, y))
+        return SolverState(
+            point_at(model, y), *parts, jnp.zeros_like(y[0]), Place(t, y)
+        )
 
-    def packed(self) -> "Packed[Memory]":
+    def packed(self) -> "Packed[SolverState]":
         return Packed.of(self, lambda x: (*x.point[:2], x.point.totals))
 
-    def resumed(self, model: Model, y: Vector, jumped: Array) -> "Memory":
+    def resumed(self, model: Model, y: Vector, jumped: Array) -> "SolverState":
         """The same, but for what the caller has changed to `y`."""
         carried, fresh, history = self.point, point_at(model, y), self.history
         same = jnp.abs(carried.y - y) <= 4 * limits_of(y).eps * jnp.abs(y)
-        deep, changed = same & carried.is_rescaled, largest(~same)
+        rescaled, changed = same & carried.is_rescaled, largest(~same)
         totals = fresh.totals
         if totals is not None and carried.totals is not None:
             totals += lax.stop_gradient(jnp.where(changed, 0, carried.totals - totals))
-        offset = jnp.where(deep, y - carried.y, 0)
+        offset = jnp.where(rescaled, y - carried.y, 0)
         point = Point(
-            scale=jnp.where(deep, carried.scale, y),
-            exponent=jnp.where(deep, carried.exponent, 0),
+            scale=jnp.where(rescaled, carried.scale, y),
+            exponent=jnp.where(rescaled, carried.exponent, 0),
             linear=jnp.where(same, carried.linear, fresh.linear),
-            filling=jnp.where(same, carried.filling, fresh.filling),
+            leaving_zero=jnp.where(same, carried.leaving_zero, fresh.leaving_zero),
             totals=totals,
             offset=offset - lax.stop_gradient(offset),
         )
@@ -92,9 +94,9 @@ class Memory(NamedTuple):
         )
 
 
-class Request(NamedTuple):
+class StepInput(NamedTuple):
     model: Model
-    memory: Packed[Memory]
+    state: Packed[SolverState]
     y: Vector
     t0: Lanes
     t1: Lanes
@@ -102,7 +104,7 @@ class Request(NamedTuple):
     jumped: Bool[Array, " lanes"]
 
 
-class Reply(NamedTuple):
+class StepOutput(NamedTuple):
     y: Vector
     error: Vector
     """In units of y."""
@@ -113,28 +115,28 @@ class Reply(NamedTuple):
     """As in `DenseOutput`."""
     drift: Vector
     """As in `Start`."""
-    memory: Packed[Memory]
+    state: Packed[SolverState]
 
     def dense(self, model: Model) -> DenseOutput:
         parts = self.start, self.series, self.offsets
         return DenseOutput(*parts, model.signed, model.conserve)
 
 
-def delegated_step(scheme: Scheme, request: Request) -> Reply:
+def delegated_step(scheme: Scheme, given: StepInput) -> StepOutput:
     return LaneFunction(
-        Execution.of(request.model, scheme.workload(len(request.y)), is_loop=False),
+        Execution.of(given.model, scheme.workload(len(given.y))),
         functools.partial(_step, scheme),
         functools.partial(_blank, scheme),
         functools.partial(_derived, scheme),
-        lambda reply: reply.status == 0,
+        lambda output: output.status == 0,
         _moving,
-    )(request)
+    )(given)
 
 
-def _step(scheme: Scheme, request: Request) -> Reply:
-    model, _, y, t0, t1, h, jumped = request
-    memory = request.memory.opened().resumed(model, y, jumped)
-    point, predictor, history, disturbance, longest, _ = memory
+def _step(scheme: Scheme, given: StepInput) -> StepOutput:
+    model, _, y, t0, t1, h, jumped = given
+    state = given.state.opened().resumed(model, y, jumped)
+    point, predictor, history, disturbance, longest, _ = state
     span, clock = jnp.abs(h), jnp.abs(t1)
     coarse = span < _COARSE_ROUNDINGS * limits_of(h).eps * clock
     adapts = jnp.isinf(longest) | ((longest > 0) & (span > _LONGER * longest))
@@ -149,9 +151,9 @@ def _step(scheme: Scheme, request: Request) -> Reply:
     # Fixed steps also find inflow that begins within them, without a second try.
     as_fixed = ~adapts | coarse | (predictor.h == 0)
     control = Control(predictor, history, tolerance, delegated=True, as_fixed=as_fixed)
-    start = start_at(model, t0, point, Plan(h, predictor, history))
+    start = start_at(model, t0, point, StepPlan(h, predictor, history))
     step = take_step(scheme, model, start, node_times(scheme.rule, t0, t1), h, control)
-    status = largest(jnp.maximum(step.trouble, check_start(model, point.scale)))
+    status = largest(jnp.maximum(step.statuses, check_start(model, point.scale)))
 
     # A solver is not told that it is being differentiated. So the error in the
     # derivatives limits the steps of every solve.
@@ -171,7 +173,7 @@ def _step(scheme: Scheme, request: Request) -> Reply:
     longest = jnp.where(adapts, jnp.inf, jnp.maximum(longest, span))
     # A failed step must leave finite values, or the next step size is NaN.
     dense, end = step.dense(scheme.rule, model), choose(status > 0, point, step.end)
-    memory = Memory(
+    state = SolverState(
         point=end._replace(offset=None),
         predictor=step.predictor,
         history=step.history,
@@ -180,7 +182,7 @@ def _step(scheme: Scheme, request: Request) -> Reply:
         before=Place(t0, start.y),
     )
     assert dense.offsets is not None
-    return Reply(
+    return StepOutput(
         y=end.y,
         error=error,
         status=status,
@@ -188,30 +190,30 @@ def _step(scheme: Scheme, request: Request) -> Reply:
         series=jnp.where(status > 0, 0, dense.series),
         offsets=dense.offsets,
         drift=start.drift,
-        memory=memory.packed(),
+        state=state.packed(),
     )
 
 
 def _derived(
-    scheme: Scheme, request: Request, reply: Reply, cotangents: Sparse | None
-) -> Reply:
-    model, _, y, t0, t1, h, jumped = request
-    old, new = request.memory.opened().resumed(model, y, jumped), reply.memory.opened()
+    scheme: Scheme, given: StepInput, output: StepOutput, cotangents: Sparse | None
+) -> StepOutput:
+    model, _, y, t0, t1, h, jumped = given
+    old, new = given.state.opened().resumed(model, y, jumped), output.state.opened()
     point = past_jumps(model, old.point, new.before._replace(t=t0), old.before)
     dense, end = with_derivative(
         scheme,
         Inputs(model, point, t0, t1, h),
-        Course(reply.dense(model), new.point._replace(offset=jnp.zeros_like(y))),
-        reply.drift,
+        StepValues(output.dense(model), new.point._replace(offset=jnp.zeros_like(y))),
+        output.drift,
         largest(old.history.peak),
         None if cotangents is None else _to_y(cotangents, y),
     )
-    return reply._replace(
+    return output._replace(
         y=end.y,
         start=dense.start,
         series=dense.series,
         offsets=dense.offsets,
-        memory=new._replace(point=end._replace(offset=None)).packed(),
+        state=new._replace(point=end._replace(offset=None)).packed(),
     )
 
 
@@ -226,33 +228,33 @@ def _error_in_y(step: Step, coarse: Array, least: Array) -> Vector:
     excused = coarse | (step.end.scale == 0)
     error = jnp.where(excused & (step.error <= step.allowed), 0, error)
     # Errors that have no size in units of y can only be had by rejecting the step.
-    cap = jnp.where(size < limits.eps**0.5 * step.history.peak, _IN_TROUGH, 1)
+    cap = jnp.where(size < limits.eps**0.5 * step.history.peak, _FAR_BELOW_PEAK, 1)
     cap *= MAX_LOG_ERROR * jnp.where(log, 1, size)
     cap += step.allowed + limits.floor
-    unseen = ~step.start.filling & (step.error > cap) & ~coarse
+    unseen = ~step.start.leaving_zero & (step.error > cap) & ~coarse
     unseen |= (least > _RTOL) & (largest(size) == 0)
     return jnp.where(unseen, jnp.inf, jnp.maximum(error, least * size))
 
 
-def _blank(scheme: Scheme, request: Request) -> Reply:
-    y, memory = request.y, request.memory
+def _blank(scheme: Scheme, given: StepInput) -> StepOutput:
+    y, state = given.y, given.state
     series = jnp.zeros((scheme.rule.num_nodes, *y.shape), y.dtype)
-    start = memory.opened().point._replace(offset=y)
-    return Reply(y, y, y[0].astype(jnp.int32), start, series, series, y, memory)
+    start = state.opened().point._replace(offset=y)
+    return StepOutput(y, y, y[0].astype(jnp.int32), start, series, series, y, state)
 
 
-def _moving(reply: Reply) -> tuple[Array, ...]:
+def _moving(output: StepOutput) -> tuple[Array, ...]:
     """The parts of a reply that have derivatives."""
-    start = reply.start
+    start = output.start
     parts = (
-        reply.y,
+        output.y,
         start.offset,
-        reply.offsets,
-        reply.series,
+        output.offsets,
+        output.series,
         start.scale,
         start.totals,
     )
-    return *jax.tree.leaves(parts), reply.memory.moving
+    return *jax.tree.leaves(parts), output.state.moving
 
 
 def _to_y(cotangents: Sparse, y: Vector) -> Vector:

@@ -25,7 +25,6 @@ from .._xla.blocks import Workload, in_blocks
 from .._xla.lanes import count_lanes, spread
 from .._xla.primitive import Target, compiling_for, lower
 from .._xla.settings import solver_settings
-from .._xla.versions import MERGES_SMALL_LOOPS
 
 T = TypeVar("T")
 U = TypeVar("U")
@@ -38,21 +37,18 @@ class Execution:
     load: Workload
     effects: frozenset
     eager: bool
-    is_loop: bool
     fused: bool = False
     """As one Pallas kernel."""
 
     @staticmethod
-    def of(
-        functions: PyTree, load: Workload, *, is_loop: bool, reports: bool = False
-    ) -> "Execution":
+    def of(functions: PyTree, load: Workload, *, reports: bool = False) -> "Execution":
         """For the `Traced` in `functions`."""
         leaves = jax.tree.leaves(functions, lambda x: isinstance(x, Traced))
         traced = [x for x in leaves if isinstance(x, Traced)]
         effects = frozenset().union(*(x.effects for x in traced))
         if reports:
             effects |= jax.make_jaxpr(lambda: jax.debug.callback(print))().effects
-        return Execution(load, effects, any(x.is_eager for x in traced), is_loop)
+        return Execution(load, effects, any(x.is_eager for x in traced))
 
 
 @dataclass(frozen=True, eq=False)
@@ -192,10 +188,6 @@ def _run(call: Call, depth: int, one_cpu: bool, *operands: Array) -> list[Array]
     for _ in range(depth - len(folded)):
         run = functools.partial(_mapped, run)
     if for_cpu:
-        if not MERGES_SMALL_LOOPS:
-            from .single_kernel import in_one_kernel
-
-            run = functools.partial(in_one_kernel, run, execution.is_loop)
         run = functools.partial(in_blocks, run, call.problem, execution.load.block)
     return list(map(unfold, run(*map(fold, operands))))
 

@@ -12,12 +12,12 @@ from jaxtyping import Array, Bool
 
 from .._coordinates.point import Rows
 from .._kernel.tables import as_tables
-from .._step.implicit.reuse import Kept
+from .._step.implicit.reuse import ReusedJacobian
 from .._xla.autodiff import as_if_dependent, in_each_direction
 from .._xla.lanes import anywhere
-from .attempt import Taken, attempt
+from .attempt import AttemptedStep, attempt
 from .controller import Controller
-from .diagnosis import verdict
+from .diagnosis import final_statuses
 from .ivp import IVP, Ending, Result, read_rows
 from .moving_steps import steps_may_move
 from .progress import Progress
@@ -27,50 +27,59 @@ from .state import State
 T = TypeVar("T")
 
 
-class March(NamedTuple):
+class LoopState(NamedTuple):
     """How far a solve has come. It can go on from here."""
 
     state: State
     """Without Newton's matrix, which is large."""
     cursor: Cursor
     table: Rows | None
-    handed_over: Bool[Array, " lanes"] | None
+    uses_stiff_scheme: Bool[Array, " lanes"] | None
     """To the controller's successor, if it has one. The same in every lane."""
 
     @staticmethod
-    def at_start(controller: Controller, ivp: IVP) -> "March":
+    def at_start(controller: Controller, ivp: IVP) -> "LoopState":
         """With no table."""
         state = controller.start(ivp)
-        handed_over = jnp.zeros_like(state.running) if controller.successor else None
-        return March(state, Cursor.at_start(ivp.schedule, state.t), None, handed_over)
+        uses_stiff_scheme = (
+            jnp.zeros_like(state.running) if controller.stiff_scheme else None
+        )
+        return LoopState(
+            state, Cursor.at_start(ivp.schedule, state.t), None, uses_stiff_scheme
+        )
 
 
-def march_on(
+def integrate(
     controller: Controller,
     ivp: IVP,
-    start: March,
+    start: LoopState,
     log: T,
-    record: Callable[[T, State, State, Taken], T],
+    record: Callable[[T, State, State, AttemptedStep], T],
     has_room: Callable[[T], Array | bool] = lambda _: True,
-) -> tuple[March, T]:
+) -> tuple[LoopState, T]:
     """Attempts until every lane has ended, or the `log` of them is full.
 
     `record` is given the states before and after each.
     """
     saves = ivp.schedule.saves
 
-    def advance(by: Controller, carry: tuple[March, T]) -> tuple[March, T]:
-        (old, cursor, table, handed_over), log = carry
-        new, taken = attempt(by, ivp, old, cursor.next_save)
+    def advance(by: Controller, carry: tuple[LoopState, T]) -> tuple[LoopState, T]:
+        (old, cursor, table, uses_stiff_scheme), log = carry
+        new, attempted = attempt(by, ivp, old, cursor.next_save)
         if saves_between(ivp.schedule):
-            table, cursor = save(saves, taken, old.t, new.t, table, cursor)
-        return March(new, cursor, table, handed_over), record(log, old, new, taken)
+            table, cursor = save(saves, attempted, old.t, new.t, table, cursor)
+        return LoopState(new, cursor, table, uses_stiff_scheme), record(
+            log, old, new, attempted
+        )
 
-    def loop(by: Controller, now: March, log: T) -> tuple[March, T]:
-        def goes_on(carry: tuple[March, T]) -> Array:
-            running, handed_over = carry[0].state.running, carry[0].handed_over
-            if handed_over is not None:
-                running &= handed_over == (by.successor is None)
+    def loop(by: Controller, now: LoopState, log: T) -> tuple[LoopState, T]:
+        def goes_on(carry: tuple[LoopState, T]) -> Array:
+            running, uses_stiff_scheme = (
+                carry[0].state.running,
+                carry[0].uses_stiff_scheme,
+            )
+            if uses_stiff_scheme is not None:
+                running &= uses_stiff_scheme == (by.stiff_scheme is None)
             return anywhere(running) & has_room(carry[1])
 
         matrix = by.scheme.blank_matrix(ivp.model, now.state.history.peak)
@@ -83,22 +92,22 @@ def march_on(
         return _with_matrix(now, None), log
 
     now, log = loop(controller, start, log)
-    if now.handed_over is None:
+    if now.uses_stiff_scheme is None:
         return now, log
-    due = ~now.handed_over & ~anywhere(now.state.running)
-    state = now.state.taken_over(due)
-    now = now._replace(state=state, handed_over=now.handed_over | due)
+    due = ~now.uses_stiff_scheme & ~anywhere(now.state.running)
+    state = now.state.after_method_switch(due)
+    now = now._replace(state=state, uses_stiff_scheme=now.uses_stiff_scheme | due)
     return loop(controller.last, now, log)
 
 
-def _with_matrix(march: March, matrix: Kept | None) -> March:
-    history = march.state.history._replace(matrix=matrix)
-    return march._replace(state=march.state._replace(history=history))
+def _with_matrix(loop_state: LoopState, matrix: ReusedJacobian | None) -> LoopState:
+    history = loop_state.state.history._replace(matrix=matrix)
+    return loop_state._replace(state=loop_state.state._replace(history=history))
 
 
 def run(controller: Controller, progress: Progress | None, ivp: IVP) -> Result:
     assert ivp.rtol is not None
-    schedule, start = ivp.schedule, March.at_start(controller, ivp)
+    schedule, start = ivp.schedule, LoopState.at_start(controller, ivp)
     state, y0 = start.state, start.state.trajectory.position.point.scale
     table = blank_table(schedule, y0)
     if controller.with_tangents:
@@ -108,31 +117,31 @@ def run(controller: Controller, progress: Progress | None, ivp: IVP) -> Result:
         tangents = lax.stop_gradient(in_each_direction(state.tangents, moving[0]))
         state = eqx.tree_at(where, state, moving)._replace(tangents=tangents)
 
-    def report(_: None, old: State, new: State, taken: Taken) -> None:
+    def report(_: None, old: State, new: State, attempted: AttemptedStep) -> None:
         if progress is not None:
             progress(old.t / schedule.end, new.t / schedule.end, new.running)
 
     start = start._replace(state=state, table=as_tables(table, ivp))
-    end = march_on(controller, ivp, start, None, report)[0]
+    end = integrate(controller, ivp, start, None, report)[0]
 
-    state, (position, _, cut) = end.state, end.state.trajectory
+    state, (position, _, event_log) = end.state, end.state.trajectory
     table = jax.tree.map(lambda x: x.transpose(1, 2, 0), end.table)
     first = Rows(y0, jnp.zeros_like(y0))
-    ys, deep = read_rows(schedule, first, table, position.point.row, state.t)
-    ending = cut and Ending(state.t, cut.firings, cut.ended_by)
+    ys, log_if_tiny = read_rows(schedule, first, table, position.point.row, state.t)
+    ending = event_log and Ending(state.t, event_log.firings, event_log.ended_by)
     return Result(
         ys=ys,
-        deep=deep,
+        log_if_tiny=log_if_tiny,
         t=state.t,
-        trouble=verdict(controller.last.scheme, ivp, lax.stop_gradient(state)),
+        statuses=final_statuses(controller.last.scheme, ivp, lax.stop_gradient(state)),
         attempts=state.attempts,
         accepted=state.accepted,
         worst_error=state.worst_ratio * ivp.rtol,
-        ending=ending if ivp.model.reactions else None,
+        ending=ending if ivp.model.event_actions else None,
     )
 
 
 def _moving(with_time: bool, state: State) -> tuple[Array, ...]:
-    (t, point, *_), _, cut = state.trajectory
-    times = [t] if with_time or cut else []
+    (t, point, *_), _, event_log = state.trajectory
+    times = [t] if with_time or event_log else []
     return tuple(jax.tree.leaves((times, point.scale, point.exponent, point.offset)))

@@ -6,25 +6,31 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .._model.status import Status, Trouble, flag
+from .._model.status import Status, Statuses, flag
 from .._step.coordinates import for_retry
 from .._step.dense_output import DenseOutput
 from .._step.history import History
 from .._step.scheme import Control
-from .._step.start import Plan, Start, start_at
+from .._step.start import Start, StepPlan, start_at
 from .._step.step import Step, take_step
 from .._step.tolerance import MAX_LOG_ERROR, SIGNED_FLOOR, Tolerance
-from .._step.variational.tangent import Course, Inputs, Setting, Sizes, differentiable
+from .._step.variational.tangent import (
+    Inputs,
+    Setting,
+    Sizes,
+    StepValues,
+    differentiable,
+)
 from .._xla.fusion import materialize
 from .._xla.lanes import Lanes, Mask, Vector, choose, largest, smallest, total
 from .controller import Controller
-from .events.crossing import Finding, examine, land
+from .events.crossing import EventSearch, finish_step, locate_event
 from .events.switching_functions import Path
 from .ivp import IVP, pass_stop, step_times
 from .moving_steps import delay_of_end, steps_may_move
 from .state import Crossing, State, Trajectory, is_coarse, is_near_stall, resolution
 from .step_size import limited_size, next_size, step_end
-from .stiffness import counted, is_handed_over
+from .stiffness import counted, should_switch_method
 from .tangent_error import judge
 
 MOST_RESTARTS = 200_000
@@ -36,7 +42,7 @@ _HORIZON = 0.02
 """A rise from zero is trusted to last no longer than this share of the span."""
 
 
-class Taken(NamedTuple):
+class AttemptedStep(NamedTuple):
     """A step, whether or not it is accurate. A switch may cut it short of `t1`."""
 
     start: Start
@@ -52,7 +58,7 @@ def _step_to(
     start: Start,
     t1: Lanes,
     tolerance: Tolerance,
-) -> tuple[Taken, Sizes | None]:
+) -> tuple[AttemptedStep, Sizes | None]:
     (position, predictor, _), scheme = state.trajectory, controller.scheme
     if state.tangents is not None and steps_may_move(ivp.model):
         delay = delay_of_end(ivp, position, start, t1, state.history.peak)
@@ -62,83 +68,91 @@ def _step_to(
     model, nodes, size = lax.stop_gradient((ivp.model, times, h))
     control = Control(predictor, state.history, tolerance)
     step = take_step(scheme, model, start, nodes, size, control)
-    course, sizes = Course(step.dense(scheme.rule, model), step.end), None
+    step_values, sizes = StepValues(step.dense(scheme.rule, model), step.end), None
     if state.tangents is not None:
         t0 = ivp.schedule.user_time(position.t, position.passed)
-        course, sizes = differentiable(
+        step_values, sizes = differentiable(
             scheme,
             Inputs(ivp.model, position.point, t0, times[-1], h),
-            course,
+            step_values,
             Setting(
                 start.drift,
-                state.tangents.flooded,
+                state.tangents.out_of_range,
                 tolerance.rtol,
                 step.allowed,
                 state.tangents.noise_left(step.start),
             ),
         )
-    return Taken(start, step._replace(end=course.end), course.dense, t1), sizes
+    return AttemptedStep(
+        start, step._replace(end=step_values.end), step_values.dense, t1
+    ), sizes
 
 
 def _arrive(
-    ivp: IVP, state: State, taken: Taken, crossing: Crossing | None, kept: Array
-) -> tuple[Trajectory, Trouble]:
+    ivp: IVP,
+    state: State,
+    attempted: AttemptedStep,
+    crossing: Crossing | None,
+    kept: Array,
+) -> tuple[Trajectory, Statuses]:
     """Where the step leads, and what is wrong with a dose or an event there."""
-    (position, _, cut), (_, step, dense, t1) = state.trajectory, taken
-    if cut is not None and crossing is not None:
-        return land(Path(ivp, position, t1, dense), step, crossing, cut, kept)
+    (position, _, event_log), (_, step, dense, t1) = state.trajectory, attempted
+    if event_log is not None and crossing is not None:
+        return finish_step(
+            Path(ivp, position, t1, dense), step, crossing, event_log, kept
+        )
     assert step.predictor is not None
-    arrival, trouble = pass_stop(ivp, position._replace(t=t1, point=step.end))
+    arrival, statuses = pass_stop(ivp, position._replace(t=t1, point=step.end))
     predictor = step.predictor.ended_if(arrival.passed > position.passed)
-    return Trajectory(arrival, predictor), trouble
+    return Trajectory(arrival, predictor), statuses
 
 
 def attempt(
     controller: Controller, ivp: IVP, state: State, next_save: Lanes
-) -> tuple[State, Taken]:
+) -> tuple[State, AttemptedStep]:
     """Try one step in the lanes that are running."""
-    (position, predictor, cut), made = state.trajectory, state.running
+    (position, predictor, event_log), made = state.trajectory, state.running
     ivp = ivp.during(position.passed, position.modes)
     # Only `differentiable` and what happens at the step's end have derivatives.
     fixed, (t, point, passed, _) = lax.stop_gradient((ivp, position))
-    plan = Plan(fixed.schedule.direction * state.h, predictor, state.history)
+    plan = StepPlan(fixed.schedule.direction * state.h, predictor, state.history)
     start = start_at(fixed.model, fixed.schedule.user_time(t, passed), point, plan)
     wanted, t1 = step_end(ivp, position, limited_size(fixed, state, start), state.aim)
     h = lax.stop_gradient(t1) - t
     tolerance = _tolerance(fixed, state, start.t, t, lax.stop_gradient(t1), next_save)
-    taken, sizes = _step_to(controller, ivp, state, start, t1, tolerance)
-    step, tangents = lax.stop_gradient(taken.step), None
+    attempted, sizes = _step_to(controller, ivp, state, start, t1, tolerance)
+    step, tangents = lax.stop_gradient(attempted.step), None
 
     ratios = _error_ratios(step)
     ratio = materialize(largest(ratios))
     if state.tangents is not None and sizes is not None:
         tangents = judge(state.tangents, step, sizes, tolerance, made & (ratio <= 1))
         ratio = jnp.maximum(ratio, tangents.ratio)
-    kept, finding, trouble = made & (ratio <= 1), None, step.trouble
+    kept, search, statuses = made & (ratio <= 1), None, step.statuses
     shortest = wanted <= resolution(position.t)
     retry, changed = _for_retry(ivp, state, step, shortest & (ratios > 1))
-    if cut is not None and state.aim is not None:
-        path = Path(ivp, position, taken.t1, taken.dense)
+    if event_log is not None and state.aim is not None:
+        path = Path(ivp, position, attempted.t1, attempted.dense)
         # A step that is to be taken again in y has shown nothing of the switches.
-        finding = examine(
-            path, step, cut, kept | (made & ~changed), kept, state.aim > 0
+        search = locate_event(
+            path, step, event_log, kept | (made & ~changed), kept, state.aim > 0
         )
-        kept = materialize(finding.kept)
+        kept = materialize(search.kept)
         # A step that is kept only for its root is cut before its error counts.
         ratio = jnp.where(kept, jnp.minimum(ratio, 1), ratio)
         # Past a root, the old modes may well drive a component through zero.
-        moot = finding.has_root & (trouble == Status.CROSSES_ZERO)
-        trouble = jnp.where(moot, 0, trouble)
+        moot = search.has_root & (statuses == Status.CROSSES_ZERO)
+        statuses = jnp.where(moot, 0, statuses)
     trajectory, bad_jump = _arrive(
-        ivp, state, taken, finding and finding.crossing, kept
+        ivp, state, attempted, search and search.crossing, kept
     )
     trajectory = choose(kept, trajectory, retry)
 
     # Only what no shorter step can mend ends the solve.
     stalled = shortest & ~changed
-    cause = jnp.maximum(trouble, flag((ratios > 1, Status.STALLED)))
-    cause = jnp.where(stalled | (trouble >= Status.UNDEFINED), cause, 0)
-    trouble = jnp.where(made, jnp.where(kept, bad_jump, cause), state.trouble)
+    cause = jnp.maximum(statuses, flag((ratios > 1, Status.STALLED)))
+    cause = jnp.where(stalled | (statuses >= Status.UNDEFINED), cause, 0)
+    statuses = jnp.where(made, jnp.where(kept, bad_jump, cause), state.statuses)
 
     outcome = step.outcome
     size = next_size(controller.scheme, ivp, state, outcome, h, wanted, ratio, kept)
@@ -148,7 +162,7 @@ def attempt(
         h=jnp.where(made, size, state.h),
         last_ratio=jnp.where(kept, ratio, state.last_ratio),
         worst_ratio=jnp.maximum(state.worst_ratio, jnp.where(kept, ratio, 0)),
-        trouble=trouble,
+        statuses=statuses,
         attempts=state.attempts + made.astype(jnp.int32),
         accepted=state.accepted + kept.astype(jnp.int32),
         stiff_steps=counted(controller, state, outcome, tangents),
@@ -156,12 +170,12 @@ def attempt(
         tangents=tangents and tangents.history(kept),
         aim=state.aim,
     )
-    if finding is not None:
-        new = _aimed(state, new, finding, wanted)
-    if controller.successor is not None:
-        stiff = flag((made & is_handed_over(ivp, new), Status.TOO_STIFF))
-        new = new._replace(trouble=jnp.maximum(trouble, stiff))
-    return new._replace(running=made & _goes_on(ivp, new)), taken
+    if search is not None:
+        new = _aimed(state, new, search, wanted)
+    if controller.stiff_scheme is not None:
+        stiff = flag((made & should_switch_method(ivp, new), Status.TOO_STIFF))
+        new = new._replace(statuses=jnp.maximum(statuses, stiff))
+    return new._replace(running=made & _goes_on(ivp, new)), attempted
 
 
 def _tolerance(
@@ -193,7 +207,7 @@ def _error_ratios(step: Step) -> Vector:
     """Each component's error over its tolerance. The norm is the largest."""
     assert step.allowed is not None
     ratios = step.error / step.allowed
-    failed = (step.trouble > 0) | jnp.isnan(ratios)
+    failed = (step.statuses > 0) | jnp.isnan(ratios)
     return materialize(jnp.where(failed, jnp.inf, ratios))
 
 
@@ -209,7 +223,7 @@ def _for_retry(
     linear = jnp.where(state.running, linear, point.linear)
     changed = largest(linear & ~point.linear)
     position = old.position._replace(point=point._replace(linear=linear))
-    return Trajectory(position, old.predictor.ended_if(changed), old.cut), changed
+    return Trajectory(position, old.predictor.ended_if(changed), old.event_log), changed
 
 
 def _history_after(
@@ -222,29 +236,29 @@ def _history_after(
     if (matrix := new.matrix) is not None:
         matrix = matrix._replace(good=matrix.good & kept & (end.predictor.h > 0))
     peak = history.peak
-    if ivp.schedule.amounts is not None or ivp.model.reactions:
+    if ivp.schedule.amounts is not None or ivp.model.event_actions:
         peak = jnp.maximum(peak, jnp.abs(lax.stop_gradient(end.position.point.scale)))
     decay = jnp.where(state.running & (ratio < _WILD), new.decay, old.decay)
     return history._replace(peak=peak, decay=decay, matrix=matrix)
 
 
-def _aimed(old: State, new: State, finding: Finding, wanted: Lanes) -> State:
+def _aimed(old: State, new: State, search: EventSearch, wanted: Lanes) -> State:
     """The sizes to go on with. Neither a root nor an aim says much about the error."""
     assert old.aim is not None
-    aimed, crossed = old.aim > 0, largest(finding.crossing.lead)
+    aimed, crossed = old.aim > 0, largest(search.crossing.lead)
     h = jnp.where(crossed, jnp.minimum(new.h, jnp.maximum(old.h, wanted)), new.h)
     short = is_near_stall(old.t, old.aim) & (new.accepted > old.accepted)
-    h = jnp.where(aimed & (crossed | short | (finding.aim > 0)), old.h, h)
-    h = jnp.where(finding.swings & (finding.aim > 0), finding.aim, h)
+    h = jnp.where(aimed & (crossed | short | (search.aim > 0)), old.h, h)
+    h = jnp.where(search.swings & (search.aim > 0), search.aim, h)
     # A second miss is the step's own fault.
-    aim = jnp.where(aimed, jnp.minimum(finding.aim, new.h), finding.aim)
+    aim = jnp.where(aimed, jnp.minimum(search.aim, new.h), search.aim)
     return new._replace(h=h, aim=jnp.where(old.running, aim, old.aim))
 
 
 def _goes_on(ivp: IVP, state: State) -> Array:
     assert ivp.max_steps is not None and ivp.steps_per_flip is not None
     most = ivp.max_steps
-    if (cut := state.trajectory.cut) is not None:
-        most += ivp.steps_per_flip * jnp.minimum(cut.timed, MOST_RESTARTS)
-    sound = (largest(state.trouble) == 0) & (state.attempts < most)
+    if (event_log := state.trajectory.event_log) is not None:
+        most += ivp.steps_per_flip * jnp.minimum(event_log.timed, MOST_RESTARTS)
+    sound = (largest(state.statuses) == 0) & (state.attempts < most)
     return sound & state.trajectory.falls_short(ivp.schedule.end)

@@ -10,7 +10,7 @@ from .._step.predictor import Predictor
 from .._step.scheme import Scheme
 from .._xla.lanes import count_lanes, largest
 from .ivp import IVP, begin
-from .state import Cut, State, Trajectory
+from .state import EventLog, State, Trajectory
 from .step_size import first_size
 from .tangent_error import TangentHistory
 
@@ -18,7 +18,7 @@ from .tangent_error import TangentHistory
 @dataclass(frozen=True)
 class Controller:
     scheme: Scheme
-    successor: Scheme | None = None
+    stiff_scheme: Scheme | None = None
     """The implicit scheme that takes over the lanes that turn stiff."""
     with_tangents: bool = False
     """The solve is differentiated in forward mode, and controls that error too."""
@@ -26,24 +26,24 @@ class Controller:
     @property
     def last(self) -> "Controller":
         """The one that ends the solve."""
-        return replace(self, scheme=self.successor or self.scheme, successor=None)
+        return replace(self, scheme=self.stiff_scheme or self.scheme, stiff_scheme=None)
 
     def start(self, ivp: IVP) -> State:
-        position, trouble = begin(ivp, count_lanes(ivp), self.with_tangents)
+        position, statuses = begin(ivp, count_lanes(ivp), self.with_tangents)
         y = lax.stop_gradient(position.point.scale)
-        cut = position.modes and Cut.at_start(position)
+        event_log = position.modes and EventLog.at_start(position)
         zero, count = jnp.zeros_like(y[0]), jnp.zeros(y.shape[1:], jnp.int32)
         return State(
-            trajectory=Trajectory(position, Predictor.cold(y), cut),
+            trajectory=Trajectory(position, Predictor.cold(y), event_log),
             history=History.at_start(y),
             h=zero + lax.stop_gradient(first_size(ivp)),
             last_ratio=zero,
             worst_ratio=zero,
-            trouble=trouble,
+            statuses=statuses,
             attempts=count,
             accepted=count,
             stiff_steps=count,
-            running=(largest(trouble) == 0) & (ivp.schedule.end > 0),
+            running=(largest(statuses) == 0) & (ivp.schedule.end > 0),
             tangents=TangentHistory.at_start(y) if self.with_tangents else None,
-            aim=None if cut is None else zero,
+            aim=None if event_log is None else zero,
         )

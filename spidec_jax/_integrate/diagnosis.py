@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 
-from .._model.status import Status, Trouble, flag
+from .._model.status import Status, Statuses, flag
 from .._step.scheme import Scheme
 from .._xla.lanes import largest
 from .ivp import IVP
@@ -18,12 +18,12 @@ _BUSY = 12
 """With a flip in so many attempts, it is the flips that use up `max_steps`."""
 
 
-def verdict(scheme: Scheme, ivp: IVP, state: State) -> Trouble:
+def final_statuses(scheme: Scheme, ivp: IVP, state: State) -> Statuses:
     """How the solve ended, given its last state."""
-    (_, point, *_), predictor, cut = state.trajectory
+    (_, point, *_), predictor, event_log = state.trajectory
     short, status = (
         state.trajectory.falls_short(ivp.schedule.end),
-        largest(state.trouble),
+        largest(state.statuses),
     )
     stalled = (status == Status.STALLED) | (status == Status.NEWTON_FAILED)
     stalled |= status == Status.NOT_FINITE
@@ -39,11 +39,11 @@ def verdict(scheme: Scheme, ivp: IVP, state: State) -> Trouble:
         # What runs away takes others to zero with it, so it is the cause.
         (vanishing & ~point.is_rescaled & ~largest(runaway), Status.CROSSES_ZERO),
     ]
-    if cut is not None:
+    if event_log is not None:
         spent, many = short & (status == 0), state.attempts // _BUSY
-        cases.append((spent & (cut.flips > many), Status.CHATTERS))
-        cases.append((spent & (cut.firings > many), Status.ENDLESS_EVENTS))
+        cases.append((spent & (event_log.flips > many), Status.CHATTERS))
+        cases.append((spent & (event_log.firings > many), Status.ENDLESS_EVENTS))
     # With adaptive steps, Newton's failure is only one way to stall.
-    failed = state.trouble == Status.NEWTON_FAILED
-    trouble = jnp.where(failed, jnp.int32(Status.STALLED), state.trouble)
-    return jnp.maximum(trouble, flag(*cases))
+    failed = state.statuses == Status.NEWTON_FAILED
+    statuses = jnp.where(failed, jnp.int32(Status.STALLED), state.statuses)
+    return jnp.maximum(statuses, flag(*cases))

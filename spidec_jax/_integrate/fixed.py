@@ -14,7 +14,7 @@ from jaxtyping import Array
 from .._coordinates.point import Rows
 from .._kernel.tables import as_tables
 from .._model.precision import limits_of
-from .._model.status import Status, Trouble, flag
+from .._model.status import Status, Statuses, flag
 from .._step.dense_output import DenseOutput
 from .._step.scheme import Scheme
 from .._step.step import Step, fixed_step
@@ -74,7 +74,7 @@ class _Errors(NamedTuple):
 
     def worst(self) -> Lanes:
         # A component's first step from zero is all error, but of nothing much.
-        size = self.peak + limits_of(self.peak).deep
+        size = self.peak + limits_of(self.peak).underflow_bound
         return largest(jnp.maximum(self.log, self.linear / size))
 
 
@@ -83,22 +83,22 @@ class _State(NamedTuple):
     ticks: Array
     steps: Array
     saved: Array
-    trouble: Trouble
+    statuses: Statuses
     errors: _Errors
 
 
 def run(scheme: Scheme, grid: Grid, progress: Progress | None, ivp: IVP) -> Result:
     schedule = ivp.schedule
-    position, trouble = begin(ivp, count_lanes(ivp))
-    size, lanes = trouble.shape
+    position, statuses = begin(ivp, count_lanes(ivp))
+    size, lanes = statuses.shape
     count = jnp.zeros(lanes, jnp.int32)
     saved = count + schedule.saved_at_start
     zero = jnp.zeros_like(position.point.scale)
-    start = _State(position, count, count, saved, trouble, _Errors(zero, zero, zero))
+    start = _State(position, count, count, saved, statuses, _Errors(zero, zero, zero))
 
     def advance(old: _State) -> tuple[_State, Array | None]:
         position = old.position
-        running = (position.t < schedule.end) & (largest(old.trouble) == 0)
+        running = (position.t < schedule.end) & (largest(old.statuses) == 0)
         tick = (old.ticks + 1).astype(position.t.dtype) * grid.dt
         tick = jnp.where(old.ticks + 1 >= grid.count, schedule.end, tick)
         stop, rounding = (
@@ -112,10 +112,10 @@ def run(scheme: Scheme, grid: Grid, progress: Progress | None, ivp: IVP) -> Resu
         step, start, dense = fixed_step(scheme, now, t, position.point, times, h)
         arrival, bad_dose = pass_stop(ivp, position._replace(t=t1, point=step.end))
 
-        trouble = step.trouble
-        overflow = (trouble == Status.NOT_FINITE) & (h * start.growth > 1)
-        trouble = jnp.maximum(trouble, flag((overflow, Status.BLOW_UP)))
-        kept = materialize(running & (largest(trouble) == 0))
+        statuses = step.statuses
+        overflow = (statuses == Status.NOT_FINITE) & (h * start.growth > 1)
+        statuses = jnp.maximum(statuses, flag((overflow, Status.BLOW_UP)))
+        kept = materialize(running & (largest(statuses) == 0))
         ticks = old.ticks + (
             (t1 >= tick - rounding) & (old.ticks + 1 < grid.count)
         ).astype(jnp.int32)
@@ -128,7 +128,7 @@ def run(scheme: Scheme, grid: Grid, progress: Progress | None, ivp: IVP) -> Resu
             old.errors.after(step),
         )
         new = choose(
-            kept, new, old._replace(trouble=jnp.where(running, trouble, old.trouble))
+            kept, new, old._replace(statuses=jnp.where(running, statuses, old.statuses))
         )
         if not grid.window:
             return new, None
@@ -146,7 +146,7 @@ def run(scheme: Scheme, grid: Grid, progress: Progress | None, ivp: IVP) -> Resu
             rows = rows.at[index, jnp.arange(lanes)].add(values, mode="drop")
         if progress is not None:
             before, after = (s.position.t / schedule.end for s in (old, new))
-            progress(before, after, (after < 1) & (largest(new.trouble) == 0))
+            progress(before, after, (after < 1) & (largest(new.statuses) == 0))
         return (new, rows), None
 
     rows = jnp.zeros((len(schedule.saves), lanes, 2 * size), position.t.dtype)
@@ -159,7 +159,7 @@ def run(scheme: Scheme, grid: Grid, progress: Progress | None, ivp: IVP) -> Resu
     return Result(
         *read_rows(schedule, position.point.row, rows, state.position.point.row, t),
         t,
-        jnp.maximum(state.trouble, flag((t < schedule.end, Status.TOO_MANY_STEPS))),
+        jnp.maximum(state.statuses, flag((t < schedule.end, Status.TOO_MANY_STEPS))),
         state.steps,
         state.steps,
         state.errors.worst(),
@@ -170,7 +170,7 @@ def _rows_within(
     saves: Array, window: int, dense: Callable[[], DenseOutput], old: _State, t1: Lanes
 ) -> tuple[Array, Array]:
     """The next `window` rows, zero unless due before `t1`, and how many are due."""
-    t0, (size, lanes) = old.position.t, old.trouble.shape
+    t0, (size, lanes) = old.position.t, old.statuses.shape
     index = old.saved + jnp.arange(window, dtype=jnp.int32)[:, None]
     times = jnp.take_along_axis(saves, index, axis=0, mode="clip")
     due = times < t1

@@ -13,7 +13,7 @@ from .._coordinates.point import Point, Rows, check_start, point_after, point_at
 from .._model.mode_changes import Place, first_modes
 from .._model.model import Model
 from .._model.sliding import Modes
-from .._model.status import Status, Trouble, flag
+from .._model.status import Status, Statuses, flag
 from .._step.scheme import Scheme, node_times
 from .._xla.lanes import Lanes, Times, Vector, choose, largest, spread, take
 from .schedule import Schedule
@@ -25,7 +25,7 @@ class IVP(NamedTuple):
     model: Model
     y0: Vector
     schedule: Schedule
-    refusal: Int[Array, " lanes"]
+    input_status: Int[Array, " lanes"]
     """What is wrong with the times or the tolerances."""
     rtol: Lanes | None
     atol: Vector | None
@@ -69,10 +69,10 @@ class Ending(NamedTuple):
 
 class Result(NamedTuple):
     ys: Float[Array, "saves size lanes"]
-    deep: Float[Array, "saves size lanes"]
+    log_if_tiny: Float[Array, "saves size lanes"]
     """As in `Rows`."""
     t: Lanes
-    trouble: Trouble
+    statuses: Statuses
     attempts: Int[Array, " lanes"]
     accepted: Int[Array, " lanes"]
     worst_error: Lanes
@@ -81,12 +81,12 @@ class Result(NamedTuple):
     @property
     def outputs(self) -> list[Array]:
         """What has derivatives."""
-        return [self.ys, self.deep, *(self.ending or ())[:1]]
+        return [self.ys, self.log_if_tiny, *(self.ending or ())[:1]]
 
     def with_outputs(self, outputs: Sequence[Array]) -> "Result":
-        ys, deep, *t = outputs
+        ys, log_if_tiny, *t = outputs
         ending = self.ending and self.ending._replace(t=t[0])
-        return self._replace(ys=ys, deep=deep, ending=ending)
+        return self._replace(ys=ys, log_if_tiny=log_if_tiny, ending=ending)
 
     def tangent(self, outputs: Sequence[Array]) -> "Result":
         """From those of its outputs."""
@@ -94,19 +94,19 @@ class Result(NamedTuple):
 
     @property
     def succeeded(self) -> Bool[Array, " lanes"]:
-        return largest(self.trouble) == 0
+        return largest(self.statuses) == 0
 
     @staticmethod
     def blank(ivp: IVP) -> "Result":
         """Zeros of the right shapes and types."""
         rows = jnp.zeros((len(ivp.schedule.saves), *ivp.y0.shape), ivp.y0.dtype)
-        t, trouble = rows[0, 0], rows[0].astype(jnp.int32)
-        count = trouble[0]
-        ending = Ending(t, count, count) if ivp.model.reactions else None
-        return Result(rows, rows, t, trouble, count, count, t, ending)
+        t, statuses = rows[0, 0], rows[0].astype(jnp.int32)
+        count = statuses[0]
+        ending = Ending(t, count, count) if ivp.model.event_actions else None
+        return Result(rows, rows, t, statuses, count, count, t, ending)
 
 
-def begin(ivp: IVP, lanes: int, offset: bool = False) -> tuple[Position, Trouble]:
+def begin(ivp: IVP, lanes: int, offset: bool = False) -> tuple[Position, Statuses]:
     y0 = jnp.broadcast_to(ivp.y0, (len(ivp.y0), lanes))
     zero = jnp.zeros(lanes, y0.dtype)
     point = point_at(ivp.model, y0)
@@ -118,8 +118,8 @@ def begin(ivp: IVP, lanes: int, offset: bool = False) -> tuple[Position, Trouble
         model, at = lax.stop_gradient((ivp.model, Place(t, position.point.scale)))
         modes = model.each_member(first_modes, switches.blank_modes(y0), at)
         position = position._replace(modes=spread(modes, lanes))
-    trouble = jnp.maximum(check_start(ivp.model, y0), bad_dose)
-    return position, jnp.maximum(trouble, ivp.refusal)
+    statuses = jnp.maximum(check_start(ivp.model, y0), bad_dose)
+    return position, jnp.maximum(statuses, ivp.input_status)
 
 
 def step_times(
@@ -130,21 +130,21 @@ def step_times(
     return times, schedule.direction * (t1 - position.t)
 
 
-def pass_stop(ivp: IVP, position: Position) -> tuple[Position, Trouble]:
+def pass_stop(ivp: IVP, position: Position) -> tuple[Position, Statuses]:
     schedule, point = ivp.schedule, position.point
-    trouble = jnp.zeros(point.scale.shape, jnp.int32)
+    statuses = jnp.zeros(point.scale.shape, jnp.int32)
     if schedule.stops is None:
-        return position, trouble
+        return position, statuses
     due = take(schedule.stops, position.passed) <= position.t
     if schedule.amounts is not None:
         amount = jnp.where(due, take(schedule.amounts, position.passed), 0)
         y = point.y + amount
-        trouble = flag((due & (check_start(ivp.model, y) > 0), Status.BAD_DOSE))
-        stays_deep = point.is_rescaled & (amount == 0)
+        statuses = flag((due & (check_start(ivp.model, y) > 0), Status.BAD_DOSE))
+        stays_rescaled = point.is_rescaled & (amount == 0)
         offset = None if point.offset is None else point.offset + amount
-        point = point_after(ivp.model, point, y, stays_deep, due, offset)
+        point = point_after(ivp.model, point, y, stays_rescaled, due, offset)
     passed = position.passed + due.astype(jnp.int32)
-    return position._replace(point=point, passed=passed), trouble
+    return position._replace(point=point, passed=passed), statuses
 
 
 def read_rows(

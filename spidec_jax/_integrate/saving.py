@@ -8,7 +8,7 @@ from jaxtyping import Array, Int
 
 from .._coordinates.point import Rows
 from .._xla.lanes import Lanes, anywhere, before_transposing, take
-from .attempt import Taken
+from .attempt import AttemptedStep
 from .schedule import Schedule
 
 
@@ -39,11 +39,16 @@ def blank_table(schedule: Schedule, y: Array) -> Rows | None:
 
 
 def save(
-    saves: Array, taken: Taken, t0: Lanes, t1: Lanes, table: Rows | None, at: Cursor
+    saves: Array,
+    attempted: AttemptedStep,
+    t0: Lanes,
+    t1: Lanes,
+    table: Rows | None,
+    at: Cursor,
 ) -> tuple[Rows | None, Cursor]:
     """Fill the rows from `t0` to `t1`. With no `table`, only pass them."""
     lane, last = jnp.arange(t0.shape[0], dtype=jnp.int32), len(saves) - 1
-    h = jnp.where(taken.t1 > t0, taken.t1 - t0, 1)
+    h = jnp.where(attempted.t1 > t0, attempted.t1 - t0, 1)
 
     def is_due(t: Lanes) -> Array:
         """Rows at the last time are read from the last state."""
@@ -52,8 +57,8 @@ def save(
     def write(carry: tuple) -> tuple:
         table, saved, row, t = carry
         if table is not None:
-            like = Rows(*[taken.dense.start.scale] * 2)
-            values = before_transposing(lambda: taken.dense.row((t - t0) / h), like)
+            like = Rows(*[attempted.dense.start.scale] * 2)
+            values = before_transposing(lambda: attempted.dense.row((t - t0) / h), like)
             # A lane with nothing due writes to a row that is written again later.
             table = Rows._make(
                 rows.at[lane, row].set(

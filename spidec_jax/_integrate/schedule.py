@@ -61,21 +61,21 @@ def make_schedule(
     direction = _direction(ts)
     saves = direction * (ts - ts[0])
     unsorted = ~jnp.isfinite(ts).all() | (jnp.diff(direction * ts) < 0).any()
-    refusal = flag((unsorted, Status.BAD_TIMES))
+    input_status = flag((unsorted, Status.BAD_TIMES))
     schedule = Schedule(ts[0], direction, saves, (saves <= 0).sum(dtype=jnp.int32))
     if jump_ts is None and doses is None:
-        return add_lane(schedule), refusal
+        return add_lane(schedule), input_status
 
     edges, events = None, [] if jump_ts is None else [direction * jump_ts]
     if doses is not None and doses.durations is not None:
         edges = Edges.of(doses, ts[0], direction)
         bad = ~is_duration(doses.durations).all()
-        refusal = jnp.maximum(refusal, flag((bad, Status.BAD_DURATION)))
+        input_status = jnp.maximum(input_status, flag((bad, Status.BAD_DURATION)))
     if doses is not None:
         events.insert(0, direction * doses.times if edges is None else edges.times)
     times = jnp.concatenate([*events, jnp.full(1, jnp.inf, ts.dtype)])
-    refusal = jnp.maximum(
-        refusal, flag((jnp.isnan(times).any(), Status.BAD_EVENT_TIMES))
+    input_status = jnp.maximum(
+        input_status, flag((jnp.isnan(times).any(), Status.BAD_EVENT_TIMES))
     )
     times = jnp.where(times < direction * ts[0], jnp.inf, times)
     # Merge events that coincide on the solver's clock, so that no step is empty.
@@ -100,7 +100,7 @@ def make_schedule(
             doses.amounts, slot[: len(doses.times)], len(slot)
         )
         schedule = schedule._replace(amounts=amounts)
-    return add_lane(schedule), refusal
+    return add_lane(schedule), input_status
 
 
 def _direction(ts: Array) -> Array:

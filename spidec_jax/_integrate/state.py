@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Int
 
 from .._model.precision import limits_of
 from .._model.sliding import Modes
-from .._model.status import Status, Trouble
+from .._model.status import Status, Statuses
 from .._step.history import History
 from .._step.predictor import Predictor
 from .._xla.lanes import Lanes, Vector, largest
@@ -33,7 +33,7 @@ class Crossing(NamedTuple):
     """The time has the derivative of a root."""
     onto: Vector
     modes: Modes
-    """These two are as in `Turn`."""
+    """These two are as in `ModeChange`."""
 
     @staticmethod
     def blank(start: Position) -> "Crossing":
@@ -43,7 +43,7 @@ class Crossing(NamedTuple):
         return Crossing(zero, zero, none, none, none[0], onto, start.modes)
 
 
-class Cut(NamedTuple):
+class EventLog(NamedTuple):
     """What the switches did to the last step, and their tally."""
 
     crossing: Crossing
@@ -51,20 +51,20 @@ class Cut(NamedTuple):
     timed: Int[Array, " lanes"]
     """Those among the flips whose switch reads only t."""
     last_flip: Lanes
-    restless: Int[Array, " lanes"]
+    instant_flips: Int[Array, " lanes"]
     """Flips in a row between which hardly any time has passed."""
     firings: Int[Array, " lanes"]
     ended_by: Int[Array, " lanes"]
 
     @staticmethod
-    def at_start(start: Position) -> "Cut":
+    def at_start(start: Position) -> "EventLog":
         zero = jnp.zeros_like(start.passed)
-        return Cut(
+        return EventLog(
             crossing=Crossing.blank(start),
             flips=zero,
             timed=zero,
             last_flip=jnp.zeros_like(start.t),
-            restless=zero,
+            instant_flips=zero,
             firings=zero,
             ended_by=zero - 1,
         )
@@ -75,12 +75,14 @@ class Trajectory(NamedTuple):
 
     position: Position
     predictor: Predictor
-    cut: Cut | None = None
+    event_log: EventLog | None = None
 
     def falls_short(self, end: Lanes) -> Array:
         """Is there still a way to go?"""
         short = self.position.t < end
-        return short if self.cut is None else short & (self.cut.ended_by < 0)
+        return (
+            short if self.event_log is None else short & (self.event_log.ended_by < 0)
+        )
 
 
 class State(NamedTuple):
@@ -91,7 +93,7 @@ class State(NamedTuple):
     last_ratio: Lanes
     worst_ratio: Lanes
     """Of an accepted step's error to its tolerance."""
-    trouble: Trouble
+    statuses: Statuses
     attempts: Int[Array, " lanes"]
     accepted: Int[Array, " lanes"]
     stiff_steps: Int[Array, " lanes"]
@@ -99,19 +101,22 @@ class State(NamedTuple):
     running: Bool[Array, " lanes"]
     tangents: TangentHistory | None
     aim: Lanes | None
-    """As in `Finding`, if there are switches."""
+    """As in `EventSearch`, if there are switches."""
 
     @property
     def t(self) -> Lanes:
         return self.trajectory.position.t
 
-    def taken_over(self, due: Array) -> "State":
+    def after_method_switch(self, due: Array) -> "State":
         """Running again, in the lanes `due` where an explicit scheme gave up."""
-        status, (position, predictor, cut) = largest(self.trouble), self.trajectory
+        status, (position, predictor, event_log) = (
+            largest(self.statuses),
+            self.trajectory,
+        )
         again = due & (status > 0) & (status < Status.UNDEFINED)
         return self._replace(
-            trajectory=Trajectory(position, predictor.ended_if(again), cut),
-            trouble=jnp.where(again, 0, self.trouble),
+            trajectory=Trajectory(position, predictor.ended_if(again), event_log),
+            statuses=jnp.where(again, 0, self.statuses),
             running=self.running | again,
         )
 

@@ -47,11 +47,11 @@ _HELD = 1.5
 
 
 def first_size(ivp: IVP) -> Lanes:
-    share = _WARY_START if ivp.model.has_curved_margins else 1
+    share = _WARY_START if ivp.model.has_nonlinear_switches else 1
     return ivp.schedule.end * (share / _FIRST_STEPS)
 
 
-def cold_reach(ivp: IVP) -> Lanes:
+def first_step_e_folds(ivp: IVP) -> Lanes:
     """E-folds that a step may span with no predictor, which leaves it order four."""
     assert ivp.rtol is not None
     return 2 * jnp.sqrt(jnp.sqrt(ivp.rtol))
@@ -62,7 +62,7 @@ def limited_size(ivp: IVP, state: State, start: Start) -> Lanes:
     assert ivp.max_dt is not None
     # A cold step goes by the fastest decline. Fast *rises* are no guide: they are
     # mostly inflow into a nearly empty compartment.
-    decline = largest(-ivp.schedule.direction * start.growth) / cold_reach(ivp)
+    decline = largest(-ivp.schedule.direction * start.growth) / first_step_e_folds(ivp)
     hasty = (state.trajectory.predictor.h == 0) & (decline * state.h > 1)
     h = jnp.where(hasty, jnp.maximum(1 / decline, _MAX_COLD_CUT * state.h), state.h)
     if ivp.model.reads_time:
@@ -111,7 +111,7 @@ def next_size(
     factor = jnp.exp(jnp.where(continues, change, room)).astype(h.dtype)
     least = jnp.where(last_h > 0, _MAX_SHRINK, jnp.full_like(h, _MAX_COLD_SHRINK))
     most = _MAX_STIFF_GROWTH if scheme.is_stiff else _MAX_GROWTH
-    most = _WARY_GROWTH if ivp.model.has_curved_margins else most
+    most = _WARY_GROWTH if ivp.model.has_nonlinear_switches else most
     factor = jnp.clip(factor, least, most)
     if outcome.iterations is not None:
         factor = jnp.where(kept, _for_newton(outcome, factor), factor)

@@ -36,7 +36,7 @@ def looks_stiff(state: State) -> Array:
     return state.stiff_steps >= _RUN
 
 
-def is_handed_over(ivp: IVP, state: State) -> Array:
+def should_switch_method(ivp: IVP, state: State) -> Array:
     """Would the implicit solver reach the next stop sooner?"""
     (t, _, passed, _), predictor, _ = state.trajectory
     far = ivp.schedule.next_stop(passed) - t > _WORTHWHILE * predictor.h

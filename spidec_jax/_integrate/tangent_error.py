@@ -10,12 +10,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from .._coordinates.choice import is_newborn
+from .._coordinates.choice import has_left_zero
 from .._coordinates.point import Point
 from .._model.precision import finite_or_zero, limits_of
 from .._step.step import Step
 from .._step.tolerance import SIGNED_FLOOR, Tolerance
-from .._step.variational.equation import effort_ratio, is_flooded
+from .._step.variational.equation import effort_ratio, is_out_of_range
 from .._step.variational.refinement import MOST_ROUNDS
 from .._step.variational.tangent import Sizes
 from .._xla.autodiff import over_directions
@@ -33,7 +33,7 @@ class TangentHistory(NamedTuple):
 
     peak: Vector
     """Of |dy|."""
-    flooded: Mask
+    out_of_range: Mask
     noise: Vector
     additive: Mask
     """The last step's `Sizes.noise`, and the coordinates that it is in."""
@@ -41,10 +41,10 @@ class TangentHistory(NamedTuple):
     @staticmethod
     def at_start(y: Vector) -> "TangentHistory":
         zero, none = jnp.zeros_like(y), jnp.zeros(y.shape, bool)
-        return TangentHistory(peak=zero, flooded=none, noise=zero, additive=none)
+        return TangentHistory(peak=zero, out_of_range=none, noise=zero, additive=none)
 
     def noise_left(self, start: Point) -> Vector:
-        same = (start.linear | self.flooded) == self.additive
+        same = (start.linear | self.out_of_range) == self.additive
         return jnp.where(same, _NOISE_KEPT * self.noise, 0)
 
 
@@ -65,7 +65,11 @@ def judge(
     """Only in the `sound` lanes are the values good enough to show anything."""
     assert step.history is not None and step.allowed is not None
     start, limits, rtol = step.start, limits_of(sizes.last), tolerance.rtol
-    additive, y0, y1 = start.linear | past.flooded, jnp.abs(start.y), abs(step.end.y)
+    additive, y0, y1 = (
+        start.linear | past.out_of_range,
+        jnp.abs(start.y),
+        abs(step.end.y),
+    )
     dy0 = sizes.first * jnp.where(additive, 1, y0)
     dy1 = sizes.last * jnp.where(additive, 1, y1)
     peak = materialize(jnp.maximum(past.peak, jnp.maximum(dy0, dy1)))
@@ -77,13 +81,15 @@ def judge(
     relative = jnp.where(additive, sizes.last / y1, sizes.last)
     # f sees a rescaled component lifted, and so would overrate a tangent that matters.
     shows = start.is_rescaled & (relative * start.scale > limits.eps * most)
-    flooded = is_flooded(relative, jnp.where(shows, 1, own)) & (sizes.last != 0)
-    overflows = sound & flooded & ~additive
+    out_of_range = is_out_of_range(relative, jnp.where(shows, 1, own)) & (
+        sizes.last != 0
+    )
+    overflows = sound & out_of_range & ~additive
 
     size = jnp.maximum(sizes.first, sizes.last)
     # What leaves zero has the same relative error at any step size, but is diluted.
-    dilution = jnp.where(is_newborn(sizes.first, size), tolerance.ahead, 1)
-    shared = jnp.where(flooded | (y1 == 0), most, common * step.history.peak)
+    dilution = jnp.where(has_left_zero(sizes.first, size), tolerance.ahead, 1)
+    shared = jnp.where(out_of_range | (y1 == 0), most, common * step.history.peak)
     floor = jnp.where(
         additive, peak + SIGNED_FLOOR * shared, own + SIGNED_FLOOR * common
     )
@@ -100,6 +106,6 @@ def judge(
     return TangentError(
         ratio=materialize(ratio),
         is_stiff=rounds >= _STIFF_ROUNDS,
-        if_kept=TangentHistory(peak, flooded, noise, additive),
-        if_rejected=past._replace(flooded=past.flooded | overflows),
+        if_kept=TangentHistory(peak, out_of_range, noise, additive),
+        if_rejected=past._replace(out_of_range=past.out_of_range | overflows),
     )

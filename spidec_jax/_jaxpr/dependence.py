@@ -16,7 +16,7 @@ import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn
 
 from .._xla.products import Axes
-from .interpreter import ELEMENTWISE, apply, calls_out, result_type, walk
+from .interpreter import ELEMENTWISE, apply, calls_out, interpret, result_type
 from .rearranging import REARRANGING, rearranged
 
 _INDEXED = {
@@ -44,7 +44,7 @@ def sources_of(jaxpr: Jaxpr, constants: Sequence[Any]) -> list[int]:
     y = _Node(np.array([1 << k for k in range(size)], object))
     inputs = [*map(_constant, constants), _Node(None), y]
     with jax.ensure_compile_time_eval():
-        results = walk(jaxpr, inputs, _rule, _constant, keep_derivatives=False)
+        results = interpret(jaxpr, inputs, _rule, _constant, keep_derivatives=False)
     pairs = zip(results, jaxpr.outvars, strict=True)
     return [x for node, var in pairs for x in _sources(node, var).ravel()]
 

@@ -18,7 +18,7 @@ from jaxtyping import Array
 
 from .._xla.primitive import define
 from .._xla.settings import solver_settings
-from .interpreter import apply, calls_out, walk
+from .interpreter import apply, calls_out, interpret
 from .traits import Traits, input_traits, is_singular, result_traits, traits_of
 
 _NUDGE = 0.4
@@ -39,7 +39,7 @@ def with_finite_slopes(jaxpr: Jaxpr, *inputs: Array) -> list[Array]:
         y = lax.stop_gradient(inputs[-1])
         nudged = jnp.where(y == 0, float(jnp.finfo(y.dtype).tiny) ** _NUDGE, y)
         nodes[-1] = nodes[-1]._replace(nudged=nudged)
-    return [x.value for x in walk(jaxpr, nodes, _rule, _Node)]
+    return [x.value for x in interpret(jaxpr, nodes, _rule, _Node)]
 
 
 def slope(equation: JaxprEqn, operands: Sequence, index: int) -> Array:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn
 
-from .interpreter import ELEMENTWISE, result_type, walk
+from .interpreter import ELEMENTWISE, interpret, result_type
 from .rearranging import REARRANGING, rearranged
 
 _LONGEST = 10_000
@@ -88,7 +88,7 @@ def graph_of(jaxpr: Jaxpr) -> Graph:
         results = _in_scalars(equation, values, types[-1].dtype, tasks)
         return _operation(equation, values, tasks) if results is None else results
 
-    outputs = walk(jaxpr, inputs, rule, lambda x: Whole(False, constant=x))
+    outputs = interpret(jaxpr, inputs, rule, lambda x: Whole(False, constant=x))
     count = sum(isinstance(x, Formula) for x in tasks)
     uses = collections.Counter(id(x) for task in tasks for x in sources(task))
     uses.update(id(x) for x in _sources_of(outputs))

@@ -30,7 +30,7 @@ ELEMENTWISE = frozenset(
 CONTRACTIONS = frozenset({"dot_general", "conv_general_dilated"})
 
 
-def walk(
+def interpret(
     jaxpr: Jaxpr,
     inputs: Sequence[T],
     rule: Callable[[JaxprEqn, list[T]], list[T]],
@@ -55,7 +55,7 @@ def walk(
         name, params = equation.primitive.name, equation.params
         if name in calls and params.get("name", "") not in whole:
             inner = params[calls[name]]
-            results = walk_into(
+            results = interpret_inner(
                 inner, operands, rule, constant, keep_derivatives, whole
             )
         else:
@@ -64,7 +64,7 @@ def walk(
     return read(jaxpr.outvars)
 
 
-def walk_into(
+def interpret_inner(
     inner: Any,
     operands: Sequence[T],
     rule: Callable[[JaxprEqn, list[T]], list[T]],
@@ -72,10 +72,10 @@ def walk_into(
     keep_derivatives: bool = True,
     whole: Container[str] = (),
 ) -> list[T]:
-    """`walk`, for the program of a call, a branch or a loop, which has constants."""
+    """`interpret`, for the program of a call, a branch or a loop, which has constants."""
     inputs = [*map(constant, getattr(inner, "consts", ())), *operands]
     jaxpr = without_constants(inner) if hasattr(inner, "consts") else inner
-    return walk(jaxpr, inputs, rule, constant, keep_derivatives, whole)
+    return interpret(jaxpr, inputs, rule, constant, keep_derivatives, whole)
 
 
 def result_type(equation: JaxprEqn) -> ShapedArray:

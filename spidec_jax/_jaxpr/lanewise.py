@@ -16,7 +16,7 @@ from jaxtyping import Array
 
 from .._xla.lanes import concatenated, count_lanes
 from .._xla.products import MOST_TERMS, Axes, leading, product
-from .interpreter import apply, result_type, walk
+from .interpreter import apply, interpret, result_type
 
 
 class _Value(NamedTuple):
@@ -31,7 +31,7 @@ def on_lanes(jaxpr: Jaxpr, inputs: Sequence[Array]) -> list[Array]:
     values = [
         _Value(x[..., 0]) if x.shape[-1] == 1 else _Value(x, True) for x in inputs
     ]
-    results = walk(jaxpr, values, functools.partial(_rule, lanes), _Value)
+    results = interpret(jaxpr, values, functools.partial(_rule, lanes), _Value)
     return [_in_every_lane(x, lanes) for x in results]
 
 

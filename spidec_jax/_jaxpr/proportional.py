@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn
 
-from .interpreter import walk
+from .interpreter import interpret
 from .rearranging import REARRANGING, rearranged
 
 _LARGEST = 1024
@@ -26,7 +26,7 @@ def is_proportional(jaxpr: Jaxpr) -> bool:
         return False
     own = np.array([1 << k for k in range(size)], object)
     inputs = [*[_NONE] * (len(jaxpr.invars) - 1), own]
-    results = walk(jaxpr, inputs, _rule, lambda _: _NONE, keep_derivatives=False)
+    results = interpret(jaxpr, inputs, _rule, lambda _: _NONE, keep_derivatives=False)
     factors = np.concatenate([x.ravel() for x in map(_whole, results, jaxpr.outvars)])
     return bool((factors[:size] & own).all())
 

@@ -11,7 +11,7 @@ from jaxtyping import Array
 
 from .._xla.sparse_product import sparse_product
 from .finite_slopes import slope
-from .interpreter import CONTRACTIONS, MOVES, SUMS, apply, walk, walk_into
+from .interpreter import CONTRACTIONS, MOVES, SUMS, apply, interpret, interpret_inner
 
 _CANCELLING = {"cos", "log", "sin", "tan"}
 """These have zeros away from zero, where their argument's rounding is all there is."""
@@ -39,7 +39,7 @@ def with_term_sizes(jaxpr: Jaxpr, *inputs: Array) -> list[Array]:
     """The results of f(..., t, y), and then their rounding errors over eps."""
     *constants, t, y = inputs
     nodes = [*map(_constant, constants), _Node(t, True, jnp.abs(t)), _Node(y, True)]
-    results = walk(jaxpr, nodes, _rule, _constant, keep_derivatives=False)
+    results = interpret(jaxpr, nodes, _rule, _constant, keep_derivatives=False)
     return [x.value for x in results] + [x.size for x in results]
 
 
@@ -48,7 +48,7 @@ def with_inherited_rounding(jaxpr: Jaxpr, *inputs: Array) -> list[Array]:
     *constants, t, y, terms = inputs
     nodes = [_Node(t, True, jnp.abs(t)), _Node(y, True, terms)]
     nodes = [*map(_constant, constants), *nodes]
-    results = walk(jaxpr, nodes, _rule, _constant, keep_derivatives=False)
+    results = interpret(jaxpr, nodes, _rule, _constant, keep_derivatives=False)
     return [x.size for x in results]
 
 
@@ -71,7 +71,9 @@ def _rule(equation: JaxprEqn, nodes: list[_Node]) -> list[_Node]:
 
 def _in_branches(branches: Sequence[Any], nodes: list[_Node]) -> list[_Node]:
     def run(branch: Any) -> list[tuple[Any, Array]]:
-        results = walk_into(branch, nodes[1:], _rule, _constant, keep_derivatives=False)
+        results = interpret_inner(
+            branch, nodes[1:], _rule, _constant, keep_derivatives=False
+        )
         return [(x.value, x.size) for x in results]
 
     results = lax.switch(nodes[0].value, [functools.partial(run, x) for x in branches])

@@ -6,7 +6,7 @@ import operator
 
 from jax.extend.core import Jaxpr, JaxprEqn
 
-from .interpreter import CONTRACTIONS, MOVES, SUMS, walk
+from .interpreter import CONTRACTIONS, MOVES, SUMS, interpret
 
 
 class Traits(enum.Flag):
@@ -41,7 +41,9 @@ _MULTIPLYING = {"div", "integer_pow", "mul", "square"}
 
 def traits_of(jaxpr: Jaxpr) -> Traits:
     """Of the results of a program whose last inputs are t and y."""
-    results = walk(jaxpr, input_traits(jaxpr), result_traits, lambda _: Traits.NONE)
+    results = interpret(
+        jaxpr, input_traits(jaxpr), result_traits, lambda _: Traits.NONE
+    )
     return _all(results)
 
 

@@ -17,7 +17,7 @@ from .arrays import Stored, Value, index, literal, loaded
 from .graph import Graph, Scalar, Scalars, constant
 from .launch import checked_platform, launch
 from .limits import CannotFuse
-from .scalarise import Replay
+from .scalarise import Scalariser
 from .tables import TABLE
 
 
@@ -35,7 +35,7 @@ def in_kernel(
     program = jax.make_jaxpr(fn)(*types)
     inside, after = _split(pruned(without_constants(program)))
 
-    replay, inputs = Replay(), {}
+    scalariser, inputs = Scalariser(), {}
     given: list[Value] = [literal(x, jax.typeof(x).dtype) for x in program.consts]
     for x, like in zip(operands, types, strict=True):
         stored = Stored.new(like.dtype, like.shape)
@@ -45,13 +45,13 @@ def in_kernel(
     results: dict[Any, Stored] = {}
     for equation in inside.eqns:
         if equation.primitive is TABLE:
-            known[equation.outvars[0]] = _zeros(replay.graph, result_type(equation))
+            known[equation.outvars[0]] = _zeros(scalariser.graph, result_type(equation))
         else:
-            replay.step(equation, known)
+            scalariser.step(equation, known)
         # At once, or they would hold registers all through the loops that follow.
         for x in filter(inside.outvars.__contains__, equation.outvars):
-            results[x] = _in_memory(replay.graph, known[x], x.aval)
-    written = launch(platform, replay.graph.statements, inputs, members)
+            results[x] = _in_memory(scalariser.graph, known[x], x.aval)
+    written = launch(platform, scalariser.graph.statements, inputs, members)
 
     def lanes(variable: Any) -> Array:
         x, dtype = results[variable], variable.aval.dtype

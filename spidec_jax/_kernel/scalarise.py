@@ -11,6 +11,7 @@ from jax.extend.core import JaxprEqn, Literal
 
 from .._jaxpr.interpreter import result_type
 from .._jaxpr.rearranging import REARRANGING, rearranged
+from .._xla.lanes import ANYWHERE
 from .._xla.primitive import DEFINITIONS
 from .._xla.products import Axes
 from .._xla.versions import expansion, without_constants
@@ -44,7 +45,7 @@ _CALLS = {
 }
 
 
-class Replay:
+class Scalariser:
     def __init__(self) -> None:
         self.graph = Graph()
         self._traces: dict[Any, Any] = {}
@@ -73,11 +74,9 @@ class Replay:
         name, params, graph = equation.primitive.name, equation.params, self.graph
         load = functools.partial(arrays.loaded, graph)
         if name in _CALLS:
-            inner = params[_CALLS[name]]
-            results = self.run(inner, args)
-            if name == "custom_vmap_call" and _name_of(inner) == "anywhere":
-                return each(graph.highest, results[0])
-            return results
+            return self.run(params[_CALLS[name]], args)
+        if equation.primitive is ANYWHERE:
+            return each(graph.highest, *args)
         if name in REARRANGING:
             if len(args) == 1 and isinstance(x := args[0], Stored):
                 return [Stored(x.buffer, y) for y in rearranged(equation, [x.rows])]
@@ -224,10 +223,6 @@ def _read(known: dict[Any, Value], atoms: Sequence[Any]) -> list[Value]:
         literal(x.val, x.aval.dtype) if isinstance(x, Literal) else known[x]  # pyright: ignore[reportAttributeAccessIssue]
         for x in atoms
     ]
-
-
-def _name_of(program: Any) -> str:
-    return without_constants(program).debug_info.func_name
 
 
 def _whole_number(x: np.ndarray) -> int | None:

@@ -26,14 +26,19 @@ def apply(matrix: Array, vector: Array) -> Array:
     return functools.reduce(operator.add, terms)
 
 
-def invert(matrix: Square) -> Square:
+def invert(matrix: Square, skip_zero_pivots: bool = False) -> Square:
     """Gauss-Jordan elimination without pivoting.
 
     The matrices here are shifted Jacobians of kinetics, or positive definite.
     Without row exchanges the result does not depend on the components' units, and
     its structural zeros are exact, so that an empty compartment stays empty.
+
+    With `skip_zero_pivots`, an unknown whose pivot is zero is left out with its
+    equation: its row and its column of the result are zero.
     """
-    return (_invert_by_blocks if matrix.shape[-2] > _BLOCK else _eliminate)(matrix)
+    if matrix.shape[-2] > _BLOCK and not skip_zero_pivots:
+        return _invert_by_blocks(matrix)
+    return _eliminate(matrix, skip_zero_pivots)
 
 
 def solve_by_columns(columns: Square, b: Array) -> Array:
@@ -56,7 +61,7 @@ def solve_by_columns(columns: Square, b: Array) -> Array:
     return lax.fori_loop(0, 2, refine, jnp.zeros_like(b))
 
 
-def _eliminate(matrix: Square) -> Square:
+def _eliminate(matrix: Square, skip_zero_pivots: bool = False) -> Square:
     size = matrix.shape[-2]
     rows = jnp.arange(size)[:, None, None]
     columns = jnp.arange(size)[:, None]
@@ -64,7 +69,10 @@ def _eliminate(matrix: Square) -> Square:
     def eliminate(k: Array, a: Square) -> Square:
         row = lax.dynamic_slice_in_dim(a, k, 1, axis=-3)
         column = lax.dynamic_slice_in_dim(a, k, 1, axis=-2)
-        reciprocal = 1 / lax.dynamic_slice_in_dim(row, k, 1, axis=-2)
+        pivot = lax.dynamic_slice_in_dim(row, k, 1, axis=-2)
+        if skip_zero_pivots:
+            pivot = jnp.where(pivot == 0, jnp.inf, pivot)
+        reciprocal = 1 / pivot
         row = jnp.where(columns == k, 1, row) * reciprocal
         others = jnp.where(columns == k, 0, a) - column * row
         return materialize(jnp.where(rows == k, row, others))

@@ -64,7 +64,7 @@ class Event(eqx.Module):
         self.when, self.then, self.direction = when, then, int(direction)
 
 
-class Reaction(eqx.Module):
+class EventAction(eqx.Module):
     """What the solver keeps of an event. Its condition is one of the switches."""
 
     then: Traced | None
@@ -101,7 +101,7 @@ def condition_of(event: Event, index: int, t: Array, y: PyTree, args: Any) -> Ar
     return leaves[0].reshape(())
 
 
-def reaction_to(event: Event, index: int, args: Any, layout: Layout) -> Reaction:
+def action_of(event: Event, index: int, args: Any, layout: Layout) -> EventAction:
     time = jax.ShapeDtypeStruct((), layout.dtype)
     state = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
 
@@ -120,6 +120,6 @@ def reaction_to(event: Event, index: int, args: Any, layout: Layout) -> Reaction
             "difference, or an inequality: for t == 10, write t - 10 or t >= 10."
         )
     is_truth = jax.eval_shape(when, time, state).dtype == bool
-    return Reaction(
+    return EventAction(
         event.then and Traced.of(then, time, state), event.direction or int(is_truth)
     )

@@ -22,7 +22,7 @@ class Place(NamedTuple):
     y: Array
 
 
-class Turn(NamedTuple):
+class ModeChange(NamedTuple):
     modes: Modes
     flipped: Array
     """The switches on the surface that was reached."""
@@ -36,47 +36,51 @@ def first_modes(hybrid: Hybrid, modes: Modes, at: Place) -> Modes:
     return modes._replace(held=hybrid.natural_modes(*at))
 
 
-def floors_below(margin: Array, band: Array) -> Array:
+def floors_below(switch_value: Array, band: Array) -> Array:
     """Below its floor, a switch takes its natural mode."""
-    return jnp.where(margin > band, jnp.inf, margin - band)
+    return jnp.where(switch_value > band, jnp.inf, switch_value - band)
 
 
-def pressures(hybrid: Hybrid, modes: Modes, at: Place, direction: Array) -> Array:
-    """`Slide.pressure`, for each switch that slides. It ends if one is negative."""
+def approach_speeds(hybrid: Hybrid, modes: Modes, at: Place, direction: Array) -> Array:
+    """`Slide.approach_speed`, for each switch that slides. It ends if one is negative."""
     assert modes.surface is not None
-    pressure = direction * hybrid.slide(modes, *at).pressure
+    approach_speed = direction * hybrid.slide(modes, *at).approach_speed
     members = hybrid.members(modes.surface)
-    return jnp.where(members[None], pressure[:, :, None], 0).sum(axis=1)
+    return jnp.where(members[None], approach_speed[:, :, None], 0).sum(axis=1)
 
 
-def reread(hybrid: Hybrid, modes: Modes, before: Place, after: Place) -> Modes:
+def modes_after_jump(
+    hybrid: Hybrid, modes: Modes, before: Place, after: Place
+) -> Modes:
     """After a dose, an event or a jump in time."""
-    margin = hybrid.gauge(modes.held, *before).margin
+    switch_value = hybrid.read_switches(modes.held, *before).switch_value
     band = hybrid.band(modes.held, *before)
-    return _settled(hybrid, modes, margin, band, False, after)
+    return _settled(hybrid, modes, switch_value, band, False, after)
 
 
 def _settled(
     hybrid: Hybrid,
     modes: Modes,
-    margin: Array,
+    switch_value: Array,
     band: Array,
     forced: Array | bool,
     at: Place,
 ) -> Modes:
     """With new modes for the switches whose margins have jumped, unless `forced`."""
-    floors = jnp.where(forced, -jnp.inf, floors_below(margin, band))
+    floors = jnp.where(forced, -jnp.inf, floors_below(switch_value, band))
     if modes.surface is None:
-        return modes._replace(held=hybrid.gauge(modes.held, *at, floors).used)
+        return modes._replace(held=hybrid.read_switches(modes.held, *at, floors).used)
     sliding = (modes.surface > 0) & ~jnp.asarray(forced)
-    now = hybrid.gauge(modes.held, *at, jnp.where(sliding, -jnp.inf, floors)).margin
-    off = sliding & (jnp.abs(now - margin) > band)
+    now = hybrid.read_switches(
+        modes.held, *at, jnp.where(sliding, -jnp.inf, floors)
+    ).switch_value
+    off = sliding & (jnp.abs(now - switch_value) > band)
     floors = jnp.where(off, jnp.inf, jnp.where(sliding, -jnp.inf, floors))
-    used = hybrid.gauge(modes.held, *at, floors).used
+    used = hybrid.read_switches(modes.held, *at, floors).used
     return Modes(used, modes.other, jnp.where(off, 0, modes.surface))
 
 
-def turn(
+def change_modes(
     events: int,
     hybrid: Hybrid,
     modes: Modes,
@@ -84,19 +88,21 @@ def turn(
     at: Place,
     y: Array,
     direction: Array,
-) -> Turn:
+) -> ModeChange:
     """At the root of the `lead` switch. f is called at `y`, which is not negative."""
-    held, gauge = modes.held, hybrid.gauge(modes.held, *at)
+    held, reading = modes.held, hybrid.read_switches(modes.held, *at)
     band = hybrid.band(held, *at)
     sliding = jnp.zeros_like(lead) if modes.surface is None else modes.surface > 0
     group = lead | (
-        _on_same_surface(hybrid, held, lead, gauge.margin, band, at) & ~sliding
+        _on_same_surface(hybrid, held, lead, reading.switch_value, band, at) & ~sliding
     )
-    floors = jnp.where(sliding, -jnp.inf, floors_below(gauge.margin, band))
+    floors = jnp.where(sliding, -jnp.inf, floors_below(reading.switch_value, band))
 
     def side(flipped: Array) -> tuple[Array, Array]:
-        chosen = jnp.where(flipped, gauge.across, held)
-        used = hybrid.gauge(chosen, *at, jnp.where(flipped, -jnp.inf, floors)).used
+        chosen = jnp.where(flipped, reading.across, held)
+        used = hybrid.read_switches(
+            chosen, *at, jnp.where(flipped, -jnp.inf, floors)
+        ).used
         value = hybrid.value(modes._replace(held=used), at.t, y)
         velocity = direction * hybrid.velocity(value, y)
         return velocity, _of(lead, hybrid.slopes(held, *at, direction, velocity))
@@ -105,7 +111,7 @@ def turn(
     velocities, (slope, past_lead, past_group) = jax.vmap(side)(sides)
     # An event could take the state away before the others have had their turn.
     flipped = jnp.where((past_lead < 0) & (events == 0), lead, group)
-    new, onto = modes._replace(held=jnp.where(flipped, gauge.across, held)), 0 * y
+    new, onto = modes._replace(held=jnp.where(flipped, reading.across, held)), 0 * y
     if modes.surface is not None:
         jumps = group & jnp.asarray(hybrid.programs.jumps & hybrid.programs.on_state)
         members = hybrid.members(modes.surface)
@@ -120,8 +126,8 @@ def turn(
         joining = slides & jumps
         number = _of(free, 1 + places)
         new = Modes(
-            jnp.where(flipped & ~joining, gauge.across, held),
-            jnp.where(joining, gauge.across, modes.other),  # pyright: ignore[reportArgumentType]
+            jnp.where(flipped & ~joining, reading.across, held),
+            jnp.where(joining, reading.across, modes.other),  # pyright: ignore[reportArgumentType]
             jnp.where(joining, number, modes.surface),
         )
         change = (velocities[2] - velocities[0]) / (past_group - slope)
@@ -129,8 +135,8 @@ def turn(
         new, flipped = _released(
             hybrid, modes, lead, Place(at.t, y), direction, new, flipped
         )
-    settled = _settled(hybrid, new, gauge.margin, band, flipped, at)
-    return Turn(settled, flipped, slope, onto)
+    settled = _settled(hybrid, new, reading.switch_value, band, flipped, at)
+    return ModeChange(settled, flipped, slope, onto)
 
 
 def _released(
@@ -146,7 +152,7 @@ def _released(
     held, other, surface = modes
     assert other is not None and surface is not None
     leaving = (surface > 0) & (surface == _of(lead, surface))
-    near, far = pressures(hybrid, modes, at, direction)
+    near, far = approach_speeds(hybrid, modes, at, direction)
     freed = Modes(
         jnp.where(leaving & (far < near), other, held),
         other,
@@ -167,14 +173,21 @@ def rebound(
     """An event that turns the state back on its surface has not been crossed."""
     held, t = modes.held, before.t
     velocity = direction * hybrid.velocity(hybrid.value(modes, t, y), y)
-    most = jnp.abs(hybrid.gauge(held, *before).margin) + hybrid.band(held, *before)
-    near = hybrid.gauge(held, t, y).margin <= most
+    most = jnp.abs(hybrid.read_switches(held, *before).switch_value) + hybrid.band(
+        held, *before
+    )
+    near = hybrid.read_switches(held, t, y).switch_value <= most
     back = hybrid.slopes(held, t, y, direction, velocity) < 0
     return modes._replace(held=jnp.where(fired & near & back, -held, held))
 
 
 def _on_same_surface(
-    hybrid: Hybrid, held: Array, lead: Array, margin: Array, band: Array, at: Place
+    hybrid: Hybrid,
+    held: Array,
+    lead: Array,
+    switch_value: Array,
+    band: Array,
+    at: Place,
 ) -> Array:
     """The switches in y whose margins are a multiple of the lead's, to first order."""
     on_state = jnp.asarray(hybrid.programs.on_state)
@@ -185,7 +198,7 @@ def _on_same_surface(
     ratio = first / _of(lead, first)
     expected = ratio * _of(lead, second)
     parallel = jnp.abs(second - expected) <= limits_of(at.y).eps ** 0.7 * jnp.abs(first)
-    apart = jnp.abs(margin - ratio * _of(lead, margin))
+    apart = jnp.abs(switch_value - ratio * _of(lead, switch_value))
     close = apart <= band + ratio * _of(lead, band)
     return on_state & (on_state & lead).any() & (ratio > 0) & parallel & close
 

@@ -20,13 +20,13 @@ from .._linalg.sparsity import Sparsity
 from .._xla.lanes import Lanes, Mask, Stages, Vector, add_lane
 from .._xla.settings import runs_eagerly
 from .args import in_state_order
-from .events import Event, Reaction, condition_of, reaction_to
+from .events import Event, EventAction, action_of, condition_of
 from .hints import call_preconditioner, call_with_hints
 from .labels import is_labelled
 from .layout import Layout, is_number_list
 from .precision import limits_of
 from .sliding import Modes
-from .switches import Switches, Unfollowed
+from .switches import LazySwitches, Switches
 
 T = TypeVar("T")
 
@@ -67,28 +67,28 @@ class Model(eqx.Module):
     per_capita: bool = eqx.field(static=True)
     traits: Traits = eqx.field(static=True)
     sparsity: Sparsity = eqx.field(static=True)
-    reactions: tuple[Reaction, ...] = ()
+    event_actions: tuple[EventAction, ...] = ()
     switches: Switches | None = eqx.field(static=True, default=None)
     guarded: tuple[bool, ...] | None = eqx.field(static=True, default=None)
     """The components that a jump or an event reads, which may catch them at zero."""
-    has_loose_jumps: bool = eqx.field(static=True, default=False)
+    has_unlocated_jumps: bool = eqx.field(static=True, default=False)
     """f has more than are followed."""
     is_proportional: bool = eqx.field(static=True, default=False)
     """Each rate is its own y times a finite one. Nothing then flows into a component
     or out of an empty one, and log y serves all that are positive."""
     constants: list[Array] | None = None
     """Those of f as written, while `field` is held in some modes."""
-    unfollowed: Unfollowed | None = eqx.field(static=True, default=None)
+    lazy_switches: LazySwitches | None = eqx.field(static=True, default=None)
     """If steps do not end at switches, what finds them for a derivative."""
 
     def with_switches(self) -> tuple["Model", bool]:
-        """For `each_member`, if they are `unfollowed`; and whether any are missed."""
-        if self.unfollowed is None:
+        """For `each_member`, if they are `lazy_switches`; and whether any are missed."""
+        if self.lazy_switches is None:
             return self, False
-        switches, loose = self.unfollowed.switches
-        whole = replace(self.unfollowed.field, constants=self.field.constants)
+        switches, unlocated = self.lazy_switches.switches
+        whole = replace(self.lazy_switches.field, constants=self.field.constants)
         constants = with_tables(whole, switches and switches.programs).constants
-        return replace(self, switches=switches, constants=constants), loose
+        return replace(self, switches=switches, constants=constants), unlocated
 
     def during(
         self, inflow: Vector | None, modes: Modes | None, sliding: bool
@@ -121,7 +121,7 @@ class Model(eqx.Module):
         return self.is_proportional and self.signed is None and self.guarded is None
 
     @property
-    def has_curved_margins(self) -> bool:
+    def has_nonlinear_switches(self) -> bool:
         return self.switches is not None and self.switches.programs.curved
 
     @property
@@ -208,9 +208,9 @@ def trace_model(
         whole = Traced.eager(field, settings)
     else:
         whole = Traced.of(field, time, state, settings=settings)
-    held, loose = None, False
+    held, unlocated = None, False
     if extras.follows_switches and not callable(whole.program):
-        held, loose = hold(whole.program, len(extras.events), positive is None)
+        held, unlocated = hold(whole.program, len(extras.events), positive is None)
         whole = with_tables(whole, held)
     switches = held and Switches.of(held, whole, per_capita)
     traced = whole.first_results(len(layout.shapes)) if extras.events else whole
@@ -225,14 +225,14 @@ def trace_model(
         per_capita,
         traits,
         _sparsity(layout.size, whole.sources, switches),
-        tuple(reaction_to(x, k, args, layout) for k, x in enumerate(extras.events)),
+        tuple(action_of(x, k, args, layout) for k, x in enumerate(extras.events)),
         switches,
         None if per_capita else _guarded(layout.size, switches, len(extras.events)),
-        loose,
+        unlocated,
         per_capita or _is_proportional(traced, traits),
-        unfollowed=None
+        lazy_switches=None
         if extras.follows_switches or whole.is_eager
-        else Unfollowed(replace(whole, constants=[]), positive is None, per_capita),
+        else LazySwitches(replace(whole, constants=[]), positive is None, per_capita),
     )
 
 

@@ -14,7 +14,7 @@ class Limits(NamedTuple):
     """The least normal number."""
     floor: float
     """f never sees a positive component below this, so f / y stays finite."""
-    deep: float
+    underflow_bound: float
     """Below this a component is kept as an exponent, and lifted for f to see."""
     negligible: float
     """Lifted components stay a `gap` below this."""
@@ -45,7 +45,7 @@ _DOUBLE = Limits(
     eps=2.0**-52,
     tiny=2.0**-1022,
     floor=math.exp(-660),
-    deep=math.exp(-600),
+    underflow_bound=math.exp(-600),
     negligible=math.exp(-100),
     gap=40.0,
     ceiling=1e300,
@@ -56,7 +56,7 @@ _SINGLE = Limits(
     eps=2.0**-23,
     tiny=2.0**-126,
     floor=math.exp(-70),
-    deep=math.exp(-55),
+    underflow_bound=math.exp(-55),
     negligible=math.exp(-26),
     gap=14.0,
     ceiling=1e35,

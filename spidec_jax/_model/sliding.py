@@ -17,10 +17,12 @@ from jaxtyping import Array, Int
 
 from .._jaxpr.programs import run
 from .._jaxpr.rounding_error import with_term_sizes
-from .._jaxpr.switches.locking import Gauge, Held, mode_type
+from .._jaxpr.switches.locking import Held, SwitchReading, mode_type
+from .._linalg.dense import invert
+from .._xla.lanes import add_lane, drop_lane
 from .precision import finite_or_zero, limits_of
 
-_OVERDRAWN = 1.0
+_SHARE_OVERSHOOT = 1.0
 """A step that passes the end of sliding takes the shares this far beyond 0 and 1."""
 
 
@@ -37,7 +39,7 @@ class Modes(NamedTuple):
 class Slide(NamedTuple):
     value: Array
     """That of f."""
-    pressure: Array
+    approach_speed: Array
     """For each surface, how fast the held side and the other approach it."""
 
 
@@ -52,25 +54,33 @@ class Hybrid(NamedTuple):
     levels: np.ndarray
     """For each switch, the component that it reads, if that is the only one; or -1."""
 
-    def gauge(
+    def read_switches(
         self, held: Array, t: Array, y: Array, floors: Array | None = None
-    ) -> Gauge:
-        return Gauge(*run(self.programs.gauge, *self._inputs(held, t, y, floors)))
+    ) -> SwitchReading:
+        return SwitchReading(
+            *run(self.programs.read_switches, *self._inputs(held, t, y, floors))
+        )
 
     def natural_modes(self, t: Array, y: Array) -> Array:
         """Those that f as written is in."""
         count = len(self.programs.jumps)
         held, floors = jnp.zeros(count, mode_type(y)), jnp.full(count, jnp.nan, y.dtype)
-        return self.gauge(held, t, y, floors).used
+        return self.read_switches(held, t, y, floors).used
 
     def band(self, held: Array, t: Array, y: Array) -> Array:
         """How far rounding can move each margin."""
-        results = with_term_sizes(self.programs.gauge, *self._inputs(held, t, y, None))
-        return limits_of(y).rounding * finite_or_zero(results[len(Gauge._fields)])
+        results = with_term_sizes(
+            self.programs.read_switches, *self._inputs(held, t, y, None)
+        )
+        return limits_of(y).rounding * finite_or_zero(
+            results[len(SwitchReading._fields)]
+        )
 
     def slopes(self, held: Array, t: Array, y: Array, dt: Array, dy: Array) -> Array:
         """Of the margins."""
-        return jax.jvp(lambda t, y: self.gauge(held, t, y).margin, (t, y), (dt, dy))[1]
+        return jax.jvp(
+            lambda t, y: self.read_switches(held, t, y).switch_value, (t, y), (dt, dy)
+        )[1]
 
     def velocity(self, value: Array, y: Array) -> Array:
         return y * value if self.per_capita else value
@@ -100,16 +110,16 @@ class Hybrid(NamedTuple):
         Off its surface, the state has one side's f for a moment, and not their mix.
         """
         assert modes.surface is not None
-        margin = self.gauge(modes.held, t, y).margin
+        switch_value = self.read_switches(modes.held, t, y).switch_value
         off = jnp.where(
-            self.members(modes.surface), margin - lax.stop_gradient(margin), 0
+            self.members(modes.surface),
+            switch_value - lax.stop_gradient(switch_value),
+            0,
         )
         constants, *place = lax.stop_gradient((self.constants, t, y))
         values, slopes = self._replace(constants=constants)._sides(modes, *place)
-        inverse = jax.vmap(_solved, (None, 0))(
-            (slopes[1:] - slopes[:1]).T, _identity(self.surfaces).astype(y.dtype)
-        )
-        times = -(inverse * off.sum(axis=1)[:, None]).sum(axis=0)
+        inverse = _inverse((slopes[1:] - slopes[:1]).T)
+        times = -(inverse * off.sum(axis=1)[None]).sum(axis=1)
         jumps = self.velocity(values[1:] - values[:1], place[1][None])
         return (times[:, None] * jumps).sum(axis=0)
 
@@ -117,12 +127,17 @@ class Hybrid(NamedTuple):
         """f, and how fast it moves each surface: as held, and with each one flipped."""
         held, other, surface = modes
         assert other is not None and surface is not None
-        members, margin = self.members(surface), self.gauge(held, t, y).margin
-        floors = jnp.where(surface > 0, -jnp.inf, lax.stop_gradient(margin))
+        members, switch_value = (
+            self.members(surface),
+            self.read_switches(held, t, y).switch_value,
+        )
+        floors = jnp.where(surface > 0, -jnp.inf, lax.stop_gradient(switch_value))
 
         def side(flipped: Array) -> tuple[Array, Array]:
             # What reads a flipped switch may be on another branch there.
-            used = self.gauge(jnp.where(flipped, other, held), t, y, floors).used
+            used = self.read_switches(
+                jnp.where(flipped, other, held), t, y, floors
+            ).used
             value = self.held_value(used, t, y)
             slopes = self.slopes(held, t, y, jnp.ones_like(t), self.velocity(value, y))
             return value, jnp.where(members, slopes[None], 0).sum(axis=1)
@@ -134,8 +149,8 @@ class Hybrid(NamedTuple):
         surface, (values, slopes) = modes.surface, self._sides(modes, t, y)
         assert surface is not None
         effects = slopes[1:] - slopes[:1]
-        shares = _solved(effects.T, -slopes[0])
-        shares = jnp.clip(shares, -_OVERDRAWN, 1 + _OVERDRAWN)[:, None]
+        shares = -(_inverse(effects.T) * slopes[:1]).sum(axis=1)
+        shares = jnp.clip(shares, -_SHARE_OVERSHOOT, 1 + _SHARE_OVERSHOOT)[:, None]
         jumps = values[1:] - values[:1]
         value = values[0] + (shares * jumps).sum(axis=0)
         # What is held at a level stays exactly there. Even a tiny share errs by eps.
@@ -159,15 +174,6 @@ def _identity(size: int) -> Array:
     return index(0) == index(1)
 
 
-def _solved(matrix: Array, b: Array) -> Array:
-    """By Gauss-Jordan. An unknown with no effect on its own equation is zero."""
-    rows, own = jnp.concatenate([matrix, b[:, None]], axis=1), _identity(len(b))
-
-    def eliminate(rows: Array, here: Array) -> tuple[Array, None]:
-        row = jnp.where(here[:, None], rows, 0).sum(axis=0)
-        column = jnp.where(here[None], rows[:, :-1], 0).sum(axis=1)
-        pivot = jnp.where(here, column, 0).sum()
-        row = jnp.where(pivot != 0, row / jnp.where(pivot != 0, pivot, 1), 0)[None]
-        return jnp.where(here[:, None], row, rows - column[:, None] * row), None
-
-    return lax.scan(eliminate, rows, own)[0][:, -1]
+def _inverse(matrix: Array) -> Array:
+    """A surface that no switch slides on has a zero pivot, and gets zeros."""
+    return drop_lane(invert(add_lane(matrix), skip_zero_pivots=True))

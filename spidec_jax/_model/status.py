@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, Int
 from .._xla.lanes import anywhere
 from .layout import Layout
 
-Trouble = Int[Array, "size lanes"]
+Statuses = Int[Array, "size lanes"]
 """A `Status` for each component."""
 
 
@@ -32,7 +32,7 @@ class Status(enum.IntEnum):
     UNDEFINED = enum.auto()
     CHATTERS = enum.auto()
     ENDLESS_EVENTS = enum.auto()
-    LOST_IN_TROUGH = enum.auto()
+    UNDERFLOW = enum.auto()
     NOT_CONSERVED = enum.auto()
     CROSSES_ZERO = enum.auto()
     # From here on, the input is at fault.
@@ -92,7 +92,7 @@ MESSAGES = {
         "the model's signs and parameters, or stop earlier. With fixed steps, dt "
         "may be too large."
     ),
-    Status.LOST_IN_TROUGH: (
+    Status.UNDERFLOW: (
         "At t = {time}, {name} depends on a value that fell below the float range, "
         "and f is not linear in that value. In float32, use float64: "
         "jax.config.update('jax_enable_x64', True). Otherwise make its logarithm the "

@@ -22,7 +22,7 @@ from .sliding import Hybrid, Modes
 
 T = TypeVar("T")
 
-LOOSE_JUMPS = (
+UNLOCATED_JUMPS = (
     "f has more comparisons than the solver follows, or some that it cannot. If f "
     "jumps at one of them, the derivative leaves out the share of that jump. Write a "
     "kink with jnp.maximum or jnp.minimum, and a jump as a steep jax.nn.sigmoid."
@@ -43,15 +43,15 @@ class Switches:
     @staticmethod
     def of(held: Held, like: Traced, per_capita: bool) -> "Switches":
         field = Traced(held.field, [], like.vectorises).with_compact_form()
-        gauge = Traced(held.gauge, [], like.vectorises)
+        reading = Traced(held.read_switches, [], like.vectorises)
         traits = like.traits
         if not held.curved:
             traits = traits & ~(Traits.TIME | Traits.THRESHOLD) | field.traits
         if Traits.SINGULAR in traits:
-            field, gauge = (x.rewritten(with_finite_slopes) for x in (field, gauge))
+            field, reading = (x.rewritten(with_finite_slopes) for x in (field, reading))
         # These are called only at a flip, or while sliding.
         seldom = field.for_use(Use.SELDOM).program
-        programs = held._replace(field=seldom, gauge=gauge.program)
+        programs = held._replace(field=seldom, read_switches=reading.program)
         return Switches(programs, field, per_capita, traits)
 
     @property
@@ -70,7 +70,9 @@ class Switches:
     @functools.cached_property
     def sources(self) -> list[int]:
         """For each switch, the components that its margin reads, as bits."""
-        return Traced(self.programs.gauge, [], True).unknown_sources()[: self.count]
+        return Traced(self.programs.read_switches, [], True).unknown_sources()[
+            : self.count
+        ]
 
     def blank_modes(self, y: Array) -> Modes:
         zero = jnp.zeros((self.count, y.shape[-1]), mode_type(y))
@@ -140,7 +142,7 @@ class Switches:
 
 
 @dataclass(frozen=True, eq=False)
-class Unfollowed:
+class LazySwitches:
     """The switches of f, found when first asked for. Only a derivative asks."""
 
     field: Traced
@@ -153,7 +155,7 @@ class Unfollowed:
         """And whether f has jumps beside those."""
         assert not callable(self.field.program)
         try:
-            held, loose = hold(self.field.program, 0, self.unsigned)
+            held, unlocated = hold(self.field.program, 0, self.unsigned)
         except ValueError:  # They are in a long loop.
             return None, True
-        return held and Switches.of(held, self.field, self.per_capita), loose
+        return held and Switches.of(held, self.field, self.per_capita), unlocated

@@ -47,7 +47,7 @@ class RowDerivatives:
         lanes = count_lanes((x, directions, w))
 
         def gradient(ivp: IVP) -> tuple[list[Array], Array]:
-            ivp = ivp._replace(refusal=spread(ivp.refusal, lanes))
+            ivp = ivp._replace(input_status=spread(ivp.input_status, lanes))
             inputs, fixed = split(ivp, wanted[: len(jax.tree.leaves(ivp))])
             found, sound = pull_back(controller, inputs, fixed, w)
             return jax.tree.leaves(found), sound
@@ -62,10 +62,14 @@ class RowDerivatives:
     ) -> list[Array]:
         ivp, succeeded = self.structure.unflatten(x)
         # What has failed is not solved again.
-        refusal = jnp.where(succeeded, ivp.refusal, jnp.int32(Status.UNDEFINED))
+        input_status = jnp.where(
+            succeeded, ivp.input_status, jnp.int32(Status.UNDEFINED)
+        )
 
         def run(x: list[Array]) -> tuple[list[Array], Array]:
-            return fn(self.structure.unflatten(x).ivp._replace(refusal=refusal))
+            return fn(
+                self.structure.unflatten(x).ivp._replace(input_status=input_status)
+            )
 
         values, sound = along(run, x, directions)
         one = checked_derivative(succeeded & ~sound, ivp.y0.dtype, self.throw)

@@ -19,7 +19,13 @@ from .._integrate.controller import Controller
 from .._integrate.ivp import IVP, Result, moved_by, split
 from .._kernel.limits import CannotFuse
 from .._xla.settings import solver_settings
-from .tangents import Jacobian, basis, count_inputs, warn_of_loose_jumps, with_slopes
+from .tangents import (
+    Jacobian,
+    basis,
+    count_inputs,
+    warn_of_unlocated_jumps,
+    with_slopes,
+)
 
 _MOST_INPUTS = 64
 """Time and memory grow with their number, and an adjoint's do not."""
@@ -42,7 +48,7 @@ def fused_solve(
     @solver_settings()
     def _(primals: tuple[IVP], tangents: tuple[IVP]) -> tuple[Result, Result]:
         (ivp,), (tangent,) = primals, tangents
-        warn_of_loose_jumps(ivp)
+        warn_of_unlocated_jumps(ivp)
         wanted = moved_by(ivp, tangent)
         inputs = split(ivp, wanted)[0]
         if (count := count_inputs(inputs)) > _MOST_INPUTS:

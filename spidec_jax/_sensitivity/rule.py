@@ -19,7 +19,7 @@ from .._integrate.ivp import IVP, Result, moved_by, split
 from .._integrate.progress import Progress
 from .._xla.settings import solver_settings
 from .directional import RowDerivatives, Solved
-from .tangents import Jacobian, are_few, basis, suits_tangents, warn_of_loose_jumps
+from .tangents import Jacobian, are_few, basis, suits_tangents, warn_of_unlocated_jumps
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ class AdaptiveSolve:
         @solver_settings()
         def _(primals: tuple[IVP], tangents: tuple[IVP]) -> tuple[Result, Result]:
             (ivp,), (tangent,) = primals, tangents
-            warn_of_loose_jumps(ivp)
+            warn_of_unlocated_jumps(ivp)
             wanted = moved_by(ivp, tangent)
             dear = self.controller.scheme.is_stiff and not self.forward
             if are_few(tangent, dear) and (self.forward or suits_tangents(wanted, ivp)):

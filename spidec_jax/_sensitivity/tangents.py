@@ -18,8 +18,8 @@ from jax import lax
 from jaxtyping import Array, Float, PyTree
 
 from .._integrate.ivp import IVP, Result, split
-from .._model.switches import LOOSE_JUMPS
-from .._xla.autodiff import forward_primitives
+from .._jaxpr.linearise import forward_primitives
+from .._model.switches import UNLOCATED_JUMPS
 
 _MOST_INPUTS, _MOST_DEAR = 12, 4
 """Past about this many tangents, the adjoint is the quicker; or past the second, if
@@ -100,9 +100,9 @@ def suits_tangents(wanted: list[bool], ivp: IVP) -> bool:
     return used is not None and not used & _INFINITE_SLOPES
 
 
-def warn_of_loose_jumps(ivp: IVP) -> None:
-    if ivp.model.has_loose_jumps:
-        warnings.warn(LOOSE_JUMPS, RuntimeWarning, stacklevel=1)
+def warn_of_unlocated_jumps(ivp: IVP) -> None:
+    if ivp.model.has_unlocated_jumps:
+        warnings.warn(UNLOCATED_JUMPS, RuntimeWarning, stacklevel=1)
 
 
 def _unit(x: Array) -> Array:

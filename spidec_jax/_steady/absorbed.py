@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._jaxpr.interpreter import ELEMENTWISE, MOVES, apply, walk
+from .._jaxpr.interpreter import ELEMENTWISE, MOVES, apply, interpret
 from .._jaxpr.programs import equations
 
 _FOLLOWED = (ELEMENTWISE | MOVES | {"jit", "custom_jvp_call", "iota"}) | set(
@@ -26,7 +26,7 @@ def adds_in_pairs(program: Any) -> bool:
 
 def with_absorbed(program: Any, *inputs: Array) -> list[Array]:
     """The results, and then what exact additions would add to each."""
-    nodes = walk(
+    nodes = interpret(
         program, list(map(_Node, inputs)), _rule, _Node, keep_derivatives=False
     )
     return [x.value for x in nodes] + [

@@ -203,7 +203,9 @@ def _polish(
 
         def is_within(move: State, share: Array | float, most: Array) -> Array:
             allowed = share * size + jnp.minimum(noise, most * peak)
-            allowed += jnp.where(gone, near * peak, jnp.where(y == 0, limits.deep, 0))
+            allowed += jnp.where(
+                gone, near * peak, jnp.where(y == 0, limits.underflow_bound, 0)
+            )
             return (jnp.abs(move) <= allowed).all()
 
         move = linear.step(linear.value, product(linear.weights, old.anchor - y))

@@ -104,7 +104,7 @@ def _stretch(problem: Problem, old: _Search) -> _Search:
     failure = _failure(Outcome(*solution._report), old.found.outcome, peak)
     outcome = choose(solution.success, outcome, failure)
     # A new solve would take a component in a trough for empty, or lose its digits.
-    sunk = ~problem.signed & (course.y < limits_of(ts).deep)
+    sunk = ~problem.signed & (course.y < limits_of(ts).underflow_bound)
     sunk &= (log_ys[-1] > -jnp.inf) | (y0 > 0)
     return _Search(
         Found(rest.y, outcome, rest.t, peak, absent, rest.pinned, rest.isolated, steps),

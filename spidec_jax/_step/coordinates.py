@@ -7,7 +7,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .._coordinates.choice import flooded, is_newborn, needs_y, smoother_in_y
+from .._coordinates.choice import (
+    has_left_zero,
+    is_production_dominated,
+    needs_y,
+    smoother_in_y,
+)
 from .._coordinates.point import Point
 from .._coordinates.quotients import inverse
 from .._coordinates.underflow import has_no_digits
@@ -34,7 +39,7 @@ _EXTREME, _UNCHANGED = 100.0, 1.5
 Within the second factor, a probe has left a per-capita rate as it was."""
 
 
-def _runs_out(model: Model, start: Start, h: Lanes, control: Control) -> Mask:
+def _is_depleted(model: Model, start: Start, h: Lanes, control: Control) -> Mask:
     """Is it negligible, and gone sooner than time can resolve?"""
     tolerance = control.tolerance
     fall = -h * start.value * (start.y if model.per_capita else 1)
@@ -43,9 +48,9 @@ def _runs_out(model: Model, start: Start, h: Lanes, control: Control) -> Mask:
     return gone & (start.y <= negligible) & ~start.point.is_rescaled
 
 
-def emptied(model: Model, start: Start, h: Lanes, control: Control) -> Start:
+def depleted(model: Model, start: Start, h: Lanes, control: Control) -> Start:
     """Without what runs out. One that a switch reads must be seen to pass zero."""
-    gone = _runs_out(model, start, h, control)
+    gone = _is_depleted(model, start, h, control)
     if model.guarded is not None:
         gone &= ~model.guards
     scale, value = (jnp.where(gone, 0, x) for x in (start.y, start.value))
@@ -60,14 +65,14 @@ def at_start(
     model, start, h = lax.stop_gradient((model, start, h))
     growth, point = h * start.growth, start.point
     linear = needs_y(model, start.y, growth < 0, control and control.history.peak)
-    linear |= start.losses.dropped & has_no_digits(start.y)
+    linear |= start.underflows.dropped & has_no_digits(start.y)
     if control is not None and model.guarded is not None:
-        linear |= _runs_out(model, start, h, control)
+        linear |= _is_depleted(model, start, h, control)
 
     def without_history() -> Mask:
         # From zero it fills in y until it first declines. Sooner would cost the order.
-        filling = point.linear & ~point.is_rescaled & ~(growth < 0)
-        return filling | _is_flooded(scheme, model, start, growth)
+        leaving_zero = point.linear & ~point.is_rescaled & ~(growth < 0)
+        return leaving_zero | _starts_production_dominated(scheme, model, start, growth)
 
     if control is None or not scheme.is_tuned:
         return linear | without_history()
@@ -86,19 +91,21 @@ def at_start(
     )
 
 
-def _is_flooded(scheme: Scheme, model: Model, start: Start, growth: Vector) -> Mask:
+def _starts_production_dominated(
+    scheme: Scheme, model: Model, start: Start, growth: Vector
+) -> Mask:
     """One call tells inflow from self-driven growth, which log y takes exactly.
 
     Shrink the fast risers, and see whether f shrinks with them.
     """
-    unbounded, lifted = limits_of(growth).unbounded, start.point.is_rescaled
+    unbounded, rescaled = limits_of(growth).unbounded, start.point.is_rescaled
     if model.is_proportional:
-        return jnp.zeros_like(lifted)
+        return jnp.zeros_like(rescaled)
     # An outflow that does not shrink with y empties it in finite time.
-    emptying = lifted & (growth < -unbounded)
-    if scheme.flooding is None:
+    emptying = rescaled & (growth < -unbounded)
+    if scheme.production_threshold is None:
         return emptying
-    rising = ~start.point.linear & ~lifted & (growth > scheme.flooding)
+    rising = ~start.point.linear & ~rescaled & (growth > scheme.production_threshold)
     shrink = jnp.where(rising, 2 + growth, 1)
     change = jnp.abs(
         model(start.t, start.y / shrink, Use.SELDOM) * shrink / start.value
@@ -145,13 +152,17 @@ def for_next(
     allowed: Vector,
     control: Control,
 ) -> tuple[Mask, Mask, Predictor]:
-    """`Point.linear` and `Point.filling` at the step's end `y`, and the prediction."""
+    """`Point.linear` and `Point.leaving_zero` at the step's end `y`, and the prediction."""
     (model, start, linear, _, h), limits = equations, limits_of(y)
     before, increment = start.y, outcome.increment
-    filling = (start.point.filling | is_newborn(before, y)) & linear & (increment >= 0)
+    leaving_zero = (
+        (start.point.leaving_zero | has_left_zero(before, y))
+        & linear
+        & (increment >= 0)
+    )
     always = (y == 0) | (model.signed is not None and model.signed)
     if not scheme.is_tuned:
-        return linear, filling | always, control.predictor._replace(h=jnp.abs(h))
+        return linear, leaving_zero | always, control.predictor._replace(h=jnp.abs(h))
 
     def predictor(rates: Rates) -> Predictor:
         return Predictor.of(scheme.rule, rates, equations.drift, jnp.abs(h))
@@ -166,8 +177,8 @@ def for_next(
     rtol, atol, *_ = control.tolerance
     diluted = allowed > 2 * (rtol * y + atol + noise)
     # A rise through the bottom of the range takes some e-folds to show what it is.
-    unknown = y < limits.deep * math.exp(limits.gap)
-    chosen |= filling & (diluted | unknown | (y < atol))
+    unknown = y < limits.underflow_bound * math.exp(limits.gap)
+    chosen |= leaving_zero & (diluted | unknown | (y < atol))
     chosen &= linear | ~(start.point.is_rescaled | (increment < -limits.gap))
     chosen |= needs_y(model, y, increment < 0, control.history.peak)
     if control.as_fixed is not None:
@@ -175,7 +186,7 @@ def for_next(
     chosen = materialize(chosen)
     rates = choose(chosen == linear, outcome.rates, other.rates)
     rates = rates._replace(rest=materialize(rates.rest))
-    return chosen, (filling & chosen) | always, predictor(rates)
+    return chosen, (leaving_zero & chosen) | always, predictor(rates)
 
 
 def for_retry(
@@ -187,7 +198,7 @@ def for_retry(
     """
     first, rest = outcome.rates
     tiny = start.scale < limits_of(most).eps ** 0.5 * most
-    fed = tiny & ~start.linear & (flooded(start, first, rest) | stuck)
+    fed = tiny & ~start.linear & (is_production_dominated(start, first, rest) | stuck)
     # A lifted component is tried in y only once.
     return jnp.where(start.is_rescaled, fed, point.linear | fed)
 

@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array
 
 from .._coordinates.conservation import Weights, restore_totals
-from .._coordinates.point import Point, Rows, above_zero, clip, is_overdrawn
+from .._coordinates.point import Point, Rows, above_zero, clip, is_wrongly_negative
 from .._model.model import Model
 from .._model.precision import limits_of
 from .._xla.fusion import materialize
@@ -58,15 +58,17 @@ class DenseOutput(NamedTuple):
         start, tau = self.start, clip(tau, 0.0, 1.0)
         increment, offset = self.increment_to(tau), self.offset_at(tau)
         y = materialize(self._y(increment, offset))
-        deep = ~start.linear & (y < limits_of(y).deep)
+        tiny = ~start.linear & (y < limits_of(y).underflow_bound)
 
         def log_y() -> Vector:
             log_y = start._replace(offset=None).log_y + increment
-            return jnp.where(deep, log_y + offset * (1 / limits_of(y).deep), 0)
+            return jnp.where(
+                tiny, log_y + offset * (1 / limits_of(y).underflow_bound), 0
+            )
 
-        return Rows(y, lax.cond(anywhere(deep), log_y, lambda: jnp.zeros_like(y)))
+        return Rows(y, lax.cond(anywhere(tiny), log_y, lambda: jnp.zeros_like(y)))
 
-    def gauged(self, tau: Lanes, free: Mask | None) -> Vector:
+    def for_switches(self, tau: Lanes, free: Mask | None) -> Vector:
         """y as switches read it, also a little past the end.
 
         What log y steps is never zero, and what is `free` may pass below it.
@@ -123,7 +125,7 @@ class Samples(NamedTuple):
             increment = whole - tau * drift
             y = states_at(start, increment, start.linear, signed)
             # What has run out leaves a trace, at which the slope of a root is huge.
-            gone = start.linear & is_overdrawn(start.scale + increment, signed)
+            gone = start.linear & is_wrongly_negative(start.scale + increment, signed)
             y += dense.offset_at(tau) - lax.stop_gradient(jnp.where(gone, y, 0))
             return Samples(increment, materialize(y), materialize(slope))
 

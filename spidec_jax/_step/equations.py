@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .._coordinates.increment import chart_rate, displaced
+from .._coordinates.increment import apply_increment, rate_in_coordinates
 from .._coordinates.point import Point, clip
 from .._model.model import Model
 from .._model.precision import limits_of
@@ -61,7 +61,7 @@ class Equations(NamedTuple):
         return self.model.at_nodes(self.times, states)
 
     def rate_from(self, value: Array, y: Array) -> Array:
-        rate = chart_rate(value, y, self.linear, self.model.per_capita)
+        rate = rate_in_coordinates(value, y, self.linear, self.model.per_capita)
         return self.h * rate - self.drift
 
     def rate(self, t: Lanes, increment: Vector) -> Vector:
@@ -78,6 +78,6 @@ def states_at(
     start: Point, increment: Array, linear: Mask, signed: Mask | None
 ) -> Array:
     """What f sees. A lifted component may not rise to where it would matter."""
-    most, lifted = limits_of(increment).gap / 2, start.is_rescaled & ~linear
-    increment = jnp.where(lifted, clip(increment, None, most), increment)
-    return materialize(displaced(start.scale, increment, linear, signed))
+    most, rescaled = limits_of(increment).gap / 2, start.is_rescaled & ~linear
+    increment = jnp.where(rescaled, clip(increment, None, most), increment)
+    return materialize(apply_increment(start.scale, increment, linear, signed))

@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool
 
-from .._coordinates.increment import displaced
+from .._coordinates.increment import apply_increment
 from .._jaxpr.traced import Use
 from .._model.precision import limits_of
 from .._xla.fusion import materialize
@@ -41,7 +41,7 @@ _TOP_WEIGHT = 10.0
 _FORGETTING = 0.3
 """A step shows the fastest decay only while it is excited, so the estimate fades
 by no more than this share."""
-_FILLING = 0.25
+_LEAVING_ZERO = 0.25
 """A component in y that changes by this share of itself in a step is filling."""
 
 
@@ -55,7 +55,7 @@ class Swept(NamedTuple):
     """How the last sweep changed that increment, and the rate there."""
 
 
-def sweep_in_turn(
+def gauss_seidel_sweeps(
     rule: Quadrature,
     state_at: Callable[[Vector], Vector],
     rate_at: Callable[[Array, Vector], Vector],
@@ -127,12 +127,12 @@ class GaussSeidel(Sweeps):
         guess = first + equations.predicted(trend)
 
         def state_at(increment: Vector) -> Vector:
-            return displaced(start.y, increment, linear, model.signed)
+            return apply_increment(start.y, increment, linear, model.signed)
 
         def rate_at(m: Array, y: Vector) -> Vector:
             return equations.rate_from(model(_row(times, m), y, Use.EACH_NODE), y)
 
-        swept = sweep_in_turn(rule, state_at, rate_at, Rates(first, guess), stiff)
+        swept = gauss_seidel_sweeps(rule, state_at, rate_at, Rates(first, guess), stiff)
         increment = materialize(swept.rates.through(rule.matrix[-1]))
         rates, states, seen, *_ = swept
         error = jnp.maximum(
@@ -160,7 +160,7 @@ def _rayleigh(equations: Equations, control: Control, swept: Swept) -> Lanes:
     """E-folds of decay in what the last sweep changed, which is the fastest mode."""
     y, change = jnp.abs(equations.y), jnp.abs(swept.seen)
     # Relative to itself, each link of a chain that fills would seem a fast mode.
-    fills = largest(equations.linear & (change > _FILLING * y))
+    fills = largest(equations.linear & (change > _LEAVING_ZERO * y))
     absolute = jnp.where(equations.linear, 1, y) / jnp.maximum(
         control.tolerance.most, control.tolerance.unit
     )

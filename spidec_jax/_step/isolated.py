@@ -8,7 +8,7 @@ from jaxtyping import Array
 from .._coordinates.point import Point, check_start
 from .._dispatch.call import Execution, call
 from .._model.model import Model
-from .._model.status import Trouble
+from .._model.status import Statuses
 from .._xla.autodiff import guard_derivative
 from .._xla.lanes import Lanes, count_lanes, largest, spread
 from .scheme import Scheme, node_times
@@ -19,19 +19,19 @@ _Inputs = tuple[Model, Point, Lanes, Lanes]
 
 def isolated_step(
     scheme: Scheme, model: Model, point: Point, t: Lanes, h: Lanes
-) -> tuple[Point, Trouble]:
-    def run(inputs: _Inputs) -> tuple[Point, Trouble]:
+) -> tuple[Point, Statuses]:
+    def run(inputs: _Inputs) -> tuple[Point, Statuses]:
         model, (point, t, h) = inputs[0], spread(inputs[1:], count_lanes(inputs))
         times = node_times(scheme.rule, t, t + h)
         step = fixed_step(scheme, model, t, point, times, h)[0]
-        return step.end, jnp.maximum(step.trouble, check_start(model, point.scale))
+        return step.end, jnp.maximum(step.statuses, check_start(model, point.scale))
 
-    def blank(inputs: _Inputs) -> tuple[Point, Trouble]:
+    def blank(inputs: _Inputs) -> tuple[Point, Statuses]:
         return inputs[1], inputs[1].scale.astype(jnp.int32)
 
-    def is_sound(result: tuple[Point, Trouble]) -> Array:
+    def is_sound(result: tuple[Point, Statuses]) -> Array:
         return largest(result[1]) == 0
 
-    execution = Execution.of(model, scheme.workload(len(point.scale)), is_loop=False)
+    execution = Execution.of(model, scheme.workload(len(point.scale)))
     primal = functools.partial(call, execution, run, blank)
     return guard_derivative(primal, run, is_sound)((model, point, t, h))

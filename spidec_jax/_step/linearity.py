@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array
 
 from .._coordinates.point import Point
-from .._coordinates.underflow import has_no_digits, lifted
+from .._coordinates.underflow import has_no_digits, rescaled
 from .._jaxpr.traced import Use
 from .._model.model import Model
 from .._model.precision import limits_of
@@ -27,7 +27,7 @@ _LEAKAGE = 800
 """In units of eps, the share of a rate that may pass a narrowed gap all the same."""
 
 
-class Losses(NamedTuple):
+class Underflows(NamedTuple):
     """The components that are left to underflow."""
 
     dropped: Mask
@@ -37,8 +37,8 @@ class Losses(NamedTuple):
     that inflow is not real."""
 
     @staticmethod
-    def of(dropped: Mask, zero: Vector) -> "Losses":
-        return Losses(dropped, jnp.zeros_like(dropped), zero)
+    def of(dropped: Mask, zero: Vector) -> "Underflows":
+        return Underflows(dropped, jnp.zeros_like(dropped), zero)
 
 
 class _Probe(NamedTuple):
@@ -46,33 +46,38 @@ class _Probe(NamedTuple):
     """Halved if lifted, and otherwise seeded. None in the first two probes."""
     pending: Mask
     baseline: Vector
-    losses: Losses
+    underflows: Underflows
 
 
-def screened(
+def checked_rescalings(
     model: Model,
     t: Lanes,
     h: Lanes,
     point: Point,
-    losses: Losses,
+    underflows: Underflows,
     place: Callable[[Mask], Array],
-) -> tuple[Array, Losses]:
+) -> tuple[Array, Underflows]:
     """`place(dropped)` gives the lifts at both ends of a step of signed size `h`."""
-    limits, zero = limits_of(h), losses.least
+    limits, zero = limits_of(h), underflows.least
     index = lax.broadcasted_iota(h.dtype, zero.shape, 0)
 
-    def one_round(carry: tuple[Array, Vector, Array, Losses]) -> tuple:
+    def one_round(carry: tuple[Array, Vector, Array, Underflows]) -> tuple:
         rounds, baseline, _, (dropped, *_) = carry
-        lifts = place(dropped)
-        lift = lifts[:, 0]
-        y = materialize(lifted(point, lift).scale)
-        lost, group = dropped & has_no_digits(y), jnp.where(lift > 0, lift, -1 - index)
+        rescalings = place(dropped)
+        rescaling = rescalings[:, 0]
+        y = materialize(rescaled(point, rescaling).scale)
+        lost, group = (
+            dropped & has_no_digits(y),
+            jnp.where(rescaling > 0, rescaling, -1 - index),
+        )
 
         def probe(carry: tuple[Array, _Probe]) -> tuple[Array, _Probe]:
             count, old = carry
-            halved, seeded = old.chosen & (lift > 0), old.chosen & (lift == 0)
-            shown = jnp.where(halved, y / 2, jnp.where(seeded, y + limits.deep, y))
-            shown = jnp.where((count < 0) & (lift > 0), 0, shown)
+            halved, seeded = old.chosen & (rescaling > 0), old.chosen & (rescaling == 0)
+            shown = jnp.where(
+                halved, y / 2, jnp.where(seeded, y + limits.underflow_bound, y)
+            )
+            shown = jnp.where((count < 0) & (rescaling > 0), 0, shown)
             size = jnp.maximum(jnp.abs(jnp.where(halved, shown, y)), limits.floor)
             rate = materialize(h * model.velocity(t, shown, Use.SELDOM) / size)
             change = jnp.abs(rate - old.baseline)
@@ -80,31 +85,41 @@ def screened(
             trace = changed & lost & (change * size < limits.negligible)
             misfed = lost & largest(trace) & largest(halved)
             # A new baseline shows what the components that were just dropped had fed.
-            own = changed & (lift > 0) & ((count > 0) | (rounds > 0)) & ~largest(seeded)
+            own = (
+                changed
+                & (rescaling > 0)
+                & ((count > 0) | (rounds > 0))
+                & ~largest(seeded)
+            )
             # An inflow too small to show beside the lifted value may outweigh the true.
-            fed = (lift > 0) & (rate > limits.eps * jnp.exp(-lift))
+            fed = (rescaling > 0) & (rate > limits.eps * jnp.exp(-rescaling))
             own = jnp.where(count < 0, fed, own)
-            blamed = halved & largest(changed & ~trace & (lift == 0))
+            blamed = halved & largest(changed & ~trace & (rescaling == 0))
             best = largest(jnp.where(old.pending, group, -jnp.inf))
             chosen = old.pending & (group == best) & (count >= 0)
-            losses = Losses(
-                dropped=old.losses.dropped | own | blamed,
-                regrows=old.losses.regrows | (seeded & (rate > old.baseline)),
-                least=jnp.where(misfed, limits.negligible, old.losses.least),
+            underflows = Underflows(
+                dropped=old.underflows.dropped | own | blamed,
+                regrows=old.underflows.regrows | (seeded & (rate > old.baseline)),
+                least=jnp.where(misfed, limits.negligible, old.underflows.least),
             )
             baseline = jnp.where(count == 0, rate, old.baseline)
-            return count + 1, _Probe(chosen, old.pending & ~chosen, baseline, losses)
+            return count + 1, _Probe(
+                chosen, old.pending & ~chosen, baseline, underflows
+            )
 
-        known = Losses.of(dropped, jnp.where(dropped, limits.floor, zero))
+        known = Underflows.of(dropped, jnp.where(dropped, limits.floor, zero))
         _, last = lax.while_loop(
             lambda x: (x[0] <= 0) | anywhere(x[1].chosen),
             probe,
-            (jnp.int32(-1), _Probe(known.regrows, (lift > 0) | lost, baseline, known)),
+            (
+                jnp.int32(-1),
+                _Probe(known.regrows, (rescaling > 0) | lost, baseline, known),
+            ),
         )
-        rounds = jnp.where(anywhere(last.losses.dropped != dropped), rounds + 1, -1)
-        return rounds, last.baseline, lifts, last.losses
+        rounds = jnp.where(anywhere(last.underflows.dropped != dropped), rounds + 1, -1)
+        return rounds, last.baseline, rescalings, last.underflows
 
-    start = jnp.int32(0), zero, jnp.stack([zero, zero], 1), losses
+    start = jnp.int32(0), zero, jnp.stack([zero, zero], 1), underflows
     return lax.while_loop(lambda x: x[0] >= 0, one_round, start)[2:]
 
 

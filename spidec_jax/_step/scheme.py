@@ -73,7 +73,7 @@ class Scheme(Protocol):
         ...
 
     @property
-    def flooding(self) -> float | None:
+    def production_threshold(self) -> float | None:
         """The h f / y from which a fixed step takes inflow in y; None for never."""
         ...
 

@@ -9,15 +9,15 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .._coordinates.choice import exceeds_rounding, is_newborn
+from .._coordinates.choice import exceeds_rounding, has_left_zero
 from .._coordinates.conservation import leaks, restore_totals
 from .._coordinates.point import Point
 from .._model.model import Model
 from .._model.precision import limits_of
-from .._model.status import Status, Trouble, flag
+from .._model.status import Status, Statuses, flag
 from .._xla.fusion import materialize
 from .._xla.lanes import Lanes, Mask, Times, Vector, largest
-from .coordinates import at_start, compare, emptied, for_next
+from .coordinates import at_start, compare, depleted, for_next
 from .dense_output import DenseOutput
 from .equations import Equations
 from .history import History
@@ -27,7 +27,7 @@ from .rates import Rates
 from .sampling import sampling_error
 from .scheme import Control, Outcome, Scheme
 from .start import Start, start_at
-from .variational.tangent import Course, Inputs, Setting, differentiable
+from .variational.tangent import Inputs, Setting, StepValues, differentiable
 
 _ROUNDINGS = 100
 """What a whole solve can leave in a total, in units of eps times its peak."""
@@ -45,7 +45,7 @@ class Step(NamedTuple):
     """What the step adds to the integral of those."""
     error: Vector
     """Relative in log y, and absolute in y."""
-    trouble: Trouble
+    statuses: Statuses
     outcome: Outcome
     allowed: Vector | None = None
     predictor: Predictor | None = None
@@ -65,7 +65,7 @@ def take_step(
     control: Control | None = None,
 ) -> Step:
     if control is not None:
-        start = emptied(model, start, h, control)
+        start = depleted(model, start, h, control)
     linear = materialize(at_start(scheme, model, start, h, control))
     equations = Equations(model, start, linear, times, h)
     outcome = scheme(equations, control)
@@ -96,12 +96,12 @@ def fixed_step(
     dense = functools.partial(step.dense, scheme.rule, model)
     if not scheme.is_stiff:
         return step, start, dense
-    values = Course(dense(), step.end)
-    course = differentiable(scheme, inputs, values, Setting(start.drift))[0]
-    return step._replace(end=course.end), start, lambda: course.dense
+    values = StepValues(dense(), step.end)
+    step_values = differentiable(scheme, inputs, values, Setting(start.drift))[0]
+    return step._replace(end=step_values.end), start, lambda: step_values.dense
 
 
-def _overdraft(equations: Equations, outcome: Outcome) -> Vector:
+def _undershoot(equations: Equations, outcome: Outcome) -> Vector:
     """How far below zero the step would take what may not be negative."""
     return jnp.where(equations.bounded, -(equations.y + outcome.increment), -1)
 
@@ -112,8 +112,8 @@ def _as_fixed(equations: Equations, step: Step) -> Step:
     end = restore_totals(step.end, equations.model.conserve)
     return step._replace(
         end=end,
-        error=jnp.maximum(result.error, _overdraft(fixed, result) - slack),
-        trouble=_trouble(fixed, result, slack, slack, step.end, end),
+        error=jnp.maximum(result.error, _undershoot(fixed, result) - slack),
+        statuses=_statuses(fixed, result, slack, slack, step.end, end),
     )
 
 
@@ -121,16 +121,16 @@ def _judged(scheme: Scheme, equations: Equations, step: Step, control: Control) 
     """With its error and tolerance, and what the next step needs to know."""
     model, past, tolerance = equations.model, control.history, control.tolerance
     outcome, y = step.outcome, step.end.scale
-    limits, losses, error = limits_of(y), equations.start.losses, outcome.error
+    limits, underflows, error = limits_of(y), equations.start.underflows, outcome.error
     if model.has_features:
         size, e_folds = jnp.maximum(equations.y, y), outcome.increment + step.shift
         least = sampling_error(scheme, model, step.start, e_folds, size, past.peak)
         error = jnp.maximum(error, least)
 
-    overdraft = _overdraft(equations, outcome)
-    gone = (overdraft > 0) | (losses.dropped & (y < losses.least))
+    undershoot = _undershoot(equations, outcome)
+    gone = (undershoot > 0) | (underflows.dropped & (y < underflows.least))
     if control.as_fixed is not None:  # Nothing may reject a fixed step's overshoot.
-        gone &= ~control.as_fixed | tolerance.coarse | losses.dropped
+        gone &= ~control.as_fixed | tolerance.coarse | underflows.dropped
     scale, shift, lost = jnp.where(gone, 0, step.end.scale), step.shift, past.lost
     if scheme.is_tuned and not model.is_proportional:
         leak, correction = _balance(
@@ -149,9 +149,9 @@ def _judged(scheme: Scheme, equations: Equations, step: Step, control: Control) 
     slack += jnp.minimum(_ROUNDINGS * past.lost, tolerance.rtol * past.peak)
     # What is empty may be overdrawn by that much, and stays empty.
     error -= jnp.where(
-        (equations.y == 0) & (equations.first <= 0) & (overdraft > 0), slack, 0
+        (equations.y == 0) & (equations.first <= 0) & (undershoot > 0), slack, 0
     )
-    error = jnp.maximum(jnp.maximum(error, 0), overdraft - slack)
+    error = jnp.maximum(jnp.maximum(error, 0), undershoot - slack)
     # A lifted component gives up its value to be stepped in y, so inflow must be real.
     surfaced = (y > equations.y * math.exp(limits.gap)) | tolerance.coarse
     error = jnp.where(
@@ -165,23 +165,23 @@ def _judged(scheme: Scheme, equations: Equations, step: Step, control: Control) 
     allowed = materialize(allowed + limits.rounding * depth)
 
     restored = restore_totals(end, model.conserve)
-    linear, filling, predictor = for_next(
+    linear, leaving_zero, predictor = for_next(
         scheme, equations, outcome, other, y, noise, allowed, control
     )
     assert outcome.history is not None
-    age = jnp.where(is_newborn(equations.y, y), 0, past.age) + jnp.abs(equations.h)
+    age = jnp.where(has_left_zero(equations.y, y), 0, past.age) + jnp.abs(equations.h)
     history = outcome.history._replace(
         peak=jnp.maximum(past.peak, jnp.abs(y)),
         age=past.age if tolerance.age is None else age,
         lost=lost,
         noise=_handed_on(equations, outcome, y, noise),
-        dropped=losses.dropped & (y < limits.negligible),
+        dropped=underflows.dropped & (y < limits.negligible),
     )
     return step._replace(
-        end=restored._replace(linear=linear, filling=filling),
+        end=restored._replace(linear=linear, leaving_zero=leaving_zero),
         shift=shift,
         error=error,
-        trouble=_trouble(equations, outcome, slack, 0, end, restored),
+        statuses=_statuses(equations, outcome, slack, 0, end, restored),
         allowed=allowed,
         predictor=predictor,
         history=history,
@@ -223,18 +223,18 @@ def _handed_on(
     return jnp.where(matters & ~equations.start.point.is_rescaled, noise, 0)
 
 
-def _trouble(
+def _statuses(
     equations: Equations,
     outcome: Outcome,
     slack: Array,
     empty: Array | float,
     end: Point,
     restored: Point,
-) -> Trouble:
+) -> Statuses:
     """What went wrong in a step to `end`, which is `restored` to its totals."""
     (model, start, linear, _, h), end = equations, lax.stop_gradient(end)
     crossing = (start.y <= empty) & (h * start.value < -slack)
-    crossing &= _overdraft(equations, outcome) - slack > outcome.error
+    crossing &= _undershoot(equations, outcome) - slack > outcome.error
     cases = [
         (
             ~jnp.isfinite(outcome.increment) | jnp.isnan(restored.scale),
@@ -242,7 +242,7 @@ def _trouble(
         ),
         (jnp.abs(restored.scale) > limits_of(h).ceiling, Status.BLOW_UP),
         (jnp.isnan(start.value), Status.UNDEFINED),
-        (start.losses.regrows, Status.LOST_IN_TROUGH),
+        (start.underflows.regrows, Status.UNDERFLOW),
         (crossing, Status.CROSSES_ZERO),
     ]
     converged = True if outcome.converged is None else outcome.converged

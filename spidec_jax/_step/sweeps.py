@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._coordinates.choice import flooded
+from .._coordinates.choice import is_production_dominated
 from .._model.model import Model
 from .._model.precision import limits_of
 from .._xla.blocks import Workload
@@ -18,7 +18,7 @@ from .quadrature import Quadrature
 from .rates import Rates
 from .scheme import Control, Outcome
 
-_FLOODING = 0.25
+_PRODUCTION_THRESHOLD = 0.25
 """Sweeps in log y converge slowly on inflow, from about this h f / y."""
 _TOP_WEIGHT = {"radau": 0.5, "lobatto": 0.2}
 """The error over the peak of the top Legendre term's integral. Lobatto's polynomial
@@ -39,7 +39,7 @@ class _Iterate(NamedTuple):
 class Sweeps:
     rule: Quadrature
     num_sweeps: int
-    floods: bool
+    leaves_log: bool
     """It departs from the paper where inflow overwhelms a component."""
 
     @property
@@ -63,8 +63,8 @@ class Sweeps:
         return False
 
     @property
-    def flooding(self) -> float | None:
-        return _FLOODING if self.floods else None
+    def production_threshold(self) -> float | None:
+        return _PRODUCTION_THRESHOLD if self.leaves_log else None
 
     def workload(self, size: int) -> Workload:
         return Workload(size, lanes_allowed=True, has_matrix=False)
@@ -80,8 +80,10 @@ class Sweeps:
             """Equation (3): Y = y exp(Q r), and then r = h f(Y) / Y."""
             states = equations._replace(linear=old.linear).states(old.rates.through(Q))
             values, linear = equations.values(states), old.linear
-            if self.floods and not model.is_proportional:
-                linear |= flooded(start.point, h * start.growth, h * values / states)
+            if self.leaves_log and not model.is_proportional:
+                linear |= is_production_dominated(
+                    start.point, h * start.growth, h * values / states
+                )
             now = equations._replace(linear=materialize(linear))
             rates = Rates(now.first, now.rate_from(values, states))
             return _Iterate(rates, states, now.linear, old.rates.through(weights))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from .._coordinates.choice import is_newborn
+from .._coordinates.choice import has_left_zero
 from .._model.precision import limits_of
 from .._xla.exp import rough_log
 from .._xla.lanes import Lanes, Mask, Vector
@@ -80,7 +80,7 @@ class Tolerance(NamedTuple):
         What is not `fed` has a smooth f / y, so a leap of it is its own growth.
         """
         limits, start = limits_of(end), equations.start
-        per_y, noise = 1 / jnp.maximum(start.y, end), noise + start.losses.least
+        per_y, noise = 1 / jnp.maximum(start.y, end), noise + start.underflows.least
         in_log = self.rtol + jnp.minimum(self.atol * per_y, self.cap) + noise * per_y
         in_log += limits.rounding * (jnp.abs(equations.drift) + jnp.abs(increment))
 
@@ -88,7 +88,7 @@ class Tolerance(NamedTuple):
         # What runs out has no end to be relative to.
         empty = equations.bounded & (reached <= 0)
         size = jnp.abs(jnp.where(empty, increment, reached))
-        capped = ~start.point.filling & (self.cap * size < self.atol)
+        capped = ~start.point.leaving_zero & (self.cap * size < self.atol)
         atol = jnp.where(capped, self.cap * size, self.atol)
         rate = jnp.where(empty, 0, jnp.abs(rate))
         size = self._observed(equations, size, rate, fed)
@@ -110,13 +110,15 @@ class Tolerance(NamedTuple):
         if self.age is None:
             return size
         y, first = jnp.abs(equations.y), jnp.abs(equations.first)
-        new, growth = is_newborn(y, size) & (fed | (y == 0)), rate / size
-        rising = (equations.start.point.filling | new) & (rate > first) & (size > y)
+        new, growth = has_left_zero(y, size) & (fed | (y == 0)), rate / size
+        rising = (
+            (equations.start.point.leaving_zero | new) & (rate > first) & (size > y)
+        )
         age = 1 + jnp.where(new, 0, self.age) / jnp.abs(equations.h)
         fall = jnp.where(new, 1, (1 - growth * y / first) * age)
         sheer = (growth * age > _SHEER) & (jnp.abs(fall) > _UNSTEADY)
         # The foot of such a rise may come out below zero, where it has no rate.
-        sheer = (rising & sheer) | (equations.start.point.filling & (rate == 0))
+        sheer = (rising & sheer) | (equations.start.point.leaving_zero & (rate == 0))
         unit = jnp.minimum(self.unit, self.seed / _TRACE)
         least = jnp.where(sheer, _NOTHING * unit, 0)
 

@@ -1,9 +1,8 @@
 """Working with JAX's automatic differentiation."""
 
-import contextlib
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import equinox as eqx
 import jax
@@ -11,10 +10,8 @@ import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, PyTree
 
-from .._jaxpr.programs import equations
 from .lanes import largest
 from .settings import solver_settings
-from .versions import without_constants
 
 T = TypeVar("T")
 U = TypeVar("U")
@@ -44,46 +41,6 @@ def guard_derivative(
         return out, mask(eqx.filter_jvp(plain, primals, mask(tangents))[1])
 
     return run
-
-
-def forward_primitives(fn: Callable[..., Any], *inputs: PyTree) -> set[str] | None:
-    """The operations that carry tangents through `fn`; None if it has no such mode."""
-    try:
-        program = jax.make_jaxpr(lambda *x: jax.jvp(fn, x, x))(*inputs)
-    except Exception:  # Each operation with no derivative has its own error.
-        return None
-    names = {x.primitive.name for x in equations(without_constants(program))}
-    return None if "custom_lin" in names else names  # What a `custom_vjp` leaves.
-
-
-def jacobian_or_transpose(
-    fn: Callable[[Array], Array], x: Array
-) -> Callable[[Array], Array]:
-    """Products with one of them, by a mode that `fn` has. Zero if it has neither."""
-    if forward_primitives(fn, x) is not None:
-        return jax.linearize(fn, x)[1]
-    try:
-        pull_back = jax.vjp(fn, x)[1]
-        jax.eval_shape(pull_back, x)
-    except Exception:
-        return jnp.zeros_like
-    return lambda v: pull_back(v)[0]
-
-
-def linearised(
-    fn: Callable[[Array], Array], x: Array, transposes: bool
-) -> Callable[[Array], Array]:
-    """`jax.linearize`. For a caller that `transposes` it, `fn` needs no forward mode.
-
-    JAX cannot `vmap` what it leaves of a `custom_vjp`, so that rule is transposed.
-    """
-    if transposes and forward_primitives(fn, x) is None:
-        value, pull_back = jax.vjp(fn, x)
-        with contextlib.suppress(Exception):  # Its rule may call the host.
-            push = jax.linear_transpose(pull_back, value)
-            jax.eval_shape(push, (x,))
-            return lambda v: push((v,))[0]
-    return jax.linearize(fn, x)[1]
 
 
 def as_if_dependent(carry: T, inputs: PyTree) -> T:

@@ -10,7 +10,7 @@ from jax import lax
 from jax.interpreters import ad, batching
 from jaxtyping import Array
 
-from .loops import launches_are_dear
+from .loops import launches_are_costly
 from .primitive import define
 from .versions import BARRIER_STOPS_FUSION
 
@@ -23,7 +23,7 @@ def materialize(x: Array) -> Array:
     # A GPU has arithmetic to spare. But copies may round differently, so what a lane
     # decides by is still computed once.
     decides = x.ndim <= 1 or x.dtype == bool
-    return _materialize_p.bind(x) if decides or not launches_are_dear() else x
+    return _materialize_p.bind(x) if decides or not launches_are_costly() else x
 
 
 def materialized(fn: Callable[P, T]) -> Callable[P, T]:

@@ -7,16 +7,17 @@ times slower. `call` turns a mapped axis into lanes instead.
 """
 
 import functools
-from collections.abc import Callable
-from typing import TypeVar, cast
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.custom_batching import custom_vmap
+from jax.interpreters import batching
 from jaxtyping import Array, Bool, Float, PyTree, Shaped
 
 from .fusion import apart, materialize
+from .primitive import define
 
 T = TypeVar("T")
 
@@ -130,10 +131,20 @@ def take(table: Shaped[Array, "rows *rest"], index: Array) -> Shaped[Array, "*re
     return jnp.take_along_axis(table, index, axis=0, mode="clip")[0]
 
 
-@custom_vmap
 def anywhere(mask: Array) -> Bool[Array, ""]:
-    """`any`, over mapped axes too, so that a `cond` on it stays a real branch."""
-    return mask.any()
+    """`any`, taken over the axes of every enclosing `vmap` too.
+
+    The result is the same for the whole batch, so a `cond` on it stays a real branch
+    and a loop on it needs no mask.
+    """
+    return ANYWHERE.bind(mask.any())
 
 
-anywhere.def_vmap(lambda size, batched, mask: (anywhere(mask), False))
+def _over_batch(
+    _: Any, operands: Sequence[Array], axes: Sequence[int | None]
+) -> tuple[Array, None]:
+    return anywhere(*operands), None
+
+
+ANYWHERE = define("spidec_anywhere", lambda x: x, lambda x: x)
+batching.fancy_primitive_batchers[ANYWHERE] = _over_batch

@@ -19,7 +19,7 @@ _MOST_ROUNDS = 16
 """A longer loop is not written out."""
 
 
-def launches_are_dear() -> bool:
+def launches_are_costly() -> bool:
     return not (compiles_for_cpu() or compiles_one_kernel())
 
 
@@ -30,5 +30,5 @@ def repeat(rounds: int, body: Callable[[Array, T], T], start: T) -> T:
 
 def for_few(fn: Callable[[T], U], rows: T) -> U:
     """`lax.map`, over a handful of rows."""
-    unroll = launches_are_dear()
+    unroll = launches_are_costly()
     return lax.scan(lambda _, row: (None, fn(row)), None, rows, unroll=unroll)[1]

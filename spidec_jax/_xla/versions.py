@@ -5,8 +5,6 @@ from typing import Any, cast
 import jax
 from jax.extend.core import Jaxpr, JaxprEqn
 
-MERGES_SMALL_LOOPS = jax.__version_info__ >= (0, 11)
-"""XLA compiles a small CPU loop as one function, without `single_kernel`."""
 BARRIER_STOPS_FUSION = jax.__version_info__ >= (0, 11, 1)
 """Before that, XLA fuses across an `optimization_barrier` on the CPU."""
 COMPILES_KERNELS = jax.__version_info__ >= (0, 12)

@@ -7,7 +7,7 @@ import pytest
 
 import spidec_jax as sp
 from spidec_jax._jaxpr.programs import run
-from spidec_jax._jaxpr.switches.locking import Gauge, hold, mode_type
+from spidec_jax._jaxpr.switches.locking import SwitchReading, hold, mode_type
 from spidec_jax._xla.versions import without_constants
 
 pytestmark = pytest.mark.every_jax
@@ -62,7 +62,7 @@ def test_in_its_natural_modes_f_is_unchanged_and_no_margin_is_negative():
     @jax.jit
     def evaluate(t, y):
         modes, floors = np.zeros(count, int), np.full(count, np.nan)
-        gauge = Gauge(*run(found.gauge, *constants, modes, floors, t, y))
+        gauge = SwitchReading(*run(found.gauge, *constants, modes, floors, t, y))
         return gauge.margin, run(found.field, *constants, gauge.used, t, y)[0], f(t, y)
 
     for t, *y in np.random.default_rng(0).uniform([-4, 0], [4, 3], (100, 2)):
@@ -96,7 +96,7 @@ def test_a_table_of_thresholds_changes_no_value_even_on_a_threshold(dtype):
     @jax.jit
     def evaluate(t, y):
         modes, floors = np.zeros(count, mode_type(y)), np.full(count, np.nan, dtype)
-        used = Gauge(*run(found.gauge, *constants, modes, floors, t, y)).used
+        used = SwitchReading(*run(found.gauge, *constants, modes, floors, t, y)).used
         return run(found.field, *constants, used, t, y)[0], f(t, y)
 
     for t in np.arange(-6, 6, 0.25, dtype):

@@ -8,7 +8,7 @@ from scipy.linalg import expm
 
 import spidec_jax as sp
 from spidec_jax import problems
-from spidec_jax._step.gauss_seidel import sweep_in_turn
+from spidec_jax._step.gauss_seidel import gauss_seidel_sweeps
 from spidec_jax._step.quadrature import Quadrature
 from spidec_jax._step.rates import Rates
 from spidec_jax._xla.settings import solver_settings
@@ -32,7 +32,9 @@ def test_adams_bashforth_integrates_what_the_nodes_before_can_show():
 def swept(z, guess, stiff):
     """For u' = z u from 1, with a lane for each z."""
     rates = Rates(z[None], guess[:, None])
-    return sweep_in_turn(RULE, lambda u: 1 + u, lambda _, y: z * y, rates, stiff).rates
+    return gauss_seidel_sweeps(
+        RULE, lambda u: 1 + u, lambda _, y: z * y, rates, stiff
+    ).rates
 
 
 @pytest.mark.parametrize("stiff", [False, True])

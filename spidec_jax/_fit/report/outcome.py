@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..._solution import announce
+from ..._solution import raise_or_warn
 from ..data.experiment import locate
 from ..prediction.stages import Start
 from ..problem import Problem
@@ -54,7 +54,7 @@ def report(
 
     if objective.simulation.fixed_steps:  # Warn if they are too long for the model.
         for solution in objective.linearize(point.values).solutions:
-            announce(solution, throw=False, fixed=True)
+            raise_or_warn(solution, throw=False, fixed=True)
 
     params = parameters.as_dict(point.values) | problem.held
     held = {

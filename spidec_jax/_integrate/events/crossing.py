@@ -11,16 +11,16 @@ from jaxtyping import Array
 
 from ..._coordinates.conservation import restore_totals
 from ..._coordinates.point import Point
-from ..._model.mode_changes import turn
+from ..._model.mode_changes import change_modes
 from ..._model.precision import limits_of
-from ..._model.status import Status, Trouble, flag
+from ..._model.status import Status, Statuses, flag
 from ..._step.step import Step
 from ..._xla.lanes import Lanes, anywhere, choose, largest, spread, total
 from ..._xla.settings import solver_settings
 from ..ivp import Position, pass_stop
-from ..state import Crossing, Cut, Trajectory, is_coarse, is_near_stall, resolution
+from ..state import Crossing, EventLog, Trajectory, is_coarse, is_near_stall, resolution
 from .firing import Firing, react
-from .location import REACH, first_root, look
+from .location import REACH, first_root, sample_switches
 from .switching_functions import Chosen, Path, is_undefined, not_negative
 
 _EARLY, _FILLED = 0.5, 10.0
@@ -32,7 +32,7 @@ _SPARE_FLIPS = 20
 """An instant may hold so many, and two for each switch and each entry of a table."""
 
 
-class Finding(NamedTuple):
+class EventSearch(NamedTuple):
     """What the switches make of an attempt."""
 
     kept: Array
@@ -42,50 +42,50 @@ class Finding(NamedTuple):
     aim: Lanes
     """The size of the next attempt; zero to leave it to error control."""
     swings: Array
-    """As in `Sighting`."""
+    """As in `SwitchSamples`."""
 
 
-def examine(
-    path: Path, step: Step, last: Cut, made: Array, accurate: Array, aimed: Array
-) -> Finding:
+def locate_event(
+    path: Path, step: Step, last: EventLog, made: Array, accurate: Array, aimed: Array
+) -> EventSearch:
     path, step = lax.stop_gradient((path, step))
     start, t1 = path.start, path.t1
     assert path.ivp.rtol is not None
     fresh = last.crossing.flipped & largest(last.crossing.lead)
-    h, sighting = t1 - start.t, look(path, fresh)
-    sound = made & ~largest(step.trouble == Status.NOT_FINITE)
-    has_root, blank = sound & sighting.has_root, Crossing.blank(start)
+    h, sampled = t1 - start.t, sample_switches(path, fresh)
+    sound = made & ~largest(step.statuses == Status.NOT_FINITE)
+    has_root, blank = sound & sampled.has_root, Crossing.blank(start)
     t, lead = lax.cond(
         anywhere(has_root),
-        lambda: first_root(path, sighting, has_root),
+        lambda: first_root(path, sampled, has_root),
         lambda: (t1, blank.lead),
     )
-    inside = largest(lead & sighting.inside)
+    inside = largest(lead & sampled.inside)
     filled = step.start.linear & (_FILLED * abs(step.start.scale) < step.end.scale)
     early = inside & (t - start.t < _EARLY * h) & largest(filled)
     early &= (t - start.t > path.ivp.rtol * h) & ~is_near_stall(t, t - start.t)
-    hiding = sighting.closer < jnp.inf
+    hiding = sampled.closer < jnp.inf
     kept = accurate & ~early & (~hiding | is_near_stall(start.t, h))
     # In the old modes, f may allow no step at all.
-    blocked = largest(step.trouble == Status.CROSSES_ZERO) & (
+    blocked = largest(step.statuses == Status.CROSSES_ZERO) & (
         t - start.t <= resolution(t1)
     )
     kept |= has_root & (is_coarse(start.t, h) | blocked)
     kept |= sound & aimed & _changes_nothing(path, step)
 
     aim = jnp.where(has_root & (t < t1), (t - start.t) * 2 / (1 + REACH), jnp.inf)
-    aim = jnp.minimum(aim, jnp.where(accurate, sighting.closer - start.t, jnp.inf))
+    aim = jnp.minimum(aim, jnp.where(accurate, sampled.closer - start.t, jnp.inf))
     aim = jnp.where(~kept & (aim < h), jnp.maximum(aim, resolution(start.t)), 0)
 
     lead &= kept
     crossing = lax.cond(
         anywhere(lead),
         lambda: choose(
-            largest(lead), _crossing(path, t, lead, inside, sighting.band), blank
+            largest(lead), _crossing(path, t, lead, inside, sampled.band), blank
         ),
         lambda: blank,
     )
-    return Finding(kept, crossing, has_root, aim, accurate & sighting.swings)
+    return EventSearch(kept, crossing, has_root, aim, accurate & sampled.swings)
 
 
 def _changes_nothing(path: Path, step: Step) -> Array:
@@ -106,7 +106,7 @@ def _crossing(
     model, schedule, at = ivp.model, ivp.schedule, path.place(t)
     assert modes is not None and model.switches is not None and ivp.rtol is not None
     new = model.each_member(
-        functools.partial(turn, len(model.reactions)),
+        functools.partial(change_modes, len(model.event_actions)),
         modes,
         lead,
         at,
@@ -128,7 +128,7 @@ class Reached(NamedTuple):
     position: Position
     jumped: Array
     firing: Firing
-    trouble: Trouble
+    statuses: Statuses
     """Of a dose."""
 
 
@@ -148,40 +148,40 @@ def reach(
     )
     modes = choose(crossed, crossing.modes, start.modes)
     landed = Position(t, point, start.passed, modes)
-    arrival, trouble = pass_stop(ivp, landed)
+    arrival, statuses = pass_stop(ivp, landed)
     jumped = kept & (crossed | (arrival.passed > start.passed))
     arrival, firing = react(ivp, start, landed, arrival, crossing.flipped, jumped)
-    return Reached(arrival, jumped, firing, trouble)
+    return Reached(arrival, jumped, firing, statuses)
 
 
-def land(
-    path: Path, step: Step, crossing: Crossing, before: Cut, kept: Array
-) -> tuple[Trajectory, Trouble]:
+def finish_step(
+    path: Path, step: Step, crossing: Crossing, before: EventLog, kept: Array
+) -> tuple[Trajectory, Statuses]:
     """`reach`, with the tally of the switches and what is wrong there."""
     ivp, _, t1, _ = path
-    arrival, jumped, firing, trouble = reach(path, (t1, step.end), crossing, kept)
+    arrival, jumped, firing, statuses = reach(path, (t1, step.end), crossing, kept)
     t, crossed = arrival.t, largest(crossing.lead)
     at_once = t - before.last_flip <= _NO_PROGRESS * resolution(t1)
-    restless = jnp.where(crossed & ~at_once, 0, before.restless + crossed)
+    instant_flips = jnp.where(crossed & ~at_once, 0, before.instant_flips + crossed)
     assert ivp.model.switches is not None
-    endless = restless > _SPARE_FLIPS + 2 * ivp.model.switches.programs.edges
+    endless = instant_flips > _SPARE_FLIPS + 2 * ivp.model.switches.programs.edges
     of_events = firing.events > 0
     cases = [(endless, Status.CHATTERS), (endless & of_events, Status.ENDLESS_EVENTS)]
-    if ivp.model.reactions:
+    if ivp.model.event_actions:
         cases.append((is_undefined(ivp, arrival), Status.BAD_CONDITION))
     assert ivp.model.switches is not None and step.predictor is not None
     timed = largest(crossing.lead & ~ivp.model.switches.programs.on_state[:, None])
-    cut = Cut(
+    event_log = EventLog(
         crossing=crossing,
         flips=before.flips + crossed.astype(jnp.int32),
         timed=before.timed + timed.astype(jnp.int32),
         last_flip=lax.stop_gradient(jnp.where(crossed, t, before.last_flip)),
-        restless=restless,
+        instant_flips=instant_flips,
         firings=before.firings + firing.events,
         ended_by=firing.ended_by,
     )
-    trajectory = Trajectory(arrival, step.predictor.ended_if(jumped), cut)
-    return trajectory, jnp.maximum(jnp.maximum(trouble, firing.trouble), flag(*cases))
+    trajectory = Trajectory(arrival, step.predictor.ended_if(jumped), event_log)
+    return trajectory, jnp.maximum(jnp.maximum(statuses, firing.statuses), flag(*cases))
 
 
 def _at_root(path: Path, crossing: Crossing) -> tuple[Lanes, Point]:
@@ -200,17 +200,21 @@ def _at_root(path: Path, crossing: Crossing) -> tuple[Lanes, Point]:
     if crossing.modes.surface is not None:
         # Onto the surface. That serves the derivative too, where the time has none.
         onto = lax.stop_gradient(crossing.onto)
-        margin = _lead_margin(path, crossing.lead & largest(onto != 0), t, False)
-        new = y - jnp.where(point.exponent == 0, onto * margin, 0)
+        switch_value = _lead_switch_value(
+            path, crossing.lead & largest(onto != 0), t, False
+        )
+        new = y - jnp.where(point.exponent == 0, onto * switch_value, 0)
         gone = jnp.abs(new) <= limits_of(y).rounding * jnp.abs(y)
         y = new - lax.stop_gradient(jnp.where(gone, new, 0))
     point = point._replace(scale=not_negative(ivp, y))
     return t, restore_totals(point, model.conserve)
 
 
-def _lead_margin(path: Path, lead: Chosen, t: Lanes, sliding: bool = True) -> Lanes:
-    margin = path.read(t, sliding=sliding).margin
-    return total(jnp.where(lead, margin, 0))
+def _lead_switch_value(
+    path: Path, lead: Chosen, t: Lanes, sliding: bool = True
+) -> Lanes:
+    switch_value = path.read(t, sliding=sliding).switch_value
+    return total(jnp.where(lead, switch_value, 0))
 
 
 @eqx.filter_custom_jvp
@@ -226,9 +230,11 @@ def _(primals: tuple, tangents: tuple) -> tuple[Lanes, Lanes | None]:
     if not jax.tree.leaves(tangents[1]):
         return t, None
     _, change = eqx.filter_jvp(
-        lambda x: _lead_margin(x, lead, t), (path,), tangents[1:2]
+        lambda x: _lead_switch_value(x, lead, t), (path,), tangents[1:2]
     )
-    _, slope = jax.jvp(lambda t: _lead_margin(path, lead, t), (t,), (jnp.ones_like(t),))
+    _, slope = jax.jvp(
+        lambda t: _lead_switch_value(path, lead, t), (t,), (jnp.ones_like(t),)
+    )
     if change is None:
         return t, None
     sound = jnp.isfinite(slope) & (slope != 0)

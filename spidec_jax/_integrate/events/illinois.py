@@ -24,7 +24,7 @@ class _Bracket(NamedTuple):
     moved_high: Array
 
 
-def first_past(
+def first_root_in_bracket(
     gap_at: Callable[[Lanes], tuple[Lanes, Array, Array]],
     low: tuple[Lanes, Lanes],
     high: tuple[Lanes, Lanes, Array, Array],

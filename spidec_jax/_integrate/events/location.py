@@ -13,8 +13,8 @@ from ..._model.precision import finite_or_zero, limits_of
 from ..._model.sliding import Hybrid
 from ..._xla.fusion import materialize
 from ..._xla.lanes import Lanes, choose, first_index, largest, smallest, spread
-from .illinois import first_past
-from .switching_functions import Chosen, Margins, Path, Reading
+from .illinois import first_root_in_bracket
+from .switching_functions import Chosen, Path, SwitchSample, SwitchValues
 
 REACH = 1.01
 """A root is taken up to so far along the step, where the error has about doubled.
@@ -36,14 +36,14 @@ _SHORTER = 0.4
 """The share of a step to try, if a margin swings back and forth within it."""
 
 
-class Sighting(NamedTuple):
+class SwitchSamples(NamedTuple):
     """What the samples along a step show."""
 
     times: Float[Array, "samples lanes"]
-    samples: Reading
-    band: Margins
+    samples: SwitchSample
+    band: SwitchValues
     """How far rounding can move each margin."""
-    floors: Margins
+    floors: SwitchValues
     """As in `floors_below`."""
     left: Chosen
     """It is past its root there, by more than noise."""
@@ -59,10 +59,10 @@ class Sighting(NamedTuple):
     @property
     def inside(self) -> Chosen:
         """It did not begin the step on its surface."""
-        return self.samples.margin[0] > self.band
+        return self.samples.switch_value[0] > self.band
 
 
-def look(path: Path, fresh: Chosen) -> Sighting:
+def sample_switches(path: Path, fresh: Chosen) -> SwitchSamples:
     """The last step ended at the `fresh` switches."""
     path = lax.stop_gradient(path)
     ivp, (t0, _, passed, modes), t1, _ = path
@@ -72,30 +72,34 @@ def look(path: Path, fresh: Chosen) -> Sighting:
     beyond = jnp.minimum(t0 + REACH * (t1 - t0), ivp.schedule.next_stop(passed))
     times = jnp.concatenate([times, beyond[None]])
     samples = ivp.model.field.each(path.read, times)
-    margin = materialize(samples.margin)
+    switch_value = materialize(samples.switch_value)
     band = ivp.model.each_member(Hybrid.band, modes.held, *path.place(t0))
     slides = jnp.zeros(1, bool) if modes.surface is None else modes.surface > 0
     rounding = limits_of(band).rounding
     band = materialize(jnp.where(slides, rounding * samples.force[0], band))
 
-    extent = materialize(largest(finite_or_zero(jnp.abs(margin - margin[:1]))))
+    extent = materialize(
+        largest(finite_or_zero(jnp.abs(switch_value - switch_value[:1])))
+    )
     on_state = ivp.model.switches.programs.on_state[:, None]
     # A switch in t needs a floor only until it has left the surface it flipped on.
-    floors = jnp.where(on_state | fresh, floors_below(margin[0], band), jnp.inf)
-    left = samples.differs & ~(margin >= floors - ivp.rtol * extent)
+    floors = jnp.where(on_state | fresh, floors_below(switch_value[0], band), jnp.inf)
+    left = samples.differs & ~(switch_value >= floors - ivp.rtol * extent)
     # A jump elsewhere can end sliding at once. What has only just begun gets one step.
-    ended = slides & ~fresh & (margin[0] < -band)
+    ended = slides & ~fresh & (switch_value[0] < -band)
     begins = lax.broadcasted_iota(jnp.int32, (len(times), 1, 1), 0) == 0
     left = jnp.where(begins, ended, left)
-    clear = ~_hiding_beyond(margin, left, band)
+    clear = ~_hiding_beyond(switch_value, left, band)
     left = materialize(jnp.concatenate([left[:-1], left[-1:] & clear]))
 
     tolerances = _UNSURE * ivp.rtol / rounding
     noise = band * jnp.where(on_state & ~slides, tolerances, 1)
-    dip, swings = _hiding(margin[: len(tau)], left, extent, noise, margin[0] > band)
+    dip, swings = _hiding(
+        switch_value[: len(tau)], left, extent, noise, switch_value[0] > band
+    )
     closer = t0 + (t1 - t0) * jnp.where(swings, _SHORTER, dip)
-    samples = samples._replace(margin=margin)
-    return Sighting(times, samples, band, floors, left, closer, swings)
+    samples = samples._replace(switch_value=switch_value)
+    return SwitchSamples(times, samples, band, floors, left, closer, swings)
 
 
 def _shares(like: Array) -> np.ndarray:
@@ -104,22 +108,26 @@ def _shares(like: Array) -> np.ndarray:
 
 
 def _hiding(
-    margin: Margins, left: Chosen, extent: Margins, noise: Margins, inside: Chosen
+    switch_value: SwitchValues,
+    left: Chosen,
+    extent: SwitchValues,
+    noise: SwitchValues,
+    inside: Chosen,
 ) -> tuple[Lanes, Array]:
     """Where in the step a dip may hold a root, or inf; and whether a margin swings."""
-    rises = margin[1:] - margin[:-1]
-    tau = _shares(margin)[:, None, None]
+    rises = switch_value[1:] - switch_value[:-1]
+    tau = _shares(switch_value)[:, None, None]
     widths = np.diff(tau, axis=0)
     slopes = rises / widths
     # The parabola through each three samples.
     curve = (slopes[1:] - slopes[:-1]) / (widths[1:] + widths[:-1])
     slope = slopes[:-1] + curve * widths[:-1]
     offset = -slope / (2 * curve)
-    depth, middle = curve * offset**2, margin[1:-1]
+    depth, middle = curve * offset**2, switch_value[1:-1]
     wall = jnp.maximum(-rises[:-1], rises[1:])
     dips = (rises[:-1] < 0) & (rises[1:] > 0) & (wall > noise)
     dips &= middle - depth < _DIP * middle + _SWING * wall
-    dips &= inside | _ever_before(margin[:-2] > _SWING * extent)
+    dips &= inside | _ever_before(switch_value[:-2] > _SWING * extent)
     # Beside the first sample past a root, another margin's dip may come before that.
     earlier = _ever_before(largest(left[: len(middle)].swapaxes(0, 1)))
     seen = earlier[:, None] | left[1 : len(middle) + 1]
@@ -129,14 +137,16 @@ def _hiding(
     clear = (jnp.abs(rises) > noise) & (jnp.abs(slopes) > _SWING * extent)
     up, down = clear & (rises > 0), clear & (rises < 0)
     swings = largest(_ever_before(up) & down) & largest(_ever_before(down) & up)
-    swings &= smallest(jnp.abs(margin)) < _FAR * extent
+    swings &= smallest(jnp.abs(switch_value)) < _FAR * extent
     return materialize(smallest(dip)), materialize(largest(swings))
 
 
-def _hiding_beyond(margin: Margins, left: Chosen, band: Margins) -> Array:
+def _hiding_beyond(
+    switch_value: SwitchValues, left: Chosen, band: SwitchValues
+) -> Array:
     """Could a margin dip to zero unseen between the step's end and the last sample?"""
-    before, end = margin[-3], margin[-2]
-    reach = (REACH - 1) / float(1 - _shares(margin)[-2])
+    before, end = switch_value[-3], switch_value[-2]
+    reach = (REACH - 1) / float(1 - _shares(switch_value)[-2])
     return largest((end > band) & (end < reach * (before - end)) & ~left[-1])
 
 
@@ -145,24 +155,26 @@ def _ever_before(masks: Array) -> Array:
     return jnp.stack(list(itertools.accumulate(masks, jnp.logical_or)))
 
 
-def first_root(path: Path, sighting: Sighting, wanted: Array) -> tuple[Lanes, Chosen]:
+def first_root(
+    path: Path, sampled: SwitchSamples, wanted: Array
+) -> tuple[Lanes, Chosen]:
     """The earliest time past a root, and whose it is, in the lanes `wanted`."""
     path = lax.stop_gradient(path)
-    (times, samples, band, floors, left, *_), model = sighting, path.ivp.model
+    (times, samples, band, floors, left, *_), model = sampled, path.ivp.model
     assert model.switches is not None
-    start, on_state = samples.margin[0], model.switches.programs.on_state[:, None]
+    start, on_state = samples.switch_value[0], model.switches.programs.on_state[:, None]
 
-    def sample(k: int) -> tuple[Lanes, Margins, Chosen]:
-        return times[k], samples.margin[k], left[k]
+    def sample(k: int) -> tuple[Lanes, SwitchValues, Chosen]:
+        return times[k], samples.switch_value[k], left[k]
 
     high = sample(len(times) - 1)
     for k in reversed(range(len(times) - 1)):
         high = choose(largest(left[k]), sample(k), high)
-    away = largest((samples.margin > band) & (times < high[0])[:, None])
+    away = largest((samples.switch_value > band) & (times < high[0])[:, None])
     floors = jnp.where(~on_state & away, jnp.inf, floors)
 
-    def is_past(x: Reading) -> Chosen:
-        return x.differs & ~(x.margin >= floors)
+    def is_past(x: SwitchSample) -> Chosen:
+        return x.differs & ~(x.switch_value >= floors)
 
     active, low, past = high[2], sample(0), is_past(samples)
     for k in range(1, len(times) - 1):
@@ -176,20 +188,20 @@ def first_root(path: Path, sighting: Sighting, wanted: Array) -> tuple[Lanes, Ch
     scale = finite_or_zero(jnp.abs(low[1] - high[1]))
     scale = jnp.where(scale > 0, scale, 1)
 
-    def gap(margin: Margins, past: Chosen) -> tuple[Lanes, Chosen, Array]:
-        above = margin - jnp.minimum(floors, 0)
-        exact = jnp.abs(above) <= jnp.where(on_state & sighting.inside, band, 0)
+    def gap(switch_value: SwitchValues, past: Chosen) -> tuple[Lanes, Chosen, Array]:
+        above = switch_value - jnp.minimum(floors, 0)
+        exact = jnp.abs(above) <= jnp.where(on_state & sampled.inside, band, 0)
         least = smallest(jnp.where(active, above / scale, jnp.inf))
         return least, past, ~largest(past & ~exact)
 
     def gap_at(t: Lanes) -> tuple[Lanes, Chosen, Array]:
         now = path.read(t)
-        return gap(now.margin, active & is_past(now))
+        return gap(now.switch_value, active & is_past(now))
 
     clock = path.t1
     if model.reads_time or not on_state.all():
         clock = jnp.maximum(clock, jnp.abs(path.ivp.schedule.user_time(clock)))
     ends = spread(((low[0], gap(*low[1:])[0]), (high[0], *gap(*high[1:]))), len(wanted))
-    t, past = first_past(gap_at, *ends, limits_of(clock).eps * clock, wanted)
+    t, past = first_root_in_bracket(gap_at, *ends, limits_of(clock).eps * clock, wanted)
     index = lax.broadcasted_iota(jnp.int32, past.shape, 0)
     return t, wanted & (index == first_index(past))

@@ -20,7 +20,7 @@ class Branches(NamedTuple):
     natural: Array
     """The mode that the operands select."""
     value: Callable[[Array], Array]
-    margin: Callable[[Array], Array]
+    switch_value: Callable[[Array], Array]
     across: Callable[[Array], Array]
     """The mode past the nearest edge."""
 
@@ -93,13 +93,13 @@ def branches_of(equation: JaxprEqn, operands: list[Any], first: bool) -> Branche
 def signs_of(x: Array) -> Branches:
     natural = (x > 0).astype(jnp.int32) - (x < 0)
 
-    def margin(mode: Array) -> Array:
+    def switch_value(mode: Array) -> Array:
         return jnp.where(jnp.where(mode == 0, x < 0, mode > 0), x, -x)
 
     return Branches(
         natural,
         lambda mode: jnp.where(jnp.isnan(x), jnp.nan, mode.astype(x.dtype)),
-        margin,
+        switch_value,
         lambda mode: jnp.where(mode == 0, natural, -mode),
     )
 
@@ -125,7 +125,7 @@ def _between(
 ) -> Branches:
     """`edges` gives the distances to those of the modes below and above."""
 
-    def margin(mode: Array) -> Array:
+    def switch_value(mode: Array) -> Array:
         below, above = edges(mode)
         return jnp.where(below < above, below, above)
 
@@ -133,7 +133,7 @@ def _between(
         below, above = edges(mode)
         return jnp.where(below < above, mode - 1, mode + 1)
 
-    return Branches(natural, value, margin, across)
+    return Branches(natural, value, switch_value, across)
 
 
 def _in_unit(x: Array) -> tuple[Array, Array]:

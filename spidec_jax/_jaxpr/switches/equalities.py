@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax.extend.core import JaxprEqn
 
 from ..._xla.versions import without_constants
-from ..interpreter import walk
+from ..interpreter import interpret
 from .branches import name_of
 
 _STAIRS = frozenset({"ceil", "floor", "floor_divide", "isclose", "round", "sign"})
@@ -37,7 +37,7 @@ def is_equality(condition: Callable[..., Any], t: Any, y: Any) -> bool:
     """
     jaxpr = without_constants(jax.make_jaxpr(condition)(t, y))
     inputs = [_Reads.NONE] * (len(jaxpr.invars) - 2) + [_Reads.TIME, _Reads.STATE]
-    (reads,) = walk(jaxpr, inputs, _rule, lambda _: _Reads.NONE, whole=_STAIRS)
+    (reads,) = interpret(jaxpr, inputs, _rule, lambda _: _Reads.NONE, whole=_STAIRS)
     if reads & _Reads.SMOOTHLY:
         return False
     return _Reads.EQUAL_TIME in reads or reads == _Reads.EQUAL_STATE

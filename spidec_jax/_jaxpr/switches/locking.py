@@ -18,7 +18,7 @@ from jaxtyping import Array
 
 from ..._xla.lanes import add_lane, drop_lane
 from ..._xla.settings import solver_settings
-from ..interpreter import CONTRACTIONS, apply, result_type, walk, walk_into
+from ..interpreter import CONTRACTIONS, apply, interpret, interpret_inner, result_type
 from ..programs import equations, input_types, program_of, pruned, run, without_repeats
 from ..traced import Traced
 from ..traits import Traits, traits_of
@@ -51,10 +51,10 @@ _SELECTIONS = frozenset(
 )
 
 
-class Gauge(NamedTuple):
+class SwitchReading(NamedTuple):
     """Each has an entry for each switch."""
 
-    margin: Array
+    switch_value: Array
     natural: Array
     across: Array
     used: Array
@@ -66,8 +66,8 @@ class Held(NamedTuple):
 
     field: Jaxpr
     """f, of the modes, t and y."""
-    gauge: Jaxpr
-    """A `Gauge`, of the modes, the floors of the margins, t and y."""
+    read_switches: Jaxpr
+    """A `SwitchReading`, of the modes, the floors of the margins, t and y."""
     on_state: np.ndarray
     jumps: np.ndarray
     """For each switch, whether it reads y, and whether f may jump there."""
@@ -125,22 +125,26 @@ def hold(jaxpr: Jaxpr, conditions: int, unsigned: bool) -> tuple[Held | None, bo
         if Traits.SINGULAR not in traits_of(jaxpr) or jaxpr.effects:
             return values
         # Past its edge a branch may be undefined, as the root of max(x, 0) is.
-        natural = walk(jaxpr, [*constants, t, y], _as_written, lambda x: x)
+        natural = interpret(jaxpr, [*constants, t, y], _as_written, lambda x: x)
         pairs = zip(values, natural, strict=False)
         return [jnp.where(jnp.isnan(x), other, x) for x, other in pairs]
 
-    def gauge(*inputs: Array) -> list[Array]:
+    def read_switches(*inputs: Array) -> list[Array]:
         *constants, modes, floors, t, y = inputs[len(made) :]
         walker = start(inputs[: len(made)], modes, floors)
         walker.results(jaxpr, conditions, *constants, t, y)
-        margin, *rest = (jnp.concatenate(x) for x in zip(*walker.gauges, strict=True))
-        return [margin.astype(y.dtype), *rest]
+        switch_value, *rest = (
+            jnp.concatenate(x) for x in zip(*walker.readings, strict=True)
+        )
+        return [switch_value.astype(y.dtype), *rest]
 
     count = (len(survey.kinds),)
     modes, floors = (jax.ShapeDtypeStruct(count, x) for x in (mode_type(y), y.dtype))  # pyright: ignore[reportAttributeAccessIssue]
     held = Held(
         program_of(field, *made, *constants, modes, t, y, rewrite=_trimmed),
-        program_of(gauge, *made, *constants, modes, floors, t, y, rewrite=_silent),
+        program_of(
+            read_switches, *made, *constants, modes, floors, t, y, rewrite=_silent
+        ),
         np.array([x.on_state for x in survey.kinds]),
         np.array([x.jumps for x in survey.kinds]),
         survey.curved,
@@ -193,7 +197,7 @@ class _Run:
         self._modes, self._floors = modes, floors
         self._given, self._tables = list(tables), []
         self.kinds: list[_Kind] = []
-        self.gauges: list[Gauge] = []
+        self.readings: list[SwitchReading] = []
         self.on_state = self.entries = 0
         self.missed = self.curved = False
         self.timed = False
@@ -207,7 +211,7 @@ class _Run:
         *constants, t, y = inputs
         state = Marks.STATE | Marks.UNSIGNED if self._unsigned else Marks.STATE
         nodes = [*map(Node, constants), Node(t, Marks.TIME), Node(y, state)]
-        nodes = walk(
+        nodes = interpret(
             jaxpr, nodes, self._rule, constant_node, whole=CALLS | _ACTIVATIONS
         )
         count = len(nodes) - conditions
@@ -219,7 +223,7 @@ class _Run:
 
     def _within(self, inner: Any, nodes: Sequence[Node]) -> list[Node]:
         whole = CALLS | _ACTIVATIONS
-        return walk_into(inner, nodes, self._rule, constant_node, whole=whole)
+        return interpret_inner(inner, nodes, self._rule, constant_node, whole=whole)
 
     def _switch(self, branches: Branches, kind: _Kind) -> Array:
         natural = mode = branches.natural.astype(self._dtype)
@@ -228,11 +232,13 @@ class _Run:
         if self._modes is not None:
             mode = self._modes[own].reshape(natural.shape)
         if self._floors is not None:
-            above = branches.margin(mode) >= self._floors[own].reshape(natural.shape)
+            above = branches.switch_value(mode) >= self._floors[own].reshape(
+                natural.shape
+            )
             mode = jnp.where(above, mode, natural)
             across = branches.across(mode).astype(self._dtype)
-            parts = branches.margin(mode), natural, across, mode
-            self.gauges.append(Gauge._make(map(jnp.ravel, parts)))
+            parts = branches.switch_value(mode), natural, across, mode
+            self.readings.append(SwitchReading._make(map(jnp.ravel, parts)))
         return branches.value(mode)
 
     def _count(

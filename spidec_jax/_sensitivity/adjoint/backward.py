@@ -142,7 +142,7 @@ def step_back(
     additive = scales.additive(end, sizes)
     w = materialize(found.pick(additive))
     pulled = substep.pull_back(*problem[:3], to_inputs, w, additive, scales, active)
-    kept, scales = pulled.kept, scales._replace(flooded=pulled.flooded)
+    kept, scales = pulled.kept, scales._replace(out_of_range=pulled.out_of_range)
     if pulled.added.delay is not None:
         to_t += pulled.added.delay
     arrived, left = kept & span.arrives, kept & span.leaves

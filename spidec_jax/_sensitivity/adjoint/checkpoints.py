@@ -22,7 +22,7 @@ _BASE = 4
 
 
 @dataclass(frozen=True)
-class Tape:
+class Checkpoints:
     length: int
     """The most iterations."""
 

@@ -28,13 +28,15 @@ class Cotangent(NamedTuple):
         return Cotangent(w * jnp.where(additive, y, 1), of_y)
 
     @staticmethod
-    def of_row(y: Vector, to_y: Vector | None, to_deep: Vector | None) -> "Cotangent":
+    def of_row(
+        y: Vector, to_y: Vector | None, to_log_if_tiny: Vector | None
+    ) -> "Cotangent":
         """From those of `Rows`."""
         zero = jnp.zeros_like(y)
         found = Cotangent.of(zero if to_y is None else zero + to_y, True, y)
-        if to_deep is None:
+        if to_log_if_tiny is None:
             return found
-        return found.plus(Cotangent.of(zero + to_deep, False, y))
+        return found.plus(Cotangent.of(zero + to_log_if_tiny, False, y))
 
     def plus(self, other: "Cotangent") -> "Cotangent":
         return Cotangent(self.log + other.log, self.y + other.y)

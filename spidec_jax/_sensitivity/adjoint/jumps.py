@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from ..._coordinates.increment import chart_rate
+from ..._coordinates.increment import rate_in_coordinates
 from ..._integrate.events.crossing import reach
 from ..._integrate.events.switching_functions import Path
 from ..._integrate.ivp import IVP, Position, pass_stop
@@ -102,7 +102,7 @@ def _rate_at_root(ivp: IVP, at: Substep) -> Vector:
     model, linear = ivp.during(step.passed, step.modes).model, step.dense.start.linear
     value = model(ivp.schedule.user_time(step.reached, step.passed), y, Use.SELDOM)
     h = ivp.schedule.direction * step.span
-    rate = h * chart_rate(value, y, linear, model.per_capita)
+    rate = h * rate_in_coordinates(value, y, linear, model.per_capita)
     assert ivp.rtol is not None
     size = jnp.where(linear, largest(jnp.abs(y)), 1) + jnp.abs(slope)
     stiff = largest(~(jnp.abs(rate - slope) <= _SLOPE_ERROR * ivp.rtol * size))

@@ -15,14 +15,14 @@ from jaxtyping import Array, PyTree
 
 from ..._dispatch.multilinear import Sparse
 from ..._integrate.controller import Controller
-from ..._integrate.diagnosis import verdict
+from ..._integrate.diagnosis import final_statuses
 from ..._integrate.fixed import MAX_FIXED_STEPS
 from ..._integrate.ivp import IVP, Position, begin
 from ..._integrate.state import State
 from ..._step.variational.equation import coordinate
 from ..._xla.lanes import anywhere, choose, largest, spread
 from .backward import Backward, Problem, step_back
-from .checkpoints import Tape
+from .checkpoints import Checkpoints
 from .cotangents import add, zeros
 from .trajectory import Checkpoint, Segment, solve_segment
 
@@ -30,7 +30,7 @@ from .trajectory import Checkpoint, Segment, solve_segment
 class _Carry(NamedTuple):
     left: Array
     """The segments that are still to be passed; negative before the first run."""
-    tape: PyTree
+    checkpoints: PyTree
     segment: Segment
     backward: Backward
 
@@ -44,11 +44,11 @@ def pull_back(
     plain = [x._replace(model=replace(x.model, conserve=None)) for x in (inputs, fixed)]
     problem = Problem(controller.last.scheme.system, plain[0], plain[1], to_outputs)
     start, length = Checkpoint.at_start(controller, ivp), Segment.length(ivp)
-    tape = Tape(MAX_FIXED_STEPS // length)
+    checkpoints = Checkpoints(MAX_FIXED_STEPS // length)
 
     def solve_on(carry: tuple) -> tuple:
         k, now, slots, segment = carry
-        slots = tape.write(slots, k, now)
+        slots = checkpoints.write(slots, k, now)
         now, segment = solve_segment(controller, ivp, k, now.opened(), segment)
         return k + 1, now.packed(), slots, segment
 
@@ -59,11 +59,16 @@ def pull_back(
             running = (inner[0] == 0) | anywhere(inner[1].opened().state.running)
             return jnp.where(first_run, running, inner[0] < carry.left)
 
-        k = jnp.where(first_run, 0, tape.resume_from(carry.left))
+        k = jnp.where(first_run, 0, checkpoints.resume_from(carry.left))
         k, now, slots, segment = lax.while_loop(
             goes_on,
             solve_on,
-            (k, tape.read(carry.tape, k), carry.tape, carry.segment),
+            (
+                k,
+                checkpoints.read(carry.checkpoints, k),
+                carry.checkpoints,
+                carry.segment,
+            ),
         )
         old = carry.backward
         new = _at_end(controller, problem, ivp, now.opened())._replace(inputs=None)
@@ -77,7 +82,7 @@ def pull_back(
 
     carry = _Carry(
         left=jnp.int32(-1),
-        tape=tape.blank(start.packed()),
+        checkpoints=checkpoints.blank(start.packed()),
         segment=Segment.blank(controller, ivp, start),
         backward=jax.tree.map(
             jnp.zeros_like,
@@ -91,7 +96,7 @@ def pull_back(
 
 
 def _rows(problem: Problem, which: Array) -> list[Array | None]:
-    """The sums of the cotangents of y and of `Rows.deep`, over these rows."""
+    """The sums of the cotangents of y and of `Rows.log_if_tiny`, over these rows."""
     return jax.tree.map(
         lambda x: jnp.where(which[:, None], x, 0).sum(axis=0), problem.to_outputs[:2]
     )
@@ -103,7 +108,7 @@ def _at_end(
     """The rows from the time that was reached all hold the last state."""
     state, saves = end.state, ivp.schedule.saves
     fixed: State = lax.stop_gradient(state)
-    sound = largest(verdict(controller.last.scheme, ivp, fixed)) == 0
+    sound = largest(final_statuses(controller.last.scheme, ivp, fixed)) == 0
     rows = _rows(problem, (saves >= state.t) & (saves > 0))
     to_t = problem.to_outputs[2:] or [None]
     return Backward.at_end(

@@ -20,7 +20,7 @@ from ..._model.precision import finite_or_zero, limits_of
 from ..._model.sliding import Modes
 from ..._step.quadrature import Quadrature
 from ..._step.tolerance import SIGNED_FLOOR
-from ..._step.variational.equation import shake
+from ..._step.variational.equation import generic_vector
 from ..._xla.fusion import materialize
 from ..._xla.lanes import (
     Lanes,
@@ -118,7 +118,7 @@ class Integrals(NamedTuple):
         least: Vector,
     ) -> "Integrals":
         """`least` is the size of a cotangent that is too small to matter."""
-        weights, pattern = RULE.matrix[-1, 1:], shake(least)
+        weights, pattern = RULE.matrix[-1, 1:], generic_vector(least)
         off = lax.stop_gradient(ys[-1:]) * (1 + SIGNED_FLOOR * pattern)
         more = to_flows[-1:] / float(weights[-1]) + least * pattern
         points = zip((times, ys, to_flows), (times[-1:], off, more), strict=True)

@@ -8,7 +8,7 @@ from jaxtyping import Array
 from ..._coordinates.point import Point
 from ..._model.precision import finite_or_zero, limits_of
 from ..._step.tolerance import SIGNED_FLOOR
-from ..._step.variational.equation import is_flooded
+from ..._step.variational.equation import is_out_of_range
 from ..._xla.fusion import materialize
 from ..._xla.lanes import Lanes, Mask, Vector, largest
 from .cotangents import Cotangent
@@ -23,7 +23,7 @@ class Scales(NamedTuple):
     """Of the cotangent of log y, in any component."""
     most: Lanes
     """The largest value of the solution."""
-    flooded: Mask
+    out_of_range: Mask
     """The last attempt showed that these cotangents of y overflow."""
 
     @staticmethod
@@ -44,13 +44,13 @@ class Scales(NamedTuple):
     def overflows(self, point: Point, to_y: Array) -> Mask:
         """Is this cotangent of y so large that even a lifted component's log counts?"""
         counts = to_y * point.scale > limits_of(to_y).eps * self.log_peak
-        return is_flooded(to_y, self.usual) & (counts | ~is_deep(point))
+        return is_out_of_range(to_y, self.usual) & (counts | ~is_tiny(point))
 
     def additive(self, point: Point, found: Cotangent) -> Mask:
         """The components to step in y: those whose log y has next to no effect."""
         log, y = map(jnp.abs, found)
-        matters = ~is_deep(point) & (log > limits_of(y).eps ** 0.5 * self.log_peak)
-        in_log = matters | self.flooded | self.overflows(point, y)
+        matters = ~is_tiny(point) & (log > limits_of(y).eps ** 0.5 * self.log_peak)
+        in_log = matters | self.out_of_range | self.overflows(point, y)
         return materialize(point.linear | ~in_log)
 
     def floors(self, point: Point, w: Vector, additive: Mask, rtol: Lanes) -> Cotangent:
@@ -60,12 +60,14 @@ class Scales(NamedTuple):
         of_y = SIGNED_FLOOR * (self.usual + SIGNED_FLOOR * self.peak)
         of_y += limits_of(w).rounding / rtol * largest(jnp.where(additive, abs(w), 0))
         of_log = (SIGNED_FLOOR + noise) * self.log_peak
-        y, deep = jnp.abs(point.scale), is_deep(point)
+        y, tiny = jnp.abs(point.scale), is_tiny(point)
         return Cotangent(
-            log=materialize(jnp.where(deep, of_log, jnp.minimum(of_log, of_y * y))),
-            y=materialize(jnp.where(deep, of_y, jnp.minimum(of_y, of_log / y))),
+            log=materialize(jnp.where(tiny, of_log, jnp.minimum(of_log, of_y * y))),
+            y=materialize(jnp.where(tiny, of_y, jnp.minimum(of_y, of_log / y))),
         )
 
 
-def is_deep(point: Point) -> Mask:
-    return point.is_rescaled | (jnp.abs(point.scale) < limits_of(point.scale).deep)
+def is_tiny(point: Point) -> Mask:
+    return point.is_rescaled | (
+        jnp.abs(point.scale) < limits_of(point.scale).underflow_bound
+    )

@@ -28,7 +28,7 @@ from ..._xla.lanes import Lanes, Mask, Stages, Times, Vector, largest, total
 from ..._xla.matmul import matmul
 from .cotangents import Cotangent
 from .quadrature import RULE, Constants, Integrals, Setting, relative_error
-from .scales import Scales, is_deep
+from .scales import Scales, is_tiny
 from .trajectory import StoredStep
 
 ORDER = 8
@@ -41,7 +41,7 @@ class Pulled(NamedTuple):
     """To their cotangents. It is zero unless the substep is kept."""
     ratio: Lanes
     kept: Bool[Array, " lanes"]
-    flooded: Mask
+    out_of_range: Mask
     """As in `Scales`."""
 
 
@@ -113,10 +113,10 @@ class Substep(NamedTuple):
 
         # A cotangent that is NaN stays so, whatever the substep.
         lost = largest(~jnp.isfinite(w)) | ((rounds < 2) & largest(jnp.isnan(earlier)))
-        flooded = additive & ~end.linear & is_deep(end) & converged & ~lost
-        flooded &= scales.overflows(end, largest(jnp.abs(stages)))
-        ratio = jnp.where(converged & ~largest(flooded), ratio, jnp.inf)
-        shortest = is_coarse(self.times[-1], self.h) & ~largest(flooded)
+        out_of_range = additive & ~end.linear & is_tiny(end) & converged & ~lost
+        out_of_range &= scales.overflows(end, largest(jnp.abs(stages)))
+        ratio = jnp.where(converged & ~largest(out_of_range), ratio, jnp.inf)
+        shortest = is_coarse(self.times[-1], self.h) & ~largest(out_of_range)
         kept = materialize(active & ((ratio <= 1) | lost | shortest))
         counts = kept & (converged | lost)
         return Pulled(
@@ -124,7 +124,7 @@ class Substep(NamedTuple):
             added=jax.tree.map(lambda x: jnp.where(counts, x, 0), integrals.value),
             ratio=materialize(jnp.where(lost, 0, ratio)),
             kept=kept,
-            flooded=~kept & (scales.flooded | flooded),
+            out_of_range=~kept & (scales.out_of_range | out_of_range),
         )
 
     def _solved(

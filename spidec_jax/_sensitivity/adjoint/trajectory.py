@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int
 
-from ..._coordinates.increment import chart_rate
-from ..._integrate.adaptive import March, march_on
-from ..._integrate.attempt import Taken
+from ..._coordinates.increment import rate_in_coordinates
+from ..._integrate.adaptive import LoopState, integrate
+from ..._integrate.attempt import AttemptedStep
 from ..._integrate.controller import Controller
 from ..._integrate.ivp import IVP
 from ..._integrate.moving_steps import delay_of_end
@@ -63,17 +63,17 @@ class StoredStep(NamedTuple):
 class Checkpoint(NamedTuple):
     """What a segment starts from."""
 
-    march: March
+    loop_state: LoopState
     last_kept: Int[Array, " lanes"]
 
     @staticmethod
     def at_start(controller: Controller, ivp: IVP) -> "Checkpoint":
-        march = March.at_start(controller, ivp)
-        return Checkpoint(march, march.state.attempts - 1)
+        loop_state = LoopState.at_start(controller, ivp)
+        return Checkpoint(loop_state, loop_state.state.attempts - 1)
 
     @property
     def state(self) -> State:
-        return self.march.state
+        return self.loop_state.state
 
     def packed(self) -> "Packed[Checkpoint]":
         def moving(x: Checkpoint) -> tuple:
@@ -93,12 +93,12 @@ class Segment(NamedTuple):
 
     @staticmethod
     def blank(controller: Controller, ivp: IVP, start: Checkpoint) -> "Segment":
-        (t, point, passed, modes), _, cut = start.state.trajectory
+        (t, point, passed, modes), _, event_log = start.state.trajectory
         y = point.scale
         series = jnp.zeros((_terms(controller), *y.shape), y.dtype)
         offsets = None if point.offset is None else series
         dense = DenseOutput(point._replace(totals=None), series, offsets, None, None)
-        crossing = cut and cut.crossing
+        crossing = event_log and event_log.crossing
         like = StoredStep(t, t, t, dense, y, y, y, passed, modes, crossing, passed)
         rows = Segment.length(ivp)
         zeros = lambda x: jnp.zeros((rows, *x.shape), x.dtype)  # noqa: E731
@@ -122,8 +122,10 @@ def solve_segment(
     """The attempts of segment `number`, written over `old`; and the state after."""
     length = Segment.length(ivp)
 
-    def record(log: _Log, old: State, new: State, taken: Taken) -> _Log:
-        step = _stored(ivp, old, new, taken, log.last_kept, _terms(controller)).packed()
+    def record(log: _Log, old: State, new: State, attempted: AttemptedStep) -> _Log:
+        step = _stored(
+            ivp, old, new, attempted, log.last_kept, _terms(controller)
+        ).packed()
         steps = jax.tree.map(
             lambda rows, x: lax.dynamic_update_index_in_dim(
                 rows, x, log.written, 0, allow_negative_indices=False
@@ -136,8 +138,8 @@ def solve_segment(
         return _Log(log.written + 1, last_kept, Segment(steps))
 
     log = _Log(jnp.int32(0), start.last_kept, old)
-    end, log = march_on(
-        controller, ivp, start.march, log, record, lambda log: log.written < length
+    end, log = integrate(
+        controller, ivp, start.loop_state, log, record, lambda log: log.written < length
     )
     return Checkpoint(end, log.last_kept), log.segment
 
@@ -147,29 +149,38 @@ def _terms(controller: Controller) -> int:
 
 
 def _stored(
-    ivp: IVP, old: State, new: State, taken: Taken, previous: Array, terms: int
+    ivp: IVP,
+    old: State,
+    new: State,
+    attempted: AttemptedStep,
+    previous: Array,
+    terms: int,
 ) -> StoredStep:
-    position, cut, dense = old.trajectory.position, new.trajectory.cut, taken.dense
+    position, event_log, dense = (
+        old.trajectory.position,
+        new.trajectory.event_log,
+        attempted.dense,
+    )
     series, offsets = jax.tree.map(
         lambda x: jnp.pad(x, ((0, terms - len(x)), (0, 0), (0, 0))), dense[1:3]
     )
-    start, linear, y = taken.start, dense.start.linear, dense.start.scale
-    direction, h = lax.stop_gradient((ivp.schedule.direction, taken.t1 - old.t))
+    start, linear, y = attempted.start, dense.start.linear, dense.start.scale
+    direction, h = lax.stop_gradient((ivp.schedule.direction, attempted.t1 - old.t))
     model, value = ivp.during(position.passed, position.modes).model, start.value
     if old.tangents is not None:  # That of the start has no derivative.
         value = model(ivp.schedule.user_time(old.t, position.passed), y)
     return StoredStep(
         t0=old.t,
-        t1=taken.t1,
+        t1=attempted.t1,
         reached=new.t,
         dense=DenseOutput(
             dense.start._replace(totals=None), series, offsets, None, None
         ),
         drift=jnp.where(linear, 0, direction * h * start.drift),
-        rate=direction * chart_rate(value, y, linear, model.per_capita),
-        delay=delay_of_end(ivp, position, start, taken.t1, old.history.peak),
+        rate=direction * rate_in_coordinates(value, y, linear, model.per_capita),
+        delay=delay_of_end(ivp, position, start, attempted.t1, old.history.peak),
         passed=position.passed,
         modes=position.modes,
-        crossing=cut and cut.crossing,
+        crossing=event_log and event_log.crossing,
         previous=previous,
     )

@@ -19,9 +19,9 @@ from ..variational.refinement import Linear
 from .linear_solvers import NewtonSystem
 from .linearisation import Linearisation
 from .newton import Iterate, iterate, keep_sign
-from .reuse import Kept, is_worth_keeping, most_iterations
+from .reuse import ReusedJacobian, is_worth_keeping, most_iterations
 
-_FLOODING = 2.0
+_PRODUCTION_THRESHOLD = 2.0
 """Newton follows inflow in log y for a few e-folds, so it floods later than sweeps."""
 _MIDDLE_WEIGHT, _START_WEIGHT = 0.3, 0.1
 """A defect changes sign at each node, so only about this share of it adds up."""
@@ -51,18 +51,18 @@ class Collocation:
         return True
 
     @property
-    def flooding(self) -> float:
-        return _FLOODING
+    def production_threshold(self) -> float:
+        return _PRODUCTION_THRESHOLD
 
     def workload(self, size: int) -> Workload:
         direct = self.system.has_matrix
         return Workload(size, lanes_allowed=direct, has_matrix=direct)
 
-    def blank_matrix(self, model: Model, y: Vector) -> Kept | None:
+    def blank_matrix(self, model: Model, y: Vector) -> ReusedJacobian | None:
         system, sparsity = self.system, model.sparsity
         if not (system.has_matrix and is_worth_keeping(sparsity)):
             return None
-        return Kept(
+        return ReusedJacobian(
             Linearisation.blank(system, sparsity, y), jnp.zeros_like(y[0], bool)
         )
 
@@ -78,7 +78,7 @@ class Collocation:
         if history is not None and kept is not None:
             quick = root.converged & (root.rounds <= most_iterations(model.sparsity))
             quick &= ~largest(equations.start.point.is_rescaled)
-            history = history._replace(matrix=Kept(linearisation, quick))
+            history = history._replace(matrix=ReusedJacobian(linearisation, quick))
 
         equations = equations._replace(linear=root.linear)
         scale = linearisation.scale(equations, root.states)
@@ -93,7 +93,9 @@ class Collocation:
         if tolerance is None:
             # Far below zero, the iteration has settled on no solution of the model's.
             y = equations.y
-            far = (y > limits_of(y).deep) & (blocked > y + largest(jnp.abs(found)))
+            far = (y > limits_of(y).underflow_bound) & (
+                blocked > y + largest(jnp.abs(found))
+            )
             converged &= ~largest(far)
         # The end's own overdraft is judged with the step.
         early = blocked + jnp.minimum(root.proposed[-1] - found[-1], 0)

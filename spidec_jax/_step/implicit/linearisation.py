@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from ..._coordinates.increment import chart_rate
+from ..._coordinates.increment import rate_in_coordinates
 from ..._linalg.factors import Factors
 from ..._linalg.sparsity import Compressed, Sparsity
 from ..._model.precision import finite_or_zero
@@ -40,13 +40,13 @@ def jacobian_at(equations: Equations, node: Node) -> Compressed:
     (t, increment, y, value), (model, start, linear, *_) = node, equations
     diagonal = model.sparsity.diagonal
     # What has run out stays out: at its trace, the slope of a root is huge.
-    emptied = equations.bounded & (start.y > 0) & (start.y + increment < 0)
-    unit = jnp.where(linear, ~emptied, y)
+    depleted = equations.bounded & (start.y > 0) & (start.y + increment < 0)
+    unit = jnp.where(linear, ~depleted, y)
     slopes = model.slopes(t, y, materialize(jnp.where(diagonal, unit, 0)))
     own = jnp.where(linear, 0, -start.drift)
     if model.per_capita:
         own += value * jnp.where(linear, unit, 1)
-    slopes = chart_rate(slopes, y, linear, model.per_capita)
+    slopes = rate_in_coordinates(slopes, y, linear, model.per_capita)
     # An infinite slope, as of sqrt(y) at zero, would only freeze the iteration.
     return materialize(finite_or_zero(slopes + jnp.where(diagonal, own, 0)))
 
@@ -82,7 +82,7 @@ class Linearisation(NamedTuple):
         """With no factors yet. What is already `steep` stays so."""
         (model, start, linear, *_), node = equations, nodes.middle
         jacobian = jacobian_at(equations, node) if system.has_matrix else None
-        rate = chart_rate(node.value, node.y, linear, model.per_capita)
+        rate = rate_in_coordinates(node.value, node.y, linear, model.per_capita)
         new = Linearisation(
             at=node.increment,
             y=node.y,

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
-from ..._coordinates.choice import flooded
+from ..._coordinates.choice import is_production_dominated
 from ..._model.precision import limits_of
 from ..._xla.fusion import materialize, materialized
 from ..._xla.lanes import (
@@ -23,10 +23,10 @@ from ..equations import Equations
 from ..quadrature import Quadrature
 from ..rates import Rates
 from ..tolerance import Tolerance
-from .false_convergence import at_ends, is_blind, is_in_doubt, shaken
+from .false_convergence import at_ends, is_false_convergence, is_large_defect, perturbed
 from .linear_solvers import NewtonSystem
 from .linearisation import STEEP, Linearisation, Node
-from .reuse import Kept, is_resized
+from .reuse import ReusedJacobian, is_resized
 
 _SHARES = 0.01, 0.1
 """The share of a step's tolerance for the iteration: the root of rtol, within these."""
@@ -36,7 +36,7 @@ _SLOW, _STALLED, _DIVERGING = 0.4, 0.9, 2
 """Contractions at which to renew the Jacobian, to expect no more, and to give up."""
 _FAR = 0.3
 """After a relative update this large, the Jacobian is of another state."""
-_LEAP, _FLOOD = 10.0, 20.0
+_LEAP, _PRODUCTION_RISE = 10.0, 20.0
 """After an update of log y past the first, a small one is no proof of convergence. A
 rise by the second factor is inflow."""
 _LEAST_TO_COME = 0.1
@@ -77,14 +77,14 @@ def iterate(
     equations: Equations,
     guess: Stages,
     tolerance: Tolerance | None,
-    kept: Kept | None,
+    kept: ReusedJacobian | None,
 ) -> tuple[Iterate, Linearisation]:
     h, sparsity = equations.h, equations.model.sparsity
     adaptive, eps = tolerance is not None, limits_of(h).eps
     most, noise = (_MAX_ADAPTIVE, 1.0) if adaptive else (_MAX_FIXED, eps**_FIXED_NOISE)
     target = _target(equations, tolerance)
     guess = keep_sign(equations, guess)
-    guess = materialize(shaken(equations, guess) if adaptive else guess)
+    guess = materialize(perturbed(equations, guess) if adaptive else guess)
 
     def update(carry: tuple[Array, Iterate, Linearisation]) -> tuple:
         count, old, frozen = carry
@@ -96,7 +96,7 @@ def iterate(
         slopes = now.slopes(rule, before)
         defect = materialize(now.rate_from(values, ys) - slopes.rest)
         step = materialize(frozen.solve(system, now, frozen.scale(now, ys), defect))
-        flood = _newly_flooded(now, frozen.steep, values, ys, step)
+        dominated = _newly_production_dominated(now, frozen.steep, values, ys, step)
 
         proposed, highest = before + step, jnp.maximum(before, 0) + STEEP
         proposed = jnp.where(~old.linear & (proposed > highest), highest, proposed)
@@ -117,24 +117,30 @@ def iterate(
         slow = (contraction > _SLOW) | largest(change > _FAR * size + allowed)
         if adaptive:
             ends = at_ends(defect)
-            in_doubt = is_in_doubt(ends, allowed, at_ends(proposed == increments))
-            blind = (old.near == 1) & is_blind(ends, at_ends(old.defect), in_doubt)
-            settled &= ~blind & ((old.near > 0) | ~largest(largest(in_doubt)))
-            failed |= blind
+            large_defect = is_large_defect(
+                ends, allowed, at_ends(proposed == increments)
+            )
+            falsely_converged = (old.near == 1) & is_false_convergence(
+                ends, at_ends(old.defect), large_defect
+            )
+            settled &= ~falsely_converged & (
+                (old.near > 0) | ~largest(largest(large_defect))
+            )
+            failed |= falsely_converged
 
         # A flooded lane has spent this round, and starts afresh in y.
-        restart = largest(flood)
+        restart = largest(dominated)
         if old.aged is not None:  # So does one whose old matrix fails it.
             restart |= old.aged & (slow | failed)
         restart = materialize(restart)
         leapt = largest((change > _LEAP) & ~old.linear)
-        afresh = jnp.where(flood | old.linear, 0, guess)
+        afresh = jnp.where(dominated | old.linear, 0, guess)
         new = Iterate(
             before=before,
             states=ys,
             defect=defect,
             proposed=jnp.where(restart, afresh, proposed),
-            linear=old.linear | flood,
+            linear=old.linear | dominated,
             # An adaptive step renews its Jacobian once at most, and all lanes together.
             stale=restart | (slow & ((count == 1) | (not adaptive))),
             last_norm=jnp.where(restart, jnp.inf, norm),
@@ -206,18 +212,18 @@ def _renewed(
 
 
 @materialized
-def _newly_flooded(
+def _newly_production_dominated(
     equations: Equations, steep: Mask, values: Stages, ys: Stages, step: Stages
 ) -> Mask:
     # A stiff component's h f / y is huge at the least error, so judge a flood by
     # the rise that Newton asks for; unless its model is in log y, and asks for 1.
     (model, start, linear, _, h), point = equations, equations.start.point
-    flood = jnp.where(
+    dominated = jnp.where(
         steep | point.is_rescaled,
-        flooded(point, h * start.growth, h * values / ys),
-        largest(step) > _FLOOD,
+        is_production_dominated(point, h * start.growth, h * values / ys),
+        largest(step) > _PRODUCTION_RISE,
     )
-    return flood & ~linear & (not model.is_proportional)
+    return dominated & ~linear & (not model.is_proportional)
 
 
 @materialized
@@ -244,7 +250,7 @@ def _target(equations: Equations, tolerance: Tolerance | None) -> Tolerance:
     zero, eps = jnp.zeros_like(equations.h), limits_of(equations.h).eps
     if tolerance is None:
         rtol, most = zero + _FIXED_ROUNDINGS * eps, largest(jnp.abs(equations.y))
-        atol = jnp.where(equations.start.point.filling, rtol * most, 0)
+        atol = jnp.where(equations.start.point.leaving_zero, rtol * most, 0)
         ahead = zero + _FIXED_AHEAD
         return Tolerance(rtol, atol, zero, ahead, most, ahead * jnp.abs(equations.h))
     share = jnp.clip(jnp.sqrt(tolerance.rtol), *_SHARES)

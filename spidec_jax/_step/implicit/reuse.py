@@ -21,7 +21,7 @@ _SAME_SIZE = 0.02
 """Factors serve a step that is within this share of their own."""
 
 
-class Kept(NamedTuple):
+class ReusedJacobian(NamedTuple):
     linearisation: Linearisation
     good: Bool[Array, " lanes"]
     """Newton converged well enough with it."""

@@ -70,7 +70,7 @@ def coordinate(point: Point, additive: Mask) -> Vector:
     return jnp.where(additive, point.y, safe.log_y)
 
 
-def shake(like: Vector) -> np.ndarray:
+def generic_vector(like: Vector) -> np.ndarray:
     """A positive factor for each component, of which no simple sum cancels."""
     return (1.5 + np.sin(np.arange(len(like))[:, None] ** 2)).astype(like.dtype)
 
@@ -80,7 +80,7 @@ def effort_ratio(rounds: Array, like: Array) -> Lanes:
     return (rounds.astype(like.dtype) / _MANY_ROUNDS) ** _ROUNDS_POWER
 
 
-def is_flooded(ratio: Vector, usual: Array) -> Mask:
+def is_out_of_range(ratio: Vector, usual: Array) -> Mask:
     """Is this `ratio` of two derivatives, in log y and in y, beyond rounding?"""
     return ~(ratio * limits_of(ratio).eps <= jnp.maximum(usual, 1))
 

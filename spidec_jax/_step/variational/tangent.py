@@ -16,9 +16,9 @@ from jaxtyping import Array, Int
 
 from ..._coordinates.conservation import restore_totals
 from ..._coordinates.point import Point
+from ..._jaxpr.linearise import linearised
 from ..._model.model import Model
 from ..._model.precision import limits_of
-from ..._xla.autodiff import linearised
 from ..._xla.fusion import materialize
 from ..._xla.lanes import Lanes, Mask, Stages, Times, Vector, largest
 from ..._xla.settings import solver_settings
@@ -26,7 +26,7 @@ from ..dense_output import DenseOutput, Samples
 from ..quadrature import Quadrature
 from ..rates import Rates
 from ..scheme import Scheme, times_at
-from .equation import Variation, collocate, coordinate, flows, shake
+from .equation import Variation, collocate, coordinate, flows, generic_vector
 from .preconditioner import precondition
 from .refinement import Accuracy
 
@@ -41,7 +41,7 @@ _FLUSHED = 100
 """Times the least normal number, what h f can lose when it is flushed to zero."""
 
 Chooser = Callable[[Any, Vector, Vector], Mask]
-"""From `Setting.flooded`, and the sizes of dy and of h dy' at the start, the mask."""
+"""From `Setting.out_of_range`, and the sizes of dy and of h dy' at the start, the mask."""
 
 
 class Inputs(NamedTuple):
@@ -57,7 +57,7 @@ class Inputs(NamedTuple):
         return times_at(tau, self.t0, self.t1)
 
 
-class Course(NamedTuple):
+class StepValues(NamedTuple):
     """What has derivatives."""
 
     dense: DenseOutput
@@ -67,7 +67,7 @@ class Course(NamedTuple):
 class Setting(NamedTuple):
     drift: Vector
     """As in `Start`."""
-    flooded: Any = False
+    out_of_range: Any = False
     """The components in log y whose tangent is in y all the same."""
     rtol: Lanes | None = None
     allowed: Vector | None = None
@@ -91,36 +91,36 @@ class Sizes(NamedTuple):
 def differentiable(
     scheme: Scheme,
     inputs: Inputs,
-    course: Course,
+    step_values: StepValues,
     setting: Setting,
-    choose_flooded: Chooser | None = None,
-) -> tuple[Course, Sizes | None]:
-    """`course`, as a function of `inputs`.
+    choose_out_of_range: Chooser | None = None,
+) -> tuple[StepValues, Sizes | None]:
+    """`step_values`, as a function of `inputs`.
 
-    `Sizes` and `choose_flooded` read the tangents, so they serve forward mode only.
+    `Sizes` and `choose_out_of_range` read the tangents, so they serve forward mode only.
     """
 
     @eqx.filter_custom_jvp
-    def stepped(inputs: Inputs, course: Course, setting: Setting) -> tuple:
-        zero = jnp.zeros_like(course.end.scale)
+    def stepped(inputs: Inputs, step_values: StepValues, setting: Setting) -> tuple:
+        zero = jnp.zeros_like(step_values.end.scale)
         sizes = Sizes(zero, zero, zero, zero, zero[0].astype(jnp.int32))
-        totals, dense = inputs.point.totals, course.dense
+        totals, dense = inputs.point.totals, step_values.dense
         dense = dense._replace(start=dense.start._replace(totals=totals))
-        course = Course(dense, course.end._replace(totals=totals))
-        return course, None if setting.rtol is None else sizes
+        step_values = StepValues(dense, step_values.end._replace(totals=totals))
+        return step_values, None if setting.rtol is None else sizes
 
     @stepped.def_jvp
     @solver_settings()
     def _(primals: tuple, tangents: tuple) -> tuple:
-        # Calling it again gives `course` the tangents of any higher derivative.
-        (inputs, _, setting), (course, higher) = primals, stepped(*primals)
+        # Calling it again gives `step_values` the tangents of any higher derivative.
+        (inputs, _, setting), (step_values, higher) = primals, stepped(*primals)
         tangent, sizes = _tangent(
-            scheme, inputs, tangents[0], course, setting, choose_flooded
+            scheme, inputs, tangents[0], step_values, setting, choose_out_of_range
         )
         sizes = jax.tree.map(jnp.maximum, lax.stop_gradient(sizes), higher)
-        return (course, sizes), (tangent, _no_tangent(sizes))
+        return (step_values, sizes), (tangent, _no_tangent(sizes))
 
-    return stepped(inputs, *lax.stop_gradient((course, setting)))
+    return stepped(inputs, *lax.stop_gradient((step_values, setting)))
 
 
 def _no_tangent(tree: Any) -> Any:
@@ -168,7 +168,7 @@ class _Along(NamedTuple):
         (samples, terms), rule, tau = at, self.rule, self.rule.between
         w = w0 + self.through(found, rule.integral_to(tau))
         rounding = limits_of(w0).rounding
-        moves = np.stack([0 * shake(w0), shake(w0)])
+        moves = np.stack([0 * generic_vector(w0), generic_vector(w0)])
         allowed = setting.allowed * jnp.where(self.dense.start.linear, 1, samples.y)
         ys = samples.y + moves * (allowed / _PROBED + rounding * jnp.abs(samples.y))
         # By other shares, so that the two do not cancel.
@@ -182,23 +182,25 @@ def _tangent(
     scheme: Scheme,
     inputs: Inputs,
     changes: Inputs,
-    course: Course,
+    step_values: StepValues,
     setting: Setting,
-    choose_flooded: Chooser | None,
-) -> tuple[Course, Sizes | None]:
-    rule, start, (model, *_, h) = scheme.rule, course.dense.start, inputs
+    choose_out_of_range: Chooser | None,
+) -> tuple[StepValues, Sizes | None]:
+    rule, start, (model, *_, h) = scheme.rule, step_values.dense.start, inputs
     drift = jnp.where(start.linear, 0, lax.stop_gradient(h) * setting.drift)
-    step = _Along(rule, inputs, changes, course.dense, drift)
+    step = _Along(rule, inputs, changes, step_values.dense, drift)
     # Radau's rule has no use for the rate at the start.
-    tau, flooded = rule.grid[-rule.num_nodes :], setting.flooded
+    tau, out_of_range = rule.grid[-rule.num_nodes :], setting.out_of_range
     # Sampling once is quicker to compile.
     samples = step.sampled(np.append(rule.between, tau))
     ys = samples.y[1:]
-    if choose_flooded is not None:
+    if choose_out_of_range is not None:
         dy = step.at_start(jnp.ones_like(start.linear))
         forcing = largest(jnp.abs(materialize(step.change_of_flows(tau, ys, dy))))
-        flooded = choose_flooded(flooded, *lax.stop_gradient((jnp.abs(dy), forcing)))
-    additive = materialize(start.linear | flooded)
+        out_of_range = choose_out_of_range(
+            out_of_range, *lax.stop_gradient((jnp.abs(dy), forcing))
+        )
+    additive = materialize(start.linear | out_of_range)
     w0, terms = materialize(step.at_start(additive)), Variation.of(samples, additive)
     between = _rows((samples, terms), slice(1))
     rates = step.rates(tau, ys, _rows(terms, slice(1, None)), w0)
@@ -234,10 +236,10 @@ def _tangent(
 
     w1 = w0 + found.rest[-1]
     # A value that underflows to zero may have a tangent that does not.
-    vanished = ~additive & (course.end.scale == 0)
+    vanished = ~additive & (step_values.end.scale == 0)
     last = jnp.where(vanished, w1 * samples.y[-1], w1)
     w = w0, step.through(found, rule.mean_series), last
-    tangent = _as_tangent(inputs, changes, course, additive, w)
+    tangent = _as_tangent(inputs, changes, step_values, additive, w)
     if accuracy is None:
         return tangent, None
     defects = step.defects(w0, found, between, setting)
@@ -258,12 +260,12 @@ def _pushed(fn: Callable[..., Array], primals: tuple, tangents: tuple) -> Array:
 def _as_tangent(
     inputs: Inputs,
     changes: Inputs,
-    course: Course,
+    step_values: StepValues,
     additive: Mask,
     w: tuple[Vector, Stages, Vector],
-) -> Course:
+) -> StepValues:
     """`w` is given at the start, as the series of `DenseOutput`, and at the end."""
-    (dense, end), (w0, series, w1), tangent = course, w, _no_tangent(course)
+    (dense, end), (w0, series, w1), tangent = step_values, w, _no_tangent(step_values)
     start, totals = dense.start, changes.point.totals
     apart = additive & ~start.linear
 
@@ -282,4 +284,4 @@ def _as_tangent(
         series=jnp.where(apart, 0, series),
         offsets=None if dense.offsets is None else jnp.where(apart, series, 0),
     )
-    return Course(to_dense, to_end)
+    return StepValues(to_dense, to_end)
