@@ -10,8 +10,8 @@ import numpy as np
 
 from . import Experiment, FitResult, fit, problems, solve_batch
 
-_RATES = ("α", "β", "γ", "δ")
-_START = ("hare", "lynx")
+_RATE_NAMES = ("α", "β", "γ", "δ")
+_STATE_NAMES = ("hare", "lynx")
 _GUESS = {"α": 1.0, "β": 0.05, "γ": 1.0, "δ": 0.05, "hare": 30.0, "lynx": 4.0}
 _MEMBERS = 10_000
 _LAST_YEAR = 1925
@@ -19,11 +19,11 @@ _lotka_volterra = problems.lotka_volterra().f
 
 
 def model(t: Any, y: Any, params: dict[str, Any]) -> Any:
-    return _lotka_volterra(t, y, [params[name] for name in _RATES])
+    return _lotka_volterra(t, y, [params[name] for name in _RATE_NAMES])
 
 
 def start(params: dict[str, Any]) -> list[Any]:
-    return [params[name] for name in _START]
+    return [params[name] for name in _STATE_NAMES]
 
 
 def fit_records() -> FitResult:
@@ -35,13 +35,13 @@ def fit_records() -> FitResult:
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
     print("Fitting Lotka-Volterra to hare and lynx pelts, 1900 to 1920 ...", flush=True)
-    began = time.perf_counter()
+    started = time.perf_counter()
     result = fit_records()
-    fit_seconds = time.perf_counter() - began
+    fit_seconds = time.perf_counter() - started
     print(f"\n{result}\n")
     if not result.success:
         raise SystemExit(1)
-    print(", ".join(f"{name} = {result.params[name]:.4g}" for name in _RATES))
+    print(", ".join(f"{name} = {result.params[name]:.4g}" for name in _RATE_NAMES))
     print(f"Sum of squares of the log residuals: {result.sse:.4f}\n")
 
     print(f"Solving from {_MEMBERS:,} starts, spread by their errors ...", flush=True)
@@ -49,11 +49,11 @@ def main() -> None:
     spread = np.array(start(result.stderr)) / estimate
     y0s = estimate * np.random.default_rng(0).lognormal(0, spread, (_MEMBERS, 2))
     years = np.arange(1900, _LAST_YEAR + 1)
-    began = time.perf_counter()
+    started = time.perf_counter()
     batch = solve_batch(model, y0s, years, result.params, in_axes=(0, None), throw=True)
     ys = np.asarray(batch.ys)
-    batch_seconds = time.perf_counter() - began
-    for name, final in zip(_START, ys[:, -1].T, strict=True):
+    batch_seconds = time.perf_counter() - started
+    for name, final in zip(_STATE_NAMES, ys[:, -1].T, strict=True):
         low, high = np.quantile(final, [0.05, 0.95])
         print(
             f"Forecast for {_LAST_YEAR}, {name}: {low:.1f} to {high:.1f} thousand "

@@ -61,20 +61,20 @@ def solve_batch(
 ) -> Solution:
     """`solve` for every member of a batch, each with its own steps.
 
-    `ts`, `jump_ts` and each entry of `doses` are shared, or have one more axis in front
-    for each member's own. Lists of unequal length are padded, `ts` with its last time.
+    `ts`, `jump_ts` and each entry of `doses` are shared, or have a leading axis with
+    one row per member. Lists of unequal length are padded, `ts` with its last time.
 
     Args:
         f: The model of one member.
-        y0: The starts, or one for all; see `in_axes`.
+        y0: The initial states, or one for all members; see `in_axes`.
         ts: The times to save. With `dt`, they must be shared.
         args: The parameters of all members, or of each; see `in_axes`.
         in_axes: The batch axes of `(y0, args)`, as for `jax.vmap`. The default maps
             over starts, `(None, 0)` over parameters, and `(None, None)` over neither.
         devices: JAX devices, or a number of them, to spread the batch over.
-        cores: The most CPU cores to use; by default, all that the process may. Under
-            `jit`, `vmap` or `grad` a device has one, so pass several CPU `devices`
-            there.
+        cores: The most CPU cores to use; by default, all that are available. Under
+            `jit`, `vmap` or `grad` each device uses one core, so pass several CPU
+            `devices` there.
         chunk_size: Members solved at once on each device or core. It bounds working
             memory.
         throw: Raise if any member fails. By default a failed member has `success`
@@ -82,9 +82,9 @@ def solve_batch(
             other members' values alone and adds nothing to a gradient.
         progress: Show a bar.
         fused: On a GPU or TPU, run each member's whole solve inside one Pallas kernel.
-            It takes up to 16 states (8 if implicit), and first derivatives in up to 64
-            numbers. It has never been run on that hardware. On a CPU it is
-            interpreted, for checking only.
+            It supports up to 16 states (8 if implicit), and first derivatives with
+            respect to up to 64 numbers. It has never been run on that hardware. On a
+            CPU it is interpreted, for checking only.
         **options: As for `solve`.
 
     Returns:
@@ -115,7 +115,7 @@ def solve_batch(
     inputs, axes = (y0, args, timing), (*axes, timing_axes)
     members = count_members(inputs, axes, in_axes)
     static, traced = prepare(layout, timing.longest_span(), **options)
-    traced = traced._replace(ts=None)  # It comes with each member's timing.
+    traced = traced._replace(ts=None)  # Each member takes `ts` from `timing`.
     devices = _as_devices(devices)
     check_devices(devices, inputs)
     if chunk_size is not None:
@@ -125,7 +125,9 @@ def solve_batch(
     if fused:
         check_workload(load)
         static = replace(static, fused=True)
-    plan = _Plan(load, chunk_size, devices, bool(progress))
+    plan = _Plan(
+        load=load, chunk_size=chunk_size, devices=devices, progress=bool(progress)
+    )
 
     def run(args: Any) -> Solution:
         problem = f, (y0, args, timing), axes, static, traced
@@ -137,8 +139,8 @@ def solve_batch(
     except CannotFuse:
         raise
     except (IndexError, TypeError, ValueError) as error:
-        own_timing = bool(jax.tree.leaves(timing_axes))
-        if in_axes == (0, None) and (args is not None or own_timing):
+        per_member_timing = bool(jax.tree.leaves(timing_axes))
+        if in_axes == (0, None) and (args is not None or per_member_timing):
             error.add_note(ONE_START)
         raise
     return raise_or_warn(solution, throw=throw, fixed=static.grid is not None)
@@ -146,12 +148,14 @@ def solve_batch(
 
 @dataclass(frozen=True)
 class _Plan:
+    """How a batch is divided among devices, threads and chunks."""
+
     load: Workload
     chunk_size: int | None
     devices: tuple | None
     progress: bool
     piece: int | None = None
-    """If given, one call solves only so many of the members."""
+    """The number of members that one call solves, or None for the whole batch."""
 
     @property
     def cpu_chunk(self) -> int:
@@ -159,17 +163,19 @@ class _Plan:
 
 
 def _on_cores(problem: tuple, plan: _Plan, members: int, cores: int) -> Solution | None:
-    """The batch, solved in pieces by several threads; None if it cannot be.
+    """Solve the batch in pieces on several threads; None if threads do not apply.
 
-    The pieces do not depend on `cores`, so neither do the results.
+    The size of a piece does not depend on `cores`, so neither do the results.
     """
     if plan.devices is not None or not may_use_threads(problem):
         return None
     piece = piece_size(members, plan.load.size, plan.cpu_chunk)
     if piece == members and is_slight(members, plan.load.size):
         return None
-    quiet = replace(plan, progress=False, piece=piece)
-    if (solve := _solve_members.for_any_thread(*problem, quiet, np.int32(0))) is None:
+    piece_plan = replace(plan, progress=False, piece=piece)
+    if (
+        solve := _solve_members.for_any_thread(*problem, piece_plan, np.int32(0))
+    ) is None:
         return None
     done = Bar(members, " solves").advance if plan.progress else lambda count: None
     return in_pieces(solve, members, piece, cores, done)
@@ -199,7 +205,7 @@ def _solve_members(
     plan: _Plan,
     first: Array | None,
 ) -> Solution:
-    """All members, or a piece of them from the `first`."""
+    """Solve all members, or `plan.piece` of them starting at index `first`."""
     mapped = jax.tree.map(
         lambda x, axis: None if axis is None else jnp.moveaxis(x, axis, 0), inputs, axes
     )
@@ -217,9 +223,9 @@ def _solve_members(
     def solve_share(share: PyTree, common: PyTree) -> Solution:
         @jax.jit  # So that f is traced once, whatever the sizes of the chunks.
         def solve_member(member: PyTree) -> Solution:
-            y0, args, timing = eqx.combine(member, common[0])
-            own = common[1]._replace(**timing._asdict())
-            return solve_one(f, y0, args, static, own)
+            shared_inputs, options = common
+            y0, args, timing = eqx.combine(member, shared_inputs)
+            return solve_one(f, y0, args, static, options._replace(**timing._asdict()))
 
         def solve_chunk(chunk: PyTree) -> Solution:
             if runs_eagerly((chunk, common)):
@@ -227,7 +233,7 @@ def _solve_members(
             else:
                 solution = jax.vmap(solve_member)(chunk)
             if bar is not None:
-                # Counting the results makes the bar wait for them.
+                # The count depends on the results, so the bar waits for them.
                 bar.add((solution.stats["num_steps"] >= 0).sum())
             return solution
 

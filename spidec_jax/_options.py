@@ -1,4 +1,4 @@
-"""The options of a solve, checked and sorted into static and traced ones."""
+"""Validation of a solve's options, and their split into static and traced ones."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,7 +11,7 @@ from jaxtyping import Array, PyTree
 from ._diffrax.solver import AbstractSPIDeC
 from ._inputs.doses import Doses, as_doses
 from ._inputs.options import (
-    as_longest_step,
+    as_max_dt,
     as_save_times,
     as_step_size,
     as_times,
@@ -26,9 +26,10 @@ from ._step.scheme import Scheme
 from ._xla.blocks import Workload
 
 _DEFAULT_MAX_STEPS = 100_000
-"""A small model that is stuck fails within seconds."""
+"""Low enough that a small model that makes no progress fails within seconds."""
 _STEPS_PER_STOP = 200
-"""What each dose, jump or flip of a switch in t adds to that, for the restart there."""
+"""Added to the default `max_steps` for the restart at each dose, jump or switch in
+t."""
 
 
 @dataclass(frozen=True)
@@ -36,12 +37,14 @@ class StaticOptions:
     """The options that shape the compiled program."""
 
     grid: Grid | None
+    """The fixed steps, or None for adaptive ones."""
     progress: bool
     forward: bool
+    """Whether `autodiff="forward"` was given."""
     stiff_scheme: Scheme | None
     """The scheme that takes over if the model turns stiff."""
     throw: bool = False
-    """Raise if only a derivative fails."""
+    """Whether to raise when the solve succeeds but its derivative fails."""
     fused: bool = False
 
     def workload(self, scheme: Scheme, size: int) -> Workload:
@@ -49,17 +52,20 @@ class StaticOptions:
 
 
 class TracedOptions(NamedTuple):
-    """The options that are data."""
+    """The options that are passed to the compiled program as data.
+
+    The fields from `rtol` to `steps_per_stop` are None with fixed steps. Otherwise they
+    always have a value, so that overriding a default causes no recompilation.
+    """
 
     solver: AbstractSPIDeC
     ts: Array
     rtol: Array | None
     atol: PyTree
     max_dt: Array | None
-    max_steps: Array | None
-    steps_per_stop: Array | None
-    """These five are None with fixed steps. Otherwise they are always given, so that
-    passing one for the first time compiles nothing."""
+    max_steps: Array | np.int32 | None
+    steps_per_stop: Array | np.int32 | None
+    """`_STEPS_PER_STOP`, or 0 if the user gave `max_steps`."""
     jump_ts: Array | None
     doses: Doses | None
     events: tuple[Event, ...]
@@ -80,6 +86,7 @@ def prepare(
     progress: bool = False,
     autodiff: str = "reverse",
 ) -> tuple[StaticOptions, TracedOptions]:
+    """Validate the options of `solve`, and fill in their defaults."""
     solver, stiff_scheme = as_solvers(solver, dt is not None)
     ts = as_save_times(ts)
     if autodiff not in ("reverse", "forward"):
@@ -89,33 +96,53 @@ def prepare(
     if jump_ts is not None:
         jump_ts = as_times(jump_ts, "jump_ts")
     if dt is None:
-        grid, limits = None, _limits(layout, ts, rtol, atol, max_dt, max_steps)
+        grid = None
+        steps_per_stop = np.int32(0 if max_steps else _STEPS_PER_STOP)
+        max_attempts = np.int32(max_steps or _DEFAULT_MAX_STEPS)
+        rtol, atol, max_dt = _step_limits(
+            layout, ts, rtol, atol, max_dt, int(max_attempts)
+        )
     elif rtol is None and atol is None and max_dt is None:
         eps, dt = float(np.finfo(layout.dtype).eps), as_step_size(dt, ts)
-        grid, limits = Grid.of(np.asarray(ts, float), dt, eps, max_steps), [None] * 5
+        grid = Grid.of(np.asarray(ts, float), dt, eps, max_steps)
+        max_attempts = steps_per_stop = None
     else:
         raise ValueError(
             "dt asks for fixed steps, which ignore rtol, atol and max_dt. "
             "Pass one or the other."
         )
-    static = StaticOptions(grid, bool(progress), autodiff == "forward", stiff_scheme)
-    doses, events = as_doses(doses, layout), as_events(events, dt is not None)
-    return static, TracedOptions._make((solver, ts, *limits, jump_ts, doses, events))
+    static = StaticOptions(
+        grid=grid,
+        progress=bool(progress),
+        forward=autodiff == "forward",
+        stiff_scheme=stiff_scheme,
+    )
+    return static, TracedOptions(
+        solver=solver,
+        ts=ts,
+        rtol=rtol,
+        atol=atol,
+        max_dt=max_dt,
+        max_steps=max_attempts,
+        steps_per_stop=steps_per_stop,
+        jump_ts=jump_ts,
+        doses=as_doses(doses, layout),
+        events=as_events(events, dt is not None),
+    )
 
 
-def _limits(
-    layout: Layout, ts: Any, rtol: Any, atol: Any, max_dt: Any, max_steps: int | None
-) -> list[Any]:
+def _step_limits(
+    layout: Layout, ts: Any, rtol: Any, atol: Any, max_dt: Any, max_steps: int
+) -> tuple[Any, PyTree, Any]:
+    """`rtol`, `atol` and `max_dt` as arrays, with their defaults."""
     rtol = as_array(limits_of(layout).default_rtol if rtol is None else rtol)
     if rtol.ndim:
         raise ValueError(f"rtol must be one number, but has shape {rtol.shape}.")
-    most = max_steps or _DEFAULT_MAX_STEPS
-    max_dt = np.inf if max_dt is None else as_longest_step(max_dt, ts, most)
-    numbers = jax.tree.map(_as_float, [rtol, 0 if atol is None else as_state(atol)])
-    more = 0 if max_steps else _STEPS_PER_STOP
-    return [*numbers, _as_float(max_dt), np.int32(most), np.int32(more)]
+    max_dt = np.inf if max_dt is None else as_max_dt(max_dt, ts, max_steps)
+    atol = 0 if atol is None else as_state(atol)
+    return jax.tree.map(_as_float, (rtol, atol, max_dt))
 
 
 def _as_float(x: Any) -> Any:
-    """`atol=0` and `atol=1e-9` are to share a program."""
+    """Convert to float, so that `atol=0` and `atol=1e-9` share a compiled program."""
     return x if isinstance(x, jax.Array) else np.asarray(x, float)

@@ -1,4 +1,4 @@
-"""What a solve returns."""
+"""`Solution`: the result of a solve, its printed form, and raising on failure."""
 
 import dataclasses
 import warnings
@@ -17,15 +17,15 @@ from ._model.layout import Layout
 from ._model.status import Report
 from ._xla.settings import solver_settings
 
-_UNRESOLVED = 0.1
-"""A fixed step with a larger relative error leaves no digit to trust."""
+_MAX_FIXED_STEP_ERROR = 0.1
+"""Warn above this relative error in a fixed step, since no digit is then reliable."""
 
 
 class Solution(eqx.Module):
     """The result of `solve` or `solve_batch`; a pytree.
 
-    After `solve_batch` or `vmap`, every array has the batch as its first axis. Printed,
-    it tells the outcome, and counts a batch's failures by cause.
+    After `solve_batch` or `vmap`, every array has the batch as its first axis. Printing
+    a solution shows the outcome, and counts a batch's failures by cause.
 
     Attributes:
         ts: The save times, shape `(T,)`.
@@ -34,8 +34,8 @@ class Solution(eqx.Module):
         success: Whether the solve reached its last time, or an `Event` ended it.
         stats: `num_steps`, `num_accepted_steps`, `num_rejected_steps`,
             `time_reached`, and `max_local_error`, the largest relative error estimate
-            of an accepted step. With events, also `num_events`, the firings, and
-            `ended_by`, the index of the event that ended the solve, or -1.
+            of an accepted step. With events, also `num_events`, the number of firings,
+            and `ended_by`, the index of the event that ended the solve, or -1.
 
     Examples:
         >>> import spidec_jax as sp
@@ -47,6 +47,7 @@ class Solution(eqx.Module):
     ts: Float[Array, "*batch times"]
     ys: PyTree
     _deep: PyTree
+    """log y where y is too small to give it accurately, and zero elsewhere."""
     success: Bool[Array, "*batch"]
     stats: dict[str, Array]
     _report: Report = eqx.field(repr=False)
@@ -76,13 +77,13 @@ class Solution(eqx.Module):
         They are `-inf` at an empty compartment, and NaN where a signed component is
         negative.
         """
-        # Made on request: a logarithm costs more than a saved point does.
+        # Computed on request, since a logarithm costs more than saving a point.
         with solver_settings():
             return jax.tree.map(_log, self.ys, self._deep)
 
     @property
     def message(self) -> Any:
-        """The cause of a failure and its cure; a list for a batch."""
+        """The outcome in words, with advice after a failure; a list for a batch."""
         if isinstance(self.success, Tracer):
             raise TypeError(
                 "message is text, so it does not exist inside jit or vmap. Use success "
@@ -98,7 +99,7 @@ class Solution(eqx.Module):
         return texts.tolist()
 
     def __repr__(self) -> str:
-        return _summary(self) if _is_readable(self) else super().__repr__()
+        return _summary(self) if _can_summarise(self) else super().__repr__()
 
 
 @jax.jit
@@ -106,12 +107,12 @@ def _log(y: Array, log_if_tiny: Array) -> Array:
     return jnp.where(y < 0, jnp.nan, Rows(y, log_if_tiny).log_y)
 
 
-def _is_readable(solution: Solution) -> bool:
-    """Not if it is traced, or if `jax.tree.map` has made other things of its arrays."""
-    each = [solution.success, *solution._report, *solution.stats.values()]
+def _can_summarise(solution: Solution) -> bool:
+    """False if `solution` is traced, or `jax.tree.map` has altered its arrays' form."""
+    per_member = [solution.success, *solution._report, *solution.stats.values()]
     return (
-        all(eqx.is_array(x) and is_known(x) for x in (solution.ts, *each))
-        and {x.shape for x in each} == {solution.ts.shape[:-1]}
+        all(eqx.is_array(x) and is_known(x) for x in (solution.ts, *per_member))
+        and {x.shape for x in per_member} == {solution.ts.shape[:-1]}
         and (solution.success.dtype, solution._report.status.dtype.kind) == (bool, "i")
         and solution.ts.ndim * solution.ts.size > 0
     )
@@ -127,47 +128,49 @@ def _summary(solution: Solution) -> str:
         outcome = f"{report.status.size - failed:,} of {report.status.size:,} succeeded"
         details = report.causes(solution._layout)
     rows = {
-        "t": f"from {_extent(ts[..., 0], 'g')} to {_extent(ts[..., -1], 'g')}, "
+        "t": f"from {_range_text(ts[..., 0], 'g')} to {_range_text(ts[..., -1], 'g')}, "
         f"saved at {ts.shape[-1]:,} time{'s' * (ts.shape[-1] != 1)}",
         "ys": eqx.tree_pformat(solution.ys, width=10_000).replace("(numpy)", ""),
-        "steps": f"{_extent(steps, ',')}, of which "
-        f"{_extent(solution.stats['num_rejected_steps'], ',')} rejected",
+        "steps": f"{_range_text(steps, ',')}, of which "
+        f"{_range_text(solution.stats['num_rejected_steps'], ',')} rejected",
     }
     lines = [*(f"{name}: {text}" for name, text in rows.items()), *details]
     return "\n  ".join([f"Solution: {outcome}", *lines])
 
 
-def _extent(values: Any, spec: str) -> str:
-    """One number, or the range of a batch's."""
-    least, most = (
+def _range_text(values: Any, spec: str) -> str:
+    """Format `values` as one number if all print alike, or else as `[min .. max]`."""
+    low, high = (
         format(end(np.asarray(values)).item(), spec) for end in (np.min, np.max)
     )
-    return least if least == most else f"[{least} .. {most}]"
+    return low if low == high else f"[{low} .. {high}]"
 
 
 def first_rows(solution: Solution, count: int) -> Solution:
+    """Keep the first `count` save times, which drops the padding that `solve` added."""
+
     def cut(rows: Array) -> Array:
         if not is_known(rows):
             return rows[:count]
-        # On the host, since a slice on the device is compiled for each length.
-        place = rows.sharding if rows.committed else None
-        return jax.device_put(np.asarray(rows)[:count], place)
+        # Slice on the host. A slice on the device would compile for each length.
+        sharding = rows.sharding if rows.committed else None
+        return jax.device_put(np.asarray(rows)[:count], sharding)
 
     ts, ys, log_if_tiny = jax.tree.map(cut, (solution.ts, solution.ys, solution._deep))
     return dataclasses.replace(solution, ts=ts, ys=ys, _deep=log_if_tiny)
 
 
 def raise_or_warn(solution: Solution, *, throw: bool, fixed: bool) -> Solution:
-    """Raise for a failure if asked to, and warn of fixed steps that were too long."""
+    """Raise on failure if `throw`, and warn if `fixed` steps were too long."""
     report, layout = solution._report, solution._layout
     if throw and is_known(report.status):
         report.raise_failure(layout)
     elif throw:
-        solution = _checked_when_run(solution)
+        solution = _with_runtime_check(solution)
     error = solution.stats["max_local_error"]
     if fixed and is_known(error):
         worst = np.max(error, where=np.asarray(solution.success), initial=0)
-        if worst > _UNRESOLVED:
+        if worst > _MAX_FIXED_STEP_ERROR:
             warnings.warn(
                 f"The step dt is too large to resolve the model: one step's relative "
                 f"error is estimated at {worst:.2g}. The values are not negative, but "
@@ -179,7 +182,9 @@ def raise_or_warn(solution: Solution, *, throw: bool, fixed: bool) -> Solution:
 
 
 @jax.jit
-def _checked_when_run(solution: Solution) -> Solution:
+def _with_runtime_check(solution: Solution) -> Solution:
+    """Tie the results of a traced solve to a check that raises if it failed."""
+
     def results(solution: Solution) -> tuple:
         ends = () if solution._end is None else (solution._end,)
         return solution.ys, solution._deep, *ends, solution.success

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -64,27 +64,27 @@ def solve(
         ts: Shape `(T,)`, increasing or decreasing; repeats are allowed.
         args: Anything else that `f` needs, such as a dict of parameters.
         solver: `SPIDeC()`, or `ImplicitSPIDeC()` for a stiff model. `"auto"` starts
-            with the first, and goes on with the second if the model turns stiff.
+            explicit, and switches to the implicit solver if the model turns stiff.
             `AutoSPIDeC` does the same, and takes `positive=` and `conserve=`.
         dt: Take fixed steps of this size. `dt` and `ts` must then be concrete.
         rtol: The relative tolerance of adaptive steps: by default 1e-6, and 1e-5 in
             float32.
-        atol: The absolute one, a number or shaped like `y0`. The default, 0, keeps
-            relative accuracy however small a component gets.
+        atol: The absolute tolerance, a number or shaped like `y0`. The default, 0,
+            keeps relative accuracy however small a component gets.
         max_dt: The longest adaptive step, so that a brief pulse in `f` is not missed.
-        jump_ts: Times at which `f` jumps. Adaptive steps find by themselves those that
-            come from comparisons, as in `jnp.where(t < 2, ...)`.
+        jump_ts: Times at which `f` jumps. Jumps that come from comparisons, as in
+            `jnp.where(t < 2, ...)`, are located automatically by adaptive steps.
         doses: `(times, amounts)` adds `amounts[k]`, shaped like `y0`, at `times[k]`.
             A value saved at that time is the one after the dose. With
-            `(times, amounts, durations)`, it flows in evenly over `durations[k]`; 0 is
-            a bolus, and one number serves for all.
+            `(times, amounts, durations)`, the amount is infused at a constant rate over
+            `durations[k]`; 0 is a bolus, and a single number applies to all doses.
         events: A list of `Event`, which change the state or end the solve.
         max_steps: The most steps to attempt; by default 100,000 adaptive ones, and
             200 more for each dose or jump.
         throw: Raise if the solve fails. Otherwise see `success` and `message`.
         progress: Show a bar.
         autodiff: A hint, never needed. If f has roots or fractional powers,
-            `"forward"` spares `jax.jacfwd` in a few inputs one solve.
+            `"forward"` saves one solve in `jax.jacfwd` with respect to a few inputs.
 
     Returns:
         A `Solution`, whose `ys` has time as its first axis.
@@ -106,53 +106,65 @@ def solve(
     static, traced = prepare(
         layout,
         ts,
-        solver,
-        dt,
-        rtol,
-        atol,
-        max_dt,
-        jump_ts,
-        doses,
-        events,
-        max_steps,
-        progress,
-        autodiff,
+        solver=solver,
+        dt=dt,
+        rtol=rtol,
+        atol=atol,
+        max_dt=max_dt,
+        jump_ts=jump_ts,
+        doses=doses,
+        events=events,
+        max_steps=max_steps,
+        progress=progress,
+        autodiff=autodiff,
     )
-    # A plain call has no derivative, so both values of `throw` share its program.
+    # `static.throw` affects only derivatives. Outside a JAX transformation there are
+    # none, so both values of `throw` can share one compiled program.
     static = replace(static, throw=throw and is_transforming())
-    given = traced.ts
+    save_times = traced.ts
     if dt is None:
-        traced = traced._replace(ts=padded(given, layout.size))
+        traced = traced._replace(ts=padded(save_times, layout.size))
     solution = with_traced_numbers(
         lambda args: _compiled(f, y0, args, static, traced), f, args
     )
-    if len(traced.ts) > len(given):
-        solution = first_rows(solution, len(given))
+    if len(traced.ts) > len(save_times):
+        solution = first_rows(solution, len(save_times))
     return raise_or_warn(solution, throw=throw, fixed=dt is not None)
 
 
 def solve_one(
     f: VectorField, y0: PyTree, args: Any, static: StaticOptions, traced: TracedOptions
 ) -> Solution:
+    """The traced part of `solve`: trace f, build the `IVP` and integrate it."""
     y0, args, traced = replicated((y0, args, traced))
     layout = Layout.of(y0)
-    solver, ts, *_, jump_ts, doses, events = traced
-    ts = jnp.asarray(ts, layout.dtype)
+    solver, jump_ts, doses = traced.solver, traced.jump_ts, traced.doses
+    ts = jnp.asarray(traced.ts, layout.dtype)
     if jump_ts is not None:
         jump_ts = jnp.asarray(jump_ts, layout.dtype)
     if doses is not None:
         doses = doses.flattened(layout)
     schedule, input_status = make_schedule(ts, jump_ts, doses)
-    limits = [None] * 5
+    limits = _StepLimits()
     if static.grid is None:
         stops = sum(len(x) for x in (jump_ts, doses and doses.times) if x is not None)
-        limits, input_status = _limits(traced, layout, stops, input_status)
+        limits, input_status = _step_limits(traced, layout, stops, input_status)
     flat, input_status, limits = add_lane(
         (layout.flatten(y0, "y0"), input_status, limits)
     )
-    extras = Extras(schedule.inflows is not None, static.grid is None, events)
+    extras = Extras(
+        fed=schedule.inflows is not None,
+        follows_switches=static.grid is None,
+        events=traced.events,
+    )
     model = solver._trace(f, args, layout, (ts[0], drop_lane(flat), traced), extras)
-    ivp = IVP(model, flat, schedule, input_status, *limits)
+    ivp = IVP(
+        model=model,
+        y0=flat,
+        schedule=schedule,
+        input_status=input_status,
+        **limits._asdict(),
+    )
     result = drop_lane(_integrate(solver._scheme, static, ivp))
     result = result._replace(ys=settle_first_rows(result.ys, ts, doses))
     return _solution(result, ts, ivp, layout)
@@ -161,22 +173,42 @@ def solve_one(
 _compiled = Compiled(solve_one)
 
 
-def _limits(
+class _StepLimits(NamedTuple):
+    """The fields of an `IVP` that control adaptive steps; None with fixed steps."""
+
+    rtol: Array | None = None
+    atol: Array | None = None
+    max_dt: Array | None = None
+    max_steps: Array | None = None
+    steps_per_flip: Array | None = None
+
+
+def _step_limits(
     traced: TracedOptions, layout: Layout, stops: int, input_status: Array
-) -> tuple[tuple, Array]:
-    """The last fields of an `IVP`, and `input_status` with what is wrong in them."""
+) -> tuple[_StepLimits, Array]:
+    """The limits as arrays, and `input_status` updated for any that are invalid."""
     rtol, max_dt = (jnp.asarray(x, layout.dtype) for x in (traced.rtol, traced.max_dt))
     atol = layout.broadcast(traced.atol, "atol")
     input_status = jnp.maximum(input_status, tolerance_status(rtol, atol))
     input_status = jnp.maximum(input_status, flag((~(max_dt > 0), Status.BAD_MAX_DT)))
-    most, more = jnp.asarray(traced.max_steps), jnp.asarray(traced.steps_per_stop)
+    max_steps = jnp.asarray(traced.max_steps)
+    steps_per_stop = jnp.asarray(traced.steps_per_stop)
     if stops:
-        most += more * min(stops, MOST_RESTARTS)
-    return (*lax.stop_gradient((rtol, atol, max_dt)), most, more), input_status
+        max_steps += steps_per_stop * min(stops, MOST_RESTARTS)
+    rtol, atol, max_dt = lax.stop_gradient((rtol, atol, max_dt))
+    limits = _StepLimits(
+        rtol=rtol,
+        atol=atol,
+        max_dt=max_dt,
+        max_steps=max_steps,
+        steps_per_flip=steps_per_stop,
+    )
+    return limits, input_status
 
 
 @solver_settings()
 def _integrate(scheme: Scheme, static: StaticOptions, ivp: IVP) -> Result:
+    """Run the fused, fixed-step or adaptive loop, with its derivative rule."""
     progress = Bar(100, "%").follow if static.progress else None
 
     execution = Execution.of(
@@ -203,11 +235,12 @@ def _integrate(scheme: Scheme, static: StaticOptions, ivp: IVP) -> Result:
 
 @solver_settings()
 def _solution(result: Result, ts: Array, ivp: IVP, layout: Layout) -> Solution:
+    """Restore the user's time and state structure, with NaN in rows not reached."""
     schedule, status = drop_lane(ivp.schedule), result.statuses.max()
     t, worst_error = lax.stop_gradient((result.t, result.worst_error))
-    # A bad dose or event has spoilt the state at its own time.
-    spoilt = status >= Status.BAD_CONDITION
-    reached = jnp.where(spoilt, schedule.saves < t, schedule.saves <= t)
+    # After a bad dose or event, the state at that time is itself invalid.
+    invalid_at_t = status >= Status.BAD_CONDITION
+    reached = jnp.where(invalid_at_t, schedule.saves < t, schedule.saves <= t)
     reached &= status <= Status.BAD_DOSE
     ys, log_if_tiny = (
         layout.unflatten(jnp.where(reached[:, None], rows, jnp.nan))
@@ -220,7 +253,7 @@ def _solution(result: Result, ts: Array, ivp: IVP, layout: Layout) -> Solution:
         stats = {"num_events": firings, "ended_by": ended_by}
         t_end = jnp.where(ended_by >= 0, schedule.user_time(clock), ts[-1])
         t_end = jnp.where(status == 0, t_end, time)
-        # The rows past the end hold the last state.
+        # Rows after a terminal event hold the final state, so the last row has it.
         y_end = layout.unflatten(jnp.where(status == 0, result.ys[-1], jnp.nan))
         end, time = (t_end, y_end), lax.stop_gradient(t_end)
     stats |= {
@@ -230,5 +263,14 @@ def _solution(result: Result, ts: Array, ivp: IVP, layout: Layout) -> Solution:
         "time_reached": time,
         "max_local_error": worst_error,
     }
-    report = Report(status, result.statuses.argmax(), time)
-    return Solution(ts, ys, log_if_tiny, status == 0, stats, report, layout, end)
+    report = Report(status=status, component=result.statuses.argmax(), time=time)
+    return Solution(
+        ts=ts,
+        ys=ys,
+        _deep=log_if_tiny,
+        success=status == 0,
+        stats=stats,
+        _report=report,
+        _layout=layout,
+        _end=end,
+    )

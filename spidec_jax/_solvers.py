@@ -1,4 +1,4 @@
-"""The solvers, and their options."""
+"""The public solver classes, and the validation of their options."""
 
 import functools
 from collections.abc import Callable
@@ -25,8 +25,10 @@ _MAX_NODES = 256
 _MAX_IMPLICIT_NODES = 16
 _MAX_SWEEPS = 10_000
 _MAX_ORDER = 64
-_DEFAULT = 6, 7
-"""Nodes and sweeps. One node more than order 8 needs buys a far better predictor."""
+_DEFAULT_NODES = 6
+"""Order 8 needs five Lobatto nodes. A sixth gives a far better predictor."""
+_DEFAULT_SWEEPS = 7
+"""K sweeps give order K + 1."""
 
 _quadrature = functools.cache(Quadrature)
 
@@ -38,10 +40,10 @@ class SPIDeC(AbstractSPIDeC):
     `num_sweeps`, it is exactly the paper's scheme on positive states.
 
     Args:
-        order: Take the cheapest arrangement of this order, up to 64.
+        order: Use the fewest nodes and sweeps that give this order, up to 64.
         nodes: `"radau"` or `"lobatto"`.
         num_nodes: Up to 256.
-        num_sweeps: Up to 10,000. Left out, enough for the nodes' full order.
+        num_sweeps: Up to 10,000. By default, enough for the nodes' full order.
         positive: A mask shaped like y; components marked False may be negative.
         conserve: A `(k, N)` matrix whose rows are totals to keep to rounding, over the
             N components of the flattened state; or `"sum"`.
@@ -58,6 +60,7 @@ class SPIDeC(AbstractSPIDeC):
     num_nodes: int = eqx.field(static=True)
     num_sweeps: int = eqx.field(static=True)
     _tuned: bool = eqx.field(static=True, repr=False)
+    """False if nodes or sweeps were given, which selects the paper's exact scheme."""
     positive: PyTree
     conserve: Any
 
@@ -73,7 +76,7 @@ class SPIDeC(AbstractSPIDeC):
     ) -> None:
         self._tuned = nodes is None and num_nodes is None and num_sweeps is None
         if self._tuned and order is None:
-            nodes, (num_nodes, num_sweeps) = "lobatto", _DEFAULT
+            nodes, num_nodes, num_sweeps = "lobatto", _DEFAULT_NODES, _DEFAULT_SWEEPS
         elif self._tuned:
             order = whole_number(order, "order", 1, _MAX_ORDER)
             nodes, num_nodes, num_sweeps = "lobatto", (order + 3) // 2, order - 1
@@ -81,7 +84,7 @@ class SPIDeC(AbstractSPIDeC):
             raise ValueError(
                 "Pass either order, or nodes, num_nodes and num_sweeps, but not both."
             )
-        rule = _rule(
+        rule = _checked_quadrature(
             nodes or "radau", 5 if num_nodes is None else num_nodes, _MAX_NODES
         )
         self.nodes, self.num_nodes = rule.family, rule.num_nodes
@@ -137,7 +140,8 @@ class SPIDeC(AbstractSPIDeC):
     @property
     def _scheme(self) -> Sweeps:
         rule = _quadrature(self.nodes, self.num_nodes)
-        default = self._tuned and (self.num_nodes, self.num_sweeps) == _DEFAULT
+        counts = self.num_nodes, self.num_sweeps
+        default = self._tuned and counts == (_DEFAULT_NODES, _DEFAULT_SWEEPS)
         return (GaussSeidel if default else Sweeps)(rule, self.num_sweeps, self._tuned)
 
 
@@ -156,7 +160,7 @@ class ImplicitSPIDeC(AbstractSPIDeC):
         linear_solver: A Lineax iterative solver, such as
             `lineax.BiCGStab(rtol=1e-2, atol=1e-2)`. With it no Jacobian is formed,
             which suits large systems. Its tolerances are relative to Newton's residual.
-        preconditioner: For that solver, `p(t, y, args, shift, v)` returns about
+        preconditioner: For `linear_solver`. `p(t, y, args, shift, v)` approximates
             `(I - shift * J)⁻¹ v`, where J is ∂f/∂y, `shift` is a real number and `v` is
             shaped like y. It must be linear in `v`.
 
@@ -184,7 +188,7 @@ class ImplicitSPIDeC(AbstractSPIDeC):
         linear_solver: lx.AbstractLinearSolver | None = None,
         preconditioner: Callable[..., PyTree] | None = None,
     ) -> None:
-        rule = _rule(nodes, num_nodes, _MAX_IMPLICIT_NODES)
+        rule = _checked_quadrature(nodes, num_nodes, _MAX_IMPLICIT_NODES)
         self.nodes, self.num_nodes = rule.family, rule.num_nodes
         self.positive, self.conserve = _as_mask(positive), _as_totals(conserve)
         iterative = isinstance(linear_solver, lx.AbstractLinearSolver)
@@ -210,8 +214,8 @@ class ImplicitSPIDeC(AbstractSPIDeC):
 class AutoSPIDeC(eqx.Module):
     """`solver="auto"`, for a model with signed components or totals to keep.
 
-    It starts as `SPIDeC()`, and goes on as `ImplicitSPIDeC()` if the model turns stiff.
-    It needs the adaptive steps of `solve`, so it is no solver for Diffrax.
+    It starts as `SPIDeC()`, and switches to `ImplicitSPIDeC()` if the model turns
+    stiff. It needs the adaptive steps of `solve`, so Diffrax cannot use it.
 
     Args:
         positive: As for `SPIDeC`.
@@ -233,7 +237,7 @@ class AutoSPIDeC(eqx.Module):
 
 
 def as_solvers(solver: Any, fixed: bool) -> tuple[AbstractSPIDeC, Collocation | None]:
-    """The solver that starts, and the scheme that takes over from it, if any."""
+    """The initial solver, and the stiff scheme that `"auto"` may switch to, or None."""
     if isinstance(solver, AbstractSPIDeC):
         return solver, None
     if isinstance(solver, str) and solver == "auto":
@@ -245,7 +249,7 @@ def as_solvers(solver: Any, fixed: bool) -> tuple[AbstractSPIDeC, Collocation | 
         )
     if fixed:
         raise ValueError(
-            'solver="auto" tells stiffness from the sizes of adaptive steps, and dt '
+            'solver="auto" detects stiffness from the sizes of adaptive steps, and dt '
             "fixes them. Leave dt out, or pass SPIDeC() or ImplicitSPIDeC()."
         )
     first = SPIDeC(positive=solver.positive, conserve=solver.conserve)
@@ -260,11 +264,13 @@ def check_solver(solver: Any) -> None:
         )
 
 
-def _rule(nodes: Any, num_nodes: Any, most: int) -> Quadrature:
+def _checked_quadrature(nodes: Any, num_nodes: Any, max_nodes: int) -> Quadrature:
     if nodes not in ("radau", "lobatto"):
         raise ValueError(f'nodes must be "radau" or "lobatto", not {nodes!r}.')
-    least = 1 + (nodes == "lobatto")
-    return _quadrature(nodes, whole_number(num_nodes, "num_nodes", least, most))
+    min_nodes = 1 + (nodes == "lobatto")
+    return _quadrature(
+        nodes, whole_number(num_nodes, "num_nodes", min_nodes, max_nodes)
+    )
 
 
 def _as_mask(positive: PyTree) -> PyTree:
@@ -280,12 +286,13 @@ def _as_mask(positive: PyTree) -> PyTree:
 
 
 def _as_totals(conserve: Any) -> Any:
+    """Validate `conserve`, and return it as None, "sum" or a matrix."""
     if conserve is None or (isinstance(conserve, str) and conserve == "sum"):
         return conserve
     named = as_named(conserve, "conserve")
     matrix = as_array(named)
-    usable = matrix.ndim in (1, 2) and matrix.size and matrix.dtype.kind in "biuf"
-    if not usable or not (isinstance(matrix, Tracer) or np.isfinite(matrix).all()):
+    valid = matrix.ndim in (1, 2) and matrix.size and matrix.dtype.kind in "biuf"
+    if not valid or not (isinstance(matrix, Tracer) or np.isfinite(matrix).all()):
         raise ValueError(
             'conserve must be "sum", or a finite matrix with one row for each total, '
             f"not {conserve!r}."

@@ -42,8 +42,8 @@ def spidec_step(
         dt: The size of the step.
         args: Passed to `f`.
         solver: The scheme.
-        log: log y goes in and comes out, so a component may lie far below the float
-            range. Signed components stay as they are.
+        log: If True, `y` and the result hold log y, so a component may lie far below
+            the float range. Signed components still hold y.
 
     Returns:
         The state at `t + dt`, shaped like `y`.
@@ -103,11 +103,19 @@ def _flat_step(
 
 
 def _from_log(model: Model, log_y: Vector) -> Point:
+    """The `Point` with these logarithms, computed without underflow."""
     signed = False if model.signed is None else model.signed
     empty = (log_y == -jnp.inf) & ~jnp.asarray(signed)
-    # From 1, or from 0 in the linear chart, the logarithm is just an increment.
+    # Apply `log_y` as an increment: to y = 1 in log coordinates, or to y = 0 for the
+    # empty and signed components, which are in linear coordinates.
     linear = empty | signed
     zero = jnp.zeros_like(log_y)
-    origin = Point(jnp.where(linear, zero, 1), zero, linear, linear, None)
+    origin = Point(
+        scale=jnp.where(linear, zero, 1),
+        exponent=zero,
+        linear=linear,
+        leaving_zero=linear,
+        totals=None,
+    )
     point = origin.moved(jnp.where(empty, 0, log_y), model.signed)
     return point._replace(totals=point_at(model, point.y).totals)

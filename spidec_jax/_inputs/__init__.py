@@ -1,1 +1,1 @@
-"""Checking and tidying what the user passes, before anything is compiled."""
+"""Validation and normalisation of the user's inputs, before anything is compiled."""

@@ -1,4 +1,4 @@
-"""Checking and tidying `doses`: boluses and infusions."""
+"""Validation and normalisation of `doses`: boluses and infusions."""
 
 import warnings
 from typing import Any, NamedTuple
@@ -19,22 +19,24 @@ DOSES_FORM = (
     "for infusions (times, amounts, durations). For a list of (time, amount) rows, "
     "pass tuple(map(list, zip(*rows)))."
 )
-_ENTRIES = "times", "amounts", "durations"
-_MAY_BE_ROWS = (
+_ENTRY_NAMES = "times", "amounts", "durations"
+_AMBIGUOUS_DOSES = (
     "doses could be (times, amounts, durations), or rows with one dose or member each. "
-    "For the first, pass a tuple of lists or of arrays: tuple(map(list, doses)). For "
+    "For the former, pass a tuple of lists or of arrays: tuple(map(list, doses)). For "
     "a list of (time, amount) rows, pass tuple(map(list, zip(*rows)))."
 )
 
 
 class Doses(NamedTuple):
+    """Amounts added to the state at given times, at once or over a duration."""
+
     times: Float[Array, " doses"]
     amounts: PyTree
     durations: Array | None = None
     """One for each dose, or one for all. None if all are boluses."""
 
     def flattened(self, layout: Layout) -> "Doses":
-        """In the state's precision, with a row and a duration for each dose."""
+        """Cast to the state's dtype, with a flat amount and a duration per dose."""
         times, durations = jnp.asarray(self.times, layout.dtype), self.durations
         if durations is not None:
             durations = jnp.full(times.shape, durations, layout.dtype)
@@ -54,36 +56,42 @@ def as_doses(doses: Any, layout: Layout) -> Doses | None:
 
 
 def entries_of(doses: Any) -> tuple[Any, Any, Any]:
-    """The times, the amounts and the durations or None. Tables share one row order."""
+    """Split `doses` into times, amounts and durations (or None).
+
+    Tables among them are aligned by their row labels.
+    """
     if not isinstance(doses, tuple | list) or len(doses) not in (2, 3):
         raise ValueError(DOSES_FORM)
     _check_not_rows(doses)
-    # A list holds doses or members, so the tables in it have no rows in common.
+    # Lists stay leaves: the tables in one are separate doses or members, not aligned.
     leaves, structure = jax.tree.flatten_with_path(
         tuple(doses), lambda x: isinstance(x, list)
     )
-    tables = [(x, 0, f"the {_ENTRIES[path[0].idx]} in doses") for path, x in leaves]
+    tables = [(x, 0, f"the {_ENTRY_NAMES[path[0].idx]} in doses") for path, x in leaves]
     times, amounts, *durations = structure.unflatten(in_one_order(tables))
     return times, amounts, durations[0] if durations else None
 
 
 def _check_not_rows(doses: tuple | list) -> None:
-    """Two or three rows, each a dose or a member's doses, look like the columns."""
-    times, listed = doses[0], type(doses) is list
-    if listed and len(doses) == 3 and not any(map(rank, doses)):
+    """Raise or warn if `doses` may be two or three rows instead of the columns.
+
+    A row is one dose, `(time, amount)`, or one member's doses.
+    """
+    times, is_list = doses[0], type(doses) is list
+    if is_list and len(doses) == 3 and not any(map(rank, doses)):
         raise ValueError(DOSES_FORM)
     if not rank(times) or (width := _length(times)) not in (2, 3):
         return
-    plain = rank(times) == 1 and type(times) in (list, tuple)
-    if plain and is_number_list(times[:1]) and not is_number_list(times):
+    is_flat_sequence = rank(times) == 1 and type(times) in (list, tuple)
+    if is_flat_sequence and is_number_list(times[:1]) and not is_number_list(times):
         raise ValueError(DOSES_FORM)
-    alike = all(rank(x) == rank(times) and _length(x) == width for x in doses)
-    tuples = all(isinstance(x, tuple) for x in doses)
-    if not alike or not (listed or tuples):
+    same_shape = all(rank(x) == rank(times) and _length(x) == width for x in doses)
+    all_tuples = all(isinstance(x, tuple) for x in doses)
+    if not same_shape or not (is_list or all_tuples):
         return
     if len(doses) == 3 or rank(times) > 1:
-        raise ValueError(_MAY_BE_ROWS)
-    if listed and is_number_list(doses) and (width == 2 or tuples):
+        raise ValueError(_AMBIGUOUS_DOSES)
+    if is_list and is_number_list(doses) and (width == 2 or all_tuples):
         warnings.warn(
             f"doses is read as the times {times} and the amounts {doses[1]}, not as "
             "(time, amount) rows. If that is meant, pass a tuple: (times, amounts).",
@@ -92,13 +100,13 @@ def _check_not_rows(doses: tuple | list) -> None:
 
 
 def _length(x: Any) -> int:
-    """Unlike `len`, it takes the symbolic size of an exported batch."""
+    """Like `len`, but also accepts the symbolic size of an exported batch."""
     x = x.values if is_labelled(x) else x
     return x.shape[0] if hasattr(x, "shape") else len(x)
 
 
 def as_amounts(amounts: Any, count: int, layout: Layout) -> PyTree:
-    """A tree like y, with the doses along each leaf's first axis."""
+    """`amounts` as a pytree like y, with the doses on each leaf's first axis."""
 
     def by_name(x: Any) -> PyTree:
         parts = layout.parts(x, "the amounts in doses", partial=True)

@@ -22,7 +22,7 @@ ONE_START = (
 
 
 def in_member_order(inputs: dict[str, Any], in_axes: Any) -> dict[str, Any]:
-    """The inputs of a batch, with the tables that list its members in one order."""
+    """Align the tables among a batch's inputs by their members' labels."""
     if not any(map(is_table, jax.tree.leaves(inputs))):
         return inputs
     doses = inputs["doses"]
@@ -32,7 +32,7 @@ def in_member_order(inputs: dict[str, Any], in_axes: Any) -> dict[str, Any]:
     # JAX would sort the keys of a plain dict, and the first table sets the order.
     tables, inputs = [], OrderedDict(inputs)
 
-    def note(path: Any, axis: int | None, tree: PyTree) -> None:
+    def collect(path: Any, axis: int | None, tree: PyTree) -> None:
         for rest, x in jax.tree.leaves_with_path(tree):
             tables.append(
                 (x, axis, path[0].key + jax.tree_util.keystr(path[1:] + rest))
@@ -41,14 +41,14 @@ def in_member_order(inputs: dict[str, Any], in_axes: Any) -> dict[str, Any]:
     try:
         axes |= dict(zip(("y0", "args"), in_axes, strict=True))
         axes = OrderedDict((name, axes[name]) for name in inputs)
-        jax.tree.map_with_path(note, axes, inputs, is_leaf=_is_none)
-    except (TypeError, ValueError):  # `batch_axes` says what is wrong.
+        jax.tree.map_with_path(collect, axes, inputs, is_leaf=_is_none)
+    except (TypeError, ValueError):  # `batch_axes` reports the error later.
         return inputs
     return jax.tree.structure(inputs).unflatten(in_one_order(tables))
 
 
 def batch_axes(y0: PyTree, args: Any, in_axes: Any) -> tuple[tuple, tuple]:
-    """The inputs with mapped lists as arrays, and each leaf's axis."""
+    """Return `(y0, args)` with mapped lists as arrays, and each leaf's batch axis."""
 
     def convert(axis: int | None, tree: PyTree) -> PyTree:
         if axis is None:
@@ -59,19 +59,19 @@ def batch_axes(y0: PyTree, args: Any, in_axes: Any) -> tuple[tuple, tuple]:
             is_leaf=is_number_list,
         )
 
-    def label(axis: int | None, tree: PyTree) -> PyTree:
-        def of(x: Any) -> int | None:
+    def leaf_axes(axis: int | None, tree: PyTree) -> PyTree:
+        def axis_of(x: Any) -> int | None:
             number = eqx.is_array(x) or isinstance(x, float)
             if axis is not None and number and not -np.ndim(x) <= axis < np.ndim(x):
                 raise ValueError(f"a value of shape {np.shape(x)} has no axis {axis}")
             return axis if number else None
 
-        return jax.tree.map(of, tree)
+        return jax.tree.map(axis_of, tree)
 
     try:
         prefix = tuple(in_axes)
         inputs = jax.tree.map(convert, prefix, (y0, args), is_leaf=_is_none)
-        return inputs, jax.tree.map(label, prefix, inputs, is_leaf=_is_none)
+        return inputs, jax.tree.map(leaf_axes, prefix, inputs, is_leaf=_is_none)
     except (TypeError, ValueError) as error:
         raise ValueError(
             f"in_axes={in_axes!r} does not fit (y0, args): {error}. Give a pair such "
@@ -81,6 +81,8 @@ def batch_axes(y0: PyTree, args: Any, in_axes: Any) -> tuple[tuple, tuple]:
 
 
 def member_layout(y0: PyTree, axes: PyTree) -> Layout:
+    """The `Layout` of one member's state: `y0` without its batch axes."""
+
     def one(x: Array, axis: int | None) -> jax.ShapeDtypeStruct:
         shape = x.shape if axis is None else x.shape[:axis] + x.shape[axis:][1:]
         return jax.ShapeDtypeStruct(shape, x.dtype)
@@ -89,7 +91,7 @@ def member_layout(y0: PyTree, axes: PyTree) -> Layout:
 
 
 def count_members(inputs: tuple, axes: tuple, in_axes: Any) -> int:
-    """`inputs` are y0, args and the `Timing`."""
+    """The batch size, on which all mapped leaves of `(y0, args, timing)` must agree."""
     lengths = jax.tree.map(
         lambda x, axis: None if axis is None else x.shape[axis], inputs, axes
     )
@@ -102,12 +104,12 @@ def count_members(inputs: tuple, axes: tuple, in_axes: Any) -> int:
             "doses and jump_ts are shared. Give one of them a first axis of members."
         )
     mapped = sorted(set(jax.tree.leaves(lengths[:2])))
-    if not (own := jax.tree.leaves_with_path(lengths[2])):
+    if not (timing_lengths := jax.tree.leaves_with_path(lengths[2])):
         raise ValueError(
             f"The axes that in_axes={in_axes!r} maps must share one length, the number "
             f"of members, but have lengths {mapped}."
         )
-    counts = [f"{n} in {jax.tree_util.keystr(path)[1:]}" for path, n in own]
+    counts = [f"{n} in {jax.tree_util.keystr(path)[1:]}" for path, n in timing_lengths]
     counts += [f"{n} along the axes that in_axes={in_axes!r} maps" for n in mapped]
     raise ValueError(
         "The inputs must agree on the number of members, which is at least 1, but "

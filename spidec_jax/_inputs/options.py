@@ -1,4 +1,4 @@
-"""Checking and tidying times, step sizes, tolerances and counts."""
+"""Validation and normalisation of times, step sizes, tolerances and counts."""
 
 import math
 import numbers
@@ -15,22 +15,24 @@ from .._model.precision import limits_of
 from .._model.status import MESSAGES, Status, flag
 from .._xla.settings import is_transforming
 
-_IN_UNITS = (
+_DATE_ADVICE = (
     " Count from the start in the model's unit of time, as with "
     "(times - start) / np.timedelta64(1, 'D')."
 )
 
-_LENGTHS, _MOST_PADDED = (64, 256, 1024, 4096), 2**17
-"""A table of more values would take noticeably longer to fill and to cut."""
+_PADDED_LENGTHS = 64, 256, 1024, 4096
+"""`ts` is padded to one of these lengths, so that few programs are compiled."""
+_MAX_PADDED_VALUES = 2**17
+"""The largest padded output. More values take noticeably longer to fill and to trim."""
 
 
 def is_known(x: Any) -> bool:
-    """Can the values of this array be read now?"""
+    """Whether `x` is concrete and fully addressable, so that the host can read it."""
     return not isinstance(x, Tracer) and getattr(x, "is_fully_addressable", True)
 
 
 def rank(x: Any) -> int:
-    """The number of axes, by the first entry of each list, so lists may be ragged."""
+    """The number of axes, judged by each list's first entry, so lists may be ragged."""
     if isinstance(x, list | tuple | range):
         return 1 + (rank(x[0]) if x else 0)
     return len(getattr(x.values if is_labelled(x) else x, "shape", ()))
@@ -52,7 +54,7 @@ def as_times(times: Any, name: str) -> Any:
     if times.ndim > 1 or times.dtype.kind not in "iuf":
         raise ValueError(
             f"{name} must be a 1-D list of numbers, but has shape {times.shape} and "
-            f"dtype {times.dtype}." + _IN_UNITS * (times.dtype.kind in "mM")
+            f"dtype {times.dtype}." + _DATE_ADVICE * (times.dtype.kind in "mM")
         )
     times = times.reshape(-1)
     return times.astype(float) if isinstance(times, np.ndarray) else times
@@ -71,17 +73,19 @@ def as_save_times(ts: Any) -> Any:
 
 
 def padded(ts: Any, size: int) -> Any:
-    """With its last time, so that a few more save times need no new program."""
-    length = next((n for n in _LENGTHS if n >= len(ts)), 0)
-    if is_transforming() or not (0 < length * size <= _MOST_PADDED and is_known(ts)):
+    """Pad `ts` with its last time, so that similar lengths share a compiled program."""
+    length = next((n for n in _PADDED_LENGTHS if n >= len(ts)), 0)
+    if is_transforming() or not (
+        0 < length * size <= _MAX_PADDED_VALUES and is_known(ts)
+    ):
         return ts
     return np.asarray(ts, float)[np.minimum(np.arange(length), len(ts) - 1)]
 
 
 def are_sorted(ts: np.ndarray) -> Any:
-    """Finite, and increasing or decreasing along the last axis."""
+    """Whether `ts` is finite and monotonic along its last axis."""
     early, late = ts[..., :-1], ts[..., 1:]
-    if ts.ndim == 1:  # On the path of every call, so in as few operations as can be.
+    if ts.ndim == 1:  # Every call runs this, so it uses few NumPy operations.
         ordered = early <= late if ts[0] <= ts[-1] else early >= late
         return ordered.all() and math.isfinite(ts[0]) and math.isfinite(ts[-1])
     ordered = (early <= late).all(axis=-1) | (early >= late).all(axis=-1)
@@ -94,13 +98,13 @@ def as_step_size(dt: Any, ts: Any) -> float:
             "With dt, the number of steps is fixed when compiling, so dt and ts must "
             "be concrete: make them with NumPy, or outside jit. Or leave dt out."
         )
-    usable = np.ndim(dt) == 0 and np.asarray(dt).dtype.kind in "iuf" and np.isfinite(dt)
-    if not usable or dt == 0 or (dt < 0 and not ts[-1] < ts[0]):
+    valid = np.ndim(dt) == 0 and np.asarray(dt).dtype.kind in "iuf" and np.isfinite(dt)
+    if not valid or dt == 0 or (dt < 0 and not ts[-1] < ts[0]):
         raise ValueError(f"dt must be a positive, finite number, not {dt!r}.")
     return abs(float(dt))
 
 
-def as_longest_step(max_dt: Any, ts: Any, max_steps: int) -> Any:
+def as_max_dt(max_dt: Any, ts: Any, max_steps: int) -> Any:
     max_dt = as_array(max_dt)
     if max_dt.ndim or max_dt.dtype.kind not in "iuf":
         raise ValueError(MESSAGES[Status.BAD_MAX_DT])
@@ -117,8 +121,9 @@ def as_longest_step(max_dt: Any, ts: Any, max_steps: int) -> Any:
 
 
 def tolerance_status(rtol: Array, atol: Array) -> Array:
-    usable = (rtol > 0) & (rtol < 1) & ((atol >= 0) & jnp.isfinite(atol)).all()
+    """The `Status` for invalid tolerances, found at run time as they are traced."""
+    valid = (rtol > 0) & (rtol < 1) & ((atol >= 0) & jnp.isfinite(atol)).all()
     return flag(
-        (~usable, Status.BAD_TOLERANCE),
+        (~valid, Status.BAD_TOLERANCE),
         (rtol < limits_of(rtol).min_rtol, Status.TOLERANCE_TOO_TIGHT),
     )

@@ -18,31 +18,31 @@ from .._xla.settings import jit_is_disabled
 
 T = TypeVar("T")
 
-_REMEMBERED = 256
-"""Models for which to remember the numbers that cannot be traced."""
+_MAX_CACHED_MODELS = 256
+"""The number of models for which `_static_numbers` keeps its result."""
 
 
 def with_traced_numbers(run: Callable[[PyTree], T], f: Callable, args: PyTree) -> T:
     """`run(args)`, with as many Python numbers traced as the model `f` allows.
 
-    `run` is to hand them to a `Compiled` function.
+    `run` must pass `args` to a `Compiled` function, which traces each `TracedFloat`.
     """
     if jit_is_disabled() or not (numbers := _numbers(args)):
         return run(args)
-    needed = _needed_by(*_outline((f, args)))
+    static = _static_numbers(*_cache_key((f, args)))
     try:
-        return run(_traced(args, numbers - needed, TracedFloat))
+        return run(_traced(args, numbers - static, TracedFloat))
     except Exception:
         found = numbers - traceable(run, args)
-        if found == needed:
+        if found == static:
             raise
-    needed.clear()
-    needed.update(found)
+    static.clear()
+    static.update(found)
     return run(_traced(args, numbers - found, TracedFloat))
 
 
 def traceable(run: Callable[[PyTree], Any], args: PyTree) -> set[int]:
-    """The leaves of `args` that are Python numbers whose values `run` does not need."""
+    """The leaf indices of the Python numbers in `args` that `run` can take traced."""
 
     def works(chosen: set[int]) -> bool:
         try:
@@ -52,7 +52,7 @@ def traceable(run: Callable[[PyTree], Any], args: PyTree) -> set[int]:
         return True
 
     def extended(chosen: set[int], candidates: list[int]) -> set[int]:
-        """`chosen`, and those `candidates` that work. All together, they do not."""
+        """Add the traceable `candidates` by bisection, given that not all are."""
         if (half := len(candidates) // 2) == 0:
             return chosen
         for part in candidates[:half], candidates[half:]:
@@ -63,7 +63,7 @@ def traceable(run: Callable[[PyTree], Any], args: PyTree) -> set[int]:
     numbers = _numbers(args)
     if not numbers or works(numbers):
         return numbers
-    # If it fails with none traced, the fault is another.
+    # If `run` fails even with nothing traced, the error has another cause.
     return extended(set(), sorted(numbers)) if works(set()) else set()
 
 
@@ -86,13 +86,16 @@ def _traced(args: PyTree, chosen: set[int], mark: Callable = _as_array) -> PyTre
     )
 
 
-def _outline(tree: PyTree) -> tuple[int, ...]:
-    """Tells models apart, and keeps none alive. A mix-up only costs a second try."""
+def _cache_key(tree: PyTree) -> tuple[int, ...]:
+    """Identify a model without keeping it alive. A collision only costs a retry."""
     leaves, structure = jax.tree.flatten(tree)
     return hash(structure), *(id(x) for x in leaves if callable(x))
 
 
-@functools.lru_cache(_REMEMBERED)
-def _needed_by(*outline: int) -> set[int]:
-    """Filled in by the caller, since JAX does not remember a trace that failed."""
+@functools.lru_cache(_MAX_CACHED_MODELS)
+def _static_numbers(*key: int) -> set[int]:
+    """The cached, mutable set of leaf indices that cannot be traced for this model.
+
+    The caller fills it in, since JAX does not cache a trace that failed.
+    """
     return set()

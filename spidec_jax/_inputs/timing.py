@@ -26,12 +26,14 @@ _TIMES, _AMOUNTS = "The times in doses", "The amounts in doses"
 
 
 class Timing(NamedTuple):
+    """The save times, jump times and doses of a batch, or their batch axes."""
+
     ts: Any
     jump_ts: Any
     doses: Any
 
     def longest_span(self) -> Any:
-        """One list of save times, to check the options against."""
+        """Save times with the longest span of any member, for validating options."""
         if self.ts.ndim == 1:
             return self.ts
         return [
@@ -43,8 +45,8 @@ class Timing(NamedTuple):
 def as_timing(
     ts: Any, jump_ts: Any, doses: Any, layout: Layout, fixed: bool
 ) -> tuple[Timing, Timing]:
-    """The three as arrays, and each leaf's axis of members or None."""
-    ts = _own_save_times(ts, fixed) if rank(ts) > 1 else as_save_times(ts)
+    """Validate `ts`, `jump_ts` and `doses`; return them and each leaf's batch axis."""
+    ts = _member_save_times(ts, fixed) if rank(ts) > 1 else as_save_times(ts)
     if jump_ts is not None:
         jump_ts = _event_times(jump_ts, "jump_ts")
     doses, dose_axes = (None, None) if doses is None else _doses(doses, layout)
@@ -55,13 +57,13 @@ def _axis(times: Any) -> int | None:
     return 0 if times is not None and times.ndim == 2 else None
 
 
-def _own_save_times(ts: Any, fixed: bool) -> Any:
+def _member_save_times(ts: Any, fixed: bool) -> Any:
     if fixed:
         raise ValueError(
             "With dt, the steps are laid out when compiling, so all members must share "
             "ts. For each member's own ts, leave dt out; max_dt limits adaptive steps."
         )
-    if (counts := _ragged(ts)) and 0 in counts:
+    if (counts := _ragged_lengths(ts)) and 0 in counts:
         raise ValueError(f"The ts of member {counts.index(0)} lists no start.")
     ts = _table(ts, "ts", None)
     if ts.shape[1] in (0, 1):  # Most likely one list of times, written as a column.
@@ -76,12 +78,12 @@ def _own_save_times(ts: Any, fixed: bool) -> Any:
 
 
 def _event_times(times: Any, name: str) -> Any:
-    """Padded with events that are never reached."""
+    """Shared or per-member times. Short rows are padded with inf, never reached."""
     return _table(times, name, np.inf) if rank(times) > 1 else as_times(times, name)
 
 
 def _table(rows: Any, name: str, fill: float | None) -> Any:
-    if _ragged(rows):
+    if _ragged_lengths(rows):
         return _padded([as_times(row, f"{name} of a member") for row in rows], fill)
     table = as_array(rows)
     if table.ndim != 2 or table.dtype.kind not in "iuf":
@@ -92,7 +94,7 @@ def _table(rows: Any, name: str, fill: float | None) -> Any:
     return table.astype(float) if isinstance(table, np.ndarray) else table
 
 
-def _ragged(rows: Any) -> list[int] | None:
+def _ragged_lengths(rows: Any) -> list[int] | None:
     """The lengths of a list of rows, if they differ."""
     if not isinstance(rows, list | tuple) or not all(map(rank, rows)):
         return None
@@ -101,7 +103,7 @@ def _ragged(rows: Any) -> list[int] | None:
 
 
 def _padded(rows: list, fill: float | None) -> Any:
-    """The rows stacked, short ones continued with `fill` or else their last entry."""
+    """Stack `rows`, padding short ones with `fill`, or if None their last entry."""
     xp = jnp if any(isinstance(row, jax.Array) for row in rows) else np
     counts = np.array([len(row) for row in rows])[:, None]
     joined = xp.concatenate([xp.asarray(row, float) for row in rows])
@@ -112,8 +114,9 @@ def _padded(rows: list, fill: float | None) -> Any:
 
 
 def _doses(doses: Any, layout: Layout) -> tuple[Doses | None, Doses | None]:
+    """Validate a batch's doses; return them and each leaf's batch axis."""
     times, amounts, durations = entries_of(doses)
-    counts, times = _ragged(times), _event_times(times, _TIMES)
+    counts, times = _ragged_lengths(times), _event_times(times, _TIMES)
     count = times.shape[-1]
     if counts:
         amounts = _listed_amounts(amounts, counts, layout)
@@ -143,7 +146,8 @@ def _amounts(amounts: Any, count: int, layout: Layout) -> PyTree:
         return _listed_amounts(amounts, [count] * len(amounts), layout)
     if layout.structure.num_nodes > 1 and isinstance(amounts, list) and amounts:
         if is_list_of_states(amounts, layout):
-            # With one more axis in its leaves, the list could be of doses or members.
+            # A list of states is read as one state per dose. Leaves with an extra axis
+            # are rejected, since the list could then be of doses or of members.
             return amounts_of_one(amounts, count, layout, _AMOUNTS)
         if all(is_list_of_states(each, layout) for each in amounts):
             return _listed_amounts(amounts, [count] * len(amounts), layout)
@@ -151,6 +155,7 @@ def _amounts(amounts: Any, count: int, layout: Layout) -> PyTree:
 
 
 def _listed_amounts(amounts: Any, counts: list[int], layout: Layout) -> PyTree:
+    """Stack a list of each member's amounts, padded with zero doses."""
     if not isinstance(amounts, list | tuple) or len(amounts) != len(counts):
         raise ValueError(
             f"The members have different numbers of doses, so the amounts must be a "
@@ -164,6 +169,7 @@ def _listed_amounts(amounts: Any, counts: list[int], layout: Layout) -> PyTree:
 
 
 def amounts_of_one(amounts: Any, count: int, layout: Layout, name: str) -> PyTree:
+    """One member's amounts, as a pytree like y with a leading axis of `count` doses."""
     if count == 0:
         if any(np.size(x) for x in jax.tree.leaves(amounts)):
             raise ValueError(f"{name} must be empty, as its times are.")
@@ -182,9 +188,9 @@ def amounts_of_one(amounts: Any, count: int, layout: Layout, name: str) -> PyTre
 
 
 def _fits(given: tuple, count: int, shape: tuple) -> bool:
-    """As in `Layout.checked`, a lone component needs no axis of its own."""
-    lone = math.prod(shape) == 1 and math.prod(given) == count
-    return lone or given == (count, *shape)
+    """Whether `given` is `(count, *shape)`. A single component may omit its axes."""
+    is_scalar = math.prod(shape) == 1 and math.prod(given) == count
+    return is_scalar or given == (count, *shape)
 
 
 def _amounts_axis(given: tuple, count: int, shape: tuple) -> int | None:

@@ -11,8 +11,8 @@ from .._xla.blocks import even_parts
 from .._xla.fusion import materialize
 from .._xla.loops import repeat
 
-_BLOCK = 32
-"""Up to this size, products are written out; past it, they go by blocks."""
+_BLOCK_SIZE = 32
+"""Up to this size, products are unrolled. Larger matrices are inverted in blocks."""
 
 Square = Inexact[Array, "*stack size size lanes"]
 
@@ -20,14 +20,14 @@ Square = Inexact[Array, "*stack size size lanes"]
 def apply(matrix: Array, vector: Array) -> Array:
     """Each lane's `matrix[..., i, j] @ vector[..., j]`."""
     size = vector.shape[-2]
-    if size > _BLOCK:
+    if size > _BLOCK_SIZE:
         return (matrix * vector[..., None, :, :]).sum(axis=-2)
     terms = (matrix[..., j, :] * vector[..., j : j + 1, :] for j in range(size))
     return functools.reduce(operator.add, terms)
 
 
 def invert(matrix: Square, skip_zero_pivots: bool = False) -> Square:
-    """Gauss-Jordan elimination without pivoting.
+    """The inverse, by Gauss-Jordan elimination without pivoting.
 
     The matrices here are shifted Jacobians of kinetics, or positive definite.
     Without row exchanges the result does not depend on the components' units, and
@@ -36,15 +36,16 @@ def invert(matrix: Square, skip_zero_pivots: bool = False) -> Square:
     With `skip_zero_pivots`, an unknown whose pivot is zero is left out with its
     equation: its row and its column of the result are zero.
     """
-    if matrix.shape[-2] > _BLOCK and not skip_zero_pivots:
+    if matrix.shape[-2] > _BLOCK_SIZE and not skip_zero_pivots:
         return _invert_by_blocks(matrix)
     return _eliminate(matrix, skip_zero_pivots)
 
 
 def solve_by_columns(columns: Square, b: Array) -> Array:
-    """The solution for a matrix with these columns, refined once.
+    """Solve A x = b with one step of iterative refinement; `columns[j]` is A[:, j].
 
-    It is for rare use: slow, but quick to compile, and it keeps a loop in one kernel.
+    This is for rarely taken paths. It runs slowly, but compiles quickly, and lets the
+    enclosing loop remain a single kernel.
     """
 
     def times(columns: Square, x: Array) -> Array:
@@ -81,8 +82,9 @@ def _eliminate(matrix: Square, skip_zero_pivots: bool = False) -> Square:
 
 
 def _invert_by_blocks(matrix: Square) -> Square:
+    """Block Gauss-Jordan, after padding with the identity to whole blocks."""
     size = matrix.shape[-2]
-    count, width = even_parts(size, _BLOCK)
+    count, width = even_parts(size, _BLOCK_SIZE)
     extra = count * width - size
     index = jnp.arange(size + extra)
     identity = jnp.eye(size + extra, dtype=matrix.dtype)[..., None]

@@ -1,7 +1,7 @@
-"""Factors of σ I - J for a few complex σ, in the form that suits the size and device.
+"""Factorisation of σ I - J for a few complex shifts σ, for simplified Newton.
 
-Each form keeps a structural zero of the solution exact, so that an empty compartment
-stays empty.
+The size, pattern and device select a sparse LU, LAPACK's LU or a dense inverse. Each
+keeps the structural zeros of the solution exact, so an empty compartment stays empty.
 """
 
 import functools
@@ -23,22 +23,27 @@ from .dense import apply, invert
 from .sparse_plan import Plan, plan
 from .sparsity import Compressed, Sparsity
 
-_FEW_PRODUCTS, _MANY_PRODUCTS, _LAPACK_LEAD = 50_000, 500_000, 30
-"""A planned elimination is the quicker up to the first count, whatever the pattern. Up
-to the second, it is if it spares all but one in so many of the size cubed."""
-_PIVOT_NOISE = 0.02
-"""A pivot is lost once this share of it is the rounding of what cancelled in it."""
-_LEAST_UNIT = 0.33
-"""Rows are scaled by no more than this power of the range of a float."""
+_ALWAYS_SPARSE_PRODUCTS = 50_000
+"""Up to this many multiplications, the sparse LU beats LAPACK for any pattern."""
+_MAX_SPARSE_PRODUCTS = 500_000
+"""Above this many multiplications, LAPACK is always used."""
+_LAPACK_SPEEDUP = 30
+"""LAPACK's LU takes as long as N³ / `_LAPACK_SPEEDUP` products of the sparse LU."""
+_MAX_PIVOT_ERROR = 0.02
+"""A pivot is invalid once cancellation makes its relative rounding error this large."""
+_MIN_SCALE_EXPONENT = 0.33
+"""Row scales differ by at most the smallest normal float to this power."""
 
 Parts = tuple[Float[Array, "shifts size lanes"], Float[Array, "shifts size lanes"]]
-"""Real and imaginary. XLA vectorises only real arithmetic."""
+"""Real and imaginary parts, kept separate since XLA vectorises only real arithmetic."""
 
 
 class Factors(Protocol):
+    """A factorisation of σ I - J for each shift σ and each lane."""
+
     @property
     def sound(self) -> Bool[Array, " lanes"]:
-        """Not if elimination cancelled a pivot down to rounding."""
+        """False where elimination cancelled a pivot down to rounding error."""
         ...
 
     def solve(self, b: Parts, transposed: bool) -> Parts: ...
@@ -47,7 +52,11 @@ class Factors(Protocol):
 def factorised(
     sparsity: Sparsity, jacobian: Compressed, shifts: np.ndarray, unit: Vector
 ) -> Factors:
-    """`unit` is about the size of each unknown, or zero if that is not known."""
+    """Factorise σ I - `jacobian` for each σ in `shifts`.
+
+    `unit` is the typical size of each unknown, or zero if unknown. It scales the rows
+    for LAPACK's pivoting.
+    """
     shifts = shifts.astype(np.result_type(jacobian.dtype, np.complex64))
     if compiles_for_cpu() and (steps := _plan_for(sparsity)) is not None:
         return _Sparse.of(sparsity, steps, jacobian, shifts)
@@ -58,33 +67,37 @@ def factorised(
 
 
 def cost_in_iterations(sparsity: Sparsity) -> float:
-    """That of a Jacobian and its factors, over that of a solve and f at the nodes."""
+    """The cost of a Jacobian and its factorisation, in Newton iterations.
+
+    An iteration is one linear solve and f at the nodes.
+    """
     size, entries = sparsity.size, sparsity.count
-    factorise, solve = size**3 / _LAPACK_LEAD, size**2
+    factorise, solve = size**3 / _LAPACK_SPEEDUP, size**2
     if (steps := _plan_for(sparsity)) is not None:
         factorise, solve = steps.factorise.left.size, steps.solve.left.size
-    # The unit is a product in a plan. f counts as one for each entry of its Jacobian.
+    # Costs are in products of the sparse LU. f counts one per nonzero of its Jacobian.
     return (factorise + sparsity.colours * entries / 4) / (solve + entries + 10 * size)
 
 
 @functools.lru_cache(maxsize=16)
 def _plan_for(sparsity: Sparsity) -> Plan | None:
-    most = min(sparsity.size**3 / _LAPACK_LEAD, _MANY_PRODUCTS)
-    return plan(sparsity, max(most, _FEW_PRODUCTS))
+    """The plan of a sparse LU, or None if LAPACK would be faster."""
+    max_products = min(sparsity.size**3 / _LAPACK_SPEEDUP, _MAX_SPARSE_PRODUCTS)
+    return plan(sparsity, max(max_products, _ALWAYS_SPARSE_PRODUCTS))
 
 
-def _size(z: Array) -> Array:
+def _abs1(z: Array) -> Array:
     return jnp.abs(z.real) + jnp.abs(z.imag)
 
 
-def _is_sound(growth: Array) -> Array:
-    """From how much larger than each pivot the entry was that it came from."""
-    lost = ~(growth < _PIVOT_NOISE / np.finfo(growth.dtype).eps)
-    return ~lost.any(axis=(0, 1))
+def _pivots_are_valid(growth: Array) -> Array:
+    """`growth` is |entry before elimination| / |pivot|, for each shift and pivot."""
+    cancelled = ~(growth < _MAX_PIVOT_ERROR / np.finfo(growth.dtype).eps)
+    return ~cancelled.any(axis=(0, 1))
 
 
 class Diagonal(NamedTuple):
-    """Where J is diagonal and not positive."""
+    """`Factors` for a diagonal J with no positive entry."""
 
     inverse: Parts
     sound: Array
@@ -106,7 +119,7 @@ class Diagonal(NamedTuple):
 
 
 class _Sparse(eqx.Module):
-    """By a plan, one entry after another. That suits only a CPU."""
+    """A sparse LU, computed entry by entry from a `Plan`. It suits only a CPU."""
 
     entries: sparse_lu.Entries
     sound: Array
@@ -117,7 +130,8 @@ class _Sparse(eqx.Module):
         sparsity: Sparsity, steps: Plan, jacobian: Compressed, shifts: np.ndarray
     ) -> "_Sparse":
         if jacobian.shape[-1] == 1 and len(shifts) == 3:
-            # An entry is then copied in whole vectors, and read back without a stall.
+            # With four shifts an entry fills whole SIMD vectors, so a load of a newly
+            # stored entry does not stall.
             shifts = shifts[[0, 1, 2, 2]]
         size, colour = sparsity.size, sparsity.colour[steps.column]
         present = sparsity.columns[colour, steps.row] == steps.column
@@ -129,21 +143,21 @@ class _Sparse(eqx.Module):
         diagonal = jnp.where(index < 2, index, shifts[:, None] * (index < 2 + size))
         matrix = diagonal.astype(shifts.dtype) - values
         entries = sparse_lu.factorise(steps, matrix)
-        growth = _size(matrix[2 : 2 + size]) * _size(entries[2 : 2 + size])
-        return _Sparse(entries, _is_sound(growth), sparsity)
+        growth = _abs1(matrix[2 : 2 + size]) * _abs1(entries[2 : 2 + size])
+        return _Sparse(entries, _pivots_are_valid(growth), sparsity)
 
     def solve(self, b: Parts, transposed: bool) -> Parts:
         steps = _plan_for(self.sparsity)
         assert steps is not None
         table = steps.solve_transposed if transposed else steps.solve
-        z, spare = lax.complex(*b), self.entries.shape[1] - len(b[0])
-        z = jnp.pad(z.swapaxes(0, 1), ((0, 0), (0, spare), (0, 0)))
+        z, padding = lax.complex(*b), self.entries.shape[1] - len(b[0])
+        z = jnp.pad(z.swapaxes(0, 1), ((0, 0), (0, padding), (0, 0)))
         x = sparse_lu.substitute(table, self.entries, z).swapaxes(0, 1)[: len(b[0])]
         return x.real, x.imag
 
 
 class _Inverse(NamedTuple):
-    """By Gauss-Jordan: few kernels, each of them wide, and nothing that a TPU lacks."""
+    """The inverse by Gauss-Jordan: a few wide kernels, all of which a TPU supports."""
 
     inverse: Complex[Array, "shifts size size lanes"]
     sound: Array
@@ -151,8 +165,8 @@ class _Inverse(NamedTuple):
     @staticmethod
     def of(matrix: Array) -> "_Inverse":
         inverse = invert(matrix)
-        growth = _size(jnp.diagonal(matrix * inverse, axis1=1, axis2=2))
-        return _Inverse(inverse, _is_sound(growth.swapaxes(1, 2)))
+        growth = _abs1(jnp.diagonal(matrix * inverse, axis1=1, axis2=2))
+        return _Inverse(inverse, _pivots_are_valid(growth.swapaxes(1, 2)))
 
     def solve(self, b: Parts, transposed: bool) -> Parts:
         inverse = self.inverse.swapaxes(1, 2) if transposed else self.inverse
@@ -162,28 +176,33 @@ class _Inverse(NamedTuple):
 
 
 class _Pivoted(NamedTuple):
-    """By LAPACK. Its row exchanges would spread rounding into the small unknowns.
+    """LAPACK's LU with partial pivoting.
 
-    So each row is scaled to its own unknown, and what nothing reaches is set to zero.
+    Row exchanges would spread rounding error into the small unknowns. So each row is
+    scaled by its own unknown, and structural zeros of the solution are reset to zero.
     """
 
     lu: Complex[Array, "lanes shifts size size"]
     pivots: Int[Array, "lanes shifts size"]
     scale: Vector
-    links: Bool[Array, "size size lanes"]
+    pattern: Bool[Array, "size size lanes"]
     sound: Array
 
     @staticmethod
     def of(matrix: Array, unit: Vector) -> "_Pivoted":
-        least = math.pow(np.finfo(unit.dtype).tiny, _LEAST_UNIT)
+        min_share = math.pow(np.finfo(unit.dtype).tiny, _MIN_SCALE_EXPONENT)
         share = jnp.where(unit > 0, unit / largest(unit), 1)
-        scale = 1 / jnp.maximum(share, least)
+        scale = 1 / jnp.maximum(share, min_share)
         scaled = jnp.moveaxis(matrix * scale[:, None], -1, 0)
         lu, pivots, order = lax.linalg.lu(scaled)
         before = jnp.take_along_axis(scaled, order[..., None, :], axis=-2)[..., 0, :]
-        growth = _size(before) / _size(jnp.diagonal(lu, axis1=-2, axis2=-1))
+        growth = _abs1(before) / _abs1(jnp.diagonal(lu, axis1=-2, axis2=-1))
         return _Pivoted(
-            lu, pivots, scale, matrix[0] != 0, _is_sound(jnp.moveaxis(growth, 0, -1))
+            lu=lu,
+            pivots=pivots,
+            scale=scale,
+            pattern=matrix[0] != 0,
+            sound=_pivots_are_valid(jnp.moveaxis(growth, 0, -1)),
         )
 
     def solve(self, b: Parts, transposed: bool) -> Parts:
@@ -191,15 +210,17 @@ class _Pivoted(NamedTuple):
         scaled = jnp.moveaxis(z if transposed else z * self.scale, -1, 0)
         x = lu_solve((self.lu, self.pivots), scaled[..., None], int(transposed))
         x = jnp.moveaxis(x[..., 0], 0, -1)
-        links = self.links.swapaxes(0, 1) if transposed else self.links
-        reached = _reached(links, largest(z != 0))
+        pattern = self.pattern.swapaxes(0, 1) if transposed else self.pattern
+        reached = _reachable(pattern, largest(z != 0))
         x = jnp.where(reached, x * self.scale if transposed else x, 0)
         return x.real, x.imag
 
 
-def _reached(links: Array, seeds: Mask) -> Mask:
+def _reachable(pattern: Array, seeds: Mask) -> Mask:
+    """The unknowns that depend on `seeds` through any path in `pattern`."""
+
     def spread(carry: tuple[Mask, Array]) -> tuple[Mask, Array]:
-        new = (links & carry[0]).any(axis=1) | carry[0]
+        new = (pattern & carry[0]).any(axis=1) | carry[0]
         return new, anywhere(new != carry[0])
 
     return lax.while_loop(lambda c: c[1], spread, (seeds, anywhere(~seeds)))[0]

@@ -1,4 +1,4 @@
-"""Running the plan of a sparse LU factorisation: a loop that is quick to compile."""
+"""Sparse LU and its solves, as one loop over a `Table`, which compiles quickly."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,19 +12,22 @@ Entries = Complex[Array, "entries stack lanes"]
 
 
 def factorise(plan: Plan, entries: Entries) -> Entries:
-    """L, U and the pivots' reciprocals, in the places of the matrix's own entries."""
+    """Overwrite the matrix `entries` with L, U and the reciprocals of the pivots."""
     return _run(plan.factorise, None, entries)
 
 
 def substitute(table: Table, factors: Entries, b: Entries) -> Entries:
+    """Solve for `b` by the forward and back substitution in `table`."""
     return _run(table, factors, b)
 
 
 def _run(table: Table, factors: Entries | None, x: Entries) -> Entries:
+    """Apply each row of `table` to `x`. Without `factors`, factorise `x` in place."""
+
     def row(rows: Array, k: Array) -> Array:
         return lax.dynamic_index_in_dim(rows, k, 0, False, allow_negative_indices=False)
 
-    def finish(carry: tuple[Array, Entries]) -> tuple[Array, Entries]:
+    def apply_row(carry: tuple[Array, Entries]) -> tuple[Array, Entries]:
         k, x = carry
         a = x if factors is None else factors
         target, factor = (row(jnp.asarray(column), k) for column in table[:2])
@@ -38,11 +41,11 @@ def _run(table: Table, factors: Entries | None, x: Entries) -> Entries:
         return k + np.uint32(1), with_row(x, target, lax.optimization_barrier(new))
 
     count = len(table.target)
-    return lax.while_loop(lambda c: c[0] < count, finish, (jnp.uint32(0), x))[1]
+    return lax.while_loop(lambda c: c[0] < count, apply_row, (jnp.uint32(0), x))[1]
 
 
 def _reciprocal(z: Array) -> Array:
-    """Without the branches of XLA's division, and without squaring a large number."""
+    """Complex 1 / z, without the branches of XLA's division or overflow in |z|²."""
     unit = 1 / (jnp.abs(z.real) + jnp.abs(z.imag))
     real, imag = z.real * unit, z.imag * unit
     size = unit / (real * real + imag * imag)

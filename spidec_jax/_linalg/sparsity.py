@@ -1,4 +1,4 @@
-"""Where a Jacobian can be other than zero, and how to find it from few products."""
+"""The sparsity pattern of a Jacobian, and its compression by column colouring."""
 
 import functools
 from collections.abc import Callable
@@ -8,20 +8,20 @@ import numpy as np
 from jaxtyping import Array, Float
 
 Compressed = Float[Array, "colours size lanes"]
-"""A Jacobian times one vector for each colour, which picks out that colour's columns.
-No two of those share a row, so each entry of the Jacobian stands alone in it."""
+"""The sum of each colour's columns of a Jacobian. Columns of one colour share no row,
+so each entry of the sum is a single entry of the Jacobian."""
 
 
 class Sparsity:
-    """Worked out when first asked for, since an explicit solver never asks."""
+    """A Jacobian's pattern, computed lazily since explicit solvers never need it."""
 
     def __init__(self, size: int, sources: Callable[[], list[int]] | None) -> None:
-        """`sources` gives each row's columns as bits; None stands for all."""
+        """`sources()` gives each row's columns as a bit mask; None means dense."""
         self.size, self._sources = size, sources
 
     @functools.cached_property
     def rows(self) -> list[np.ndarray]:
-        """The columns of each row, with the diagonal."""
+        """The column indices of each row's nonzeros, always including the diagonal."""
         if self._sources is None:
             return [np.arange(self.size)] * self.size
         length = self.size // 8 + 1
@@ -37,7 +37,7 @@ class Sparsity:
 
     @functools.cached_property
     def colour(self) -> np.ndarray:
-        """Of each column: the first that is free, with the fullest columns first."""
+        """Each column's colour, by greedy colouring with the fullest columns first."""
         if max(map(len, self.rows)) == self.size:
             return np.arange(self.size)
         columns = [[] for _ in self.rows]
@@ -59,7 +59,7 @@ class Sparsity:
 
     @property
     def diagonal(self) -> Array:
-        """Where it lies in a `Compressed`. These are the colours' vectors too."""
+        """The mask of the diagonal in a `Compressed`; also the seed vectors."""
         colours = jnp.arange(self.colours, dtype=jnp.int32)
         return (colours[:, None] == self.colour.astype(np.int32))[..., None]
 
@@ -70,13 +70,14 @@ class Sparsity:
 
     @functools.cached_property
     def columns(self) -> np.ndarray:
-        """Of the entries of a `Compressed`. Where it has none, that of the diagonal."""
+        """The Jacobian column of each `Compressed` entry, or its row if unused."""
         columns = np.tile(np.arange(self.size, dtype=np.int32), (self.colours, 1))
         for row, entries in enumerate(self.rows):
             columns[self.colour[entries], row] = entries
         return columns
 
     def expanded(self, matrix: Compressed) -> Float[Array, "size size lanes"]:
+        """The dense Jacobian."""
         if self.count == self.size**2:
             return matrix.swapaxes(0, 1)
         own = self.columns[self.colour] == np.arange(self.size)[:, None]

@@ -1,1 +1,1 @@
-"""The user's f and state."""
+"""The user's f, state, events and switches, and the ways in which a solve can fail."""

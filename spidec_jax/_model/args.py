@@ -15,7 +15,7 @@ T = TypeVar("T")
 
 @jax.tree_util.register_pytree_node_class
 class Record(Mapping):
-    """A series or a data frame as a model reads it by name: `p["k"]` or `p.k`."""
+    """A series or data frame whose entries a model reads by name: `p["k"]` or `p.k`."""
 
     def __init__(self, entries: dict[Any, Any]) -> None:
         self._entries = entries
@@ -43,7 +43,7 @@ class Record(Mapping):
 
 
 def as_args(args: PyTree, what: str = "args") -> PyTree:
-    """`args` with its tables as arrays that keep their names."""
+    """Convert the tables in `args` to labelled arrays, and reject missing values."""
     if not any(is_table(x) or is_missing(x) for x in jax.tree_util.tree_leaves(args)):
         return args
 
@@ -57,7 +57,7 @@ def as_args(args: PyTree, what: str = "args") -> PyTree:
 
 
 def in_state_order(args: PyTree, layout: Layout) -> PyTree:
-    """`args`, with each axis that has the state's names in the state's order."""
+    """Reorder each axis in `args` that has the state's labels to the state's order."""
     if not _has_labels(args):
         return args
     known = [layout.names, *(names for axes in layout.labels for names in axes)]
@@ -73,7 +73,7 @@ def in_state_order(args: PyTree, layout: Layout) -> PyTree:
 
 
 def as_read_by(call: Callable[[PyTree], T], args: PyTree) -> T:
-    """`call(args)`, with labelled values as arrays, or if that fails by name."""
+    """`call(args)` with labelled values as arrays; if that raises, as `Record`s."""
     if not _has_labels(args):
         return call(args)
     try:

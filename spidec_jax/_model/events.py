@@ -1,4 +1,4 @@
-"""Events as the user gives them: a condition, and a change of state or the end."""
+"""Events as the user gives them, their validation, and their traced form."""
 
 import reprlib
 from collections.abc import Callable
@@ -65,31 +65,33 @@ class Event(eqx.Module):
 
 
 class EventAction(eqx.Module):
-    """What the solver keeps of an event. Its condition is one of the switches."""
+    """The traced effect of an event. Its condition is one of the model's switches."""
 
     then: Traced | None
+    """The new state as a function of (t, y), or None if the event ends the solve."""
     direction: int = eqx.field(static=True)
 
 
 def as_events(events: Any, fixed: bool) -> tuple[Event, ...]:
+    """Validate `events`, and return them as a tuple. Fixed steps allow none."""
     listed = isinstance(events, list | tuple)
-    each = () if events is None else tuple(events) if listed else (events,)
-    for event in each:
+    given = () if events is None else tuple(events) if listed else (events,)
+    for event in given:
         if not isinstance(event, Event):
             raise TypeError(
                 "events must be a list of spidec_jax.Event(when, then, direction), "
                 f"but holds a {type(event).__name__}."
             )
-    if each and fixed:
+    if given and fixed:
         raise ValueError(
             "events need adaptive steps, which can end where one fires, and dt fixes "
             "them. Leave dt out; or for a change at a known time, use doses."
         )
-    return each
+    return given
 
 
 def condition_of(event: Event, index: int, t: Array, y: PyTree, args: Any) -> Array:
-    """A number, or a truth value."""
+    """Evaluate `event.when`, and check that it is one real or boolean scalar."""
     value = call_with_hints("when", event.when, t, y, args)
     leaves = [jnp.asarray(x) for x in jax.tree.leaves(value)]
     if [x.size for x in leaves] != [1] or jnp.iscomplexobj(leaves[0]):
@@ -102,6 +104,7 @@ def condition_of(event: Event, index: int, t: Array, y: PyTree, args: Any) -> Ar
 
 
 def action_of(event: Event, index: int, args: Any, layout: Layout) -> EventAction:
+    """Trace `event.then`. A boolean condition fires by default as it turns true."""
     time = jax.ShapeDtypeStruct((), layout.dtype)
     state = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
 
@@ -119,7 +122,7 @@ def action_of(event: Event, index: int, args: Any, layout: Layout) -> EventActio
             "the instant at which that holds, so the event would not fire. Give the "
             "difference, or an inequality: for t == 10, write t - 10 or t >= 10."
         )
-    is_truth = jax.eval_shape(when, time, state).dtype == bool
+    is_boolean = jax.eval_shape(when, time, state).dtype == bool
     return EventAction(
-        event.then and Traced.of(then, time, state), event.direction or int(is_truth)
+        event.then and Traced.of(then, time, state), event.direction or int(is_boolean)
     )

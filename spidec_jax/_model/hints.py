@@ -11,7 +11,7 @@ from .args import as_read_by
 
 
 def call_with_hints(name: str, fn: Callable, t: Any, y: Any, args: Any) -> Any:
-    """`fn(t, y, args)`. An error keeps its type, and gains a note on its cure."""
+    """Call `fn(t, y, args)`. An exception keeps its type and gains a hint."""
 
     if not callable(fn):
         raise TypeError(
@@ -33,7 +33,7 @@ def call_preconditioner(fn: Callable, t: Any, y: Any, args: Any, *rest: Any) -> 
 
 
 def _hint(error: Exception, name: str, fn: Callable, y: Any, args: Any) -> str:
-    if not _takes_three(fn):
+    if not _takes_three_arguments(fn):
         return f"Write {name}(t, y, args) with all three parameters, used or not."
     if any(isinstance(x, jax.errors.JAXTypeError) for x in (error, error.__cause__)):
         return (
@@ -45,7 +45,7 @@ def _hint(error: Exception, name: str, fn: Callable, y: Any, args: Any) -> str:
         return (
             f"{name} got args=None. Pass its parameters, as in solve(f, y0, ts, args)."
         )
-    given = f"{name} was called with y = {_outline(y)} and args = {_outline(args)}."
+    given = f"{name} was called with y = {_describe(y)} and args = {_describe(args)}."
     if isinstance(error, KeyError) and isinstance(args, Mapping):
         return (
             f"{given} If {error} is a parameter, add it to args; in a fit, to params "
@@ -56,16 +56,16 @@ def _hint(error: Exception, name: str, fn: Callable, y: Any, args: Any) -> str:
     return given
 
 
-def _takes_three(fn: Callable) -> bool:
+def _takes_three_arguments(fn: Callable) -> bool:
     try:
         inspect.signature(fn).bind(None, None, None)
     except TypeError:
         return False
-    except ValueError:  # A built-in that does not say.
+    except ValueError:  # Some built-ins have no signature.
         pass
     return True
 
 
-def _outline(tree: Any) -> str:
-    """Such as `{'k': f32[2]}`."""
+def _describe(tree: Any) -> str:
+    """The structure, dtypes and shapes of `tree`, such as `{'k': f32[2]}`."""
     return eqx.tree_pformat(tree, width=10_000)[:200]

@@ -1,4 +1,4 @@
-"""Arrays with labelled axes. Where two sides have labels, position never decides."""
+"""Arrays with labelled axes. Two labelled axes are matched by label, not position."""
 
 import numbers
 import reprlib
@@ -14,23 +14,29 @@ Axes = tuple[Labels | None, ...]
 
 
 class Labelled(eqx.Module):
+    """An array with labels along some of its axes."""
+
     values: Any
     axes: Axes = eqx.field(static=True)
-    """The labels of the last so many axes."""
+    """The labels of each of the last `len(axes)` axes, or None for an unlabelled
+    one."""
 
     def named(self) -> Any:
-        """With only those labels that are names, since each set costs a compilation."""
+        """Keep only string labels, since each new set of labels forces a compile."""
         axes = tuple(names_in(labels) for labels in self.axes)
         return Labelled(self.values, axes) if any(axes) else self.values
 
     def without(self, axis: int) -> "Labelled":
-        """With no labels for an axis that will be mapped away."""
+        """Drop the entry in `axes` for an axis that `vmap` will remove."""
         axes = list(self.axes)
         del axes[axis]
         return Labelled(self.values, tuple(axes))
 
     def arranged(self, like: Axes, what: str, partial: bool = False) -> Any:
-        """The values in the order of `like`. If `partial`, absent ones are zero."""
+        """The values, reordered to the labels `like`.
+
+        If `partial`, a label that only `like` has gets the value zero.
+        """
         values = self.values
         for axis in range(-min(len(like), len(self.axes)), 0):
             have, want = self.axes[axis], like[axis]
@@ -49,6 +55,7 @@ def is_labelled(x: Any) -> bool:
 
 
 def names_in(labels: Sequence[Any] | None) -> Labels | None:
+    """The labels, stripped of whitespace, if all are strings; otherwise None."""
     if labels and all(isinstance(label, str) for label in labels):
         return tuple(map(tidy, labels))
     return None
@@ -71,11 +78,12 @@ def _read_labelled(x: Any, what: str) -> Labelled:
 
 
 def as_named(x: Any, what: str) -> Any:
-    """A table as an array that keeps its names. Anything else is left as it is."""
+    """Convert a table to an array with its string labels; return other input as is."""
     return _read_labelled(x, what).named() if is_table(x) else x
 
 
 def as_numbers(cells: np.ndarray, what: str, index: Labels | None = None) -> np.ndarray:
+    """Convert an object array to numbers, or raise an error that names the bad cell."""
     if cells.dtype != object:
         return cells
     for place in np.ndindex(cells.shape):
@@ -96,7 +104,10 @@ def match(
     other: str,
     partial: bool = False,
 ) -> np.ndarray:
-    """The place in `have` of each label in `want`; -1 if absent and `partial`."""
+    """The index in `have` of each label in `want`; -1 if absent and `partial`.
+
+    `what` and `other` describe `have` and `want` in the error message.
+    """
     if tuple(have) == tuple(want):
         return np.arange(len(have))
     places = {tidy(label): place for place, label in enumerate(have)}
@@ -104,7 +115,7 @@ def match(
     extra = [label for label in places if label not in wanted]
     absent = [label for label in wanted if label not in places and not partial]
     if len(places) < len(have) or len(wanted) < len(want):
-        fault = "they differ, and one label stands twice"
+        fault = "they differ, and one label occurs twice"
     elif extra:
         fault = f"{other} has no {extra[0]!r}"
     elif absent:
@@ -119,9 +130,9 @@ def match(
 
 
 def in_one_order(tables: Sequence[tuple[Any, int | None, str]]) -> list[Any]:
-    """Each `(table, axis, what)` in the order of the first that has labels there.
+    """Reorder each `(table, axis, name)` along `axis` to match the first labelled one.
 
-    That axis loses its labels. What is no table is left as it is.
+    That axis loses its labels. Inputs that are not tables are returned unchanged.
     """
     results, first = [], None
     for x, axis, what in tables:
@@ -130,7 +141,7 @@ def in_one_order(tables: Sequence[tuple[Any, int | None, str]]) -> list[Any]:
             continue
         table = _read_labelled(x, what)
         if not -len(table.axes) <= axis < len(table.axes):
-            results.append(table.values)  # The caller knows what to say of that.
+            results.append(table.values)  # The caller reports the invalid axis.
             continue
         if (labels := table.axes[axis]) is not None:
             first = first or (labels, what)

@@ -54,7 +54,7 @@ def as_array(x: Any) -> Any:
 def as_state(y: PyTree) -> PyTree:
     """`y` with lists of numbers as vectors, and every leaf an array.
 
-    A table keeps its names, which `Layout` reads.
+    A table keeps its string labels, which `Layout` reads.
     """
     state = jax.tree.map(_as_leaf, y, is_leaf=is_number_list)
     leaves = jax.tree.leaves(state)
@@ -80,8 +80,11 @@ def _keys(tree: PyTree) -> tuple:
 
 
 def _align(like: PyTree, tree: PyTree, name: str, partial: bool) -> PyTree:
-    """Split a vector, list or tuple wherever `like` has a list or a tuple, and a table
-    wherever it has names."""
+    """Give `tree` the containers of `like`, where that is possible.
+
+    A vector, list or tuple is split by position to match a list or tuple, and a table
+    by label to match a dict or named tuple.
+    """
     if is_table(tree):
         tree = as_named(tree, name)
     keys = _keys(like)
@@ -101,7 +104,7 @@ def _align(like: PyTree, tree: PyTree, name: str, partial: bool) -> PyTree:
 
 
 def _arranged(part: Any, axes: Axes, name: str, partial: bool) -> Any:
-    """What is given for one leaf of y, in the order of that leaf's names."""
+    """Reorder the value given for one leaf of y to that leaf's labels, `axes`."""
     if axes and (keys := _keys(part)):
         entries = part.values() if isinstance(part, dict) else part
         stacked = jnp.stack(jnp.broadcast_arrays(*map(jnp.asarray, entries)), -1)
@@ -112,6 +115,8 @@ def _arranged(part: Any, axes: Axes, name: str, partial: bool) -> Any:
 
 @dataclass(frozen=True)
 class Layout:
+    """The structure, shapes and dtype of the state, for flattening and restoring it."""
+
     structure: Any
     shapes: tuple[tuple[int, ...], ...]
     dtype: np.dtype
@@ -127,11 +132,16 @@ class Layout:
         dtypes = [x.dtype for x in leaves if jnp.issubdtype(x.dtype, jnp.floating)]
         single = dtypes and all(dtype.itemsize <= 4 for dtype in dtypes)
         dtype = np.dtype(np.float32) if single else jax.dtypes.canonicalize_dtype(float)
-        return Layout(structure, tuple(x.shape for x in leaves), dtype, labels)
+        return Layout(
+            structure=structure,
+            shapes=tuple(x.shape for x in leaves),
+            dtype=dtype,
+            labels=labels,
+        )
 
     @property
     def names(self) -> tuple | None:
-        """Of the components, in the flat order, if each has one."""
+        """The components' names in flat order, or None unless each has one."""
         if self.structure.num_nodes == 1:
             return self.labels[0][0] if len(self.labels[0]) == 1 else None
         like = self.structure.unflatten(range(len(self.shapes)))
@@ -148,7 +158,7 @@ class Layout:
         convert: Callable = as_array,
         partial: bool = False,
     ) -> list[Any]:
-        """An array for each leaf of y, of any shape.
+        """Split `tree` into one array for each leaf of y, without checking shapes.
 
         If `partial`, the components that a table does not name are zero.
         """
@@ -156,15 +166,15 @@ class Layout:
             raise ValueError(f"{name} is None. Give, or return, a value shaped like y.")
         like = self.structure.unflatten(range(len(self.shapes)))
         aligned = _align(like, tree, name, partial)
-        with self._explained(tree, name):
+        with self._structure_errors(tree, name):
             parts = self.structure.flatten_up_to(aligned)
         pairs = zip(parts, self.labels, strict=True)
         parts = [_arranged(part, axes, name, partial) for part, axes in pairs]
-        with self._explained(tree, name):
+        with self._structure_errors(tree, name):
             return list(map(convert, parts))
 
     @contextlib.contextmanager
-    def _explained(self, tree: PyTree, name: str) -> Iterator[None]:
+    def _structure_errors(self, tree: PyTree, name: str) -> Iterator[None]:
         try:
             yield
         except (TypeError, ValueError) as error:
@@ -177,12 +187,12 @@ class Layout:
         return self.parts(tree, name, jnp.asarray)
 
     def checked(self, tree: PyTree, name: str, leading: tuple[int, ...] = ()) -> PyTree:
-        """`tree` as arrays shaped like y after `leading` axes, or a clear error."""
+        """Convert `tree` to arrays shaped like y after the `leading` axes, or raise."""
         parts, each_time = [], " at each time" * len(leading)
         for leaf, shape in zip(self._leaves(tree, name), self.shapes, strict=True):
             size = math.prod(shape)
-            lone = size == 1 and leaf.size == math.prod(leading)
-            if leaf.shape != leading + shape and not lone:
+            is_scalar = size == 1 and leaf.size == math.prod(leading)
+            if leaf.shape != leading + shape and not is_scalar:
                 raise ValueError(
                     f"{name} must have shape {leading + shape}, not {leaf.shape}. Give "
                     f"one value for each component of y{each_time}."
@@ -199,7 +209,7 @@ class Layout:
         return parts[0] if len(parts) == 1 else jnp.concatenate(parts, axis=-1)
 
     def broadcast(self, tree: PyTree, name: str) -> Array:
-        """Like `flatten`, but one value may stand for a leaf or for the whole."""
+        """Like `flatten`, but a scalar is broadcast over a leaf or the whole state."""
         if jax.tree.structure(tree).num_nodes == 1 and jnp.ndim(tree) == 0:
             return jnp.full(self.size, tree, self.dtype)
         try:

@@ -60,9 +60,13 @@ class PerCapita(eqx.Module):
 
 
 class Model(eqx.Module):
+    """The traced right-hand side, and what its jaxpr shows about its structure."""
+
     field: Traced
+    """f, or g = f / y if `per_capita`."""
     preconditioner: Traced | None
     signed: Mask | None
+    """The components that may be negative, or None if `positive=` was not given."""
     conserve: Float[Array, "totals size lanes"] | None
     per_capita: bool = eqx.field(static=True)
     traits: Traits = eqx.field(static=True)
@@ -70,19 +74,23 @@ class Model(eqx.Module):
     event_actions: tuple[EventAction, ...] = ()
     switches: Switches | None = eqx.field(static=True, default=None)
     guarded: tuple[bool, ...] | None = eqx.field(static=True, default=None)
-    """The components that a jump or an event reads, which may catch them at zero."""
+    """The components read by a jump in f or by an event, which may stop them at
+    zero."""
     has_unlocated_jumps: bool = eqx.field(static=True, default=False)
-    """f has more than are followed."""
+    """Whether f has discontinuities that event location does not follow."""
     is_proportional: bool = eqx.field(static=True, default=False)
-    """Each rate is its own y times a finite one. Nothing then flows into a component
-    or out of an empty one, and log y serves all that are positive."""
+    """Whether each fᵢ is yᵢ times a finite rate. An empty component then stays empty,
+    and every positive one can be stepped in log y."""
     constants: list[Array] | None = None
-    """Those of f as written, while `field` is held in some modes."""
+    """The constants of the original f, while `field` is held in some modes."""
     lazy_switches: LazySwitches | None = eqx.field(static=True, default=None)
-    """If steps do not end at switches, what finds them for a derivative."""
+    """Finds the switches on demand for a derivative, if steps do not locate them."""
 
     def with_switches(self) -> tuple["Model", bool]:
-        """For `each_member`, if they are `lazy_switches`; and whether any are missed."""
+        """Resolve `lazy_switches`, so that `each_member` can be used.
+
+        Also returns whether f has jumps that those switches do not cover.
+        """
         if self.lazy_switches is None:
             return self, False
         switches, unlocated = self.lazy_switches.switches
@@ -93,8 +101,12 @@ class Model(eqx.Module):
     def during(
         self, inflow: Vector | None, modes: Modes | None, sliding: bool
     ) -> "Model":
-        """With this inflow, if it was traced as `fed`, and held in these modes."""
-        constants = self._own_constants
+        """The model with this infusion rate, and with f held in these modes.
+
+        An `inflow` needs a model traced with `Extras.fed`. Without `sliding`, the
+        result is valid only where no switch slides.
+        """
+        constants = self._original_constants
         constants = constants if inflow is None else [*constants[:-1], inflow]
         if modes is None or self.switches is None:
             return replace(self, field=replace(self.field, constants=constants))
@@ -102,12 +114,12 @@ class Model(eqx.Module):
         return replace(self, field=field, constants=constants)
 
     def each_member(self, fn: Callable[..., T], *arguments: Any) -> T:
-        """`fn(hybrid, *arguments)` in each lane; see `Hybrid`."""
+        """Call `fn(hybrid, *arguments)` in each lane, with that member's `Hybrid`."""
         assert self.switches is not None
-        return self.switches.each(fn, self._own_constants, *arguments)
+        return self.switches.each(fn, self._original_constants, *arguments)
 
     @property
-    def _own_constants(self) -> list[Array]:
+    def _original_constants(self) -> list[Array]:
         return self.field.constants if self.constants is None else self.constants
 
     @property
@@ -117,7 +129,7 @@ class Model(eqx.Module):
 
     @property
     def stays_in_log(self) -> bool:
-        """Do adaptive steps take y only for what is zero, and stays so?"""
+        """Whether adaptive steps use log y for all but components that stay at zero."""
         return self.is_proportional and self.signed is None and self.guarded is None
 
     @property
@@ -130,7 +142,7 @@ class Model(eqx.Module):
 
     @property
     def has_features(self) -> bool:
-        """May f hold a pulse in t, or a window in y? Mass action holds neither."""
+        """Whether f may have a pulse in t or a window in y, unlike mass action."""
         return bool(self.traits & (Traits.TIME | Traits.THRESHOLD))
 
     def __call__(self, t: Lanes, y: Vector, use: Use = Use.EACH_STEP) -> Vector:
@@ -147,11 +159,11 @@ class Model(eqx.Module):
         return evaluate_at_nodes(self.field.for_use(use), times, ys)
 
     def slopes(self, t: Lanes, y: Vector, directions: Stages) -> Stages:
-        """The derivative along each of the directions in y."""
+        """The Jacobian-vector products of `field` with each of `directions`."""
         return evaluate_slopes(self.field.for_use(Use.EACH_STEP), t, y, directions)
 
     def rounding_error(self, t: Lanes, y: Vector, error: Vector) -> Vector:
-        """A running bound on that of f, if y has this `error` beside its rounding."""
+        """A running error bound for f, if y has `error` on top of its own rounding."""
         if self.field.runs_python:
             return jnp.zeros_like(y)
         eps, bound = limits_of(y).eps, self.field.for_use(Use.EACH_STEP).rounding()
@@ -160,11 +172,12 @@ class Model(eqx.Module):
 
 
 class Extras(NamedTuple):
-    """What only `solve` adds to f."""
+    """The features that `solve` adds to f, and other entry points do not."""
 
     fed: bool = False
-    """An inflow is added to it."""
+    """Whether an infusion rate is added to f. It is the last constant of the trace."""
     follows_switches: bool = False
+    """Whether steps locate the switches of f, and hold their modes in between."""
     events: tuple[Event, ...] = ()
 
 
@@ -179,7 +192,11 @@ def trace_model(
     conserve: Any,
     preconditioner: Callable[..., PyTree] | None,
 ) -> Model:
-    """`start` holds a time, a flat state, and the other inputs of the solve."""
+    """Trace f, and analyse its jaxpr for switches, sparsity and singular slopes.
+
+    `start` holds a time, a flat state and the solve's other inputs. It is used only to
+    decide whether f can run eagerly, when `jit` is disabled.
+    """
     time = jax.ShapeDtypeStruct((), layout.dtype)
     state = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
     args = in_state_order(args, layout)
@@ -193,8 +210,13 @@ def trace_model(
         value = layout.checked(call_with_hints("f", f, t, y, args), "The value of f")
         for inflow in inflows:
             value = jax.tree.map(jnp.add, value, layout.unflatten(inflow))
-        whens = (condition_of(x, k, t, y, args) for k, x in enumerate(extras.events))
-        return [*jax.tree.leaves(value), *(_as_number(x, layout) for x in whens)]
+        conditions = (
+            condition_of(x, k, t, y, args) for k, x in enumerate(extras.events)
+        )
+        return [
+            *jax.tree.leaves(value),
+            *(_as_switching_function(x, layout) for x in conditions),
+        ]
 
     def precondition(t: Array, y: Array, shift: Array, v: Array) -> Array:
         assert preconditioner is not None
@@ -202,7 +224,7 @@ def trace_model(
         value = call_preconditioner(preconditioner, t, state, args, shift, vector)
         return layout.flatten(value, "The value of the preconditioner")
 
-    # One call shows whether f closes over a value that is being mapped or varied.
+    # One call of f shows whether it closes over a tracer of `vmap` or `grad`.
     eager = not extras.events and runs_eagerly((start, positive, conserve))
     if eager and runs_eagerly(field(*settings, *start[:2])):
         whole = Traced.eager(field, settings)
@@ -215,24 +237,35 @@ def trace_model(
     switches = held and Switches.of(held, whole, per_capita)
     traced = whole.first_results(len(layout.shapes)) if extras.events else whole
     traits, traced = (switches or whole).traits, traced.with_compact_form()
+    singular = Traits.SINGULAR in traits
+    regularised = traced.rewritten(with_finite_slopes) if singular else traced
+    traced_preconditioner = signed = totals = guarded = lazy_switches = None
+    if preconditioner is not None:
+        traced_preconditioner = Traced.of(precondition, time, state, time, state)
+    if positive is not None:
+        signed = add_lane(layout.broadcast(positive, "positive") == 0)
+    if conserve is not None:
+        totals = add_lane(_totals_matrix(conserve, layout))
+    actions = tuple(action_of(x, k, args, layout) for k, x in enumerate(extras.events))
+    if not per_capita:
+        guarded = _guarded_components(layout.size, switches, len(extras.events))
+    if not (extras.follows_switches or whole.is_eager):
+        bare = replace(whole, constants=[])
+        lazy_switches = LazySwitches(bare, positive is None, per_capita)
     return Model(
-        traced.rewritten(with_finite_slopes) if Traits.SINGULAR in traits else traced,
-        None if preconditioner is None else Traced.of(precondition, *[time, state] * 2),
-        None
-        if positive is None
-        else add_lane(layout.broadcast(positive, "positive") == 0),
-        None if conserve is None else add_lane(_totals_matrix(conserve, layout)),
-        per_capita,
-        traits,
-        _sparsity(layout.size, whole.sources, switches),
-        tuple(action_of(x, k, args, layout) for k, x in enumerate(extras.events)),
-        switches,
-        None if per_capita else _guarded(layout.size, switches, len(extras.events)),
-        unlocated,
-        per_capita or _is_proportional(traced, traits),
-        lazy_switches=None
-        if extras.follows_switches or whole.is_eager
-        else LazySwitches(replace(whole, constants=[]), positive is None, per_capita),
+        field=regularised,
+        preconditioner=traced_preconditioner,
+        signed=signed,
+        conserve=totals,
+        per_capita=per_capita,
+        traits=traits,
+        sparsity=_sparsity(layout.size, whole.sources, switches),
+        event_actions=actions,
+        switches=switches,
+        guarded=guarded,
+        has_unlocated_jumps=unlocated,
+        is_proportional=per_capita or _is_proportional(traced, traits),
+        lazy_switches=lazy_switches,
     )
 
 
@@ -242,7 +275,8 @@ def _is_proportional(field: Traced, traits: Traits) -> bool:
     return is_proportional(field.program)
 
 
-def _as_number(condition: Array, layout: Layout) -> Array:
+def _as_switching_function(condition: Array, layout: Layout) -> Array:
+    """An event's condition as a float; True and False become +1 and -1."""
     number = condition.astype(layout.dtype)
     return 2 * number - 1 if condition.dtype == bool else number
 
@@ -255,7 +289,7 @@ def _sparsity(
     return Sparsity(size, lambda: switches.widened(sources()[:size]))
 
 
-def _guarded(
+def _guarded_components(
     size: int, switches: Switches | None, events: int
 ) -> tuple[bool, ...] | None:
     if switches is None:

@@ -9,25 +9,28 @@ from jaxtyping import Array
 
 
 class Limits(NamedTuple):
+    """The thresholds and the default tolerance for one floating-point type."""
+
     eps: float
     tiny: float
-    """The least normal number."""
+    """The smallest normal number."""
     floor: float
     """f never sees a positive component below this, so f / y stays finite."""
     underflow_bound: float
-    """Below this a component is kept as an exponent, and lifted for f to see."""
+    """A smaller component is stored with an exponent, and rescaled before f sees it."""
     negligible: float
-    """Lifted components stay a `gap` below this."""
+    """A smaller component counts as negligible. Rescaling aims `gap` e-folds below."""
     gap: float
     """A component this many e-folds below another does not affect it."""
     ceiling: float
     """A component past this has blown up."""
     max_exponent: float
+    """The largest |x| for which exp(x) is safely within the float range."""
     default_rtol: float
 
     @property
     def min_rtol(self) -> float:
-        """Any less, and storing y would use up the tolerance."""
+        """Below this, the rounding of y alone would use up the tolerance."""
         return 4 * self.eps
 
     @property
@@ -37,7 +40,7 @@ class Limits(NamedTuple):
 
     @property
     def unbounded(self) -> float:
-        """A per-step rate beyond what lifted components can give each other."""
+        """A bound on the h f / y that rescaled components can cause in each other."""
         return math.exp(2 * self.gap)
 
 
@@ -66,7 +69,7 @@ _SINGLE = Limits(
 
 
 def limits_of(x: Any) -> Limits:
-    """Of anything that has a dtype."""
+    """The `Limits` for `x.dtype`."""
     return _DOUBLE if x.dtype == np.float64 else _SINGLE
 
 

@@ -19,7 +19,7 @@ Statuses = Int[Array, "size lanes"]
 
 
 class Status(enum.IntEnum):
-    """Where several apply, the highest is reported."""
+    """The outcome of a step or solve. Where several apply, the highest is reported."""
 
     SUCCESS = 0
     TOO_MANY_STEPS = enum.auto()
@@ -49,8 +49,10 @@ class Status(enum.IntEnum):
     BAD_TIMES = enum.auto()
 
 
-_SIGNED = "If it may be negative, mark it False in the solver's positive= mask."
-_NAN = "Check args for NaN, and f for 0/0, log(0) or the root of a negative number."
+_SIGNED_ADVICE = "If it may be negative, mark it False in the solver's positive= mask."
+_NAN_ADVICE = (
+    "Check args for NaN, and f for 0/0, log(0) or the root of a negative number."
+)
 MESSAGES = {
     Status.SUCCESS: "The solve reached its last time.",
     Status.TOO_MANY_STEPS: (
@@ -63,7 +65,7 @@ MESSAGES = {
         'enough. Pass solver=ImplicitSPIDeC() or solver="auto", or raise max_steps.'
     ),
     Status.STALLED: (
-        "The step size fell to the resolution of time at t = {time}, held back by "
+        "The step size fell to the resolution of time at t = {time}, limited by "
         "{name}. If f jumps there, list the time in jump_ts. Otherwise loosen rtol, "
         "set atol, or use float64. A stiff model also needs ImplicitSPIDeC()."
     ),
@@ -73,19 +75,19 @@ MESSAGES = {
     ),
     Status.NOT_FINITE: (
         "f returned NaN or infinity for {name} just after t = {time}. "
-        + _NAN
+        + _NAN_ADVICE
         + " With fixed steps, dt may be too large."
     ),
-    Status.UNDEFINED: "f returned NaN for {name} at t = {time}. " + _NAN,
+    Status.UNDEFINED: "f returned NaN for {name} at t = {time}. " + _NAN_ADVICE,
     Status.CHATTERS: (
         "Too many steps: a switch in f chatters, flipping without end near t = {time}. "
-        "Make it smooth, as with a steep jax.nn.sigmoid. If so many flips are meant, "
-        "raise max_steps."
+        "Make it smooth, as with a steep jax.nn.sigmoid. If this many flips are "
+        "intended, raise max_steps."
     ),
     Status.ENDLESS_EVENTS: (
-        "Too many steps: events fire without end near t = {time}. Let then move the "
-        "state well away from where when is zero, or add an event that ends the solve "
-        "before. If so many firings are meant, raise max_steps."
+        "Too many steps: events fire without end near t = {time}. Make `then` move "
+        "the state well away from the zero of `when`, or add an event that ends the "
+        "solve before. If this many firings are intended, raise max_steps."
     ),
     Status.BLOW_UP: (
         "The solution blows up: {name} grows without bound near t = {time}. Check "
@@ -99,25 +101,27 @@ MESSAGES = {
         "state, and mark that False in the solver's positive= mask."
     ),
     Status.NOT_CONSERVED: (
-        "The model does not conserve a total that holds {name}, as seen at "
+        "The model does not conserve a total that includes {name}, as seen at "
         "t = {time}. Correct or remove that row of conserve=."
     ),
     Status.CROSSES_ZERO: (
         "The model drives {name} through zero to negative values near t = {time}: "
-        "f is negative where it is zero. Make its outflow vanish at zero. " + _SIGNED
+        "f is negative where it is zero. Make its outflow vanish at zero. "
+        + _SIGNED_ADVICE
     ),
-    Status.BAD_CONDITION: "The condition of an event is NaN at t = {time}. " + _NAN,
+    Status.BAD_CONDITION: "The condition of an event is NaN at t = {time}. "
+    + _NAN_ADVICE,
     Status.BAD_RESET: (
         "The event at t = {time} makes {name} negative or not finite. Check the state "
-        "that its then returns. " + _SIGNED
+        "that its `then` returns. " + _SIGNED_ADVICE
     ),
     Status.BAD_DOSE: (
         "The dose at t = {time} makes {name} negative or not finite. Check the "
-        "amounts in doses. " + _SIGNED
+        "amounts in doses. " + _SIGNED_ADVICE
     ),
     Status.NEGATIVE_START: (
         "The start y0 is negative in component {name}. Start it at zero or above. "
-        + _SIGNED
+        + _SIGNED_ADVICE
     ),
     Status.NON_FINITE_START: (
         "The start y0 is not finite (NaN or infinity) in component {name}. Give it a "
@@ -151,6 +155,8 @@ def flag(*cases: tuple[Array, Status]) -> Array:
 
 
 class Report(NamedTuple):
+    """How each solve ended: its `Status`, the component at fault, and the time."""
+
     status: Int[Array, "*batch"]
     component: Int[Array, "*batch"]
     time: Float[Array, "*batch"]
@@ -194,7 +200,10 @@ class Report(NamedTuple):
         raise (ValueError if bad_input else RuntimeError)(text)
 
     def checked_one(self, layout: Layout) -> Float[Array, ""]:
-        """1, or an error at run time. Results times this keep the check alive."""
+        """Return 1, or raise at run time if any solve failed.
+
+        Multiply the results by this value, or the compiler removes the check.
+        """
         one = np.ones((), self.time.dtype)
 
         def on_host(report: Report) -> np.ndarray:
@@ -213,13 +222,13 @@ class Report(NamedTuple):
 
 
 def checked_derivative(failed: Array, dtype: np.dtype, throw: bool) -> Array:
-    """1 in each lane. Where only the derivative `failed`, NaN or an error."""
+    """1 in each lane; NaN where the derivative `failed`, or an error if `throw`."""
     ones = jnp.where(failed, np.nan, jnp.ones(failed.shape, dtype))
 
     def on_host(_: np.ndarray) -> np.ndarray:
         raise RuntimeError(
             "Too many steps: the solve succeeded, but max_steps ran out in its "
-            "derivative, which can move where the solution stands still. Raise "
+            "derivative, which can vary where the solution is constant. Raise "
             'max_steps. If the model has fast modes, pass solver="auto".'
         )
 

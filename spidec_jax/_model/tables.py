@@ -1,4 +1,4 @@
-"""The one place that reads the columns and the labels of pandas, Polars or Arrow."""
+"""Reading the columns and labels of pandas, Polars and Arrow tables, by Narwhals."""
 
 import dataclasses
 from collections.abc import Hashable
@@ -12,10 +12,10 @@ Labels = tuple[Hashable, ...]
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Sheet:
-    """A data frame, or a series as its one column."""
+    """The columns and labels of a data frame, or of a series as a single column."""
 
     columns: list[np.ndarray]
-    """Numbers, with NaN where missing; or else Python objects, with None."""
+    """Numeric columns have NaN where missing. Others hold objects, with None."""
     names: Labels
     index: Labels | None
     is_series: bool
@@ -23,17 +23,17 @@ class Sheet:
 
 def is_table(x: Any) -> bool:
     converts = hasattr(x, "to_numpy") or hasattr(x, "column_names")
-    # A lone date of pandas converts too.
+    # A pandas Timestamp has `to_numpy` too, but no length.
     return (converts and hasattr(x, "__len__")) or type(x) is Sheet
 
 
 def is_missing(x: Any) -> bool:
-    """The marks of pandas and of masked arrays, which are not floats."""
+    """Whether `x` is `pd.NA`, `pd.NaT` or `np.ma.masked`, none of which is a float."""
     return type(x).__name__ in ("NAType", "NaTType", "MaskedConstant")
 
 
 def read_sheet(x: Any) -> Sheet | None:
-    """None for what is neither a data frame nor a series."""
+    """Read a data frame or a series; return None for anything else."""
     if isinstance(x, Sheet):
         return x
     if not (is_table(x) or hasattr(x, "collect")):
@@ -46,13 +46,19 @@ def read_sheet(x: Any) -> Sheet | None:
     index = nw.maybe_get_index(table)
     index = None if index is None else tuple(index.tolist())
     if isinstance(table, nw.Series):
-        return Sheet([_cells(table)], (tidy(table.name),), index, True)
+        return Sheet(
+            columns=[_cells(table)],
+            names=(tidy(table.name),),
+            index=index,
+            is_series=True,
+        )
     columns = [_cells(column) for column in table.iter_columns()]
-    return Sheet(columns, tuple(map(tidy, table.columns)), index, False)
+    names = tuple(map(tidy, table.columns))
+    return Sheet(columns=columns, names=names, index=index, is_series=False)
 
 
 def tidy(label: Any) -> Any:
-    """Without the spaces that typing, and the byte-order mark that saving, leave."""
+    """Strip a string label of surrounding whitespace and of a byte-order mark."""
     return label.strip().lstrip("\ufeff") if isinstance(label, str) else label
 
 

@@ -1,4 +1,4 @@
-"""Working with JAX's automatic differentiation."""
+"""Custom derivative and batching rules that mask failed lanes or avoid retracing."""
 
 import functools
 from collections.abc import Callable
@@ -20,12 +20,12 @@ U = TypeVar("U")
 def guard_derivative(
     primal: Callable[[T], U],
     plain: Callable[[T], U],
-    is_sound: Callable[[U], Bool[Array, " lanes"]],
+    succeeded: Callable[[U], Bool[Array, " lanes"]],
 ) -> Callable[[T], U]:
-    """`primal`, differentiated as its equal `plain` in the lanes that are sound.
+    """`primal`, differentiated through the equivalent function `plain`.
 
-    Other lanes get a zero derivative. Masking the *input* tangents is what keeps
-    their NaNs out of a shared parameter's gradient.
+    Lanes that have not `succeeded` get a zero derivative. Masking the *input* tangents
+    is what keeps their NaNs out of a shared parameter's gradient.
     """
 
     @eqx.filter_custom_jvp
@@ -36,27 +36,31 @@ def guard_derivative(
     @solver_settings()
     def _(primals: tuple[T], tangents: tuple[T]) -> tuple[U, U]:
         out = run(*primals)
-        sound = is_sound(out)
-        mask = functools.partial(jax.tree.map, lambda x: jnp.where(sound, x, 0))
+        ok = succeeded(out)
+        mask = functools.partial(jax.tree.map, lambda x: jnp.where(ok, x, 0))
         return out, mask(eqx.filter_jvp(plain, primals, mask(tangents))[1])
 
     return run
 
 
 def as_if_dependent(carry: T, inputs: PyTree) -> T:
-    """`carry`, with tangents already. JAX would trace its loop again to add them."""
+    """Return `carry` unchanged, but formally dependent on `inputs`.
+
+    A loop's carry then has tangents from the start. Otherwise JAX would trace the loop
+    again on finding that it needs them.
+    """
     inexact = jax.tree.leaves(eqx.filter(inputs, eqx.is_inexact_array))
-    trace = sum(x.ravel()[:1].sum().real for x in inexact)
+    dependence = sum(x.ravel()[:1].sum().real for x in inexact)
     return jax.tree.map(
-        lambda x: jnp.where(False, jnp.asarray(trace, x.dtype), x), carry
+        lambda x: jnp.where(False, jnp.asarray(dependence, x.dtype), x), carry
     )
 
 
 @jax.custom_jvp
 def in_each_direction(carry: T, value: Array) -> T:
-    """`carry`, already mapped along the axes over which `value`'s tangent is.
+    """Return `carry` unchanged, but batched wherever the tangent of `value` is.
 
-    `vmap` would trace its loop again to find that it must be.
+    Otherwise `vmap` would trace the loop again on finding that its carry is batched.
     """
     return carry
 
@@ -69,9 +73,9 @@ def _(primals: tuple, tangents: tuple) -> tuple:
 
 @custom_vmap
 def over_directions(sizes: T, value: Array) -> T:
-    """The largest `sizes` along each mapped axis that `value` does not have.
+    """The maximum of `sizes` over each `vmap` axis along which `value` is not batched.
 
-    Along those only the tangents differ, so they can all take the same steps.
+    Only the tangents differ along such an axis, so all can take the same steps.
     """
     return sizes
 
@@ -80,7 +84,7 @@ def over_directions(sizes: T, value: Array) -> T:
 def _(size: int, batched: list, sizes: PyTree, value: Array) -> tuple[PyTree, PyTree]:
     if batched[1]:
         return over_directions(sizes, value), batched[0]
-    most = jax.tree.map(
+    maxima = jax.tree.map(
         lambda x, mapped: largest(x) if mapped else x, sizes, batched[0]
     )
-    return over_directions(most, value), jax.tree.map(lambda _: False, sizes)
+    return over_directions(maxima, value), jax.tree.map(lambda _: False, sizes)

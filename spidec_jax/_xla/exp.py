@@ -1,7 +1,7 @@
-"""The exponential that the steps spend most of their time in.
+"""A fast exponential, since the steps spend most of their time in exp.
 
-XLA's float64 version divides, and guards a range that the callers have already
-clipped. This one is multiply-adds and bit shifts.
+XLA's float64 version divides, and guards a range that the callers have already clipped.
+This one uses Cody-Waite argument reduction, a polynomial and bit shifts.
 """
 
 import functools
@@ -15,8 +15,11 @@ from jaxtyping import Array
 from numpy.polynomial import Chebyshev, Polynomial
 
 SMALL = 0.34
-_LN2_HIGH, _LN2_LOW = 2839 / 4096, 3.1946184945309417e-05
-"""The first is short, so that its whole multiples are exact in float32 too."""
+"""Just under log(2) / 2. Up to this |x|, no argument reduction is needed."""
+_LN2_HIGH = 2839 / 4096
+"""log(2) to 12 bits, so that its integer multiples are exact in float32 too."""
+_LN2_LOW = 3.1946184945309417e-05
+"""log(2) - `_LN2_HIGH`."""
 
 
 def bounded_exp(x: Array) -> Array:
@@ -34,11 +37,11 @@ def small_exp(x: Array) -> Array:
 
 def times_exp(scale: Array, x: Array) -> Array:
     """scale * exp(x), for x within twice `Limits.max_exponent`."""
-    # In two halves, because exp(x) may be out of range when the product is not.
+    # Apply 2**k in two halves: exp(x) may be out of range when the product is not.
     power, growth = _reduced(x, factors=2)
     half = lax.shift_right_logical(power, jnp.ones_like(power))
     scale = scale * _two_to_the(half, x.dtype)
-    # Not 1 + growth, which is rounded the same way step after step: that error adds up.
+    # Avoid forming 1 + growth, whose rounding error repeats each step and accumulates.
     return (scale + scale * growth) * _two_to_the(power - half, x.dtype)
 
 
@@ -48,9 +51,13 @@ def rough_log(x: Array) -> Array:
 
 
 def _reduced(x: Array, factors: int) -> tuple[Array, Array]:
-    """k and g of exp(x) = 2**k (1 + g). The low bits of k are biased for `factors`."""
+    """Return k and g such that exp(x) = 2**k (1 + g).
+
+    k is in the low bits of an integer, with `factors` times the exponent bias added, so
+    that it can be split among that many calls of `_two_to_the`.
+    """
     info = np.finfo(x.dtype)
-    # Adding this rounds to a whole number, and leaves it in the low bits.
+    # Adding `rounder` rounds to an integer, and leaves that in the low mantissa bits.
     rounder = np.array(1.5 * 2**info.nmant + factors * (info.maxexp - 1), x.dtype)
     shifted = lax.stop_gradient(x) * math.log2(math.e) + rounder
     whole = shifted - lax.optimization_barrier(rounder)
@@ -79,7 +86,7 @@ _small_expm1.defjvps(lambda dx, value, _: (1 + value) * dx)
 
 @functools.cache
 def _economised_series(terms: int) -> list[float]:
-    """Coefficients of (exp(x) - 1 - x) / x**2 in that range."""
+    """Chebyshev-economised coefficients of (exp(x) - 1 - x) / x**2 on |x| <= 0.35."""
     taylor = Polynomial([1 / math.factorial(k) for k in range(2, 18)])
     short = taylor.convert(domain=[-0.35, 0.35], kind=Chebyshev).truncate(terms)
     return short.convert(kind=Polynomial).coef.tolist()

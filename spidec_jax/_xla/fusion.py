@@ -1,4 +1,4 @@
-"""Telling XLA what not to fuse."""
+"""Fusion barriers, which stop XLA from duplicating or merging computations."""
 
 import functools
 from collections.abc import Callable
@@ -19,15 +19,17 @@ T = TypeVar("T")
 
 
 def materialize(x: Array) -> Array:
-    """`x`, computed here. XLA would copy a chain of cheap operations into each user."""
-    # A GPU has arithmetic to spare. But copies may round differently, so what a lane
-    # decides by is still computed once.
-    decides = x.ndim <= 1 or x.dtype == bool
-    return _materialize_p.bind(x) if decides or not launches_are_costly() else x
+    """Compute `x` once. XLA would duplicate cheap operations into each consumer."""
+    # On a GPU, recomputing is cheaper than another kernel. But the copies may round
+    # differently, so masks and per-lane scalars, which drive decisions, keep a barrier.
+    drives_decisions = x.ndim <= 1 or x.dtype == bool
+    return (
+        _materialize_p.bind(x) if drives_decisions or not launches_are_costly() else x
+    )
 
 
 def materialized(fn: Callable[P, T]) -> Callable[P, T]:
-    """`fn`, whose results are each computed once, however many read them."""
+    """Decorate `fn` so that each of its results is passed through `materialize`."""
 
     @functools.wraps(fn)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
@@ -37,7 +39,7 @@ def materialized(fn: Callable[P, T]) -> Callable[P, T]:
 
 
 def apart(compute: Callable[[], T], like: T | None = None) -> T:
-    """`compute()`; on a CPU, fused and scheduled with nothing around it.
+    """`compute()`, isolated on a CPU from surrounding fusion by an always-true `cond`.
 
     `like`, a value of the result's type, saves tracing `compute` twice.
     """
@@ -51,9 +53,10 @@ def apart(compute: Callable[[], T], like: T | None = None) -> T:
 
 
 def _divide_by_ones(x: Array) -> Array:
-    """XLA copies no division. The ones stay hidden until LLVM folds them away."""
+    """A fusion barrier: XLA never duplicates a division, and LLVM removes this one."""
     number = x.astype(jnp.float32) if x.dtype == bool else x
-    # Tied to x, the ones cannot be moved out of a loop, and become a real array there.
+    # Sharing a barrier with x keeps XLA from hoisting the ones out of a loop, which
+    # would make them an array in memory.
     number, ones = lax.optimization_barrier((number, jnp.ones_like(number)))
     return lax.div(number, ones).astype(x.dtype)
 
@@ -67,7 +70,7 @@ _materialize_p = define(
 ad.deflinear2(_materialize_p, lambda cotangent, _: [materialize(cotangent)])
 batching.defvectorized(_materialize_p)
 
-# Elsewhere the compiler sees the constant, and drops the branch.
+# On other devices the compiler sees the constant predicate, and removes the `cond`.
 _hide_on_cpu_p = define(
     "spidec_hide_on_cpu", lambda x: x, lambda x: x, on_cpu=lax.optimization_barrier
 )

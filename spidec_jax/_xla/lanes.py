@@ -28,11 +28,12 @@ Times = Float[Array, "nodes lanes"]
 Stages = Float[Array, "nodes size lanes"]
 
 UNROLLED = 8
-"""Axes up to this length are written out, so that XLA fuses across them."""
-_FOLDS = 32
-"""The most slices that one kernel of a reduction combines."""
+"""Axes up to this length are unrolled, so that XLA fuses across them."""
+_MAX_SLICES = 32
+"""The maximum number of slices that one kernel of a reduction combines."""
 LARGE = 512
-"""Past this length, keeping operations apart gains more than the branch costs."""
+"""Above this length, isolating an operation by `apart` gains more than its `cond`
+costs."""
 
 
 def add_lane(tree: T) -> T:
@@ -49,6 +50,7 @@ def count_lanes(tree: PyTree) -> int:
 
 
 def spread(tree: T, lanes: int) -> T:
+    """Broadcast the last axis of each leaf to `lanes`."""
     return jax.tree.map(lambda x: jnp.broadcast_to(x, (*x.shape[:-1], lanes)), tree)
 
 
@@ -59,8 +61,8 @@ def choose(condition: Array, if_true: T, if_false: T) -> T:
 def largest(x: Shaped[Array, "rows *rest"]) -> Shaped[Array, "*rest"]:
     """The maximum over the first axis: for masks, `any`."""
     if len(x) <= UNROLLED or jnp.issubdtype(x.dtype, jnp.floating):
-        return _folded(lax.max, x)
-    # Slower, but one kernel to compile; ordinary steps reduce no masks.
+        return _reduce_by_slices(lax.max, x)
+    # XLA's reduction is slower but is one kernel, and ordinary steps reduce no masks.
     return apart(lambda: x).max(axis=0) if len(x) > LARGE else x.max(axis=0)
 
 
@@ -69,18 +71,18 @@ def smallest(x: Shaped[Array, "rows *rest"]) -> Shaped[Array, "*rest"]:
 
 
 def first_index(mask: Bool[Array, "rows *rest"]) -> Array:
-    """Of the first row that holds; `len(mask)` if none does."""
+    """The index of the first true row, or `len(mask)` if there is none."""
     index = lax.broadcasted_iota(jnp.int32, mask.shape, 0)
     return smallest(jnp.where(mask, index, len(mask)))
 
 
 def total(x: Shaped[Array, "rows *rest"]) -> Shaped[Array, "*rest"]:
     """The sum over the first axis."""
-    return _folded(lax.add, x)
+    return _reduce_by_slices(lax.add, x)
 
 
 def concatenated(parts: list[Array], axis: int) -> Array:
-    """A few rows are joined by selection, which every version of XLA vectorises."""
+    """`jnp.concatenate`, but by `where` for a few rows, which always vectorises."""
     axis %= parts[0].ndim
     length = sum(x.shape[axis] for x in parts)
     if len(parts) == 1 or not 0 < length <= UNROLLED:
@@ -94,21 +96,22 @@ def concatenated(parts: list[Array], axis: int) -> Array:
 
 
 def row_by_row(combine: Callable[[Array, Array], Array], x: Array) -> Array:
-    """A reduction over the first axis, written out."""
-    # XLA would move the reshapes past the terms, one in each round of all its passes.
+    """An unrolled reduction over the first axis."""
+    # Drop the axis only at the end. XLA would otherwise move each row's reshape past
+    # the sum, and rerun all its passes for every row.
     return functools.reduce(combine, [x[row : row + 1] for row in range(len(x))])[0]
 
 
-def _folded(combine: Callable[[Array, Array], Array], x: Array) -> Array:
-    """A reduction by slices. XLA's own does not vectorise along the other axes."""
+def _reduce_by_slices(combine: Callable[[Array, Array], Array], x: Array) -> Array:
+    """Reduce the first axis. XLA's own reduction does not vectorise along others."""
     if len(x) <= UNROLLED:
         return row_by_row(combine, x)
-    # With one lane, it is the slices that fill the vector units.
-    least = UNROLLED if x.shape[-1] == 1 else 1
-    x, width = materialize(x), max(-(-len(x) // _FOLDS), least)
+    # With one lane, each slice must be wide enough to fill the vector units.
+    min_width = UNROLLED if x.shape[-1] == 1 else 1
+    x, width = materialize(x), max(-(-len(x) // _MAX_SLICES), min_width)
     whole, rest = divmod(len(x), width)
     parts = [x[k * width : (k + 1) * width] for k in range(whole)]
-    if rest:  # It overlaps the slice before, which does nothing to a maximum.
+    if rest:  # The last slice overlaps the previous one. Only a sum must mask that.
         new = lax.broadcasted_iota(jnp.int32, parts[0].shape, 0) >= width - rest
         parts.append(
             x[-width:] if combine is lax.max else jnp.where(new, x[-width:], 0)
@@ -116,12 +119,12 @@ def _folded(combine: Callable[[Array, Array], Array], x: Array) -> Array:
     while len(parts) > 1:
         parts = [*parts[2:], combine(*parts[:2])]
     return materialize(
-        _folded(combine, materialize(parts[0]) if width > 1 else parts[0])
+        _reduce_by_slices(combine, materialize(parts[0]) if width > 1 else parts[0])
     )
 
 
 def before_transposing(compute: Callable[[], T], like: T) -> T:
-    """`compute()`. Fused with a transpose of its result, it would not vectorise."""
+    """`compute()`, not fused with a later transpose, which would not vectorise."""
     return compute() if count_lanes(like) == 1 else apart(compute, like)
 
 

@@ -18,8 +18,8 @@ from jaxtyping import Array
 from .fusion import materialize
 from .primitive import define
 
-_MOST_TERMS = 16
-"""A larger matrix is quicker as a `dot`."""
+_MAX_UNROLLED_SIZE = 16
+"""A matrix with more rows or columns is faster as a `dot`."""
 
 Entries = tuple[tuple[complex, ...], ...]
 
@@ -28,7 +28,7 @@ def matmul(matrix: np.ndarray, rows: Array) -> Array:
     """`matrix @ rows` along the first axis of `rows`; `matrix` may be a vector."""
     if matrix.ndim == 1:
         return matmul(matrix[None], rows)[0]
-    if max(matrix.shape) > _MOST_TERMS:
+    if max(matrix.shape) > _MAX_UNROLLED_SIZE:
         matrix = matrix.astype(rows.dtype)
         return jnp.tensordot(matrix, rows, 1, precision=lax.Precision.HIGHEST)
     return _matmul_p.bind(rows, entries=tuple(map(tuple, matrix.tolist())), axis=0)
@@ -61,7 +61,7 @@ def _batch(
     entries: Entries,
     axis: int,
 ) -> tuple[Array, int | None]:
-    """The batch goes first, as in other operations. Mixed layouts do not vectorise."""
+    """Put the batch axis first, as usual, since mixed layouts do not vectorise."""
     (rows,), (mapped,) = operands, axes
     if mapped is None:
         return _matmul_p.bind(rows, entries=entries, axis=axis), None

@@ -1,4 +1,4 @@
-"""A tree as a few arrays, for a loop that selects and stores leaf by leaf."""
+"""Packing a pytree into a few arrays, for loops whose cost grows with each leaf."""
 
 import math
 from collections.abc import Callable
@@ -16,18 +16,26 @@ T = TypeVar("T")
 
 
 class Packed(eqx.Module, Generic[T]):
+    """A pytree whose leaves are concatenated into at most three arrays."""
+
     moving: Float[Array, "entries lanes"]
     """The leaves that have derivatives."""
     fixed: Float[Array, "entries lanes"]
+    """The leaves without derivatives, other than 32-bit integers, cast to float."""
     counts: Int[Array, "entries lanes"] | None
-    """The 32-bit integers, which a float32 could not hold."""
+    """The 32-bit integers, which float32 could not represent exactly."""
     structure: Any = eqx.field(static=True)
     leaves: tuple[tuple[int, tuple[int, ...], Any], ...] = eqx.field(static=True)
-    """Which of the three holds each, its shape in one lane, and its type."""
+    """For each leaf: the index of the array above that holds it, its shape without the
+    lane axis, and its dtype."""
 
     @staticmethod
     def of(tree: T, moving: Callable[[T], Any]) -> "Packed[T]":
-        """The floats are of one type. Some move, and some do not."""
+        """Pack `tree`. `moving(tree)` selects the leaves that keep their derivatives.
+
+        All floats must have one dtype, and at least one leaf must go into each of
+        `moving` and `fixed`.
+        """
         leaves, structure = jax.tree.flatten(spread(tree, lanes := count_lanes(tree)))
         chosen = jax.tree.leaves(moving(structure.unflatten(range(len(leaves)))))
         kinds = [
@@ -46,12 +54,14 @@ class Packed(eqx.Module, Generic[T]):
         )
 
     def opened(self) -> T:
+        """Unpack the original pytree."""
+
         def parts(place: int, rows: Array | None) -> Any:
             sizes = [math.prod(shape) for at, shape, _ in self.leaves if at == place]
             return iter(() if rows is None else lax.split(rows, sizes))
 
-        left = list(map(parts, range(3), (self.moving, self.fixed, self.counts)))
-        rows = ((next(left[place]), *kind) for place, *kind in self.leaves)
+        remaining = list(map(parts, range(3), (self.moving, self.fixed, self.counts)))
+        rows = ((next(remaining[place]), *kind) for place, *kind in self.leaves)
         return self.structure.unflatten(
             x.reshape(*shape, x.shape[-1]).astype(dtype) for x, shape, dtype in rows
         )

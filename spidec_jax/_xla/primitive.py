@@ -18,6 +18,8 @@ from .settings import solver_settings
 
 
 class Target(enum.Enum):
+    """The kind of device program that is being lowered."""
+
     CPU = enum.auto()
     ACCELERATOR = enum.auto()
     KERNEL = enum.auto()
@@ -28,7 +30,7 @@ _TARGET: contextvars.ContextVar[Target | None] = contextvars.ContextVar(
     "target", default=None
 )
 DEFINITIONS: dict[Primitive, Callable] = {}
-"""What each primitive of `define` computes."""
+"""The function that each primitive made by `define` computes."""
 
 
 @contextlib.contextmanager
@@ -41,7 +43,7 @@ def compiling_for(target: Target) -> Iterator[None]:
 
 
 def compiles_for_cpu() -> bool:
-    """Known while a call is lowered. Otherwise a guess, on which only speed rests."""
+    """Exact during lowering. Otherwise a guess, which affects only speed."""
     known = _TARGET.get()
     return jax.default_backend() == "cpu" if known is None else known is Target.CPU
 
@@ -69,7 +71,8 @@ def define(
 def lower(
     fn: Callable, multiple_results: bool, context: Any, *values: Any, **params: Any
 ) -> Any:
-    # By now a `with jax.enable_x64()` inside the user's function has ended.
+    """An MLIR lowering rule that traces `fn` under the solver's settings."""
+    # Lowering happens after any `with jax.enable_x64()` in the user's code has exited.
     double = any(x.dtype == np.float64 for x in context.avals_in)
     with (
         jax.enable_x64(double or jax.config.values["jax_enable_x64"]),
@@ -80,7 +83,7 @@ def lower(
 
 
 def map_along(primitive: Primitive, axis: int) -> None:
-    """Let `vmap` put its axis at `axis` of the one operand, and find it there after."""
+    """Register a `vmap` rule with the batch at `axis` of the one operand and result."""
 
     def rule(
         _: Any, operands: Sequence[Array], axes: Sequence[int | None], **params: Any

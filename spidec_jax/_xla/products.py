@@ -1,4 +1,4 @@
-"""Short sums and matrix products written out, so that XLA fuses and vectorises them.
+"""Short sums and matrix products, unrolled so that XLA fuses and vectorises them.
 
 The product is a primitive, since autodiff would transpose its slices into paddings.
 """
@@ -21,14 +21,16 @@ from .primitive import define
 from .settings import solver_settings
 
 MOST_TERMS = 32
-"""Of a sum, or of a product with a matrix for each lane, at which a library is slow."""
-_MOST_WITH_ONE_MATRIX = 16
+"""Sums, and products with a matrix per lane, are unrolled up to this many terms.
+Library routines are slow at such sizes."""
+_MAX_TERMS_SHARED_MATRIX = 16
+"""A product whose lanes share one matrix is unrolled only up to this many terms."""
 
 Labels = tuple[int, ...]
 
 
 class Axes(NamedTuple):
-    """A label for each axis of a product, as in `einsum`. None occurs only once."""
+    """`einsum` labels for a product. Each occurs in at least two of `a`, `b`, `out`."""
 
     a: Labels
     b: Labels
@@ -54,7 +56,7 @@ class Axes(NamedTuple):
         return max(self.a + self.b, default=0) + 1
 
     def aligned(self, x: Any, labels: Labels) -> Any:
-        """An operand, with an axis for each summed label and then for each result's."""
+        """Arrange an operand to broadcast over the summed axes, then the result's."""
         order = self.summed + self.out
         x = x.transpose([labels.index(k) for k in order if k in labels])
         return x[tuple(slice(None) if k in labels else None for k in order)]
@@ -63,9 +65,10 @@ class Axes(NamedTuple):
         return math.prod(a.shape[self.a.index(k)] for k in self.summed)
 
     def are_few(self, a: Array) -> bool:
+        """Whether the contraction is short enough to unroll."""
         many_matrices = any(k in self.a and k in self.b for k in self.out)
-        most = MOST_TERMS if many_matrices else _MOST_WITH_ONE_MATRIX
-        return 0 < self.count_terms(a) <= most
+        max_terms = MOST_TERMS if many_matrices else _MAX_TERMS_SHARED_MATRIX
+        return 0 < self.count_terms(a) <= max_terms
 
 
 def leading(x: Array, axes: Sequence[int]) -> Array:
@@ -75,7 +78,7 @@ def leading(x: Array, axes: Sequence[int]) -> Array:
 
 
 def product_terms(a: Array, b: Array, axes: Axes) -> Array:
-    """Along a first axis."""
+    """The terms of the product before summation, stacked along a new first axis."""
 
     def aligned(x: Array, labels: Labels) -> Array:
         return leading(axes.aligned(materialize(x), labels), range(len(axes.summed)))
@@ -84,17 +87,17 @@ def product_terms(a: Array, b: Array, axes: Axes) -> Array:
 
 
 def product(a: Array, b: Array, axes: Axes) -> Array:
-    """Of real arrays of one type."""
+    """The contraction of two real arrays of one dtype, unrolled if it is short."""
     if axes.are_few(a):
         return _product_p.bind(a, b, axes=axes)
     return jnp.einsum(a, axes.a, b, axes.b, axes.out, precision="highest")
 
 
-def _written_out(a: Array, b: Array, *, axes: Axes) -> Array:
+def _unrolled(a: Array, b: Array, *, axes: Axes) -> Array:
     return materialize(row_by_row(lax.add, product_terms(a, b, axes)))
 
 
-def _type(a: ShapedArray, b: ShapedArray, *, axes: Axes) -> ShapedArray:
+def _result_type(a: ShapedArray, b: ShapedArray, *, axes: Axes) -> ShapedArray:
     def of_result(x: Sequence, y: Sequence) -> list:
         return list(
             map(dict(zip(axes.a + axes.b, (*x, *y), strict=True)).get, axes.out)
@@ -107,12 +110,12 @@ def _type(a: ShapedArray, b: ShapedArray, *, axes: Axes) -> ShapedArray:
 
 
 @solver_settings()
-def _to_first(cotangent: Array, _: Any, b: Array, *, axes: Axes) -> Array:
+def _transpose_a(cotangent: Array, _: Any, b: Array, *, axes: Axes) -> Array:
     return product(b, cotangent, Axes(axes.b, axes.out, axes.a))
 
 
 @solver_settings()
-def _to_second(cotangent: Array, a: Array, _: Any, *, axes: Axes) -> Array:
+def _transpose_b(cotangent: Array, a: Array, _: Any, *, axes: Axes) -> Array:
     return product(a, cotangent, Axes(axes.a, axes.out, axes.b))
 
 
@@ -128,6 +131,6 @@ def _batch(
     return _product_p.bind(*operands, axes=Axes(a, b, out)), 0
 
 
-_product_p = define("spidec_product", _written_out, _type)
-ad.defbilinear(_product_p, _to_first, _to_second)
+_product_p = define("spidec_product", _unrolled, _result_type)
+ad.defbilinear(_product_p, _transpose_a, _transpose_b)
 batching.fancy_primitive_batchers[_product_p] = _batch

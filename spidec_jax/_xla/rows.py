@@ -15,7 +15,7 @@ from .primitive import define
 
 
 def with_row(rows: Array, index: Array, row: Array) -> Array:
-    """`rows`, with `row` at `index`. That may not be mapped over."""
+    """`rows`, with `row` at `index`. `index` must not be batched by `vmap`."""
     return _with_row_p.bind(rows, jnp.broadcast_to(row, rows.shape[1:]), index, axis=0)
 
 

@@ -11,10 +11,10 @@ from jaxtyping import PyTree
 
 @contextlib.contextmanager
 def solver_settings() -> Iterator[None]:
-    """Where the solver's arithmetic runs. Also a decorator.
+    """The JAX settings for the solver's own arithmetic; also usable as a decorator.
 
-    It broadcasts over lanes, and masks a NaN after making it. A user's stricter
-    settings are for f.
+    The solver broadcasts over lanes, and creates NaNs that it then masks. A user's
+    stricter promotion and NaN checks should apply only to f.
     """
     with (
         jax.numpy_rank_promotion("allow"),
@@ -25,7 +25,7 @@ def solver_settings() -> Iterator[None]:
 
 
 def with_present_settings(fn: Callable) -> Callable:
-    """`fn`, under the present settings even when called within `solver_settings`."""
+    """Bind `fn` to the current settings, even if called within `solver_settings`."""
     present = jax.config.values
 
     def call(*arguments: PyTree) -> PyTree:
@@ -40,7 +40,7 @@ def with_present_settings(fn: Callable) -> Callable:
 
 
 def _setting(name: str) -> bool:
-    return getattr(jax.config, name)  # `jax.config.values` reads them all.
+    return getattr(jax.config, name)  # `jax.config.values` would read every setting.
 
 
 def jit_is_disabled() -> bool:
@@ -48,7 +48,7 @@ def jit_is_disabled() -> bool:
 
 
 def runs_eagerly(inputs: PyTree) -> bool:
-    """Is `jit` disabled, and no other transformation at work on `inputs`?"""
+    """Whether `jit` is disabled and `inputs` holds no tracer."""
     return jit_is_disabled() and not any(
         isinstance(x, Tracer) for x in jax.tree.leaves(inputs)
     )
@@ -71,5 +71,5 @@ def is_debugging() -> bool:
 
 
 def checkpoint(fn: Callable) -> Callable:
-    """`jax.checkpoint` for a loop's body. That would trace it even with `jit` off."""
+    """`jax.checkpoint` for a loop body, unless `jit` is off: it would still trace."""
     return fn if jit_is_disabled() else jax.checkpoint(fn, prevent_cse=False)

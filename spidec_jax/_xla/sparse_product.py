@@ -20,14 +20,14 @@ from .fusion import materialize
 from .primitive import define, map_along
 
 _WIDTHS = 1, 2, 3, 4, 6, 8
-"""Terms that one pass may add up."""
-_PASS = 200
-"""What one more pass is worth in terms, since it must be compiled too."""
+"""The candidates for the number of terms that one pass adds up per piece of a row."""
+_PASS_COST = 200
+"""The cost of an extra pass in units of one term, since it must be compiled too."""
 
 
 @dataclass(frozen=True, eq=False)
 class SparseMatrix:
-    """Its entries, by row. A row's terms are added in the order given."""
+    """A matrix in coordinate form, sorted by row. A row's terms are added in order."""
 
     shape: tuple[int, int]
     row: np.ndarray
@@ -36,6 +36,7 @@ class SparseMatrix:
 
     @staticmethod
     def selecting(columns: np.ndarray, size: int) -> "SparseMatrix":
+        """The matrix that picks these `columns` from a vector of length `size`."""
         rows = np.arange(len(columns))
         return SparseMatrix((len(rows), size), rows, columns, np.ones(len(rows)))
 
@@ -67,19 +68,19 @@ def _pieces(counts: np.ndarray, width: int) -> np.ndarray:
 
 
 def _cheapest(counts: np.ndarray) -> tuple[int, int]:
-    """The cost of adding up rows of so many terms, and the first pass's width."""
+    """The least cost of summing rows of `counts` terms, and the first pass's width."""
 
     def cost(width: int) -> int:
         pieces = _pieces(counts, width)
-        rest = _PASS + _cheapest(pieces)[0] if pieces.max() > 1 else 0
+        rest = _PASS_COST + _cheapest(pieces)[0] if pieces.max() > 1 else 0
         return int(pieces.sum()) * (width + 1) + rest
 
-    least = min(counts.max(), 3)
-    return min((cost(width), width) for width in _WIDTHS if width >= least)
+    min_width = min(counts.max(), 3)
+    return min((cost(width), width) for width in _WIDTHS if width >= min_width)
 
 
 def _gathered(rows: Array, *, matrix: SparseMatrix) -> Array:
-    """Long rows are cut into pieces of one width, which the next pass adds up."""
+    """The product by gathers. A later pass sums the pieces of each long row."""
     counts = matrix.counts
     width = _cheapest(counts)[1]
     pieces = _pieces(counts, width)
@@ -91,7 +92,7 @@ def _gathered(rows: Array, *, matrix: SparseMatrix) -> Array:
     def term(column: np.ndarray, value: np.ndarray) -> Array:
         x = jnp.asarray(rows).at[column].get(mode="promise_in_bounds")
         value = value.reshape(-1, *[1] * (rows.ndim - 1))
-        if not value.all():  # Not by a product alone, since x may be infinite.
+        if not value.all():  # Mask, since 0 * x is NaN if x is infinite.
             x = jnp.where(value != 0, x, 0)
         return x if np.isin(value, (0, 1)).all() else x * value
 
@@ -103,7 +104,7 @@ def _gathered(rows: Array, *, matrix: SparseMatrix) -> Array:
     return _gathered(materialize(sums), matrix=SparseMatrix(*rest))
 
 
-def _type(rows: ShapedArray, *, matrix: SparseMatrix) -> ShapedArray:
+def _result_type(rows: ShapedArray, *, matrix: SparseMatrix) -> ShapedArray:
     spec = PartitionSpec(None, *rows.sharding.spec[1:])
     shape, sharding = (
         (matrix.shape[0], *rows.shape[1:]),
@@ -116,6 +117,6 @@ def _transpose(cotangent: Array, _: Any, *, matrix: SparseMatrix) -> list[Array]
     return [sparse_product(matrix.transposed, materialize(cotangent))]
 
 
-_sparse_product_p = define("spidec_sparse_product", _gathered, _type)
+_sparse_product_p = define("spidec_sparse_product", _gathered, _result_type)
 ad.deflinear2(_sparse_product_p, _transpose)
 map_along(_sparse_product_p, 1)

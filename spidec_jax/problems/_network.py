@@ -10,8 +10,10 @@ from jaxtyping import Array, ScalarLike
 
 from ._problem import Problem
 
-_NEAR, _FAR_SHARE = 4, 0.1
-"""A partner is one of so many neighbours, but for this share, which may be any."""
+_NEIGHBOURS = 4
+"""A reaction partner is usually one of this many nearest monomers, by index."""
+_FAR_SHARE = 0.1
+"""The probability that a partner is drawn from all monomers instead."""
 
 
 @functools.cache
@@ -22,10 +24,10 @@ def _kinetics(species: int, seed: int) -> tuple[Callable, int]:
 
     def partner(of: np.integer) -> np.integer:
         others = monomers[monomers != of]
-        near = others[np.argsort(abs(others - of), kind="stable")[:_NEAR]]
+        near = others[np.argsort(abs(others - of), kind="stable")[:_NEIGHBOURS]]
         return random.choice(others if random.random() < _FAR_SHARE else near)
 
-    # Each side of a reaction has two places; `species` stands for an empty one.
+    # Each side of a reaction has two slots. The index `species` marks an unused slot.
     pairs = [((a, species), (partner(a), species)) for a in monomers]
     pairs += [((a, species), (b, species)) for a, b in pairwise(monomers)]
     pairs += [((partner(c), partner(c)), (c, species)) for c in dimers]

@@ -21,7 +21,7 @@ def replicator() -> Problem:
     """Selection among four types of constant fitness (Pezzella 2026, Test 1).
 
     The state is their shares, of shape (4,), and `args` is their fitnesses. The shares
-    sum to 1, but only because they start so, so `conserved` is None.
+    sum to 1, but only because they do at the start, so `conserved` is None.
 
     Examples:
         >>> replicator().exact([0.0, 0.5, 1.0]).shape
@@ -79,7 +79,7 @@ def holling_invariant(
     Args:
         y: States, of shape (..., 2).
         args: The model's constants, of shape (5,); by default those of `holling`.
-        log: Whether `y` holds log y, which serves where y itself would underflow.
+        log: Whether `y` holds log y, for states where y itself would underflow.
 
     Returns:
         H, of shape (...).

@@ -20,7 +20,7 @@ def _day_and_night(t: ScalarLike, y: Array, args: Array) -> Array:
 def day_and_night() -> Problem:
     """A short-lived species made by sunlight: y' = b max(0, sin t)² − k y.
 
-    It falls to nothing each night and is flooded each morning. The state has shape
+    It underflows each night, and production dominates each morning. The state has shape
     (1,), and `args` is (b, k).
 
     Examples:

@@ -29,8 +29,8 @@ def seir_by_age(groups: int = 16, seed: int = 0) -> Problem:
     """An epidemic in age groups that all meet, started by a few cases in one of them.
 
     The state is each group's fractions (S, E, I, R), of shape (4, groups). `args` is
-    the matrix of transmission rates, and the rates of onset and recovery. Groups meet
-    most those near their own age, and R0 is 2.5.
+    the matrix of transmission rates, and the rates of onset and recovery. Contact is
+    highest between groups of similar age, and R0 is 2.5.
 
     Examples:
         >>> int(np.count_nonzero(seir_by_age().y0[1:]))
@@ -105,13 +105,13 @@ def consumer_resource(species: int = 12, seed: int = 0) -> Problem:
     random = np.random.default_rng(seed)
     uptake = np.eye(species) + random.uniform(0, 2 / species, (species, species))
     # The rates follow from a drawn equilibrium, which is then known to be positive.
-    resources, consumers = rest = random.uniform(0.5, 1.5, (2, species))
+    resources, consumers = equilibrium = random.uniform(0.5, 1.5, (2, species))
     return Problem(
         f=_consumer_resource,
         y0=random.uniform(0.05, 0.5, (2, species)),
         args=(uptake, resources * (1 + consumers @ uptake), uptake @ resources),
         t1=200.0,
-        reference=rest,
+        reference=equilibrium,
     )
 
 
