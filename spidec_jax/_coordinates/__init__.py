@@ -1,1 +1,1 @@
-"""The coordinates that a component is stepped in."""
+"""The coordinates of a step, y or log y, and states below the range of a float."""

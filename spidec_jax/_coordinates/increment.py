@@ -1,7 +1,7 @@
 """The two coordinates in which a component is stepped.
 
 A step moves a component by an *increment*. In log y it multiplies y by exp(increment),
-and in y it adds the increment. `choice` says which is taken.
+and in y it adds the increment. The mask `linear` marks the components stepped in y.
 """
 
 import jax
@@ -23,7 +23,7 @@ from .quotients import inverse, ratio
 def apply_increment(
     y: Vector, increment: Array, linear: Mask, signed: Mask | None
 ) -> Array:
-    """The state that f sees at `increment`. In log y it never underflows."""
+    """y moved by `increment`, for f to read. In log y it is clipped into range."""
     limits = limits_of(increment)
 
     def in_general() -> Array:
@@ -34,7 +34,8 @@ def apply_increment(
 
     if y.shape[-2] <= LARGE:
         return in_general()
-    # A large state mostly creeps, all in log y, and then half the work gives the same.
+    # A large state mostly takes small increments, all in log y. `small_exp` then gives
+    # the same result for half the work.
     far = largest(jnp.abs(increment).reshape(-1, *increment.shape[-2:]) > SMALL)
     return lax.cond(
         anywhere(far | linear), in_general, lambda: y * small_exp(increment)
@@ -49,7 +50,8 @@ def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     (y, increment, linear, signed), (dy, d_increment, *_) = primals, tangents
     value = materialize(apply_increment(*primals))
     change = d_increment + dy * inverse(jnp.where(linear, 1, y))
-    # But what has run out stays out: at its trace, the slope of a root is huge.
+    # A depleted component does get a zero derivative: a term such as sqrt(y) has a huge
+    # slope at the tiny remainder that `add_linear` leaves.
     depleted = (y > 0) & (y + increment < 0) & (signed is None or ~signed)
     return value, jnp.where(linear, ~depleted, value) * change
 

@@ -1,4 +1,4 @@
-"""A state that keeps its digits far below the range of a float."""
+"""The state as scale * exp(exponent), which stays accurate below the float range."""
 
 from typing import NamedTuple
 
@@ -17,11 +17,11 @@ from .quotients import log
 
 
 class Rows(NamedTuple):
-    """Saved states."""
+    """Saved states: rows of the solution's `ys` and `log_ys`."""
 
     y: Array
     log_if_tiny: Array
-    """log y where y is too small to tell it; otherwise zero."""
+    """log y where y is too small for a float to carry; otherwise zero."""
 
     @property
     def log_y(self) -> Array:
@@ -39,12 +39,14 @@ class Point(NamedTuple):
     scale: Vector
     exponent: Vector
     linear: Mask
-    """Stepped in y, not in log y."""
+    """The components that are stepped in y, not in log y."""
     leaving_zero: Mask
-    """Signed, or on its way up from an exact zero: there atol applies in full."""
+    """The components that are signed, or rising from zero. They get atol in full."""
     totals: Float[Array, "totals lanes"] | None
+    """The values that A y must keep, if `conserve=A` is given."""
     offset: Vector | None = None
-    """Zero, and added to y. It holds a tangent of y that the scale cannot hold."""
+    """Added to y, and always zero in value. It carries a tangent of y that would be out
+    of range as a tangent of `scale`."""
 
     @property
     def y(self) -> Vector:
@@ -52,7 +54,7 @@ class Point(NamedTuple):
         return y if self.offset is None else y + self.offset
 
     def rescaled_by(self, rescaling: Vector | float) -> Vector:
-        """y * exp(lift). It is seldom needed, so it takes the exp that is smaller."""
+        """y * exp(rescaling). Seldom run, so it uses `jnp.exp`, which is less code."""
         half = jnp.exp(
             clip(
                 (self.exponent + rescaling) / 2,
@@ -81,68 +83,92 @@ class Point(NamedTuple):
 
     @property
     def for_switches(self) -> Vector:
-        """y as switches read it: what log y steps is never zero."""
+        """y as switching functions read it: a component in log y is never zero."""
         return jnp.where(
             self.linear | (self.scale == 0), self.scale, above_zero(self.y)
         )
 
     def with_offset(self, offset: Vector) -> "Point":
-        """Its scale takes that, unless it is rescaled."""
+        """Add `offset` to the scale, or store it apart for rescaled components."""
         rescaled = self.is_rescaled
         scale = self.scale + jnp.where(rescaled, 0, offset)
         return self._replace(scale=scale, offset=jnp.where(rescaled, offset, 0))
 
     def grown(self, e_folds: Array) -> Array:
-        """What is in y stays as it is: an overflow there would spoil a gradient."""
+        """scale * exp(e_folds), for the components in log y.
+
+        Those in y keep their scale, since an overflow there would spoil a gradient.
+        """
         return scaled(self.scale, jnp.where(self.linear, 0, e_folds))
 
     def added(self, increment: Array, signed: Mask | None) -> Array:
-        """`add_linear`. Given an offset, a value just below zero keeps its tangent."""
+        """scale + increment, by `add_linear`.
+
+        If the point has an `offset`, a sum just below zero keeps its tangent.
+        """
         added, total = add_linear(self.scale, increment, signed), self.scale + increment
         if self.offset is None:
             return added
         return lax.stop_gradient(added) + (total - lax.stop_gradient(total))
 
     def moved(self, increment: Array, signed: Mask | None) -> "Point":
-        """By `increment` in y or in log y. What would underflow keeps its scale."""
+        """The point after `increment`, in y or in log y.
+
+        Where the scale would underflow, the increment goes to the exponent instead.
+        """
         grown = materialize(self.grown(increment))
-        sinks = (grown < limits_of(grown).floor) & ~self.linear
+        underflows = (grown < limits_of(grown).floor) & ~self.linear
         added = self.added(increment, signed)
-        exponent = self.exponent + jnp.where(sinks, increment, 0)
+        exponent = self.exponent + jnp.where(underflows, increment, 0)
         return self._replace(
-            scale=jnp.where(self.linear, added, jnp.where(sinks, self.scale, grown)),
+            scale=jnp.where(
+                self.linear, added, jnp.where(underflows, self.scale, grown)
+            ),
             exponent=jnp.where(self.linear, 0, exponent),
         )
 
 
 def point_at(model: Model, y: Vector) -> Point:
+    """The point for a plain state, with zero and signed components stepped in y."""
     linear = y == 0 if model.signed is None else (y == 0) | model.signed
     totals = None if model.conserve is None else apply(model.conserve, y)
-    return Point(y, jnp.zeros_like(y), linear, linear, totals)
+    return Point(
+        scale=y,
+        exponent=jnp.zeros_like(y),
+        linear=linear,
+        leaving_zero=linear,
+        totals=totals,
+    )
 
 
 def point_after(
-    model: Model, point: Point, y: Vector, kept: Mask, due: Array, offset: Vector | None
+    model: Model,
+    point: Point,
+    y: Vector,
+    stays_rescaled: Mask,
+    changed: Array,
+    offset: Vector | None,
 ) -> Point:
-    """`point`, changed to `y` where that is `due`.
+    """`point` after a dose or an event has set the state to `y` in the `changed` lanes.
 
-    What is `kept` stays rescaled, with this `offset`.
+    Components in `stays_rescaled` keep their scale and exponent, and take `offset`.
     """
     totals = point_at(model, y).totals
     return point._replace(
-        offset=None if offset is None else jnp.where(kept, offset, 0),
-        scale=jnp.where(kept, point.scale, y),
-        exponent=jnp.where(kept, point.exponent, 0),
-        totals=None if totals is None else jnp.where(due, totals, point.totals),  # pyright: ignore[reportArgumentType]
+        offset=None if offset is None else jnp.where(stays_rescaled, offset, 0),
+        scale=jnp.where(stays_rescaled, point.scale, y),
+        exponent=jnp.where(stays_rescaled, point.exponent, 0),
+        totals=None if totals is None else jnp.where(changed, totals, point.totals),  # pyright: ignore[reportArgumentType]
     )
 
 
 def is_wrongly_negative(y: Array, signed: Mask | None) -> Array:
-    """Negative, where it may not be."""
+    """Where y is negative and the component is not signed."""
     return y < 0 if signed is None else (y < 0) & ~signed
 
 
 def check_start(model: Model, y: Vector) -> Statuses:
+    """Each component's status as an initial value: negative, not finite, or valid."""
     negative = is_wrongly_negative(y, model.signed)
     return flag(
         (negative, Status.NEGATIVE_START), (~jnp.isfinite(y), Status.NON_FINITE_START)
@@ -156,11 +182,14 @@ def clip(x: Array, low: float | None, high: float) -> Array:
 
 
 def add_linear(y: Array, increment: Array, signed: Mask | None) -> Array:
-    """y + increment; an overshoot leaves a trace, since zero might be for good."""
+    """y + increment, with an undershoot below zero replaced by the remainder eps * y.
+
+    An exact zero might be absorbing. Only a y that has underflowed goes to zero.
+    """
     total, limits = y + increment, limits_of(y)
-    trace = jnp.where(y > limits.underflow_bound, limits.eps * y, 0)
+    remainder = jnp.where(y > limits.underflow_bound, limits.eps * y, 0)
     # Not `maximum`, whose derivative at an empty compartment is 1/2.
-    return jnp.where(is_wrongly_negative(total, signed), trace, total)
+    return jnp.where(is_wrongly_negative(total, signed), remainder, total)
 
 
 def _log_abs(x: Array) -> Array:
@@ -174,6 +203,6 @@ def scaled(scale: Array, exponent: Array) -> Array:
 
 
 def above_zero(y: Array) -> Array:
-    """For a positive `y` that may have underflowed."""
+    """Raise a positive `y` that may have underflowed to a tiny normal number."""
     least = jnp.finfo(y.dtype).tiny / limits_of(y).eps
     return jnp.where(y < least, least, y)

@@ -1,8 +1,9 @@
 """Rescaling the components that are too small to hand to f.
 
-At such depths f is linear in them, so f / y depends only on their ratios. Each group
-of nearby components is *lifted* by a common factor. Gaps between the groups are
-narrowed, but stay so wide that the lower side has no effect on the upper one.
+At such values f is linear in them, so f / y depends only on their ratios. Each group
+of nearby components is multiplied by a common factor, whose log is its *rescaling*.
+Gaps between groups are narrowed, but stay too wide for a lower group to affect a higher
+one. `_step/linearity.py` checks that f is indeed linear.
 """
 
 import math
@@ -26,36 +27,41 @@ def rescalings(
 ) -> Float[Array, "size ends lanes"]:
     """The least e-folds that bring each `log_y` into range, at each end of a step.
 
-    The groups are those at its start, since only there is f checked.
+    Groups are formed from the values at the start, the only place where f is checked.
     """
     limits, first = limits_of(log_y), log_y[:, :1]
     bottom, top = math.log(limits.underflow_bound), math.log(limits.negligible)
     gap = max((top - bottom) / len(log_y), limits.gap)
 
-    def climb(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        """All up to `reached` have their lift, and f sees the highest at `level`."""
+    def place_next(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        """Rescale the lowest remaining component, and all within `gap` of it.
+
+        Those with log y up to `reached` are done, and f sees the highest at `level`.
+        """
         each, reached, level = carry
-        left = first > reached
-        nearest = smallest(jnp.where(left, log_y, jnp.inf))
-        # One number for the whole group keeps its ratios at any depth.
+        remaining = first > reached
+        lowest = smallest(jnp.where(remaining, log_y, jnp.inf))
+        # Unless a gap comes first, they join the last group. Sharing one rescaling
+        # keeps a group's ratios, however small its values are.
         last = smallest(each)
         target = jnp.minimum(level + gap, top - gap)
-        rescaling = jnp.where(nearest[:1] - reached > gap, target - nearest, last)
+        rescaling = jnp.where(lowest[:1] - reached > gap, target - lowest, last)
         rescaling = jnp.maximum(jnp.minimum(rescaling, last), 0)
-        farthest = largest(jnp.where(first <= nearest[:1] + gap, log_y, -jnp.inf))
-        return jnp.where(left, rescaling, each), farthest[:1], farthest + rescaling
+        highest = largest(jnp.where(first <= lowest[:1] + gap, log_y, -jnp.inf))
+        return jnp.where(remaining, rescaling, each), highest[:1], highest + rescaling
 
-    def goes_on(carry: tuple[Array, Array, Array]) -> Array:
-        return anywhere((first > carry[1]) & (carry[0] > 0))
+    def any_remain(carry: tuple[Array, Array, Array]) -> Array:
+        each, reached, _ = carry
+        return anywhere((first > reached) & (each > 0))
 
-    far = jnp.full_like(log_y, jnp.inf)
-    start = far, -far[0, :1], jnp.full_like(far[0], bottom - gap)
-    each = lax.while_loop(goes_on, climb, start)[0]
+    infinite = jnp.full_like(log_y, jnp.inf)
+    start = infinite, -infinite[0, :1], jnp.full_like(infinite[0], bottom - gap)
+    each = lax.while_loop(any_remain, place_next, start)[0]
     return jnp.clip(top - log_y, 0, each)
 
 
 def rescaled(point: Point, rescaling: Vector) -> Point:
-    """The same state, whose scale is what f is to see."""
+    """The same state, with scale = y * exp(rescaling). f is called at that scale."""
     scale, limits = point.rescaled_by(rescaling), limits_of(rescaling)
     # An exponent can be so large that its rounding alone is many e-folds.
     scale = jnp.where(
@@ -64,6 +70,6 @@ def rescaled(point: Point, rescaling: Vector) -> Point:
     return point._replace(scale=scale, exponent=-rescaling)
 
 
-def has_no_digits(y: Vector) -> Mask:
-    """Too small to step in log y, unless it is lifted."""
+def is_near_floor(y: Vector) -> Mask:
+    """Where y is too small to step in log y without rescaling."""
     return y < math.exp(4) * limits_of(y).floor

@@ -1,4 +1,4 @@
-"""The solution between the ends of a step."""
+"""Dense output: the collocation polynomial of a step, at a fraction tau of the step."""
 
 from typing import NamedTuple
 
@@ -23,8 +23,10 @@ class DenseOutput(NamedTuple):
 
     start: Point
     series: Stages
+    """Chebyshev coefficients of increment / tau, the mean rate over [0, tau]."""
     offsets: Stages | None
-    """Zero. Its tangent is the series of a tangent in y, beside a value in log y."""
+    """The series of `Point.offset`, always zero in value. It carries tangents that are
+    taken in y while the value is stepped in log y."""
     signed: Mask | None
     conserve: Weights | None
 
@@ -32,12 +34,14 @@ class DenseOutput(NamedTuple):
     def of(
         rule: Quadrature, model: Model, start: Point, rates: Rates, shift: Array
     ) -> "DenseOutput":
-        """`shift` is added to all the `rates`."""
+        """The polynomial for `rates`, with the constant `shift` added to each."""
         series = rates.through(rule.mean_series)
         constant = lax.broadcasted_iota(jnp.int32, (len(series), 1, 1), 0) == 0
         series = materialize(series + jnp.where(constant, shift, 0))
         offsets = None if start.offset is None else jnp.zeros_like(series)
-        return DenseOutput(start, series, offsets, model.signed, model.conserve)
+        return DenseOutput(
+            start, series, offsets, signed=model.signed, conserve=model.conserve
+        )
 
     def offset_at(self, tau: Lanes) -> Vector | float:
         if self.start.offset is None:
@@ -46,15 +50,16 @@ class DenseOutput(NamedTuple):
         return self.start.offset + more
 
     def moved(self, tau: Lanes) -> Point:
-        """The state there, before its totals are restored."""
+        """The point at `tau`, before its totals are restored."""
         return self._moved(self.increment_to(tau), self.offset_at(tau))
 
     def y(self, tau: Lanes) -> Vector:
-        """That of `moved` with its totals, for one exponential."""
+        """y at `tau` with its totals restored, in fewer exponentials than `moved`."""
         tau = clip(tau, 0.0, 1.0)
         return self._y(self.increment_to(tau), self.offset_at(tau))
 
     def row(self, tau: Lanes) -> Rows:
+        """The state to save at `tau`."""
         start, tau = self.start, clip(tau, 0.0, 1.0)
         increment, offset = self.increment_to(tau), self.offset_at(tau)
         y = materialize(self._y(increment, offset))
@@ -69,16 +74,16 @@ class DenseOutput(NamedTuple):
         return Rows(y, lax.cond(anywhere(tiny), log_y, lambda: jnp.zeros_like(y)))
 
     def for_switches(self, tau: Lanes, free: Mask | None) -> Vector:
-        """y as switches read it, also a little past the end.
+        """y as switching functions read it. `tau` may be a little past 1.
 
-        What log y steps is never zero, and what is `free` may pass below it.
+        A component in log y is never zero, and only those in `free` may be negative.
         """
         start, increment = self.start, self.increment_to(tau)
         in_y = start.scale + increment
-        kept = in_y >= 0 if free is None else (in_y >= 0) | free
+        valid = in_y >= 0 if free is None else (in_y >= 0) | free
         grown = above_zero(start.grown(start.exponent + increment))
         grown += self.offset_at(tau)
-        return materialize(jnp.where(start.linear, jnp.where(kept, in_y, 0), grown))
+        return materialize(jnp.where(start.linear, jnp.where(valid, in_y, 0), grown))
 
     def increment_to(self, tau: Lanes) -> Vector:
         return increment_at(self.series, tau)
@@ -96,6 +101,7 @@ class DenseOutput(NamedTuple):
 
 
 def increment_at(series: Stages, tau: Lanes) -> Vector:
+    """tau times the Chebyshev `series` on [0, 1], by Clenshaw's recurrence."""
     x = 2 * tau - 1
 
     def clenshaw(b: tuple[Vector, Vector], term: Vector) -> tuple[tuple, None]:
@@ -113,9 +119,9 @@ class Samples(NamedTuple):
 
     increment: Stages
     y: Stages
-    """As f sees it."""
+    """The state as f sees it, so rescaled where it has underflowed."""
     slope: Stages
-    """Of the increment with the drift, over the whole step."""
+    """The derivative in tau of the increment, with the drift included."""
 
     @staticmethod
     def of(dense: DenseOutput, drift: Vector, tau: Times) -> "Samples":
@@ -124,9 +130,12 @@ class Samples(NamedTuple):
             whole, slope = jax.jvp(dense.increment_to, (tau,), (jnp.ones_like(tau),))
             increment = whole - tau * drift
             y = states_at(start, increment, start.linear, signed)
-            # What has run out leaves a trace, at which the slope of a root is huge.
-            gone = start.linear & is_wrongly_negative(start.scale + increment, signed)
-            y += dense.offset_at(tau) - lax.stop_gradient(jnp.where(gone, y, 0))
+            # Remove the remainder that `add_linear` leaves of a depleted component: a
+            # term such as sqrt(y) has a huge slope there.
+            depleted = start.linear & is_wrongly_negative(
+                start.scale + increment, signed
+            )
+            y += dense.offset_at(tau) - lax.stop_gradient(jnp.where(depleted, y, 0))
             return Samples(increment, materialize(y), materialize(slope))
 
         return jax.vmap(at)(tau)

@@ -1,6 +1,7 @@
 """The collocation equations of one step: u = Q r, where r is h u' at the nodes.
 
-u is each component's increment, in y or in log y.
+u is each component's increment. In log y the state is Y = y exp(u) and the rate is
+r = h f(Y) / Y; in y they are Y = y + u and r = h f(Y).
 """
 
 from typing import NamedTuple
@@ -21,10 +22,14 @@ from .start import Start
 
 
 class Equations(NamedTuple):
+    """The maps from increments to states to rates, which a `Scheme` iterates."""
+
     model: Model
     start: Start
     linear: Mask
+    """The components that are stepped in y."""
     times: Times
+    """The times of the nodes after the start."""
     h: Lanes
 
     @property
@@ -33,19 +38,22 @@ class Equations(NamedTuple):
 
     @property
     def bounded(self) -> Mask:
-        """Stepped in y, and not to go below zero."""
+        """The components that are stepped in y and may not go below zero."""
         signed = self.model.signed
         return self.linear if signed is None else self.linear & ~signed
 
     def predicted(self, guess: Stages) -> Stages:
-        """`guess`, where it holds. It would revive what has run out under a root."""
+        """`guess`, or zero where the coordinate has changed or y is zero.
+
+        A guess would revive a depleted component whose f has a term such as sqrt(y).
+        """
         return jnp.where(
             (self.linear == self.start.point.linear) & (self.y != 0), guess, 0
         )
 
     @property
     def drift(self) -> Vector:
-        """The part of each increment that the exponent takes, and u leaves out."""
+        """The part of the change in log y that goes to `Point.exponent`, not to u."""
         return jnp.where(self.linear, 0, lax.stop_gradient(self.h) * self.start.drift)
 
     @property
@@ -61,6 +69,7 @@ class Equations(NamedTuple):
         return self.model.at_nodes(self.times, states)
 
     def rate_from(self, value: Array, y: Array) -> Array:
+        """The rate r, from the model's `value` at the state `y`."""
         rate = rate_in_coordinates(value, y, self.linear, self.model.per_capita)
         return self.h * rate - self.drift
 
@@ -77,7 +86,10 @@ class Equations(NamedTuple):
 def states_at(
     start: Point, increment: Array, linear: Mask, signed: Mask | None
 ) -> Array:
-    """What f sees. A lifted component may not rise to where it would matter."""
-    most, rescaled = limits_of(increment).gap / 2, start.is_rescaled & ~linear
-    increment = jnp.where(rescaled, clip(increment, None, most), increment)
+    """The state that f sees after `increment`.
+
+    A rescaled component rises by at most `gap` / 2 e-folds, so it stays negligible.
+    """
+    max_rise, rescaled = limits_of(increment).gap / 2, start.is_rescaled & ~linear
+    increment = jnp.where(rescaled, clip(increment, None, max_rise), increment)
     return materialize(apply_increment(start.scale, increment, linear, signed))

@@ -10,26 +10,33 @@ from .._xla.lanes import Lanes, Mask, Vector
 
 
 class History(NamedTuple):
-    """None of it is differentiable."""
+    """What the steps so far have shown. No field is differentiated."""
 
     peak: Vector
+    """Each component's largest |y| so far."""
     age: Vector
-    """The time since the component was zero."""
+    """The time since the component left zero."""
     noise: Vector
-    """What rounding in f did to y in the last step, where that matters."""
+    """The error in y from rounding in f in the last step; zero where it is ordinary."""
     dropped: Mask
-    """f is not linear in it, so it is left to underflow; see `linearity`."""
+    """The components left to underflow, as f is not linear in them; see `linearity`."""
     lost: Lanes
-    """How far a linear total may have drifted, in steps that `atol` let pass."""
+    """A bound on the drift of linear totals, summed over the uncorrected steps."""
     decay: Lanes
-    """The rate of the fastest decay that the sweeps have seen."""
+    """The rate -λ of the fastest decay that the Gauss-Seidel sweeps have seen."""
     matrix: Any
-    """Newton's, if steps hand it on."""
+    """Newton's matrix, if it is reused between steps; otherwise None."""
 
     @staticmethod
     def at_start(y: Vector) -> "History":
         zero = jnp.zeros_like(y)
         none = jnp.zeros(y.shape, np.bool_)
         return History(
-            lax.stop_gradient(jnp.abs(y)), zero, zero, none, zero[0], zero[0], None
+            peak=lax.stop_gradient(jnp.abs(y)),
+            age=zero,
+            noise=zero,
+            dropped=none,
+            lost=zero[0],
+            decay=zero[0],
+            matrix=None,
         )

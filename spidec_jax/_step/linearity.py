@@ -1,9 +1,9 @@
-"""Checking that f is linear in the components that are lifted into range.
+"""Checking that f is linear in the components that are rescaled into range.
 
-If it is, emptying them all leaves them no rate, and halving a group changes no f / y. A
-lifted component whose rate changes is *dropped*: it gets its true value, and underflows
-as in any other solver. If another's rate changes, so is the group. The solve fails if
-what has underflowed would grow back by itself.
+If it is, setting them all to zero leaves them no rate, and halving a group changes no
+f / y. A rescaled component whose rate does change is *dropped*: it gets its true value,
+and underflows as in any other solver. If an ordinary component's rate changes, the
+halved group is dropped. The solve fails if a dropped one would grow back by itself.
 """
 
 from collections.abc import Callable
@@ -14,17 +14,17 @@ from jax import lax
 from jaxtyping import Array
 
 from .._coordinates.point import Point
-from .._coordinates.underflow import has_no_digits, rescaled
+from .._coordinates.underflow import is_near_floor, rescaled
 from .._jaxpr.traced import Use
 from .._model.model import Model
 from .._model.precision import limits_of
 from .._xla.fusion import materialize
 from .._xla.lanes import Lanes, Mask, Vector, anywhere, largest
 
-_MOST_CHANGE = 1e-3
-"""Of log y in a step, however small a share of its rate that is."""
-_LEAKAGE = 800
-"""In units of eps, the share of a rate that may pass a narrowed gap all the same."""
+_MAX_CHANGE = 1e-3
+"""The most that a probe may change h f / y, however small a share of it that is."""
+_GAP_LEAKAGE = 800
+"""The share of a rate that may still cross a narrowed gap, in units of eps."""
 
 
 class Underflows(NamedTuple):
@@ -32,9 +32,10 @@ class Underflows(NamedTuple):
 
     dropped: Mask
     regrows: Mask
-    least: Vector
-    """Less than this counts as zero. It is more where what is lifted feeds them, since
-    that inflow is not real."""
+    """Those that have underflowed and would grow back, which fails the solve."""
+    zero_below: Vector
+    """A dropped component below this counts as zero. The level is higher if rescaled
+    components feed it, since that inflow is an artefact of the rescaling."""
 
     @staticmethod
     def of(dropped: Mask, zero: Vector) -> "Underflows":
@@ -42,10 +43,25 @@ class Underflows(NamedTuple):
 
 
 class _Probe(NamedTuple):
+    """The state of the inner loop, which calls f once for each probe."""
+
+    number: Array
+    """Probe -1 zeroes all rescaled components, and probe 0 takes the `baseline`."""
     chosen: Mask
-    """Halved if lifted, and otherwise seeded. None in the first two probes."""
+    """What a later probe perturbs: a rescaled group, or one underflowed component."""
     pending: Mask
     baseline: Vector
+    """h f / y at the unperturbed state."""
+    underflows: Underflows
+
+
+class _Round(NamedTuple):
+    """The state of the outer loop, which repeats the probes until none drops more."""
+
+    number: Array
+    """-1 ends the loop."""
+    baseline: Vector
+    rescalings: Array
     underflows: Underflows
 
 
@@ -55,75 +71,104 @@ def checked_rescalings(
     h: Lanes,
     point: Point,
     underflows: Underflows,
-    place: Callable[[Mask], Array],
+    rescalings_without: Callable[[Mask], Array],
 ) -> tuple[Array, Underflows]:
-    """`place(dropped)` gives the lifts at both ends of a step of signed size `h`."""
-    limits, zero = limits_of(h), underflows.least
+    """The rescalings that pass the check, and the components that were dropped.
+
+    `rescalings_without(dropped)` proposes them at both ends of a step of signed size h.
+    """
+    limits, zero = limits_of(h), underflows.zero_below
     index = lax.broadcasted_iota(h.dtype, zero.shape, 0)
 
-    def one_round(carry: tuple[Array, Vector, Array, Underflows]) -> tuple:
-        rounds, baseline, _, (dropped, *_) = carry
-        rescalings = place(dropped)
+    def one_round(state: _Round) -> _Round:
+        dropped = state.underflows.dropped
+        rescalings = rescalings_without(dropped)
         rescaling = rescalings[:, 0]
         y = materialize(rescaled(point, rescaling).scale)
-        lost, group = (
-            dropped & has_no_digits(y),
-            jnp.where(rescaling > 0, rescaling, -1 - index),
-        )
+        underflowed = dropped & is_near_floor(y)
+        # A group shares its rescaling. Any other component is a group of its own.
+        group = jnp.where(rescaling > 0, rescaling, -1 - index)
 
-        def probe(carry: tuple[Array, _Probe]) -> tuple[Array, _Probe]:
-            count, old = carry
+        def probe(old: _Probe) -> _Probe:
+            # Halve the chosen group, or seed the chosen underflowed component.
             halved, seeded = old.chosen & (rescaling > 0), old.chosen & (rescaling == 0)
-            shown = jnp.where(
+            probed = jnp.where(
                 halved, y / 2, jnp.where(seeded, y + limits.underflow_bound, y)
             )
-            shown = jnp.where((count < 0) & (rescaling > 0), 0, shown)
-            size = jnp.maximum(jnp.abs(jnp.where(halved, shown, y)), limits.floor)
-            rate = materialize(h * model.velocity(t, shown, Use.SELDOM) / size)
+            probed = jnp.where((old.number < 0) & (rescaling > 0), 0, probed)
+            size = jnp.maximum(jnp.abs(jnp.where(halved, probed, y)), limits.floor)
+            rate = materialize(h * model.velocity(t, probed, Use.SELDOM) / size)
             change = jnp.abs(rate - old.baseline)
-            changed = ~(change <= _most_change(rate))
-            trace = changed & lost & (change * size < limits.negligible)
-            misfed = lost & largest(trace) & largest(halved)
-            # A new baseline shows what the components that were just dropped had fed.
-            own = (
+            changed = ~(change <= _allowed_change(rate))
+
+            # A negligible inflow into an underflowed component only raises the level
+            # at which it counts as zero.
+            harmless = changed & underflowed & (change * size < limits.negligible)
+            spurious_inflow = underflowed & largest(harmless) & largest(halved)
+            # Drop a rescaled component whose own rate changed. After the first round,
+            # probe 0 counts too: it shows what the newly dropped components had fed.
+            nonlinear = (
                 changed
                 & (rescaling > 0)
-                & ((count > 0) | (rounds > 0))
+                & ((old.number > 0) | (state.number > 0))
                 & ~largest(seeded)
             )
-            # An inflow too small to show beside the lifted value may outweigh the true.
+            # Probe -1 drops a component that still has inflow. An inflow too small to
+            # show beside the rescaled value may outweigh the true value.
             fed = (rescaling > 0) & (rate > limits.eps * jnp.exp(-rescaling))
-            own = jnp.where(count < 0, fed, own)
-            blamed = halved & largest(changed & ~trace & (rescaling == 0))
-            best = largest(jnp.where(old.pending, group, -jnp.inf))
-            chosen = old.pending & (group == best) & (count >= 0)
+            nonlinear = jnp.where(old.number < 0, fed, nonlinear)
+            # Drop the halved group if the rate of an unrescaled component changed.
+            affects_others = halved & largest(changed & ~harmless & (rescaling == 0))
+
+            next_group = largest(jnp.where(old.pending, group, -jnp.inf))
+            chosen = old.pending & (group == next_group) & (old.number >= 0)
             underflows = Underflows(
-                dropped=old.underflows.dropped | own | blamed,
+                dropped=old.underflows.dropped | nonlinear | affects_others,
                 regrows=old.underflows.regrows | (seeded & (rate > old.baseline)),
-                least=jnp.where(misfed, limits.negligible, old.underflows.least),
+                zero_below=jnp.where(
+                    spurious_inflow, limits.negligible, old.underflows.zero_below
+                ),
             )
-            baseline = jnp.where(count == 0, rate, old.baseline)
-            return count + 1, _Probe(
-                chosen, old.pending & ~chosen, baseline, underflows
+            baseline = jnp.where(old.number == 0, rate, old.baseline)
+            return _Probe(
+                number=old.number + 1,
+                chosen=chosen,
+                pending=old.pending & ~chosen,
+                baseline=baseline,
+                underflows=underflows,
             )
 
         known = Underflows.of(dropped, jnp.where(dropped, limits.floor, zero))
-        _, last = lax.while_loop(
-            lambda x: (x[0] <= 0) | anywhere(x[1].chosen),
-            probe,
-            (
-                jnp.int32(-1),
-                _Probe(known.regrows, (rescaling > 0) | lost, baseline, known),
-            ),
+        first = _Probe(
+            number=jnp.int32(-1),
+            chosen=known.regrows,  # All False.
+            pending=(rescaling > 0) | underflowed,
+            baseline=state.baseline,
+            underflows=known,
         )
-        rounds = jnp.where(anywhere(last.underflows.dropped != dropped), rounds + 1, -1)
-        return rounds, last.baseline, rescalings, last.underflows
+        last = lax.while_loop(
+            lambda x: (x.number <= 0) | anywhere(x.chosen), probe, first
+        )
+        dropped_more = anywhere(last.underflows.dropped != dropped)
+        return _Round(
+            number=jnp.where(dropped_more, state.number + 1, -1),
+            baseline=last.baseline,
+            rescalings=rescalings,
+            underflows=last.underflows,
+        )
 
-    start = jnp.int32(0), zero, jnp.stack([zero, zero], 1), underflows
-    return lax.while_loop(lambda x: x[0] >= 0, one_round, start)[2:]
+    start = _Round(
+        number=jnp.int32(0),
+        baseline=zero,
+        rescalings=jnp.stack([zero, zero], 1),
+        underflows=underflows,
+    )
+    final = lax.while_loop(lambda x: x.number >= 0, one_round, start)
+    return final.rescalings, final.underflows
 
 
-def _most_change(rate: Vector) -> Vector:
+def _allowed_change(rate: Vector) -> Vector:
+    """The largest change in h f / y that still counts as none."""
     limits, size = limits_of(rate), jnp.abs(rate)
-    most = jnp.minimum(limits.eps**0.5 * size, _MOST_CHANGE)
-    return most + _LEAKAGE * limits.eps * size + 10 * limits.rounding
+    allowed = jnp.minimum(limits.eps**0.5 * size, _MAX_CHANGE)
+    return allowed + _GAP_LEAKAGE * limits.eps * size + 10 * limits.rounding

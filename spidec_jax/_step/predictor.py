@@ -1,4 +1,4 @@
-"""Predicting a step's rates from those of the step before."""
+"""Predicting a step's rates by polynomial extrapolation from the step before."""
 
 from typing import NamedTuple
 
@@ -12,17 +12,20 @@ from .quadrature import Quadrature
 from .rates import Rates
 
 _DEGREE = 4
-"""A higher one would mostly extrapolate the last step's error."""
+"""A higher degree would mostly extrapolate the last step's error."""
 
 
 class Predictor(NamedTuple):
+    """A polynomial fit to the last step's rates."""
+
     taylor: Stages
-    """Of the last step's rates about its end, in the coordinates of the next."""
+    """Its Taylor coefficients at that step's end, in the next step's coordinates."""
     h: Lanes
-    """That step's size. Zero at the start and after a jump: the step is then *cold*."""
+    """The last step's size, or zero for no prediction: at the start or after a jump."""
 
     @staticmethod
     def cold(y: Vector) -> "Predictor":
+        """A predictor that predicts nothing, for the first step."""
         taylor = jnp.zeros((_DEGREE + 1, *y.shape), y.dtype)
         return Predictor(taylor, taylor[0, 0])
 
@@ -34,14 +37,15 @@ class Predictor(NamedTuple):
         return Predictor(taylor + jnp.where(constant, drift, 0), h)
 
     def ended_if(self, jumped: Array) -> "Predictor":
+        """Discard the prediction in the lanes that have `jumped`."""
         return self._replace(h=jnp.where(jumped, 0, self.h))
 
     def ratio(self, h: Lanes) -> Lanes:
-        """Of a step of size `h` to the last; zero if it is cold."""
+        """|h| over the last step's size; zero if there is no prediction."""
         return jnp.where(self.h > 0, jnp.abs(h) / self.h, 0)
 
     def trend(self, rule: Quadrature, ratio: Lanes) -> Stages:
-        """How far the rates move from their value at the start, at the nodes."""
+        """The predicted rates at the nodes, less the rate at the start."""
         x = rule.grid[1:, None, None].astype(ratio.dtype) * ratio
         trend = self.taylor[-1]
         for k in range(_DEGREE - 1, 0, -1):

@@ -11,7 +11,7 @@ from scipy.special import roots_jacobi
 Family = Literal["radau", "lobatto"]
 
 _ADAMS_NODES = 4
-"""With fewer, sweeps in turn converge more slowly."""
+"""Nodes in the Adams-Bashforth rule. Fewer would slow the Gauss-Seidel sweeps."""
 
 
 @dataclass(frozen=True)
@@ -28,6 +28,7 @@ class Quadrature:
 
     @property
     def size(self) -> int:
+        """The number of nodes after 0."""
         return self.num_nodes - (self.family == "lobatto")
 
     @property
@@ -47,16 +48,16 @@ class Quadrature:
 
     @functools.cached_property
     def _series(self) -> np.ndarray:
-        """Rates to the Legendre coefficients of the polynomial through the nodes."""
+        """Maps rates to the Legendre coefficients of their interpolant at the nodes."""
         series = _legendre_fit(self.grid[-self.num_nodes :])
         return np.pad(series, ((0, 0), (self.size + 1 - self.num_nodes, 0)))
 
     def rate_at(self, tau: np.ndarray) -> np.ndarray:
-        """Rates to their polynomial's values at `tau`."""
+        """The matrix that maps rates to their interpolant's values at `tau`."""
         return legendre.legval(2 * tau - 1, self._series).T
 
     def integral_to(self, tau: np.ndarray) -> np.ndarray:
-        """Rates to their polynomial's integrals from 0 to `tau`."""
+        """The matrix that maps rates to their interpolant's integrals over [0, tau]."""
         return (
             legendre.legval(2 * tau - 1, legendre.legint(self._series, lbnd=-1)).T / 2
         )
@@ -68,18 +69,18 @@ class Quadrature:
 
     @functools.cached_property
     def inverse(self) -> np.ndarray:
-        """The rate at 0 and the integrals to the nodes, to the rates at the nodes."""
+        """Maps the rate at 0 and the increments at the nodes to the rates there."""
         inverse = np.linalg.inv(self.matrix[:, 1:])
         return np.column_stack([-inverse @ self.matrix[:, 0], inverse])
 
     @functools.cached_property
     def legendre(self) -> np.ndarray:
-        """Rates to all the Legendre coefficients that the grid can see."""
+        """Maps rates to Legendre coefficients, interpolating at the whole `grid`."""
         return _legendre_fit(self.grid)
 
     @functools.cached_property
     def mean_series(self) -> np.ndarray:
-        """Rates to the Chebyshev coefficients of their mean over [0, tau]."""
+        """Maps rates to the Chebyshev coefficients of their mean over [0, tau]."""
         x = chebyshev.chebpts1(self.num_nodes)
         tau = (x + 1) / 2
         means = self.integral_to(tau) / tau[:, None]
@@ -87,11 +88,11 @@ class Quadrature:
 
     @property
     def top_terms(self) -> np.ndarray:
-        """Rates to the top Legendre coefficient of their polynomial, and the next."""
+        """Maps rates to their interpolant's two top Legendre terms, highest first."""
         return self._series[[-1, -min(2, self.num_nodes)]]
 
     def taylor(self, degree: int) -> np.ndarray:
-        """Rates to the Taylor coefficients at 1 of their best fit of `degree`."""
+        """Maps rates to the Taylor coefficients at 1 of their best fit of `degree`."""
         rows, series = [], self._series[: degree + 1]
         for power in range(degree + 1):
             rows.append(series.sum(axis=0))
@@ -100,7 +101,10 @@ class Quadrature:
 
     @functools.cached_property
     def adams_bashforth(self) -> np.ndarray:
-        """Like Q, for what is zero at 0. Each gap is spanned from the nodes before."""
+        """An explicit counterpart of Q, for a function that is zero at 0.
+
+        Each gap between nodes is integrated by extrapolation from the nodes before it.
+        """
         grid, gaps = self.grid, np.zeros((self.size, self.size + 1))
         for gap in range(self.size):
             known = np.arange(max(gap + 1 - _ADAMS_NODES, 0), gap + 1)

@@ -1,4 +1,4 @@
-"""The unknowns of a step: the derivative in the chart, at each node."""
+"""The unknowns of a step: the derivative of y or of log y, at each node."""
 
 import functools
 from typing import NamedTuple
@@ -13,7 +13,7 @@ from .quadrature import Quadrature
 
 
 class Rates(NamedTuple):
-    """h times the chart's derivative, at the step's start and at the later nodes."""
+    """h f / y (or h f, in y) at the step's start and at the later nodes."""
 
     first: Vector
     rest: Stages
@@ -25,23 +25,23 @@ class Rates(NamedTuple):
         )
 
     def times(self, y: Vector, states: Stages) -> "Rates":
-        """From log y to y."""
+        """Convert rates of log y to rates of y, given y at the start and the nodes."""
         return Rates(self.first * y, self.rest * states)
 
     def through(self, matrix: np.ndarray) -> Array:
-        """Apply one of the quadrature's matrices."""
+        """`matrix @ rates`, for one of the quadrature's matrices."""
         later = matmul(matrix[..., 1:], self.rest)
         if not matrix[..., 0].any():
             return later
         return later + matrix[..., 0, None, None].astype(later.dtype) * self.first
 
     def through_either(
-        self, lanes: Array, these: np.ndarray, others: np.ndarray
+        self, condition: Array, if_true: np.ndarray, if_false: np.ndarray
     ) -> Array:
-        """`through` one matrix in `lanes`, and through another in the others."""
+        """`through`, with the matrix chosen in each lane by `condition`."""
         matrices = (
-            x[..., None, None].astype(self.first.dtype) for x in (these, others)
+            x[..., None, None].astype(self.first.dtype) for x in (if_true, if_false)
         )
-        weights = jnp.where(lanes, *matrices)
+        weights = jnp.where(condition, *matrices)
         terms = (weights[:, j + 1] * self.rest[j] for j in range(len(self.rest)))
         return functools.reduce(jnp.add, terms, weights[:, 0] * self.first)

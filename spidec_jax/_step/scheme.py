@@ -1,4 +1,4 @@
-"""What the ways to solve the collocation equations have in common."""
+"""The interface of a solver of the collocation equations: sweeps or Newton."""
 
 from typing import Any, NamedTuple, Protocol
 
@@ -19,37 +19,42 @@ from .tolerance import Tolerance
 
 
 class Control(NamedTuple):
-    """What an adaptive step has, and a fixed one lacks."""
+    """The inputs that only an adaptive step has."""
 
     predictor: Predictor
     history: History
     tolerance: Tolerance
     delegated: bool = False
-    """The caller judges the error, so `tolerance` only stands in for its own."""
+    """Diffrax controls the error, and `tolerance` is only a substitute for its own."""
     as_fixed: Bool[Array, " lanes"] | None = None
-    """Lanes in which the caller may be taking fixed steps after all."""
+    """Under Diffrax, the lanes to step as fixed steps: it may never reject them."""
 
 
 class Outcome(NamedTuple):
-    """What a scheme makes of one step."""
+    """A scheme's solution of the collocation equations of one step."""
 
     linear: Mask
+    """The components stepped in y. A scheme may add to `Equations.linear`."""
     rates: Rates
     states: Stages
     increment: Vector
+    """The change in y or in log y over the whole step, without the drift."""
     gain: Vector
-    """The quadrature of f itself, which keeps every linear total."""
+    """The change in y by the quadrature of f itself, which keeps every linear total."""
     error: Vector
-    """Relative in log y, and absolute in y."""
+    """The error estimate: relative in log y, and absolute in y."""
     stiffness: Array
-    """E-folds of the fastest mode in the step: in each lane, or each component."""
+    """|h λ| of the fastest mode, for each lane or for each component."""
     history: History | None
     converged: Bool[Array, " lanes"] | None = None
+    """Whether Newton's iteration converged; None for sweeps."""
     iterations: Int[Array, " lanes"] | None = None
-    """These two are Newton's."""
+    """The number of Newton iterations; None for sweeps."""
 
 
 class Scheme(Protocol):
+    """A solver of the collocation equations. `control` is None in a fixed step."""
+
     @property
     def rule(self) -> Quadrature: ...
 
@@ -64,25 +69,25 @@ class Scheme(Protocol):
 
     @property
     def system(self) -> NewtonSystem | None:
-        """How its linear equations are solved; None for sweeps."""
+        """The solver of Newton's linear systems; None for sweeps."""
         ...
 
     @property
     def is_tuned(self) -> bool:
-        """Its adaptive steps may choose their coordinates, and keep totals."""
+        """Whether adaptive steps choose coordinates by smoothness, and keep totals."""
         ...
 
     @property
     def production_threshold(self) -> float | None:
-        """The h f / y from which a fixed step takes inflow in y; None for never."""
+        """The h f / y above which a fixed step tests for inflow; None for never."""
         ...
 
     def workload(self, size: int) -> Workload:
-        """Lanes are allowed only if each one's result is its own."""
+        """How to batch `size` components. Lanes must not affect each other."""
         ...
 
     def blank_matrix(self, model: Model, y: Vector) -> Any:
-        """What the first step is to be handed, if steps hand on Newton's matrix."""
+        """The initial `History.matrix`, or None if Newton's matrix is not reused."""
         ...
 
     def __call__(self, equations: Equations, control: Control | None) -> Outcome: ...
@@ -94,6 +99,6 @@ def node_times(rule: Quadrature, t0: Lanes, t1: Lanes) -> Times:
 
 
 def times_at(shares: np.ndarray, t0: Lanes, t1: Lanes) -> Times:
-    """At these shares of a step. A whole one gives exactly `t1`."""
+    """The times at these `shares` of a step. A share of 1 gives exactly `t1`."""
     tau = shares[:, None].astype(t0.dtype)
     return jnp.where(tau == 1, t1, t0 + tau * (t1 - t0))

@@ -17,29 +17,35 @@ from .history import History
 from .linearity import Underflows, checked_rescalings
 from .predictor import Predictor
 
-_INHERITED = 0.25
-"""The share of the last step's noise that f is taken to see. Noise so passes
-downstream, and ends with its source."""
+_INHERITED_NOISE = 0.25
+"""The share of `History.noise` that counts as an error in f's input. Rounding error
+then passes to the components downstream, and dies out once its source does."""
 
 
 class StepPlan(NamedTuple):
     """What an adaptive step knows beforehand."""
 
     h: Lanes
-    """About its signed size."""
+    """The step's approximate size, with its sign."""
     predictor: Predictor
     history: History
 
 
 class Start(NamedTuple):
+    """f and what follows from it at a step's start.
+
+    Only `t`, `point` and `value` carry derivatives.
+    """
+
     t: Lanes
     point: Point
-    """Its scale is what f sees."""
+    """The state, rescaled where it has underflowed. f is called at `point.scale`."""
     value: Vector
+    """f, or g for a per-capita model."""
     growth: Vector
-    """f / y, or zero where y is not positive. It and the rest have no derivative."""
+    """f / y, or zero where y is below `Limits.floor`."""
     drift: Vector
-    """The rate at which the exponent moves, so that a lifted scale stays in range."""
+    """The time derivative of `point.exponent`, which keeps the scale in range."""
     noise: Vector
     """The rounding error of f."""
     underflows: Underflows
@@ -48,7 +54,15 @@ class Start(NamedTuple):
     def without_rates(t: Lanes, point: Point, drift: Vector) -> "Start":
         """Enough for `Equations` to linearise f, but not to take a step."""
         zero = jnp.zeros_like(point.scale)
-        return Start(t, point, zero, zero, drift, zero, Underflows.of(zero > 0, zero))
+        return Start(
+            t=t,
+            point=point,
+            value=zero,
+            growth=zero,
+            drift=drift,
+            noise=zero,
+            underflows=Underflows.of(zero > 0, zero),
+        )
 
     @property
     def y(self) -> Vector:
@@ -58,12 +72,13 @@ class Start(NamedTuple):
 def start_at(
     model: Model, t: Lanes, point: Point, plan: StepPlan | None = None
 ) -> Start:
+    """Rescale `point` and call f. With a `plan`, also bound the rounding error of f."""
     zero = jnp.zeros_like(point.scale)
     underflows = Underflows.of(zero > 0 if plan is None else plan.history.dropped, zero)
-    due = needs_rescaling(point) | underflows.dropped
+    needed = needs_rescaling(point) | underflows.dropped
     scale, exponent, drift, underflows = lax.cond(
-        anywhere(due),
-        lambda: _rescaled(model, t, point, largest(due), plan, underflows),
+        anywhere(needed),
+        lambda: _rescaled(model, t, point, largest(needed), plan, underflows),
         lambda: (point.scale, point.exponent, zero, underflows),
     )
     point = point._replace(scale=scale, exponent=exponent)
@@ -74,36 +89,47 @@ def start_at(
     noise = zero
     if plan is not None:
         fixed, *inputs = lax.stop_gradient((model, t, scale))
-        inherited = _INHERITED * plan.history.noise
+        inherited = _INHERITED_NOISE * plan.history.noise
         noise = materialize(fixed.rounding_error(*inputs, error=inherited))
-    return Start(t, point, value, lax.stop_gradient(growth), drift, noise, underflows)
+    return Start(
+        t=t,
+        point=point,
+        value=value,
+        growth=lax.stop_gradient(growth),
+        drift=drift,
+        noise=noise,
+        underflows=underflows,
+    )
 
 
 def _rescaled(
     model: Model,
     t: Lanes,
     point: Point,
-    due: Array,
+    needed: Array,
     plan: StepPlan | None,
     underflows: Underflows,
 ) -> tuple[Vector, Vector, Vector, Underflows]:
-    """The scale, the exponent and the drift, in the lanes where that is `due`."""
+    """The scale, exponent, drift and `Underflows`, rescaled in the `needed` lanes."""
     model, t, fixed, plan = lax.stop_gradient((model, t, point, plan))
-    free = due & (fixed.scale > 0) & (~fixed.linear | fixed.is_rescaled)
-    log_y = jnp.log(jnp.where(free, fixed.scale, 1)) + fixed.exponent
+    rescalable = needed & (fixed.scale > 0) & (~fixed.linear | fixed.is_rescaled)
+    log_y = jnp.log(jnp.where(rescalable, fixed.scale, 1)) + fixed.exponent
     if plan is None:
-        rescaling = rescalings(jnp.where(free, log_y, 0)[:, None])[:, 0]
+        rescaling = rescalings(jnp.where(rescalable, log_y, 0)[:, None])[:, 0]
         drift = jnp.zeros_like(rescaling)
     else:
-        h, predictor, _ = plan
-        # Lifts that suit both ends of the step also suit all between.
-        ahead = jnp.where(fixed.linear, 0, predictor.taylor[0] * predictor.ratio(h))
-        ends = materialize(jnp.stack([log_y, log_y + ahead], 1))
+        h, predictor = plan.h, plan.predictor
+        # Find rescalings for the start and the predicted end. The drift interpolates
+        # between them, which keeps the scale in range throughout the step.
+        predicted = jnp.where(fixed.linear, 0, predictor.taylor[0] * predictor.ratio(h))
+        ends = materialize(jnp.stack([log_y, log_y + predicted], 1))
 
-        def place(dropped: Array) -> Array:
-            return rescalings(jnp.where((free & ~dropped)[:, None], ends, 0))
+        def rescalings_without(dropped: Array) -> Array:
+            return rescalings(jnp.where((rescalable & ~dropped)[:, None], ends, 0))
 
-        both, underflows = checked_rescalings(model, t, h, fixed, underflows, place)
+        both, underflows = checked_rescalings(
+            model, t, h, fixed, underflows, rescalings_without
+        )
         rescaling = both[:, 0]
         drift = jnp.where((rescaling > 0) & (h != 0), (rescaling - both[:, 1]) / h, 0)
     point = rescaled(point, rescaling)

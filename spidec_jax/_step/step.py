@@ -1,4 +1,9 @@
-"""One step of any scheme: choose the coordinates, solve, move, and judge the result."""
+"""One step of any scheme, fixed or adaptive.
+
+`take_step` chooses the coordinates, has the scheme solve the collocation equations, and
+applies the increment. An adaptive step also returns its error, its error scale and the
+next step's inputs. The caller accepts or rejects it.
+"""
 
 import functools
 import math
@@ -17,7 +22,12 @@ from .._model.precision import limits_of
 from .._model.status import Status, Statuses, flag
 from .._xla.fusion import materialize
 from .._xla.lanes import Lanes, Mask, Times, Vector, largest
-from .coordinates import at_start, compare, depleted, for_next
+from .coordinates import (
+    choose_at_start,
+    choose_for_next,
+    compare_coordinates,
+    zero_depleted,
+)
 from .dense_output import DenseOutput
 from .equations import Equations
 from .history import History
@@ -30,27 +40,31 @@ from .start import Start, start_at
 from .variational.tangent import Inputs, Setting, StepValues, differentiable
 
 _ROUNDINGS = 100
-"""What a whole solve can leave in a total, in units of eps times its peak."""
-_NOISY = 0.75
-"""Noise is handed on once its share of the component is this power of eps."""
+"""The rounding error that a whole solve can leave, in units of eps times the peak."""
+_NOISE_POWER = 0.75
+"""Rounding error passes to the next step once it exceeds y times this power of eps."""
 
 
 class Step(NamedTuple):
+    """The result of one step, before it is accepted or rejected."""
+
     start: Point
-    """As f saw it, and in the coordinates that were taken."""
+    """The start as f saw it, in the coordinates that the step took."""
     end: Point
-    """In the coordinates for the next step."""
+    """The end, in the coordinates for the next step."""
     rates: Rates
     shift: Vector
-    """What the step adds to the integral of those."""
+    """Added to the integral of `rates`: the drift, and the correction of totals."""
     error: Vector
-    """Relative in log y, and absolute in y."""
+    """The error estimate: relative in log y, and absolute in y."""
     statuses: Statuses
     outcome: Outcome
     allowed: Vector | None = None
+    """The error scale, in the units of `error`; None in a fixed step."""
     predictor: Predictor | None = None
+    """The next step's predictor; None in a fixed step."""
     history: History | None = None
-    """These three are an adaptive step's."""
+    """The history with this step included; None in a fixed step."""
 
     def dense(self, rule: Quadrature, model: Model) -> DenseOutput:
         return DenseOutput.of(rule, model, self.start, self.rates, self.shift)
@@ -64,29 +78,40 @@ def take_step(
     h: Lanes,
     control: Control | None = None,
 ) -> Step:
+    """A step of size `h` with nodes at `times`. It is adaptive if given `control`."""
     if control is not None:
-        start = depleted(model, start, h, control)
-    linear = materialize(at_start(scheme, model, start, h, control))
+        start = zero_depleted(model, start, h, control)
+    linear = materialize(choose_at_start(scheme, model, start, h, control))
     equations = Equations(model, start, linear, times, h)
     outcome = scheme(equations, control)
+    # The scheme may have moved more components to y.
     equations = equations._replace(linear=outcome.linear)
     first, shift = start.point._replace(linear=outcome.linear), equations.drift
+    # Apply the increment. The drift goes straight to the exponent.
     end = first.moved(outcome.increment, model.signed)
     end = end._replace(exponent=end.exponent + shift)
 
-    sound = jnp.zeros(linear.shape, jnp.int32)
-    step = Step(first, end, outcome.rates, shift, outcome.error, sound, outcome)
+    step = Step(
+        start=first,
+        end=end,
+        rates=outcome.rates,
+        shift=shift,
+        error=outcome.error,
+        statuses=jnp.zeros(linear.shape, jnp.int32),
+        outcome=outcome,
+    )
     if control is None:
-        return _as_fixed(equations, step)
-    return _judged(scheme, equations, step, control)
+        return _finish_fixed(equations, step)
+    return _finish_adaptive(scheme, equations, step, control)
 
 
 def fixed_step(
     scheme: Scheme, model: Model, t: Lanes, point: Point, times: Times, h: Lanes
 ) -> tuple[Step, Start, Callable[[], DenseOutput]]:
-    """With the exact derivative of the scheme. JAX finds that of the sweeps.
+    """A fixed step from `point`, with the exact derivative of the discrete scheme.
 
-    The dense output is made on request, since most fixed steps hold no saved time.
+    JAX differentiates sweeps directly; an implicit step uses the rule `differentiable`.
+    The dense output is made on request, since most fixed steps hold no save time.
     """
     inputs = Inputs(model, point, t, times[-1], h)
     if scheme.is_stiff:
@@ -102,11 +127,12 @@ def fixed_step(
 
 
 def _undershoot(equations: Equations, outcome: Outcome) -> Vector:
-    """How far below zero the step would take what may not be negative."""
+    """How far below zero the step ends; not positive where it stays admissible."""
     return jnp.where(equations.bounded, -(equations.y + outcome.increment), -1)
 
 
-def _as_fixed(equations: Equations, step: Step) -> Step:
+def _finish_fixed(equations: Equations, step: Step) -> Step:
+    """Restore the declared totals, count an undershoot as error, and set statuses."""
     fixed, result = lax.stop_gradient((equations, step.outcome))
     slack = 2 * limits_of(fixed.h).rounding * largest(jnp.abs(fixed.y))
     end = restore_totals(step.end, equations.model.conserve)
@@ -117,55 +143,71 @@ def _as_fixed(equations: Equations, step: Step) -> Step:
     )
 
 
-def _judged(scheme: Scheme, equations: Equations, step: Step, control: Control) -> Step:
-    """With its error and tolerance, and what the next step needs to know."""
+def _finish_adaptive(
+    scheme: Scheme, equations: Equations, step: Step, control: Control
+) -> Step:
+    """Correct the end, and add the error, its scale and the next step's inputs."""
     model, past, tolerance = equations.model, control.history, control.tolerance
     outcome, y = step.outcome, step.end.scale
     limits, underflows, error = limits_of(y), equations.start.underflows, outcome.error
+    # If f may hold a pulse or a threshold, limit the e-folds that a step spans.
     if model.has_features:
         size, e_folds = jnp.maximum(equations.y, y), outcome.increment + step.shift
         least = sampling_error(scheme, model, step.start, e_folds, size, past.peak)
         error = jnp.maximum(error, least)
 
+    # Set to zero what undershot zero, or was left to underflow and has done so.
     undershoot = _undershoot(equations, outcome)
-    gone = (undershoot > 0) | (underflows.dropped & (y < underflows.least))
-    if control.as_fixed is not None:  # Nothing may reject a fixed step's overshoot.
-        gone &= ~control.as_fixed | tolerance.coarse | underflows.dropped
-    scale, shift, lost = jnp.where(gone, 0, step.end.scale), step.shift, past.lost
+    depleted = (undershoot > 0) | (underflows.dropped & (y < underflows.zero_below))
+    if control.as_fixed is not None:
+        # A fixed step cannot be rejected, so its undershoot keeps a positive remainder.
+        depleted &= ~control.as_fixed | tolerance.coarse | underflows.dropped
+    scale, shift, lost = jnp.where(depleted, 0, step.end.scale), step.shift, past.lost
+
+    # Keep linear totals: move the end to the quadrature of f, and count the distance
+    # as error. What is not corrected adds to `History.lost`.
     if scheme.is_tuned and not model.is_proportional:
-        leak, correction = _balance(
+        mismatch, correction = _quadrature_mismatch(
             equations, outcome._replace(error=error), y, control
         )
-        error = jnp.maximum(error, leak)
-        # Spread over the shortest of steps, mere rounding would spoil the slope.
+        error = jnp.maximum(error, mismatch)
+        # The dense output omits a correction that is mere rounding, which would spoil
+        # its slope in a very short step.
         shift += jnp.where(jnp.abs(correction) > limits.rounding, correction, 0)
         scale += scale * correction
-        lost += largest(jnp.where(correction == 0, leak * y, 0))
+        lost += largest(jnp.where(correction == 0, mismatch * y, 0))
     end = step.end._replace(scale=materialize(scale))
     y = end.scale
 
+    # An undershoot counts as error only beyond `slack`, which rounding and the drift
+    # of totals can explain.
     noise = materialize(tolerance.noise(equations, outcome.stiffness))
     slack = _ROUNDINGS * (limits.eps * past.peak + noise)
     slack += jnp.minimum(_ROUNDINGS * past.lost, tolerance.rtol * past.peak)
-    # What is empty may be overdrawn by that much, and stays empty.
+    # A component that is zero and stays zero has its own estimate reduced by `slack`.
     error -= jnp.where(
         (equations.y == 0) & (equations.first <= 0) & (undershoot > 0), slack, 0
     )
     error = jnp.maximum(jnp.maximum(error, 0), undershoot - slack)
-    # A lifted component gives up its value to be stepped in y, so inflow must be real.
-    surfaced = (y > equations.y * math.exp(limits.gap)) | tolerance.coarse
+    # Stepping a rescaled component in y takes its scale for its true value. Reject the
+    # step unless inflow has made that value negligible.
+    outgrown = (y > equations.y * math.exp(limits.gap)) | tolerance.coarse
     error = jnp.where(
-        step.start.is_rescaled & equations.linear & ~surfaced, jnp.inf, error
+        step.start.is_rescaled & equations.linear & ~outgrown, jnp.inf, error
     )
-    other = compare(scheme.rule, equations, outcome)
+
+    # The error scale.
+    other = compare_coordinates(scheme.rule, equations, outcome)
     rate, fed = outcome.rates.rest[-1], other.smoother_in_y
     allowed = tolerance.allowed(equations, outcome.increment, y, rate, noise, fed)
-    # A deep log y has only so many digits. Newton may not use this up.
+    # A large exponent has its own rounding error. That is added here and not in
+    # `Tolerance.allowed`, where it would loosen Newton's stopping test too.
     depth = jnp.where(equations.linear, 0, jnp.abs(equations.start.point.exponent))
     allowed = materialize(allowed + limits.rounding * depth)
 
+    # The next step's state, coordinates, predictor and history.
     restored = restore_totals(end, model.conserve)
-    linear, leaving_zero, predictor = for_next(
+    linear, leaving_zero, predictor = choose_for_next(
         scheme, equations, outcome, other, y, noise, allowed, control
     )
     assert outcome.history is not None
@@ -174,7 +216,7 @@ def _judged(scheme: Scheme, equations: Equations, step: Step, control: Control) 
         peak=jnp.maximum(past.peak, jnp.abs(y)),
         age=past.age if tolerance.age is None else age,
         lost=lost,
-        noise=_handed_on(equations, outcome, y, noise),
+        noise=_noise_at_end(equations, outcome, y, noise),
         dropped=underflows.dropped & (y < limits.negligible),
     )
     return step._replace(
@@ -188,38 +230,41 @@ def _judged(scheme: Scheme, equations: Equations, step: Step, control: Control) 
     )
 
 
-def _balance(
+def _quadrature_mismatch(
     equations: Equations, outcome: Outcome, y: Vector, control: Control
 ) -> tuple[Vector, Vector]:
-    """The share by which the end in log y misses the quadrature of f; and its cure.
+    """The end's relative mismatch with the quadrature of f, and the correction.
 
-    That quadrature keeps every linear total, which the step would otherwise let drift
-    by its error. A small difference of large amounts could lose all its digits so.
+    That quadrature keeps every linear total, which a step in log y lets drift by its
+    error. A small difference of large amounts could then lose all its digits. The
+    correction is the signed mismatch where that is within rtol, and otherwise zero.
     """
     start, eps = equations.y, limits_of(y).eps
-    # If every component is a pure exponential, none feeds another.
+    # Check components in log y that are above rounding and not rescaled. Skip a lane in
+    # which every component is a pure exponential, since none then feeds another.
     inexact = outcome.error > _ROUNDINGS * eps * jnp.abs(outcome.increment)
-    moves = jnp.where(equations.linear, outcome.increment != 0, inexact)
-    counts = ~equations.linear & materialize(largest(moves))
-    counts &= exceeds_rounding(jnp.maximum(start, y), control.history.peak)
-    counts &= ~equations.start.point.is_rescaled
-    # What sinks out of range in one step has lost all that it held.
-    sank = outcome.increment < -limits_of(y).gap
-    miss = jnp.where(sank, 1, (start - y + outcome.gain) / y)
-    miss = materialize(jnp.where(counts, miss, 0))
-    cured = jnp.abs(miss) <= control.tolerance.rtol
+    exchanges = jnp.where(equations.linear, outcome.increment != 0, inexact)
+    checked = ~equations.linear & materialize(largest(exchanges))
+    checked &= exceeds_rounding(jnp.maximum(start, y), control.history.peak)
+    checked &= ~equations.start.point.is_rescaled
+    # A component that falls by `gap` e-folds in one step has lost all of its value.
+    underflowed = outcome.increment < -limits_of(y).gap
+    mismatch = jnp.where(underflowed, 1, (start - y + outcome.gain) / y)
+    mismatch = materialize(jnp.where(checked, mismatch, 0))
+    correctable = jnp.abs(mismatch) <= control.tolerance.rtol
     if control.as_fixed is not None:
-        cured &= ~control.as_fixed
-    return jnp.abs(miss), jnp.where(cured, miss, 0)
+        correctable &= ~control.as_fixed
+    return jnp.abs(mismatch), jnp.where(correctable, mismatch, 0)
 
 
-def _handed_on(
+def _noise_at_end(
     equations: Equations, outcome: Outcome, y: Vector, noise: Vector
 ) -> Vector:
-    """The noise at the step's end, where it is more than ordinary rounding."""
+    """`History.noise`: the rounding error at the step's end, if more than ordinary."""
+    # In log y the error is relative, so it shrinks as the component decays.
     share = jnp.minimum(y / equations.y, 1) / (1 + jnp.abs(outcome.increment))
     noise = jnp.where(equations.linear, noise, noise * share)
-    matters: Mask = noise > limits_of(y).eps ** _NOISY * jnp.abs(y)
+    matters: Mask = noise > limits_of(y).eps ** _NOISE_POWER * jnp.abs(y)
     return jnp.where(matters & ~equations.start.point.is_rescaled, noise, 0)
 
 
@@ -231,8 +276,14 @@ def _statuses(
     end: Point,
     restored: Point,
 ) -> Statuses:
-    """What went wrong in a step to `end`, which is `restored` to its totals."""
-    (model, start, linear, _, h), end = equations, lax.stop_gradient(end)
+    """Each component's status after a step to `end`, or `restored` with its totals.
+
+    A value up to `empty` counts as zero, and an undershoot up to `slack` as rounding.
+    """
+    model, start, h = equations.model, equations.start, equations.h
+    end = lax.stop_gradient(end)
+    # The model itself crosses zero if f is negative at zero, and the step's error does
+    # not explain the undershoot.
     crossing = (start.y <= empty) & (h * start.value < -slack)
     crossing &= _undershoot(equations, outcome) - slack > outcome.error
     cases = [
@@ -250,7 +301,7 @@ def _statuses(
         cases.append((~outcome.converged, Status.NEWTON_FAILED))
     if model.conserve is not None:
         change = h * start.value * (start.y if model.per_capita else 1)
-        size = jnp.where(linear, 1, jnp.maximum(start.y, end.y))
+        size = jnp.where(equations.linear, 1, jnp.maximum(start.y, end.y))
         leaking = leaks(model.conserve, change, end, outcome.error * size)
         cases.append((converged & leaking, Status.NOT_CONSERVED))
     return materialize(flag(*cases))

@@ -1,4 +1,14 @@
-"""The paper's sweeps: equation (3) of Pezzella (2026), in y or in log y."""
+"""The paper's deferred-correction sweeps: equation (3) of Pezzella (2026).
+
+With nodes τ, their integration matrix Q, and the rates r_m = h f(Y_m) / Y_m:
+
+    predictor   Y_m = y exp(τ_m h f(y) / y)
+    each sweep  Y_m = y exp(Σ_j Q_mj r_j)
+    result      Y at the last node, τ = 1
+
+`sweep` in `Sweeps.__call__` is that iteration. A component that is stepped in y takes
+Y = y + Q r and r = h f(Y) instead.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -21,26 +31,30 @@ from .scheme import Control, Outcome
 _PRODUCTION_THRESHOLD = 0.25
 """Sweeps in log y converge slowly on inflow, from about this h f / y."""
 _TOP_WEIGHT = {"radau": 0.5, "lobatto": 0.2}
-"""The error over the peak of the top Legendre term's integral. Lobatto's polynomial
+"""The error, over the peak of the top Legendre term's integral. Lobatto's polynomial
 includes that term, so its error is in the next, smaller one."""
-_LEAST_FOR_BUMPS, _BUMP_WEIGHT = 4, 0.15
-"""Nodes that show how the Legendre terms fall, and a jump's error over the next one."""
+_MIN_NODES_TO_EXTRAPOLATE = 4
+"""It takes this many nodes after 0 to show how fast the Legendre terms decay."""
+_EXTRAPOLATED_WEIGHT = 0.15
+"""The error at a jump in the rates, over the extrapolated Legendre term."""
 
 
 class _Iterate(NamedTuple):
     rates: Rates
     states: Stages
     linear: Mask
-    before: Vector
+    previous_increment: Vector
     """The whole step's increment, one sweep earlier."""
 
 
 @dataclass(frozen=True)
 class Sweeps:
+    """The `Scheme` of the paper: a predictor, then `num_sweeps` explicit sweeps."""
+
     rule: Quadrature
     num_sweeps: int
     leaves_log: bool
-    """It departs from the paper where inflow overwhelms a component."""
+    """Whether production-dominated components are stepped in y, unlike in the paper."""
 
     @property
     def order(self) -> int:
@@ -81,23 +95,36 @@ class Sweeps:
             states = equations._replace(linear=old.linear).states(old.rates.through(Q))
             values, linear = equations.values(states), old.linear
             if self.leaves_log and not model.is_proportional:
+                # Not in the paper: switch to y where inflow would overflow log y.
                 linear |= is_production_dominated(
                     start.point, h * start.growth, h * values / states
                 )
             now = equations._replace(linear=materialize(linear))
             rates = Rates(now.first, now.rate_from(values, states))
-            return _Iterate(rates, states, now.linear, old.rates.through(weights))
+            return _Iterate(
+                rates=rates,
+                states=states,
+                linear=now.linear,
+                previous_increment=old.rates.through(weights),
+            )
 
+        # The predictor: every node starts with the rate at the step's start.
         first, stages = equations.first, (rule.size, *equations.y.shape)
         rest, states = (jnp.broadcast_to(x, stages) for x in (first, equations.y))
-        guess = _Iterate(Rates(first, rest), states, equations.linear, first)
+        guess = _Iterate(
+            rates=Rates(first, rest),
+            states=states,
+            linear=equations.linear,
+            previous_increment=first,
+        )
         last = repeat(max(self.num_sweeps, 1), sweep, guess)
-        # Sweeps agree whenever f / y depends on t alone, so quadrature counts too.
+        # The last sweep's change estimates the error. That change is zero whenever
+        # f / y depends on t alone, so the quadrature's own error counts too.
         error = jnp.maximum(
-            jnp.abs(last.rates.through(weights) - last.before),
+            jnp.abs(last.rates.through(weights) - last.previous_increment),
             quadrature_error(rule, model, last.rates),
         )
-        if self.num_sweeps == 0:  # That sweep was only for the estimate.
+        if self.num_sweeps == 0:  # The one sweep served only the error estimate.
             last = guess
         increment = materialize(last.rates.through(weights))
         return Outcome(
@@ -115,19 +142,21 @@ class Sweeps:
 def quadrature_error(
     rule: Quadrature, model: Model, rates: Rates, weight: float = 1
 ) -> Vector:
-    """What the nodes cannot resolve. `weight` scales the top Legendre term."""
+    """The quadrature's error, from the top Legendre term of `rates` times `weight`."""
     weight *= _TOP_WEIGHT[rule.family] / (2 * rule.size + 1)
     error = weight * jnp.abs(rates.through(rule.legendre[-1]))
-    if model.has_features and rule.size >= _LEAST_FOR_BUMPS:
-        return jnp.maximum(error, _bump(rates.through(rule.legendre[-4:-1])))
+    if model.has_features and rule.size >= _MIN_NODES_TO_EXTRAPOLATE:
+        return jnp.maximum(
+            error, _extrapolated_error(rates.through(rule.legendre[-4:-1]))
+        )
     return error
 
 
-def _bump(coefficients: Stages) -> Vector:
-    """The next Legendre term, from the three below the top one.
+def _extrapolated_error(coefficients: Stages) -> Vector:
+    """The error from a Legendre term extrapolated from the three below the top one.
 
-    The top one is blind to a feature that is symmetric the other way.
+    The top coefficient vanishes for a feature of the opposite parity about mid-step.
     """
     sizes = jnp.abs(coefficients)
     total = sizes[0] + sizes[1] + sizes[2] + limits_of(sizes).floor
-    return _BUMP_WEIGHT * sizes[2] * (sizes[2] / total)
+    return _EXTRAPOLATED_WEIGHT * sizes[2] * (sizes[2] / total)

@@ -1,4 +1,9 @@
-"""The error scale: how far a step may err in each component."""
+"""The error scale: the local error that a step may make in each component.
+
+It is rtol * y + atol + rounding error, divided by y for a component in log y. Two rules
+modify that: atol is capped at a share of y, and a component that is leaving zero is
+measured against the size that it will have at the next save time.
+"""
 
 from typing import NamedTuple
 
@@ -12,58 +17,68 @@ from .._xla.lanes import Lanes, Mask, Vector
 from .equations import Equations
 
 MAX_LOG_ERROR = 0.01
-"""Even far below atol, y keeps this share: the component may come back."""
+"""The relative error allowed even far below atol, since the component may grow back."""
 SIGNED_FLOOR = 1e-3
-"""A signed component passes through zero, so it counts as this share of its peak."""
-_MOST_NOISE, _MOST_JITTER = 100, 1e-3
-"""Roundings of the largest value so far; and if f reads t, a share of y. Without a
-limit, the last steps before a pole could be any amount wrong."""
-_POWER = 0.5
-"""A power of t has an f / y that falls as 1 / age. That share of the fall tells it from
-self-driven growth, which dilutes no error."""
-_TRACE = 1e-9
-"""Only up to this share of the largest value is such a rise trusted to stay steep."""
-_SHEER, _UNSTEADY, _NOTHING = 10.0, 0.005, 1e-30
-"""Past the first e-folds in its age, with the second share of that fall, a rise is the
-tail of a pulse or a very high power. It counts as the last share, at least."""
+"""A signed component crosses zero, so it counts as at least this share of its peak."""
+_MAX_ROUNDINGS = 100
+"""Caps the allowance for rounding error, in units of eps times the largest value so
+far. Without a cap, the last steps before a pole could be arbitrarily wrong."""
+_MAX_TIME_NOISE = 1e-3
+"""If f reads t, the rounding of t raises that cap by this share of y."""
+_MIN_POWER_LAW = 0.5
+"""The f / y of a power of t falls as 1 / age. A rise with this share of that fall is
+taken for a power, and not for self-driven growth, which dilutes no error."""
+_MAX_EXTRAPOLATED = 1e-9
+"""A rise is trusted to stay faster than linear only up to this share of `unit`."""
+_STEEP_POWER = 10.0
+"""A rise steeper than this power of t is the tail of a pulse, or a very high power."""
+_MIN_STEEP_FALL = 0.005
+"""A steep rise is exponential if f / y changes by under this share of 1 / age."""
+_STEEP_FLOOR = 1e-30
+"""A component in a steep rise counts as at least this share of `unit`."""
 
 
 class Tolerance(NamedTuple):
+    """The tolerances of one step, and what `allowed` needs to know of the solve."""
+
     rtol: Lanes
     atol: Vector
     cap: Lanes
-    """The most that atol may allow, as a share of y. Infinite if the step is coarse."""
+    """The most that atol may allow, as a share of y. Infinite where `coarse`."""
     ahead: Lanes
-    """Steps from this one's end to the next save time. Negative if that is in it."""
+    """The time from the step's end to the next save time, in units of h. It is negative
+    if that save time is inside the step."""
     most: Lanes
     """The largest value so far, of any component."""
     age: Vector | None
-    """As in `History`, at the step's start. None if nothing can rise from zero."""
+    """The time from leaving zero to the step's start; None if nothing can leave it."""
     seed: Lanes | float = jnp.inf
-    """The least positive start. It may be what grows, so it is more than a trace."""
+    """The least positive entry of y0. A value that large may be the seed of later
+    growth, so it is never treated as negligible."""
 
     @property
     def coarse(self) -> Bool[Array, " lanes"]:
-        """Time can resolve no shorter step."""
+        """Whether the step is at the resolution of t, so that none can be shorter."""
         return jnp.isinf(self.cap)
 
     @property
     def bound(self) -> Lanes:
-        """The most that a rise is expected to reach. An empty state sets no bound."""
+        """The most that a rise is expected to reach: `most`, or inf if that is tiny."""
         return jnp.where(
             self.most > limits_of(self.most).negligible, self.most, jnp.inf
         )
 
     @property
     def unit(self) -> Lanes:
+        """The scale of the state for absolute thresholds: `bound`, but at most 1."""
         return jnp.minimum(self.bound, 1)
 
     def noise(self, equations: Equations, stiffness: Array) -> Vector:
-        """What rounding in f does to y in the step. No shorter steps would do less."""
+        """The error in y from rounding in f, which shorter steps would not reduce."""
         noise = jnp.abs(equations.h) * equations.start.noise / (1 + stiffness)
-        most = _MOST_NOISE * limits_of(noise).eps * self.most
+        most = _MAX_ROUNDINGS * limits_of(noise).eps * self.most
         if equations.model.reads_time:
-            most += _MOST_JITTER * jnp.abs(equations.y)
+            most += _MAX_TIME_NOISE * jnp.abs(equations.y)
         return jnp.where(jnp.isfinite(noise), jnp.minimum(noise, most), 0)
 
     def allowed(
@@ -75,59 +90,70 @@ class Tolerance(NamedTuple):
         noise: Vector,
         fed: Mask | bool = True,
     ) -> Vector:
-        """In y or in log y, for a step to `end`, where the rate is `rate`.
+        """The error scale: absolute for components in y, and relative in log y.
 
-        What is not `fed` has a smooth f / y, so a leap of it is its own growth.
+        `end` and `rate` are y and the rate at the step's end. A component that is not
+        `fed` has a smooth f / y, so a sudden rise is its own growth, not inflow.
         """
         limits, start = limits_of(end), equations.start
-        per_y, noise = 1 / jnp.maximum(start.y, end), noise + start.underflows.least
+        per_y = 1 / jnp.maximum(start.y, end)
+        noise = noise + start.underflows.zero_below
+        # In log y, the rounding of the increment itself is allowed too.
         in_log = self.rtol + jnp.minimum(self.atol * per_y, self.cap) + noise * per_y
         in_log += limits.rounding * (jnp.abs(equations.drift) + jnp.abs(increment))
 
         reached = start.y + increment
-        # What runs out has no end to be relative to.
-        empty = equations.bounded & (reached <= 0)
-        size = jnp.abs(jnp.where(empty, increment, reached))
+        # In y, rtol applies to the end value, or to the change if y is depleted.
+        depleted = equations.bounded & (reached <= 0)
+        size = jnp.abs(jnp.where(depleted, increment, reached))
         capped = ~start.point.leaving_zero & (self.cap * size < self.atol)
         atol = jnp.where(capped, self.cap * size, self.atol)
-        rate = jnp.where(empty, 0, jnp.abs(rate))
-        size = self._observed(equations, size, rate, fed)
-        # What has held next to nothing has no peak to excuse the shortest step.
+        rate = jnp.where(depleted, 0, jnp.abs(rate))
+        size = self._diluted_size(equations, size, rate, fed)
+        # At the resolution of t, atol includes a share of the component's peak. This
+        # floor serves a component whose peak is still next to zero.
         size = jnp.where(self.coarse, jnp.maximum(size, limits.eps * self.unit), size)
         # The processor flushes f to zero below the least normal number.
-        flushed = _MOST_NOISE * limits.tiny * (1 + jnp.abs(equations.h))
+        flushed = _MAX_ROUNDINGS * limits.tiny * (1 + jnp.abs(equations.h))
         in_y = self.rtol * size + atol + noise + flushed
         return jnp.where(equations.linear, in_y, in_log)
 
-    def _observed(
+    def _diluted_size(
         self, equations: Equations, size: Vector, rate: Vector, fed: Mask | bool
     ) -> Vector:
-        """About what a component in y holds at the next save time, if it surges.
+        """The size that rtol applies to in y: `size`, unless y is leaving zero.
 
-        One that leaves zero as a power of t has the same relative error at any step
-        size, but what flows in later dilutes that.
+        A component that leaves zero as a power of t has the same relative error at any
+        step size, but later inflow dilutes that error. So it is measured against an
+        estimate of its value at the next save time.
         """
         if self.age is None:
             return size
+        # `rising`: the component is leaving zero, and both y and its rate are growing.
         y, first = jnp.abs(equations.y), jnp.abs(equations.first)
-        new, growth = has_left_zero(y, size) & (fed | (y == 0)), rate / size
-        rising = (
-            (equations.start.point.leaving_zero | new) & (rate > first) & (size > y)
-        )
-        age = 1 + jnp.where(new, 0, self.age) / jnp.abs(equations.h)
-        fall = jnp.where(new, 1, (1 - growth * y / first) * age)
-        sheer = (growth * age > _SHEER) & (jnp.abs(fall) > _UNSTEADY)
-        # The foot of such a rise may come out below zero, where it has no rate.
-        sheer = (rising & sheer) | (equations.start.point.leaving_zero & (rate == 0))
-        unit = jnp.minimum(self.unit, self.seed / _TRACE)
-        least = jnp.where(sheer, _NOTHING * unit, 0)
+        just_left = has_left_zero(y, size) & (fed | (y == 0))
+        growth = rate / size
+        leaving_zero = equations.start.point.leaving_zero
+        rising = (leaving_zero | just_left) & (rate > first) & (size > y)
+        # `age` is at the step's end, in units of h. For y = t**p, growth * age is p.
+        # `fall`, the relative fall of f / y times age, is 1; for an exponential, 0.
+        age = 1 + jnp.where(just_left, 0, self.age) / jnp.abs(equations.h)
+        fall = jnp.where(just_left, 1, (1 - growth * y / first) * age)
 
-        # Less than t**p grows, for which h f / y is p at the most.
+        # A very steep rise gets an absolute floor. So does one whose first values come
+        # out below zero, where `rate` has been set to zero.
+        steep = (growth * age > _STEEP_POWER) & (jnp.abs(fall) > _MIN_STEEP_FALL)
+        steep = (rising & steep) | (leaving_zero & (rate == 0))
+        unit = jnp.minimum(self.unit, self.seed / _MAX_EXTRAPOLATED)
+        floor = jnp.where(steep, _STEEP_FLOOR * unit, 0)
+
+        # Extrapolate to a later save time, as a power or linearly. The power is an
+        # underestimate: growth <= p, and (1 + x / 16) ** 16 <= exp(x).
         e_folds = growth * rough_log(1 + jnp.maximum(self.ahead, 0)).astype(y.dtype)
-        steep = jnp.minimum(size * (1 + e_folds / 16) ** 16, _TRACE * unit)
-        later = jnp.maximum(jnp.minimum(rate * self.ahead, self.bound), steep)
-        # Early in the step it was smaller by any factor.
-        early = y + (size - y) * (1 + jnp.minimum(self.ahead, 0)) ** 4
-        surging = rising & (fall > _POWER)
-        observed = jnp.where(surging & (later > size), later, jnp.minimum(early, size))
-        return jnp.maximum(observed, least)
+        power = jnp.minimum(size * (1 + e_folds / 16) ** 16, _MAX_EXTRAPOLATED * unit)
+        later = jnp.maximum(jnp.minimum(rate * self.ahead, self.bound), power)
+        # At a save time inside the step, y may be far below its end value.
+        inside = y + (size - y) * (1 + jnp.minimum(self.ahead, 0)) ** 4
+        diluted = rising & (fall > _MIN_POWER_LAW)
+        at_save = jnp.where(diluted & (later > size), later, jnp.minimum(inside, size))
+        return jnp.maximum(at_save, floor)
