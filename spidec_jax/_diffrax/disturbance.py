@@ -1,4 +1,8 @@
-"""A stand-in for the derivatives, where nothing says whether any are being taken."""
+"""Step-size control for derivatives under Diffrax, by a model perturbation.
+
+A solver is not told whether it is being differentiated. So every solve follows a
+perturbation along the fastest mode, and counts the error that each step makes in it.
+"""
 
 from typing import NamedTuple
 
@@ -11,30 +15,34 @@ from .._step.start import Start
 from .._xla.lanes import Lanes, Vector, largest
 from .spectrum import fastest_rate, mode_error
 
-_NOT_SMOOTH = 1e4
-"""So many e-folds in one step come from a slope that is all but infinite at zero."""
+_MAX_SMOOTH_E_FOLDS = 1e4
+"""More e-folds in a step come from a nearly infinite slope, and are ignored."""
 _DORMANT_E_FOLDS = 200.0
-"""By then the derivatives in an empty compartment have died away or exploded."""
-_STILL, _UNSEEN = 1e-6, 0.25
-"""If a component changes by less than the first share in a step, slower modes may show
-in no error either. They are taken to decay at the second share of the fastest."""
-_LEAST_DAMPING = 0.02
+"""After this many e-folds, empty compartments are left out of the spectrum: their
+derivatives have died away or exploded."""
+_STATIONARY_CHANGE = 1e-6
+"""If a component changes by less than this share in a step, slower modes may not show
+in the error estimate either."""
+_SLOW_MODE_SHARE = 0.25
+"""Such unseen modes are taken to decay at this share of the fastest mode's rate."""
+_MIN_DAMPING = 0.02
 """A mode that does not decay still counts as if it did so at this share of its rate."""
-_STRIDE = 0.4
+_IMPLICIT_STEP_SHARE = 0.4
 """At rtol 1e-6, an implicit step comes to span about this share of the time so far."""
 
 
 class Disturbance(NamedTuple):
-    """A change of the start along the fastest mode, as the steps carry it.
+    """A perturbation of the initial state along the fastest mode.
 
-    Once it has died away, it asks only that explicit steps stay stable.
+    Once it has died away, it asks only that explicit steps stay stable, and that
+    implicit steps grow gradually.
     """
 
     direction: Vector
     decayed: Lanes
     """E-folds by which it has shrunk."""
     followed: Lanes
-    """E-folds of the mode so far."""
+    """E-folds of the fastest mode that the steps have spanned so far."""
 
     @staticmethod
     def at_start(y: Vector) -> "Disturbance":
@@ -44,27 +52,30 @@ class Disturbance(NamedTuple):
     def after(
         self, scheme: Scheme, model: Model, start: Start, h: Lanes
     ) -> tuple["Disturbance", Lanes]:
-        """What a step leaves of it, and its relative error."""
+        """The disturbance after a step of size `h`, and the relative error in it."""
         change = jnp.abs(h * start.value * (start.y if model.per_capita else 1))
         dormant = (start.y == 0) & (change == 0)
         among = ~dormant | (self.followed < _DORMANT_E_FOLDS)
         rate, direction, growth = fastest_rate(model, start, self.direction, among)
         spanned = jnp.abs(h) * rate
-        still = largest(change <= _STILL * jnp.abs(start.y))
+        stationary = largest(change <= _STATIONARY_CHANGE * jnp.abs(start.y))
         damping = jnp.where(h * growth < 0, _damping(self.direction, direction), 0)
-        damping *= jnp.where(still, _UNSEEN, 1).astype(h.dtype)
-        decay = spanned * jnp.maximum(damping, _LEAST_DAMPING)
-        e_folds = jnp.where(spanned < _NOT_SMOOTH, spanned, 0)
+        damping *= jnp.where(stationary, _SLOW_MODE_SHARE, 1).astype(h.dtype)
+        decay = spanned * jnp.maximum(damping, _MIN_DAMPING)
+        e_folds = jnp.where(spanned < _MAX_SMOOTH_E_FOLDS, spanned, 0)
         if scheme.is_stiff:
-            # Steps damp what has died, but slower modes live: so they grow gradually.
-            error = mode_error(e_folds / (1 + _STRIDE * self.decayed), scheme.order)
+            # Implicit steps damp the decayed mode, but slower modes remain. So the
+            # steps may grow only gradually.
+            error = mode_error(
+                e_folds / (1 + _IMPLICIT_STEP_SHARE * self.decayed), scheme.order
+            )
             decayed = jnp.minimum(self.decayed + decay, limits_of(h).ceiling)
         else:
-            left, error = jnp.exp(-self.decayed), mode_error(e_folds, scheme.order)
-            # An unstable step's error is what makes it grow again.
-            after = left * jnp.maximum(jnp.exp(-decay), error)
+            amplitude, error = jnp.exp(-self.decayed), mode_error(e_folds, scheme.order)
+            # The error of an unstable step makes the disturbance grow again.
+            after = amplitude * jnp.maximum(jnp.exp(-decay), error)
             decayed = -jnp.log(jnp.clip(after, limits_of(h).eps, 1))
-            error *= left
+            error *= amplitude
         return Disturbance(direction, decayed, self.followed + e_folds), error
 
 

@@ -1,8 +1,9 @@
 """The coordinates of derivatives, in a step that cannot be rejected for their sake.
 
-Down to rounding of the largest value, steps are short enough for a derivative in log y
-to follow any inflow. Below that it is in y if an inflow dominates it, and in log y if
-the component is to come back. One choice serves all the *low* components of a step.
+A component is *low* if it is rescaled, or below eps times the largest value so far. For
+the others, steps are short enough for a derivative in log y to follow any inflow. A low
+component's derivative is in y if an inflow dominates it, and in log y if the component
+will grow back. One choice serves all the low components of a step.
 """
 
 import jax.numpy as jnp
@@ -15,17 +16,18 @@ from .._step.step import Step
 from .._step.variational.tangent import Inputs, Setting, StepValues, differentiable
 from .._xla.lanes import Lanes, Mask, Vector, largest
 
-_DOMINANT = -0.75
-"""This power of eps lies between an ordinary ratio and that of a low component."""
+_DOMINANCE_EXPONENT = -0.75
+"""A derivative above this power of eps times its typical size marks a low component as
+needing the other coordinate."""
 
 
-def is_low(point: Point, most: Lanes) -> Mask:
-    return point.is_rescaled | (point.scale < limits_of(most).eps * most)
+def is_low(point: Point, y_max: Lanes) -> Mask:
+    return point.is_rescaled | (point.scale < limits_of(y_max).eps * y_max)
 
 
-def most_e_folds(step: Step, most: Lanes) -> Lanes:
-    """The rise or fall that a derivative in log y has to follow."""
-    skipped = step.start.linear | is_low(step.start, most)
+def max_e_folds(step: Step, y_max: Lanes) -> Lanes:
+    """The largest change of log y in the step, among components that are not low."""
+    skipped = step.start.linear | is_low(step.start, y_max)
     return largest(jnp.where(skipped, 0, jnp.abs(step.outcome.increment)))
 
 
@@ -34,31 +36,38 @@ def with_derivative(
     inputs: Inputs,
     step_values: StepValues,
     drift: Vector,
-    most: Lanes,
+    y_max: Lanes,
     to_y: Vector | None,
 ) -> StepValues:
-    """In reverse mode, `to_y` is the size of the cotangent of y."""
+    """Attach the step's derivative rule, with coordinates for the low components.
+
+    `to_y` is the magnitude of the cotangent of y in reverse mode, and None in forward
+    mode.
+    """
     start = step_values.dense.start
     if to_y is None:
-        setting = Setting(drift, (start, most))
+        setting = Setting(drift, (start, y_max))
         return differentiable(
             scheme, inputs, step_values, setting, _tangent_out_of_range
         )[0]
-    out_of_range = is_low(start, most) & ~_comes_back(step_values.end, most, to_y)
+    out_of_range = is_low(start, y_max) & ~_comes_back(step_values.end, y_max, to_y)
     return differentiable(scheme, inputs, step_values, Setting(drift, out_of_range))[0]
 
 
 def _tangent_out_of_range(
     context: tuple[Point, Lanes], dy: Vector, forcing: Vector
 ) -> Mask:
-    start, most = context
-    low = is_low(start, most) & ~start.linear
-    usual = jnp.maximum(largest(dy) / most, 1) * limits_of(dy).eps ** _DOMINANT
-    return low & largest(low & (jnp.maximum(dy, forcing) > usual * start.scale))
+    """All the low components, if the tangent of any is too large for log y."""
+    start, y_max = context
+    low = is_low(start, y_max) & ~start.linear
+    typical = (
+        jnp.maximum(largest(dy) / y_max, 1) * limits_of(dy).eps ** _DOMINANCE_EXPONENT
+    )
+    return low & largest(low & (jnp.maximum(dy, forcing) > typical * start.scale))
 
 
-def _comes_back(point: Point, most: Lanes, to_y: Vector) -> Array:
+def _comes_back(point: Point, y_max: Lanes, to_y: Vector) -> Array:
     """Does the cotangent `to_y` show that the log of a low component matters?"""
-    usual = jnp.maximum(largest(to_y * jnp.abs(point.y)), 1) / jnp.maximum(most, 1)
-    low = is_low(point, most) & ~point.linear
-    return largest(low & (to_y > usual * limits_of(most).eps ** _DOMINANT))
+    typical = jnp.maximum(largest(to_y * jnp.abs(point.y)), 1) / jnp.maximum(y_max, 1)
+    low = is_low(point, y_max) & ~point.linear
+    return largest(low & (to_y > typical * limits_of(y_max).eps ** _DOMINANCE_EXPONENT))

@@ -1,8 +1,9 @@
-"""The derivative across a jump in f that no step ends at, as under `diffeqsolve`.
+"""The saltation matrix: the derivative across a jump in f that lies inside a step.
 
-If the inputs delay the jump by τ, the state goes on for that long by the old f, and not
-by the new: its tangent jumps by τ times their difference. Error control makes the step
-across a jump tiny, so the next one adds that share at its start.
+If the inputs delay the jump by τ, the state follows the old f for that long, not the
+new one. So its tangent jumps by τ times their difference. Under `diffeqsolve`, error
+control makes the step across a jump tiny, and the next step adds this term at its
+start.
 """
 
 import warnings
@@ -25,7 +26,10 @@ from .._xla.settings import solver_settings
 
 @eqx.filter_custom_jvp
 def past_jumps(model: Model, point: Point, now: Place, before: Place) -> Point:
-    """`point`, with the share of each jump since `before`. f sees it as `now`."""
+    """Return `point`, adding to its tangent the term of each jump since `before`.
+
+    `now` is the time and the state as f sees them at `point`.
+    """
     return point
 
 
@@ -41,44 +45,49 @@ def _(primals: tuple, tangents: tuple) -> tuple[Point, Point]:
 
 
 def _shifted(model: Model, point: Point, now: Place, before: Place) -> Point:
+    """`point`, plus terms that are zero but have the jumps' derivatives."""
     model, y = model.with_switches()[0], point.y
     fixed, now_fixed, before = lax.stop_gradient((model, now, before))
-    old, passed = fixed.each_member(_passed, before, now_fixed)
+    old, crossed = fixed.each_member(_crossed_jumps, before, now_fixed)
 
     def changes() -> tuple[Array, Array]:
         moving = Place(now.t, now_fixed.y + (y - lax.stop_gradient(y)))
         switch_values = model.each_member(
             Hybrid.read_switches, old, *moving
         ).switch_value
-        per_switch_value = fixed.each_member(_jumps, old, passed, now_fixed)
-        moved = jnp.where(passed, switch_values - lax.stop_gradient(switch_values), 0)[
-            :, None
-        ]
-        # Below the float range, only an inflow is a change of y itself.
+        per_switch_value = fixed.each_member(
+            _jump_sensitivities, old, crossed, now_fixed
+        )
+        moved = switch_values - lax.stop_gradient(switch_values)
+        moved = jnp.where(crossed, moved, 0)[:, None]
+        # A rescaled component's jump goes to its exponent, unless it is an inflow: that
+        # is unbounded relative to y, and goes to the offset.
         rate = per_switch_value / jnp.where(point.is_rescaled, now_fixed.y, 1)
         in_log = point.is_rescaled & (jnp.abs(rate) < limits_of(y).unbounded)
         both = jnp.where(in_log, 0, per_switch_value), jnp.where(in_log, rate, 0)
         return (both[0] * moved).sum(axis=0), (both[1] * moved).sum(axis=0)
 
     zero = jnp.zeros_like(y)
-    added, e_folds = lax.cond(anywhere(passed), changes, lambda: (zero, zero))
+    added, e_folds = lax.cond(anywhere(crossed), changes, lambda: (zero, zero))
     point = point._replace(exponent=point.exponent + e_folds)
     return point.with_offset(added if point.offset is None else point.offset + added)
 
 
-def _passed(hybrid: Hybrid, before: Place, now: Place) -> tuple[Array, Array]:
-    """The modes `before`, and the jumps that have been passed in those."""
+def _crossed_jumps(hybrid: Hybrid, before: Place, now: Place) -> tuple[Array, Array]:
+    """The modes at `before`, and the jumps of f that have been crossed since."""
     old = hybrid.natural_modes(*before)
     return old, (hybrid.read_switches(old, *now).natural != old) & hybrid.programs.jumps
 
 
-def _jumps(hybrid: Hybrid, old: Array, passed: Array, now: Place) -> Array:
-    """For each switch, how y changes with its margin. They flip one after another."""
+def _jump_sensitivities(
+    hybrid: Hybrid, old: Array, crossed: Array, now: Place
+) -> Array:
+    """The derivative of y in each switching function. Switches flip in index order."""
     reading, index = hybrid.read_switches(old, *now), jnp.arange(len(old))
-    floors = jnp.where(passed, -jnp.inf, jnp.full_like(reading.switch_value, jnp.inf))
+    floors = jnp.where(crossed, -jnp.inf, jnp.full_like(reading.switch_value, jnp.inf))
 
     def velocity(flips: Array, at: Place) -> Array:
-        chosen = jnp.where(passed & (index < flips), reading.natural, old)
+        chosen = jnp.where(crossed & (index < flips), reading.natural, old)
         used = hybrid.read_switches(chosen, *now, floors).used
         return hybrid.velocity(hybrid.held_value(used, *at), at.y)
 
@@ -86,11 +95,11 @@ def _jumps(hybrid: Hybrid, old: Array, passed: Array, now: Place) -> Array:
     slopes = hybrid.slopes(old, *now, jnp.ones_like(now.t), motion)
 
     def jump(k: Array, switch_value: Array, slope: Array) -> Array:
-        # At the root, where a switch that is only a kink has no jump.
+        # Extrapolate back to the root, where a mere kink contributes no jump.
         since = finite_or_zero(switch_value / slope)
         root = Place(now.t - since, now.y - since * motion)
         before, after = jax.vmap(velocity, (0, None))(jnp.stack([k, k + 1]), root)
         return (after - before) / slope
 
     jumps = jax.vmap(jump)(index, reading.switch_value, slopes)
-    return jnp.where(passed[:, None], finite_or_zero(jumps), 0)
+    return jnp.where(crossed[:, None], finite_or_zero(jumps), 0)

@@ -1,4 +1,4 @@
-"""Diffrax's solver contract, served by the same step as `solve`."""
+"""Diffrax's solver interface, implemented with the same step as `solve`."""
 
 import abc
 from collections.abc import Callable
@@ -23,6 +23,8 @@ from .step import SolverState, StepInput, delegated_step
 
 
 class Interpolation(diffrax.AbstractLocalInterpolation):
+    """The dense output of one step, as a Diffrax local interpolation."""
+
     t0: Any
     t1: Any
     dense: DenseOutput | None
@@ -43,7 +45,7 @@ class Interpolation(diffrax.AbstractLocalInterpolation):
 
 
 class AbstractSPIDeC(diffrax.AbstractAdaptiveSolver):
-    """What the two solvers share."""
+    """The base class of the SPIDeC solvers, which makes them Diffrax solvers."""
 
     term_structure: ClassVar = diffrax.AbstractTerm
     interpolation_cls: ClassVar[Callable[..., Interpolation]] = Interpolation
@@ -114,13 +116,15 @@ class AbstractSPIDeC(diffrax.AbstractAdaptiveSolver):
         assert solver_state is not None, "Pass the solver_state that init returned."
         model, y, (start, end, h) = self._prepare(terms, t0, t1, y0, args)
         jumped = jnp.asarray(made_jump, bool)[None]
-        given = StepInput(model, solver_state, y, start, end, h, jumped)
+        given = StepInput(
+            model=model, state=solver_state, y=y, t0=start, t1=end, h=h, jumped=jumped
+        )
         return _step(self._scheme, given, y0)
 
     def _prepare(
         self, terms: Any, t0: Any, t1: Any, y0: PyTree, args: Any
     ) -> tuple[Model, Vector, list[Lanes]]:
-        """The model, the flat state, and the step's ends and size as f knows them."""
+        """The model, the flat state, and the step's ends and size in user time."""
         layout, (f, direction, h) = Layout.of(y0), _field_of(terms, t0, t1)
         y = layout.flatten(y0, "y0")
         times = [
@@ -149,6 +153,7 @@ def _step(
 
 
 def _restore(layout: Layout, flat: Array, like: PyTree) -> PyTree:
+    """Drop the lane axis of `flat`, and give it the structure and types of `like`."""
     tree = layout.unflatten(drop_lane(flat))
     return jax.tree.map(lambda x, model: x.astype(model.dtype), tree, like)
 

@@ -1,7 +1,7 @@
-"""Modes that only the derivatives excite, and the step that resolves them.
+"""The fastest mode of the Jacobian by the power method, and a step's error in it.
 
-Error control sees only the modes that the solution excites. At an equilibrium, in
-an empty compartment or in a pure exponential it would allow any step, while the
+Error control sees only the modes that the solution excites. At an equilibrium, in an
+empty compartment or in a pure exponential it would allow any step, while the
 derivatives move in all modes and would come out wrong by any factor.
 """
 
@@ -20,29 +20,30 @@ from .._step.variational.equation import generic_vector
 from .._xla.fusion import materialize, materialized
 from .._xla.lanes import Lanes, Mask, Vector, largest, smallest
 
-_SEED = 1e-3
-"""The share of a general vector in each start, so that no mode is lost for good."""
+_SEED_SHARE = 1e-3
+"""The share of a generic vector added to each iterate, so that no mode is lost."""
 
 
 def fastest_rate(
     model: Model, start: Start, direction: Vector, among: Mask | bool = True
 ) -> tuple[Lanes, Vector, Lanes]:
-    """The spectral radius of the Jacobian in the chart, or of its block `among`.
+    """The Jacobian's spectral radius, its direction, and the sign of its growth.
 
-    It comes from the power method; carry `direction` from step to step. The last
-    result has the sign of that mode's growth.
+    The Jacobian is that in the step's coordinates, restricted to `among`. Each call
+    makes two power iterations, so carry `direction` from step to step. Only the sign of
+    the last result has meaning.
     """
 
     f = functools.partial(model.velocity, start.t)
     jacobian = jacobian_or_transpose(f, start.y)  # They have the same spectrum.
-    # The log chart takes each component's own growth exactly.
+    # A step in log y integrates each component's own growth exactly.
     exact = jnp.where(start.point.linear, 0, start.growth)
 
     @materialized
     def times_jacobian(v: Vector) -> Vector:
         return jnp.where(among, jacobian(v) - exact * v, 0)
 
-    seed = _SEED * jnp.asarray(generic_vector(direction))
+    seed = _SEED_SHARE * jnp.asarray(generic_vector(direction))
     if Traits.SINGULAR in model.traits:
         # The slope of a root in a small component is huge, and would pass for a mode.
         least = smallest(
@@ -50,7 +51,7 @@ def fastest_rate(
         )
         seed *= jnp.where(largest(direction != 0), least, 1)
     before = materialize(jnp.where(among, direction + seed, 0))
-    # Twice, since once would misjudge a complex pair.
+    # Two products, since one would misjudge a complex pair.
     between = times_jacobian(before)
     after = finite_or_zero(times_jacobian(between))
     size = largest(jnp.abs(after))
@@ -60,7 +61,7 @@ def fastest_rate(
 
 
 def mode_error(e_folds: Array, order: int) -> Array:
-    """A step's relative error over so many e-folds of a mode: Taylor's next term."""
+    """A step's relative error over `e_folds` of a mode: the next Taylor term."""
     return (e_folds / _taylor_radius(order)) ** (order + 1)
 
 

@@ -28,48 +28,56 @@ from .._step.variational.tangent import Inputs, StepValues
 from .._xla.lanes import Lanes, Stages, Vector, choose, largest
 from .._xla.packing import Packed
 from .disturbance import Disturbance
-from .low_components import most_e_folds, with_derivative
+from .low_components import max_e_folds, with_derivative
 from .saltation import past_jumps
 from .spectrum import mode_error
 
-_COARSE_ROUNDINGS = 100
-"""A step within so many roundings of t is as short as time can resolve."""
-_RTOL = 1e-5
-"""Stands in for rtol, which a solver is not told."""
+_RESOLUTION_ROUNDINGS = 100
+"""A step shorter than this many roundings of t is at the resolution of t."""
+_ASSUMED_RTOL = 1e-5
+"""The rtol to assume, since Diffrax does not tell a solver the controller's."""
 _FAR_BELOW_PEAK = 0.1
-"""The share of `MAX_LOG_ERROR` far below a peak. The caller sees no error there, so
-its steps press against that bound."""
-_MOST_E_FOLDS = 2.0
-"""Over so many, a derivative in log y follows an inflow to about 1e-4."""
-_LONGER = 1.001
-"""A step this much longer than all before shows that the caller adapts them. Until
-then they are taken as in a solve with fixed steps."""
+"""The share of `MAX_LOG_ERROR` allowed to a component far below its peak. The caller
+sees no error there, so its steps grow until they reach that bound."""
+_MAX_E_FOLDS = 2.0
+"""Over this many e-folds, a derivative in log y follows an inflow to about 1e-4."""
+_ADAPTIVE_GROWTH = 1.001
+"""A step longer than all before by this factor shows that the caller adapts the size.
+Until then, steps are taken as in a solve with fixed steps."""
 
 
 class SolverState(NamedTuple):
-    """What the caller carries from step to step. It drops that of a rejected one."""
+    """The state that the caller carries between steps, and drops on rejection."""
 
     point: Point
     predictor: Predictor
     history: History
     disturbance: Disturbance
     longest: Lanes
-    """Of the steps so far; infinite once they have shown that they adapt."""
+    """The longest step so far; infinite once the caller is known to adapt the size."""
     before: Place
-    """The last step's start."""
+    """The time and state at the last step's start."""
 
     @staticmethod
     def at_start(model: Model, t: Lanes, y: Vector) -> "SolverState":
-        parts = Predictor.cold(y), History.at_start(y), Disturbance.at_start(y)
+        predictor, history = Predictor.cold(y), History.at_start(y)
+        disturbance = Disturbance.at_start(y)
         return SolverState(
-            point_at(model, y), *parts, jnp.zeros_like(y[0]), Place(t, y)
+            point=point_at(model, y),
+            predictor=predictor,
+            history=history,
+            disturbance=disturbance,
+            longest=jnp.zeros_like(y[0]),
+            before=Place(t, y),
         )
 
     def packed(self) -> "Packed[SolverState]":
-        return Packed.of(self, lambda x: (*x.point[:2], x.point.totals))
+        return Packed.of(
+            self, lambda x: (x.point.scale, x.point.exponent, x.point.totals)
+        )
 
     def resumed(self, model: Model, y: Vector, jumped: Array) -> "SolverState":
-        """The same, but for what the caller has changed to `y`."""
+        """The state to step from, after any change that the caller has made to `y`."""
         carried, fresh, history = self.point, point_at(model, y), self.history
         same = jnp.abs(carried.y - y) <= 4 * limits_of(y).eps * jnp.abs(y)
         rescaled, changed = same & carried.is_rescaled, largest(~same)
@@ -95,6 +103,8 @@ class SolverState(NamedTuple):
 
 
 class StepInput(NamedTuple):
+    """The arguments of Diffrax's `step`, flattened and with a lane axis."""
+
     model: Model
     state: Packed[SolverState]
     y: Vector
@@ -105,6 +115,8 @@ class StepInput(NamedTuple):
 
 
 class StepOutput(NamedTuple):
+    """The result of a step, with the parts of its dense output."""
+
     y: Vector
     error: Vector
     """In units of y."""
@@ -112,44 +124,52 @@ class StepOutput(NamedTuple):
     start: Point
     series: Stages
     offsets: Stages
-    """As in `DenseOutput`."""
+    """Zero; it carries the series of tangents in y. See `DenseOutput.offsets`."""
     drift: Vector
-    """As in `Start`."""
+    """The rate at which a rescaled component's exponent moves; see `Start`."""
     state: Packed[SolverState]
 
     def dense(self, model: Model) -> DenseOutput:
-        parts = self.start, self.series, self.offsets
-        return DenseOutput(*parts, model.signed, model.conserve)
+        return DenseOutput(
+            start=self.start,
+            series=self.series,
+            offsets=self.offsets,
+            signed=model.signed,
+            conserve=model.conserve,
+        )
 
 
 def delegated_step(scheme: Scheme, given: StepInput) -> StepOutput:
+    """One step as a differentiable primitive; the caller accepts or rejects it."""
     return LaneFunction(
         Execution.of(given.model, scheme.workload(len(given.y))),
         functools.partial(_step, scheme),
-        functools.partial(_blank, scheme),
-        functools.partial(_derived, scheme),
+        functools.partial(_placeholder, scheme),
+        functools.partial(_with_derivatives, scheme),
         lambda output: output.status == 0,
-        _moving,
+        _differentiable_leaves,
     )(given)
 
 
 def _step(scheme: Scheme, given: StepInput) -> StepOutput:
-    model, _, y, t0, t1, h, jumped = given
-    state = given.state.opened().resumed(model, y, jumped)
-    point, predictor, history, disturbance, longest, _ = state
+    model, t0, t1, h = given.model, given.t0, given.t1, given.h
+    state = given.state.opened().resumed(model, given.y, given.jumped)
+    point, predictor, history = state.point, state.predictor, state.history
+    longest = state.longest
     span, clock = jnp.abs(h), jnp.abs(t1)
-    coarse = span < _COARSE_ROUNDINGS * limits_of(h).eps * clock
-    adapts = jnp.isinf(longest) | ((longest > 0) & (span > _LONGER * longest))
+    at_resolution = span < _RESOLUTION_ROUNDINGS * limits_of(h).eps * clock
+    adapts = jnp.isinf(longest) | ((longest > 0) & (span > _ADAPTIVE_GROWTH * longest))
     tolerance = Tolerance(
-        rtol=jnp.full_like(span, _RTOL),
-        atol=jnp.where(coarse, _RTOL * history.peak, 0),
-        cap=jnp.where(coarse, jnp.inf, jnp.full_like(span, MAX_LOG_ERROR)),
+        rtol=jnp.full_like(span, _ASSUMED_RTOL),
+        atol=jnp.where(at_resolution, _ASSUMED_RTOL * history.peak, 0),
+        cap=jnp.where(at_resolution, jnp.inf, jnp.full_like(span, MAX_LOG_ERROR)),
         ahead=jnp.ones_like(span),
         most=largest(history.peak),
         age=history.age,
     )
-    # Fixed steps also find inflow that begins within them, without a second try.
-    as_fixed = ~adapts | coarse | (predictor.h == 0)
+    # The rules for fixed steps detect inflow that begins within the step, and so need
+    # no second try.
+    as_fixed = ~adapts | at_resolution | (predictor.h == 0)
     control = Control(predictor, history, tolerance, delegated=True, as_fixed=as_fixed)
     start = start_at(model, t0, point, StepPlan(h, predictor, history))
     step = take_step(scheme, model, start, node_times(scheme.rule, t0, t1), h, control)
@@ -157,15 +177,17 @@ def _step(scheme: Scheme, given: StepInput) -> StepOutput:
 
     # A solver is not told that it is being differentiated. So the error in the
     # derivatives limits the steps of every solve.
-    disturbance, least = disturbance.after(scheme, model, start, h)
-    e_folds = most_e_folds(step, tolerance.most)
+    disturbance, min_error = state.disturbance.after(scheme, model, start, h)
+    e_folds = max_e_folds(step, tolerance.most)
     if not scheme.is_stiff:
-        least *= jnp.where(as_fixed, 1, MODE_MISS).astype(h.dtype)
-    least = jnp.maximum(least, mode_error(e_folds, scheme.order))
-    error = _error_in_y(step, coarse, jnp.where(coarse, 0, least))
-    # Under `atol` the caller sees no error, and yet they must be resolved.
-    error = jnp.where((e_folds > _MOST_E_FOLDS) & ~coarse, jnp.inf, error)
-    # A fatal step must show no error: Diffrax drops the result of one that it rejects.
+        min_error *= jnp.where(as_fixed, 1, MODE_MISS).astype(h.dtype)
+    min_error = jnp.maximum(min_error, mode_error(e_folds, scheme.order))
+    error = _error_in_y(step, at_resolution, jnp.where(at_resolution, 0, min_error))
+    # The caller sees no error below `atol`, so reject a step that spans too many
+    # e-folds for the derivatives.
+    error = jnp.where((e_folds > _MAX_E_FOLDS) & ~at_resolution, jnp.inf, error)
+    # A fatal step must report zero error, or Diffrax would reject it and drop its
+    # result code.
     error = jnp.where(
         status >= Status.UNDEFINED, 0, jnp.where(status > 0, jnp.inf, error)
     )
@@ -194,19 +216,21 @@ def _step(scheme: Scheme, given: StepInput) -> StepOutput:
     )
 
 
-def _derived(
+def _with_derivatives(
     scheme: Scheme, given: StepInput, output: StepOutput, cotangents: Sparse | None
 ) -> StepOutput:
-    model, _, y, t0, t1, h, jumped = given
-    old, new = given.state.opened().resumed(model, y, jumped), output.state.opened()
+    """`output` again, as a differentiable function of `given`."""
+    model, y, t0 = given.model, given.y, given.t0
+    old = given.state.opened().resumed(model, y, given.jumped)
+    new = output.state.opened()
     point = past_jumps(model, old.point, new.before._replace(t=t0), old.before)
     dense, end = with_derivative(
         scheme,
-        Inputs(model, point, t0, t1, h),
+        Inputs(model=model, point=point, t0=t0, t1=given.t1, h=given.h),
         StepValues(output.dense(model), new.point._replace(offset=jnp.zeros_like(y))),
         output.drift,
         largest(old.history.peak),
-        None if cotangents is None else _to_y(cotangents, y),
+        None if cotangents is None else _cotangent_size(cotangents, y),
     )
     return output._replace(
         y=end.y,
@@ -217,34 +241,46 @@ def _derived(
     )
 
 
-def _error_in_y(step: Step, coarse: Array, least: Array) -> Vector:
-    """The error in units of y, and at `least` that share of it."""
+def _error_in_y(step: Step, at_resolution: Array, min_error: Array) -> Vector:
+    """The error in units of y, and at least `min_error` relative to y."""
     assert step.allowed is not None and step.history is not None
     log, limits = ~step.start.linear, limits_of(step.error)
     size = jnp.maximum(jnp.abs(step.start.scale), jnp.abs(step.end.scale))
     size = jnp.where(step.start.is_rescaled & log, 0, size)
     error = jnp.maximum(step.error * jnp.where(log, size, 1) - step.history.noise, 0)
-    # What has run out passes at any atol, as does what time cannot resolve.
-    excused = coarse | (step.end.scale == 0)
+    # A depleted component, or a step at the resolution of t, passes at any atol if it
+    # meets the step's own tolerance.
+    excused = at_resolution | (step.end.scale == 0)
     error = jnp.where(excused & (step.error <= step.allowed), 0, error)
-    # Errors that have no size in units of y can only be had by rejecting the step.
+    # A relative error in a tiny component is invisible in units of y. The only way to
+    # control it is to force a rejection with an infinite error.
     cap = jnp.where(size < limits.eps**0.5 * step.history.peak, _FAR_BELOW_PEAK, 1)
     cap *= MAX_LOG_ERROR * jnp.where(log, 1, size)
     cap += step.allowed + limits.floor
-    unseen = ~step.start.leaving_zero & (step.error > cap) & ~coarse
-    unseen |= (least > _RTOL) & (largest(size) == 0)
-    return jnp.where(unseen, jnp.inf, jnp.maximum(error, least * size))
+    must_reject = ~step.start.leaving_zero & (step.error > cap) & ~at_resolution
+    must_reject |= (min_error > _ASSUMED_RTOL) & (largest(size) == 0)
+    return jnp.where(must_reject, jnp.inf, jnp.maximum(error, min_error * size))
 
 
-def _blank(scheme: Scheme, given: StepInput) -> StepOutput:
+def _placeholder(scheme: Scheme, given: StepInput) -> StepOutput:
+    """A cheap stand-in with the shapes and types of `_step`'s result."""
     y, state = given.y, given.state
     series = jnp.zeros((scheme.rule.num_nodes, *y.shape), y.dtype)
     start = state.opened().point._replace(offset=y)
-    return StepOutput(y, y, y[0].astype(jnp.int32), start, series, series, y, state)
+    return StepOutput(
+        y=y,
+        error=y,
+        status=y[0].astype(jnp.int32),
+        start=start,
+        series=series,
+        offsets=series,
+        drift=y,
+        state=state,
+    )
 
 
-def _moving(output: StepOutput) -> tuple[Array, ...]:
-    """The parts of a reply that have derivatives."""
+def _differentiable_leaves(output: StepOutput) -> tuple[Array, ...]:
+    """The leaves of `output` that have derivatives."""
     start = output.start
     parts = (
         output.y,
@@ -257,7 +293,10 @@ def _moving(output: StepOutput) -> tuple[Array, ...]:
     return *jax.tree.leaves(parts), output.state.moving
 
 
-def _to_y(cotangents: Sparse, y: Vector) -> Vector:
-    """Its size. The first two of `_moving` take it, at the step's end and inside."""
+def _cotangent_size(cotangents: Sparse, y: Vector) -> Vector:
+    """The magnitude of the cotangent of y, at the step's end or inside it.
+
+    Those are the cotangents of the first two `_differentiable_leaves`.
+    """
     sizes = (jnp.abs(x) for x in cotangents[:2] if x is not None)
     return lax.stop_gradient(functools.reduce(jnp.maximum, sizes, jnp.zeros_like(y)))

@@ -1,4 +1,4 @@
-"""Derivatives of the saved rows along any directions, forwards and in reverse."""
+"""Directional derivatives of the saved rows, by tangents or by the adjoint."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -18,18 +18,23 @@ from .adjoint.loop import pull_back
 
 
 class Solved(NamedTuple):
+    """A problem, and the lanes in which its solve succeeded."""
+
     ivp: IVP
     succeeded: Bool[Array, " lanes"]
 
 
 @dataclass(frozen=True, eq=False)
 class RowDerivatives:
-    """The inputs are the leaves of a `Solved`. A failed solve has zero derivatives."""
+    """The forward (`push`) and reverse (`pull`) rules of the derivative primitive.
+
+    Their inputs are the leaves of a `Solved`. A failed solve has zero derivatives.
+    """
 
     controller: Controller
     structure: Any
     throw: bool
-    """Raise if only the derivative fails. Otherwise it is NaN."""
+    """Raise if the solve succeeded but its derivative fails; otherwise give NaN."""
 
     def push(self, x: list[Array], directions: list[Sparse]) -> list[Array]:
         controller = replace(self.controller, with_tangents=True)
@@ -49,8 +54,8 @@ class RowDerivatives:
         def gradient(ivp: IVP) -> tuple[list[Array], Array]:
             ivp = ivp._replace(input_status=spread(ivp.input_status, lanes))
             inputs, fixed = split(ivp, wanted[: len(jax.tree.leaves(ivp))])
-            found, sound = pull_back(controller, inputs, fixed, w)
-            return jax.tree.leaves(found), sound
+            cotangents, ok = pull_back(controller, inputs, fixed, w)
+            return jax.tree.leaves(cotangents), ok
 
         return self._along(gradient, x, directions)
 
@@ -60,8 +65,9 @@ class RowDerivatives:
         x: list[Array],
         directions: list[Sparse],
     ) -> list[Array]:
+        """Differentiate `fn`'s arrays along each of `directions`, masking failures."""
         ivp, succeeded = self.structure.unflatten(x)
-        # What has failed is not solved again.
+        # Mark failed lanes as invalid input, so that they are not solved again.
         input_status = jnp.where(
             succeeded, ivp.input_status, jnp.int32(Status.UNDEFINED)
         )
@@ -71,6 +77,6 @@ class RowDerivatives:
                 self.structure.unflatten(x).ivp._replace(input_status=input_status)
             )
 
-        values, sound = along(run, x, directions)
-        one = checked_derivative(succeeded & ~sound, ivp.y0.dtype, self.throw)
+        values, ok = along(run, x, directions)
+        one = checked_derivative(succeeded & ~ok, ivp.y0.dtype, self.throw)
         return [jnp.where(succeeded, y * one.astype(y.dtype), 0) for y in values]

@@ -27,13 +27,15 @@ from .tangents import (
     with_slopes,
 )
 
-_MOST_INPUTS = 64
-"""Time and memory grow with their number, and an adjoint's do not."""
+_MAX_INPUTS = 64
+"""Time and memory grow with the number of inputs, and a fused solve has no adjoint."""
 
 
 def fused_solve(
     execution: Execution, controller: Controller, grid: fixed.Grid | None, ivp: IVP
 ) -> Result:
+    """Solve `ivp` in one kernel, with fixed steps if there is a `grid`."""
+
     def run(with_tangents: bool, ivp: IVP) -> Result:
         if grid is not None:
             return fixed.run(controller.scheme, grid, None, ivp)
@@ -51,14 +53,16 @@ def fused_solve(
         warn_of_unlocated_jumps(ivp)
         wanted = moved_by(ivp, tangent)
         inputs = split(ivp, wanted)[0]
-        if (count := count_inputs(inputs)) > _MOST_INPUTS:
+        if (count := count_inputs(inputs)) > _MAX_INPUTS:
             raise CannotFuse(
-                f"has derivatives in at most {_MOST_INPUTS} numbers of a member's, and "
+                f"has derivatives in at most {_MAX_INPUTS} numbers of a member's, and "
                 f"this one is in {count}: all those of each array that it moves, in "
                 "y0, args, ts or the doses"
             )
-        carrying = functools.partial(run, True)
-        along = functools.partial(_along, execution, carrying, wanted, ivp)
+        run_with_tangents = functools.partial(run, True)
+        along = functools.partial(
+            _solve_along, execution, run_with_tangents, wanted, ivp
+        )
         results, slopes = jax.vmap(along)(basis(inputs))
         result = jax.tree.map(lambda x: x[0], results)
         return result, result.tangent(Jacobian(slopes).push(inputs, tangent))
@@ -66,20 +70,22 @@ def fused_solve(
     return solve(ivp)
 
 
-def _along(
+def _solve_along(
     execution: Execution,
     run: Callable[[IVP], Result],
     wanted: list[bool],
     ivp: IVP,
     direction: IVP,
 ) -> tuple[Result, list[Array]]:
-    def blank(inputs: tuple[IVP, IVP]) -> tuple[Result, list[Array]]:
+    """The result and its tangents along one `direction`, from one kernel."""
+
+    def zeros(inputs: tuple[IVP, IVP]) -> tuple[Result, list[Array]]:
         result = Result.blank(inputs[0])
         return result, result.outputs
 
     @jax.custom_jvp
     def solve(inputs: tuple[IVP, IVP]) -> tuple[Result, list[Array]]:
-        return call(execution, lambda x: with_slopes(run, wanted, *x), blank, inputs)
+        return call(execution, lambda x: with_slopes(run, wanted, *x), zeros, inputs)
 
     @solve.defjvp
     def _(primals: tuple, tangents: tuple) -> NoReturn:

@@ -1,6 +1,6 @@
 """An adaptive solve with its derivative rule, which serves forward and reverse mode.
 
-In a few inputs, one solve gives the values and the whole Jacobian. In more, the
+With few inputs, one solve gives the values and the whole Jacobian. With more, the
 tangent is a linear primitive: a solve with tangents, whose transpose is the adjoint.
 """
 
@@ -24,13 +24,16 @@ from .tangents import Jacobian, are_few, basis, suits_tangents, warn_of_unlocate
 
 @dataclass(frozen=True)
 class AdaptiveSolve:
+    """An adaptive solve as a differentiable function of the `IVP`."""
+
     controller: Controller
     progress: Progress | None
     execution: Execution
     forward: bool
-    """The caller expects forward mode, so the adjoint need not be kept open."""
+    """The caller asked for forward mode, so use tangents whenever the inputs are
+    few."""
     throw: bool
-    """Raise if only a derivative fails."""
+    """Raise if the solve succeeded but its derivative fails."""
 
     def __call__(self, ivp: IVP) -> Result:
         @eqx.filter_custom_jvp
@@ -44,8 +47,10 @@ class AdaptiveSolve:
             (ivp,), (tangent,) = primals, tangents
             warn_of_unlocated_jumps(ivp)
             wanted = moved_by(ivp, tangent)
-            dear = self.controller.scheme.is_stiff and not self.forward
-            if are_few(tangent, dear) and (self.forward or suits_tangents(wanted, ivp)):
+            costly = self.controller.scheme.is_stiff and not self.forward
+            if are_few(tangent, costly) and (
+                self.forward or suits_tangents(wanted, ivp)
+            ):
                 result, jacobian = self._with_jacobian(wanted, ivp)
                 rows = jacobian.push(split(ivp, wanted)[0], tangent)
             else:
@@ -62,7 +67,7 @@ class AdaptiveSolve:
             run = functools.partial(adaptive.run, controller, self.progress)
             of = functools.partial(Jacobian.of, run, wanted)
             return call(
-                self.execution, of, functools.partial(Jacobian.blank, wanted), ivp
+                self.execution, of, functools.partial(Jacobian.zeros, wanted), ivp
             )
 
         @solve.def_jvp
@@ -81,7 +86,7 @@ class AdaptiveSolve:
         return solve(ivp)
 
     def _derivative(self, ivp: IVP, result: Result, *tangents: IVP) -> list[Array]:
-        """Of the outputs, along each of `tangents` in turn."""
+        """The mixed derivative of the outputs along all of `tangents`."""
         solved = Solved(ivp, result.succeeded)
         leaves, structure = jax.tree.flatten(solved)
         constant = [None] * (len(leaves) - len(jax.tree.leaves(ivp)))

@@ -1,7 +1,7 @@
-"""Derivatives in a few inputs, from one solve that carries a tangent for each.
+"""Forward sensitivities: one solve that carries a tangent for each of a few inputs.
 
-That is quicker to compile and to run than going back over the steps. The Jacobian it
-gives serves forward and reverse mode alike.
+That is quicker to compile and to run than the adjoint. The Jacobian it gives serves
+forward and reverse mode alike.
 """
 
 import functools
@@ -21,11 +21,13 @@ from .._integrate.ivp import IVP, Result, split
 from .._jaxpr.linearise import forward_primitives
 from .._model.switches import UNLOCATED_JUMPS
 
-_MOST_INPUTS, _MOST_DEAR = 12, 4
-"""Past about this many tangents, the adjoint is the quicker; or past the second, if
-each of them takes its own linear solves."""
+_MAX_INPUTS = 12
+"""Past about this many tangents, the adjoint is quicker."""
+_MAX_COSTLY_INPUTS = 4
+"""The limit where each tangent needs its own linear solves, as in implicit steps."""
 _INFINITE_SLOPES = {"sqrt", "cbrt", "pow", "acos", "asin", "acosh"}
-"""They make NaN of a zero tangent, where reverse mode may never need it."""
+"""Primitives with an infinite slope somewhere. That turns a zero tangent into NaN, even
+where reverse mode would never need the slope."""
 
 
 class Jacobian(NamedTuple):
@@ -34,7 +36,7 @@ class Jacobian(NamedTuple):
     slopes: list[Float[Array, "inputs ... lanes"]]
 
     @staticmethod
-    def blank(wanted: list[bool], ivp: IVP) -> tuple[Result, "Jacobian"]:
+    def zeros(wanted: list[bool], ivp: IVP) -> tuple[Result, "Jacobian"]:
         result, count = Result.blank(ivp), count_inputs(split(ivp, wanted)[0])
         slopes = [jnp.broadcast_to(x, (count, *x.shape)) for x in result.outputs]
         return result, Jacobian(slopes)
@@ -60,6 +62,7 @@ class Jacobian(NamedTuple):
 def with_slopes(
     run: Callable[[IVP], Result], wanted: list[bool], ivp: IVP, direction: IVP
 ) -> tuple[Result, list[Array]]:
+    """The result of `run`, and its outputs' tangents along `direction`."""
     inputs, fixed = split(ivp, wanted)
 
     def rows(inputs: IVP) -> tuple[list[Array], Result]:
@@ -71,7 +74,7 @@ def with_slopes(
 
 
 def basis(inputs: IVP) -> IVP:
-    """A `_unit` of each input in turn, along a new first axis."""
+    """One direction for each input, of length `_unit`, along a new first axis."""
 
     def scaled(direction: Array) -> IVP:
         units = jax.tree.map(_unit, inputs)
@@ -84,12 +87,16 @@ def count_inputs(inputs: IVP) -> int:
     return sum(_sizes(inputs))
 
 
-def are_few(inputs: IVP, dear: bool) -> bool:
+def are_few(inputs: IVP, costly: bool) -> bool:
+    """Whether the inputs are real, and few enough to carry a tangent for each."""
     real = not any(map(jnp.iscomplexobj, jax.tree.leaves(inputs)))
-    return real and 0 < count_inputs(inputs) <= (_MOST_DEAR if dear else _MOST_INPUTS)
+    return real and 0 < count_inputs(inputs) <= (
+        _MAX_COSTLY_INPUTS if costly else _MAX_INPUTS
+    )
 
 
 def suits_tangents(wanted: list[bool], ivp: IVP) -> bool:
+    """Whether f has a forward derivative, free of `_INFINITE_SLOPES`."""
     inputs, fixed = split(ivp, wanted)
 
     def rate(inputs: IVP, y: Array) -> Array:
@@ -106,7 +113,7 @@ def warn_of_unlocated_jumps(ivp: IVP) -> None:
 
 
 def _unit(x: Array) -> Array:
-    """Tangents midway between 1 and the input stay in range however it is scaled."""
+    """√|x|, or 1: a tangent of this size stays in range however `x` is scaled."""
     size = jnp.abs(lax.stop_gradient(x))
     return jnp.where((size > 0) & jnp.isfinite(size), jnp.sqrt(size), 1)
 

@@ -1,8 +1,9 @@
 """Checkpoints for walking a loop backwards, in memory logarithmic in its length.
 
-Write the iteration number in some base. The state before iteration k is stored at
-k's lowest non-zero digit, so it survives until that digit comes round again. To go
-from state k to state k - 1, zero that digit's unit and run on from there.
+Write the iteration number k in base `_BASE`. The state before iteration k is stored in
+the slot for the position and value of k's lowest non-zero digit, so it survives until
+that digit recurs. To recover state k - 1, subtract one from that digit, and run
+forwards from the state stored for the resulting number.
 """
 
 import math
@@ -18,28 +19,30 @@ from jaxtyping import Array
 T = TypeVar("T")
 
 _BASE = 4
-"""Each digit costs this many slots, and at most one more pass through the loop."""
+"""Each digit costs `_BASE - 1` slots, and at most one more pass through the loop."""
 
 
 @dataclass(frozen=True)
 class Checkpoints:
+    """The assignment of iterations to slots."""
+
     length: int
-    """The most iterations."""
+    """The largest number of iterations."""
 
     @property
     def _digits(self) -> int:
         return math.ceil(math.log(self.length + 1, _BASE))
 
     def _place(self, k: Array) -> tuple[Array, Array]:
-        """The slot of state k, and the unit of its lowest non-zero digit."""
+        """The slot of state k, and the place value of k's lowest non-zero digit."""
         units = _BASE ** np.arange(self._digits, dtype=np.int32)
         level = (lax.rem(k, units[1:]) == 0).sum(dtype=jnp.int32)
         unit = jnp.asarray(units)[level]
         slot = level * (_BASE - 1) + lax.rem(lax.div(k, unit), jnp.int32(_BASE))
         return jnp.where(k > 0, slot, 0), unit
 
-    def blank(self, state: T) -> T:
-        """With `state` as the first."""
+    def allocate(self, state: T) -> T:
+        """All the slots, each filled with the initial `state`."""
         slots = self._digits * (_BASE - 1) + 1
         return jax.tree.map(lambda x: jnp.broadcast_to(x, (slots, *x.shape)), state)
 

@@ -14,14 +14,14 @@ from ..._xla.lanes import Mask, Vector
 
 
 class Cotangent(NamedTuple):
-    """Of log y and of y. In a trough, only one of the two may be within range."""
+    """The cotangents of log y and of y. For a tiny y, only one may be in range."""
 
     log: Vector
     y: Vector
 
     @staticmethod
     def of(w: Vector, additive: Mask | bool, y: Vector) -> "Cotangent":
-        """`w` is that of y where `additive`, and of log y elsewhere."""
+        """From `w`, the cotangent of y where `additive` and of log y elsewhere."""
         limits = limits_of(y)
         of_y = ratio(w, jnp.where(additive, 1, jnp.maximum(y, limits.tiny)))
         of_y = clip(of_y, -limits.ceiling, limits.ceiling)
@@ -31,12 +31,12 @@ class Cotangent(NamedTuple):
     def of_row(
         y: Vector, to_y: Vector | None, to_log_if_tiny: Vector | None
     ) -> "Cotangent":
-        """From those of `Rows`."""
+        """From the cotangents of the two fields of a saved row; see `Rows`."""
         zero = jnp.zeros_like(y)
-        found = Cotangent.of(zero if to_y is None else zero + to_y, True, y)
+        cotangent = Cotangent.of(zero if to_y is None else zero + to_y, True, y)
         if to_log_if_tiny is None:
-            return found
-        return found.plus(Cotangent.of(zero + to_log_if_tiny, False, y))
+            return cotangent
+        return cotangent.plus(Cotangent.of(zero + to_log_if_tiny, False, y))
 
     def plus(self, other: "Cotangent") -> "Cotangent":
         return Cotangent(self.log + other.log, self.y + other.y)

@@ -1,7 +1,7 @@
 """Reverse mode: the adjoint equation, solved backwards along the stored steps.
 
-The loop solves again for its own steps and checkpoints. Were they made by another copy
-of the code, rounding could flip a decision between storing and solving again.
+One loop makes both the checkpoints and the repeated solves from them. If two compiled
+copies of the solver did that, rounding could make them take different steps.
 """
 
 from dataclasses import replace
@@ -28,8 +28,8 @@ from .trajectory import Checkpoint, Segment, solve_segment
 
 
 class _Carry(NamedTuple):
-    left: Array
-    """The segments that are still to be passed; negative before the first run."""
+    remaining: Array
+    """The segments still to go back through; negative before the first solve."""
     checkpoints: PyTree
     segment: Segment
     backward: Backward
@@ -38,31 +38,39 @@ class _Carry(NamedTuple):
 def pull_back(
     controller: Controller, inputs: IVP, fixed: IVP, to_outputs: Sparse
 ) -> tuple[IVP, Array]:
-    """The cotangent of `inputs` in each lane, and where it was found."""
+    """The cotangent of `inputs` in each lane, and the lanes where that succeeded."""
     ivp = eqx.combine(inputs, fixed)
     # The true solution keeps its totals, so restoring them has no derivative.
-    plain = [x._replace(model=replace(x.model, conserve=None)) for x in (inputs, fixed)]
-    problem = Problem(controller.last.scheme.system, plain[0], plain[1], to_outputs)
+    unprojected = [
+        x._replace(model=replace(x.model, conserve=None)) for x in (inputs, fixed)
+    ]
+    problem = Problem(
+        system=controller.last.scheme.system,
+        inputs=unprojected[0],
+        fixed=unprojected[1],
+        to_outputs=to_outputs,
+    )
     start, length = Checkpoint.at_start(controller, ivp), Segment.length(ivp)
     checkpoints = Checkpoints(MAX_FIXED_STEPS // length)
 
-    def solve_on(carry: tuple) -> tuple:
+    def solve_next_segment(carry: tuple) -> tuple:
         k, now, slots, segment = carry
         slots = checkpoints.write(slots, k, now)
         now, segment = solve_segment(controller, ivp, k, now.opened(), segment)
         return k + 1, now.packed(), slots, segment
 
-    def pass_segment(carry: _Carry) -> _Carry:
-        first_run = carry.left < 0
+    def reverse_segment(carry: _Carry) -> _Carry:
+        first_run = carry.remaining < 0
 
-        def goes_on(inner: tuple) -> Array:
-            running = (inner[0] == 0) | anywhere(inner[1].opened().state.running)
-            return jnp.where(first_run, running, inner[0] < carry.left)
+        def should_continue(inner: tuple) -> Array:
+            k, checkpoint, *_ = inner
+            running = (k == 0) | anywhere(checkpoint.opened().state.running)
+            return jnp.where(first_run, running, k < carry.remaining)
 
-        k = jnp.where(first_run, 0, checkpoints.resume_from(carry.left))
+        k = jnp.where(first_run, 0, checkpoints.resume_from(carry.remaining))
         k, now, slots, segment = lax.while_loop(
-            goes_on,
-            solve_on,
+            should_continue,
+            solve_next_segment,
             (
                 k,
                 checkpoints.read(carry.checkpoints, k),
@@ -78,24 +86,26 @@ def pull_back(
             lambda x: step_back(problem, segment, (k - 1) * length, x),
             new._replace(inputs=old.inputs),
         )
-        return _Carry(k - 1, slots, segment, backward)
+        return _Carry(
+            remaining=k - 1, checkpoints=slots, segment=segment, backward=backward
+        )
 
     carry = _Carry(
-        left=jnp.int32(-1),
-        checkpoints=checkpoints.blank(start.packed()),
-        segment=Segment.blank(controller, ivp, start),
+        remaining=jnp.int32(-1),
+        checkpoints=checkpoints.allocate(start.packed()),
+        segment=Segment.zeros(controller, ivp, start),
         backward=jax.tree.map(
             jnp.zeros_like,
             jax.eval_shape(lambda: _at_end(controller, problem, ivp, start)),
         ),
     )
-    end = lax.while_loop(lambda carry: carry.left != 0, pass_segment, carry).backward
+    end = lax.while_loop(lambda x: x.remaining != 0, reverse_segment, carry).backward
     to_inputs = add(end.inputs, _at_start(problem, end))
     model = replace(to_inputs.model, conserve=zeros(inputs.model.conserve))
-    return to_inputs._replace(model=model), end.sound
+    return to_inputs._replace(model=model), end.succeeded
 
 
-def _rows(problem: Problem, which: Array) -> list[Array | None]:
+def _summed_row_cotangents(problem: Problem, which: Array) -> list[Array | None]:
     """The sums of the cotangents of y and of `Rows.log_if_tiny`, over these rows."""
     return jax.tree.map(
         lambda x: jnp.where(which[:, None], x, 0).sum(axis=0), problem.to_outputs[:2]
@@ -105,11 +115,11 @@ def _rows(problem: Problem, which: Array) -> list[Array | None]:
 def _at_end(
     controller: Controller, problem: Problem, ivp: IVP, end: Checkpoint
 ) -> Backward:
-    """The rows from the time that was reached all hold the last state."""
+    """The adjoint's initial state. All rows from the final time on hold the last y."""
     state, saves = end.state, ivp.schedule.saves
     fixed: State = lax.stop_gradient(state)
-    sound = largest(final_statuses(controller.last.scheme, ivp, fixed)) == 0
-    rows = _rows(problem, (saves >= state.t) & (saves > 0))
+    succeeded = largest(final_statuses(controller.last.scheme, ivp, fixed)) == 0
+    rows = _summed_row_cotangents(problem, (saves >= state.t) & (saves > 0))
     to_t = problem.to_outputs[2:] or [None]
     return Backward.at_end(
         problem,
@@ -117,15 +127,15 @@ def _at_end(
         rows,
         to_t[0],
         row=((saves < state.t).sum(axis=0) - 1).astype(jnp.int32),
-        attempt=jnp.where(sound, end.last_kept, -1),
-        most=largest(fixed.history.peak),
-        sound=sound,
+        attempt=jnp.where(succeeded, end.last_accepted, -1),
+        y_max=largest(fixed.history.peak),
+        succeeded=succeeded,
     )
 
 
 def _at_start(problem: Problem, end: Backward) -> IVP:
-    """What the inputs get through the first state, and the rows that hold it."""
-    to_y = _rows(problem, problem.ivp.schedule.saves == 0)[0]
+    """The inputs' cotangent through the initial state and the rows saved at it."""
+    to_y = _summed_row_cotangents(problem, problem.ivp.schedule.saves == 0)[0]
 
     def first(inputs: IVP) -> tuple[Array, Array]:
         position: Position = begin(eqx.combine(inputs, problem.fixed), len(end.t))[0]

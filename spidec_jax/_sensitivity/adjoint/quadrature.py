@@ -1,4 +1,4 @@
-"""What a substep adds to the gradient in the constants of f, and the error of that.
+"""The adjoint's quadrature: a substep's share of the gradient in f's constants.
 
 A term of f that is zero or tiny shows in neither y nor the adjoint, however rough it
 is. So each constant's integral has its own error estimate.
@@ -38,14 +38,15 @@ from .cotangents import add, add_to_rows
 from .trajectory import StoredStep
 
 RULE = Quadrature("radau", 5)
+"""The collocation rule of the adjoint's substeps."""
 _ERROR_WEIGHT = 0.02
-"""The error of an exponential over 2 e-folds, over its top Legendre term squared."""
+"""The error for an exponential over 2 e-folds, over its top Legendre term squared."""
 
 
 def relative_error(
     top: Array, size: Array, floor: Array, jump: Array | int = 0
 ) -> Array:
-    """Of what has this `top` Legendre term, and this `jump` at the substep's end."""
+    """A substep's relative error, from its `top` Legendre term and its end's `jump`."""
     size += limits_of(size).tiny / limits_of(size).eps
     error = (top / size) * (jnp.maximum(top, jump) / (size + floor))
     return _ERROR_WEIGHT * finite_or_zero(error)
@@ -57,7 +58,8 @@ class Constants(NamedTuple):
     model: Model
     inflow: Vector | None
     delay: Lanes | None
-    """Of the time that f is told, if any time can move. f may have no slope in t."""
+    """A zero shift of the time given to f; None if no time can move, because f may not
+    be differentiable in t."""
 
     @staticmethod
     def of(inputs: IVP, step: StoredStep) -> "Constants":
@@ -68,6 +70,7 @@ class Constants(NamedTuple):
         return Constants(inputs.model, inflow, delay)
 
     def added_to(self, total: IVP, step: StoredStep, direction: Lanes) -> IVP:
+        """Add these cotangents to `total`, the cotangent of the whole `IVP`."""
         origin, inflows = total.schedule.origin, total.schedule.inflows
         if inflows is not None and self.inflow is not None:
             inflows = add_to_rows(inflows, step.passed, self.inflow)
@@ -78,7 +81,7 @@ class Constants(NamedTuple):
 
 
 class Setting(NamedTuple):
-    """What else the flows depend on."""
+    """The arguments of h f, besides t and y, that are not differentiated."""
 
     fixed: Constants
     modes: Modes | None
@@ -102,11 +105,13 @@ def _integrand(
 
 
 class Integrals(NamedTuple):
+    """A substep's integrals for the cotangents of `Constants`, with error terms."""
+
     value: Constants
     top: Constants
     """The top Legendre term of the integrand."""
     size: Constants
-    """The integrand a little off the solution, where it cannot cancel to noise."""
+    """The integrand slightly off the solution, where it cannot cancel to rounding."""
 
     @staticmethod
     def of(
@@ -115,46 +120,55 @@ class Integrals(NamedTuple):
         times: Times,
         ys: Stages,
         to_flows: Stages,
-        least: Vector,
+        negligible: Vector,
     ) -> "Integrals":
-        """`least` is the size of a cotangent that is too small to matter."""
-        weights, pattern = RULE.matrix[-1, 1:], generic_vector(least)
-        off = lax.stop_gradient(ys[-1:]) * (1 + SIGNED_FLOOR * pattern)
-        more = to_flows[-1:] / float(weights[-1]) + least * pattern
-        points = zip((times, ys, to_flows), (times[-1:], off, more), strict=True)
+        """Integrate over the nodes. A cotangent below `negligible` does not matter."""
+        weights, pattern = RULE.matrix[-1, 1:], generic_vector(negligible)
+        y_perturbed = lax.stop_gradient(ys[-1:]) * (1 + SIGNED_FLOOR * pattern)
+        to_flow_perturbed = to_flows[-1:] / float(weights[-1]) + negligible * pattern
+        points = zip(
+            (times, ys, to_flows),
+            (times[-1:], y_perturbed, to_flow_perturbed),
+            strict=True,
+        )
         field = eqx.combine(constants.model, setting.fixed.model).field
-        # Not by spreading the constants: what the lanes share stays one matrix.
+        # The constants are not broadcast to the lanes: a shared matrix stays shared.
         at_point = functools.partial(
             for_each_lane, _integrand, constants, setting, vectorises=field.vectorises
         )
-        found = field.each(at_point, *(materialize(jnp.concatenate(x)) for x in points))
-        found = jax.tree.map(materialize, found)
+        integrands = field.each(
+            at_point, *(materialize(jnp.concatenate(x)) for x in points)
+        )
+        integrands = jax.tree.map(materialize, integrands)
         top = RULE.top_terms[0, 1:] / weights
         return Integrals(
-            value=jax.tree.map(lambda x: total(x[:-1]), found),
-            top=jax.tree.map(lambda x: matmul(top, x[:-1]), found),
-            size=jax.tree.map(lambda x: x[-1], found),
+            value=jax.tree.map(lambda x: total(x[:-1]), integrands),
+            top=jax.tree.map(lambda x: matmul(top, x[:-1]), integrands),
+            size=jax.tree.map(lambda x: x[-1], integrands),
         )
 
     def error(
-        self, constants: Constants, so_far: Constants, of_loss: Lanes, rtol: Lanes
+        self, constants: Constants, so_far: Constants, loss_size: Lanes, rtol: Lanes
     ) -> Lanes:
-        """The largest relative one. `of_loss` is about the size of the loss."""
+        """The largest relative error of any constant; `loss_size` scales the floor."""
 
         def error(
             x: Array, so_far: Array, value: Array, top: Array, size: Array
         ) -> Lanes:
             so_far, value, top, size = map(jnp.abs, (so_far, value, top, size))
-            # A change of x by its own size leaves the loss's rounding in the integral.
-            eps = limits_of(of_loss).eps
+            # Ignore errors that, times a change of x by its own size, are below the
+            # rounding error of the loss.
+            eps = limits_of(loss_size).eps
             unit = jnp.where(x == 0, 1, jnp.maximum(jnp.abs(x), eps**0.5))
-            floor = SIGNED_FLOOR * so_far + eps / rtol * of_loss / unit
+            floor = SIGNED_FLOOR * so_far + eps / rtol * loss_size / unit
             size = jnp.maximum(jnp.maximum(value, top), size)
             errors = relative_error(top, size, floor)
             return (
-                largest(errors.reshape(-1, errors.shape[-1])) if x.size else 0 * of_loss
+                largest(errors.reshape(-1, errors.shape[-1]))
+                if x.size
+                else 0 * loss_size
             )
 
         trees = (x._replace(delay=None) for x in (constants, so_far, *self))
         errors = jax.tree.map(error, *lax.stop_gradient(list(trees)))
-        return functools.reduce(jnp.maximum, jax.tree.leaves(errors), 0 * of_loss)
+        return functools.reduce(jnp.maximum, jax.tree.leaves(errors), 0 * loss_size)

@@ -1,8 +1,8 @@
-"""A substep of the adjoint equation, and its error.
+"""A substep of the adjoint equation, and its error estimate.
 
-It is the transpose of Radau collocation on the variational equation; see `variation`.
-That is a discontinuous Galerkin step of order nine, whose error is about the square of
-its polynomial's.
+It is the transpose of Radau collocation on the variational equation (see
+`_step/variational/equation.py`). That is a discontinuous Galerkin step of order nine,
+whose error is about the square of its polynomial's.
 """
 
 from dataclasses import replace
@@ -32,20 +32,25 @@ from .scales import Scales, is_tiny
 from .trajectory import StoredStep
 
 ORDER = 8
-"""Of the error estimate."""
+"""The order of the error estimate."""
 
 
-class Pulled(NamedTuple):
+class SubstepResult(NamedTuple):
+    """The outcome of an attempted substep."""
+
     w: Vector
     added: Constants
-    """To their cotangents. It is zero unless the substep is kept."""
+    """The increments to the constants' cotangents; zero unless it is accepted."""
     ratio: Lanes
-    kept: Bool[Array, " lanes"]
+    """The error over the tolerance."""
+    accepted: Bool[Array, " lanes"]
     out_of_range: Mask
-    """As in `Scales`."""
+    """The components whose cotangent of y overflowed, to be retried in log y."""
 
 
 class Substep(NamedTuple):
+    """A part of a stored step, with the solution sampled at the adjoint's nodes."""
+
     step: StoredStep
     times: Times
     h: Lanes
@@ -53,12 +58,13 @@ class Substep(NamedTuple):
     end: Point
     """The state at its later end, which is the last node."""
     y: Vector
-    """That of `end`."""
+    """The value of `end`, without rescaling."""
 
     @staticmethod
     def of(step: StoredStep, t0: Lanes, t1: Lanes) -> "Substep":
         start, span = step.dense.start, step.span
-        # Not from the nodes' times, whose rounding is much of a very short step.
+        # Compute tau from the ends: in a very short step, the rounding of the nodes'
+        # times would be a large share of it.
         tau = materialize(
             node_times(RULE, (t0 - step.t0) / span, (t1 - step.t0) / span)
         )
@@ -66,10 +72,17 @@ class Substep(NamedTuple):
         exponent = start.exponent + tau[-1] * step.drift
         end = start._replace(scale=samples.y[-1], exponent=exponent, offset=None)
         y = materialize(scaled(end.scale, exponent))
-        return Substep(step, node_times(RULE, t0, t1), t1 - t0, samples, end, y)
+        return Substep(
+            step=step,
+            times=node_times(RULE, t0, t1),
+            h=t1 - t0,
+            samples=samples,
+            end=end,
+            y=y,
+        )
 
     def along_f(self, cotangent: Cotangent) -> Lanes:
-        """Its product with y' at the later end."""
+        """The product of `cotangent` with y' at the later end."""
         w = cotangent.pick(self.end.linear)
         return total(w * self.samples.slope[-1]) / self.step.span
 
@@ -83,7 +96,8 @@ class Substep(NamedTuple):
         additive: Mask,
         scales: Scales,
         active: Array,
-    ) -> Pulled:
+    ) -> SubstepResult:
+        """Carry the cotangent `w` from the later end to the earlier, if accepted."""
         step, end = self.step, lax.stop_gradient(self.end)
         ivp = eqx.combine(inputs, fixed).during(step.passed, step.modes)
         assert ivp.rtol is not None
@@ -91,40 +105,48 @@ class Substep(NamedTuple):
         terms = Variation.of(self.samples, additive, self.h / step.span)
         floors = scales.floors(end, lax.stop_gradient(w), additive, ivp.rtol)
         accuracy = Accuracy(ivp.rtol, floors.pick(additive))
-        x, converged, rounds = self._solved(system, ivp, terms, w, additive, accuracy)
+        x, converged, iterations = self._solved(
+            system, ivp, terms, w, additive, accuracy
+        )
         stages = materialize(x / weights.astype(x.dtype))
         earlier = matmul(RULE.rate_at(0 * RULE.grid[:1])[0, 1:], stages)
 
         constants, so_far = (Constants.of(x, step) for x in (inputs, to_inputs))
         integrals = Integrals.of(
             constants,
-            Setting(Constants.of(fixed, step), step.modes, direction, self.h),
+            Setting(
+                fixed=Constants.of(fixed, step),
+                modes=step.modes,
+                direction=direction,
+                h=self.h,
+            ),
             times=ivp.schedule.user_time(self.times, step.passed),
             ys=self.samples.y,
             to_flows=x * terms.per_unit,
-            least=accuracy.floor * lax.stop_gradient(terms.per_unit[-1]),
+            negligible=accuracy.floor * lax.stop_gradient(terms.per_unit[-1]),
         )
         at, terms, stages, incoming = lax.stop_gradient((self, terms, stages, w))
         error = jnp.maximum(
             largest(at._errors(terms, stages, incoming, additive, floors)),
             integrals.error(constants, so_far, scales.log_peak, ivp.rtol),
         )
-        ratio = jnp.maximum(error / ivp.rtol, effort_ratio(rounds, error))
+        ratio = jnp.maximum(error / ivp.rtol, effort_ratio(iterations, error))
 
-        # A cotangent that is NaN stays so, whatever the substep.
-        lost = largest(~jnp.isfinite(w)) | ((rounds < 2) & largest(jnp.isnan(earlier)))
-        out_of_range = additive & ~end.linear & is_tiny(end) & converged & ~lost
+        # No shorter substep would cure a NaN cotangent, so accept and propagate it.
+        nonfinite = largest(~jnp.isfinite(w))
+        nonfinite |= (iterations < 2) & largest(jnp.isnan(earlier))
+        out_of_range = additive & ~end.linear & is_tiny(end) & converged & ~nonfinite
         out_of_range &= scales.overflows(end, largest(jnp.abs(stages)))
         ratio = jnp.where(converged & ~largest(out_of_range), ratio, jnp.inf)
         shortest = is_coarse(self.times[-1], self.h) & ~largest(out_of_range)
-        kept = materialize(active & ((ratio <= 1) | lost | shortest))
-        counts = kept & (converged | lost)
-        return Pulled(
-            w=jnp.where(counts, earlier, w),
-            added=jax.tree.map(lambda x: jnp.where(counts, x, 0), integrals.value),
-            ratio=materialize(jnp.where(lost, 0, ratio)),
-            kept=kept,
-            out_of_range=~kept & (scales.out_of_range | out_of_range),
+        accepted = materialize(active & ((ratio <= 1) | nonfinite | shortest))
+        applied = accepted & (converged | nonfinite)
+        return SubstepResult(
+            w=jnp.where(applied, earlier, w),
+            added=jax.tree.map(lambda x: jnp.where(applied, x, 0), integrals.value),
+            ratio=materialize(jnp.where(nonfinite, 0, ratio)),
+            accepted=accepted,
+            out_of_range=~accepted & (scales.out_of_range | out_of_range),
         )
 
     def _solved(
@@ -165,7 +187,7 @@ class Substep(NamedTuple):
         additive: Mask,
         floors: Cotangent,
     ) -> Vector:
-        """Relative ones, in both coordinates: an input may act on y or on log y."""
+        """The relative errors, in both coordinates: an input may act on y or log y."""
         jump = jnp.abs(stages[-1] - w)
 
         def error(stages: Stages, jump: Vector, floor: Vector) -> Vector:

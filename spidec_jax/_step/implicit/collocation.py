@@ -1,4 +1,4 @@
-"""The implicit step: the paper's collocation map, its first guess and its error."""
+"""The implicit step: collocation solved by Newton, with its predictor and error."""
 
 import functools
 from dataclasses import dataclass
@@ -18,19 +18,25 @@ from ..scheme import Control, Outcome
 from ..variational.refinement import Linear
 from .linear_solvers import NewtonSystem
 from .linearisation import Linearisation
-from .newton import Iterate, iterate, keep_sign
-from .reuse import ReusedJacobian, is_worth_keeping, most_iterations
+from .newton import Iterate, clip_at_zero, iterate
+from .reuse import ReusedJacobian, is_worth_reusing, max_iterations_for_reuse
 
 _PRODUCTION_THRESHOLD = 2.0
-"""Newton follows inflow in log y for a few e-folds, so it floods later than sweeps."""
-_MIDDLE_WEIGHT, _START_WEIGHT = 0.3, 0.1
-"""A defect changes sign at each node, so only about this share of it adds up."""
-_TAME = 2
-"""Extrapolating far magnifies noise. Past this many slopes, keep to the last slope."""
+"""The h f / y from which a fixed step takes inflow in y. It exceeds that of the sweeps,
+because Newton can follow inflow in log y for a few e-folds."""
+_INTERIOR_DEFECT_WEIGHT = 0.3
+"""The defect changes sign at each node, so only about this share of it accumulates."""
+_START_DEFECT_WEIGHT = 0.1
+"""The share of the defect at the step's start that counts as error."""
+_MAX_TREND_IN_SLOPES = 2
+"""Extrapolating far magnifies noise. So the predictor keeps a constant slope if its
+higher terms exceed this many times the slope, plus the component's own size."""
 
 
 @dataclass(frozen=True)
 class Collocation:
+    """The implicit `Scheme`. On Radau nodes it is Radau IIA, in y or log y."""
+
     rule: Quadrature
     system: NewtonSystem
 
@@ -59,11 +65,12 @@ class Collocation:
         return Workload(size, lanes_allowed=direct, has_matrix=direct)
 
     def blank_matrix(self, model: Model, y: Vector) -> ReusedJacobian | None:
+        """A zero `ReusedJacobian` for the first step, or None if reuse does not pay."""
         system, sparsity = self.system, model.sparsity
-        if not (system.has_matrix and is_worth_keeping(sparsity)):
+        if not (system.has_matrix and is_worth_reusing(sparsity)):
             return None
         return ReusedJacobian(
-            Linearisation.blank(system, sparsity, y), jnp.zeros_like(y[0], bool)
+            Linearisation.zeros(system, sparsity, y), jnp.zeros_like(y[0], bool)
         )
 
     def __call__(self, equations: Equations, control: Control | None) -> Outcome:
@@ -73,71 +80,78 @@ class Collocation:
         if control is not None:
             guess, history = self._guess(equations, control), control.history
             tolerance = None if control.delegated else control.tolerance
-        kept = history and history.matrix
-        root, linearisation = iterate(rule, system, equations, guess, tolerance, kept)
-        if history is not None and kept is not None:
-            quick = root.converged & (root.rounds <= most_iterations(model.sparsity))
-            quick &= ~largest(equations.start.point.is_rescaled)
-            history = history._replace(matrix=ReusedJacobian(linearisation, quick))
+        reused = history and history.matrix
+        root, linearisation = iterate(rule, system, equations, guess, tolerance, reused)
+        if history is not None and reused is not None:
+            limit = max_iterations_for_reuse(model.sparsity)
+            reusable = root.converged & (root.iterations <= limit)
+            reusable &= ~largest(equations.start.point.is_rescaled)
+            history = history._replace(matrix=ReusedJacobian(linearisation, reusable))
 
         equations = equations._replace(linear=root.linear)
         scale = linearisation.scale(equations, root.states)
-        found = keep_sign(equations, root.proposed)
+        clipped = clip_at_zero(equations, root.proposed)
         # The part of the last update that would have made a component negative.
-        blocked = root.proposed - found
+        undershoot = root.proposed - clipped
         # Calling f again would multiply Newton's leftover error by the stiffness.
         rates = equations.slopes(rule, root.proposed)
         solve = functools.partial(linearisation.solve, system, equations, scale)
         error = self._error(equations, rates, solve)
-        blocked, converged = largest(jnp.abs(blocked)), root.converged
+        undershoot, converged = largest(jnp.abs(undershoot)), root.converged
         if tolerance is None:
-            # Far below zero, the iteration has settled on no solution of the model's.
+            # An iterate that is far below zero is a spurious root.
             y = equations.y
-            far = (y > limits_of(y).underflow_bound) & (
-                blocked > y + largest(jnp.abs(found))
+            spurious = (y > limits_of(y).underflow_bound) & (
+                undershoot > y + largest(jnp.abs(clipped))
             )
-            converged &= ~largest(far)
-        # The end's own overdraft is judged with the step.
-        early = blocked + jnp.minimum(root.proposed[-1] - found[-1], 0)
+            converged &= ~largest(spurious)
+        # Undershoot below zero is an error. That at the last node is subtracted,
+        # because it is judged with the step's end.
+        at_end = jnp.minimum(root.proposed[-1] - clipped[-1], 0)
+        interior_undershoot = undershoot + at_end
         return Outcome(
             linear=root.linear,
             rates=rates,
-            states=root.states * jnp.where(root.linear, 1, 1 + found - root.before)
-            + jnp.where(root.linear, found - root.before, 0),
+            states=root.states * jnp.where(root.linear, 1, 1 + clipped - root.evaluated)
+            + jnp.where(root.linear, clipped - root.evaluated, 0),
             increment=root.proposed[-1],
             gain=self._gain(equations, root, linearisation),
-            error=jnp.maximum(error, early),
+            error=jnp.maximum(error, interior_undershoot),
             stiffness=materialize(linearisation.stiffness(equations)),
             history=history,
             converged=converged,
-            iterations=root.rounds,
+            iterations=root.iterations,
         )
 
-    def _gain(self, equations: Equations, root: Iterate, last: Linearisation) -> Vector:
-        """The quadrature of f, as Newton's `last` model has it after the update."""
-        flows = equations.slopes(self.rule, root.before).times(equations.y, root.states)
-        update = root.proposed - root.before
-        added, moved = last.flows(equations, root.states, root.defect, update)
+    def _gain(
+        self, equations: Equations, root: Iterate, linearisation: Linearisation
+    ) -> Vector:
+        """The quadrature of f after the last update, by Newton's linear model."""
+        rates = equations.slopes(self.rule, root.evaluated)
+        flows = rates.times(equations.y, root.states)
+        update = root.proposed - root.evaluated
+        added, moved = linearisation.flows(equations, root.states, root.defect, update)
         flows = flows._replace(rest=flows.rest + added)
         return flows.through(self.rule.matrix[-1]) + moved
 
     def _guess(self, equations: Equations, control: Control) -> Stages:
+        """The first iterate, extrapolated from the last accepted step."""
         predictor, linear = control.predictor, equations.linear
         ratio = predictor.ratio(equations.h)
         slope = ratio * predictor.taylor[0] - equations.drift
         trend = predictor.trend(self.rule, ratio)
         unit = jnp.where(linear, jnp.abs(equations.y), 1)
-        tame = jnp.abs(trend[-1]) < unit + _TAME * jnp.abs(slope)
-        rest = materialize(slope + jnp.where(tame, trend, 0))
+        use_trend = jnp.abs(trend[-1]) < unit + _MAX_TREND_IN_SLOPES * jnp.abs(slope)
+        rest = materialize(slope + jnp.where(use_trend, trend, 0))
         guess = Rates(slope, rest).through(self.rule.matrix)
         return equations.predicted(guess)
 
     def _error(self, equations: Equations, rates: Rates, solve: Linear) -> Vector:
-        """The response to the polynomial's defect, at the start and between nodes.
+        """The error estimate: Newton's matrix solved against two defects.
 
-        The first is Radau IIA's filtered estimate, which vanishes in the stiff limit
-        even for a step that skips a feature. The second then tends to the error of
-        the interpolant, so that saved points stay accurate too.
+        The defect at the start gives Radau IIA's filtered estimate, which vanishes in
+        the stiff limit even for a step that skips a feature. That between two nodes
+        tends to the interpolant's error there, so saved points stay accurate too.
         """
         rule, between = self.rule, self.rule.between
         t0 = equations.start.t
@@ -146,14 +160,14 @@ class Collocation:
         slopes = [rates.through(rule.rate_at(tau)[0]) for tau in (between, 0 * between)]
         defects = jnp.stack(
             [
-                _MIDDLE_WEIGHT * (equations.rate(t, increment) - slopes[0]),
-                _START_WEIGHT * (rates.first - slopes[1]),
+                _INTERIOR_DEFECT_WEIGHT * (equations.rate(t, increment) - slopes[0]),
+                _START_DEFECT_WEIGHT * (rates.first - slopes[1]),
             ]
         )
 
         def response(defect: Vector) -> Vector:
             return largest(jnp.abs(solve(jnp.broadcast_to(defect, rates.rest.shape))))
 
-        # f never sees a negative y, so the defect hides an interpolant that dips.
+        # f never sees a negative y, so the defect misses an interpolant below zero.
         dip = jnp.where(equations.bounded, -(equations.y + increment), 0)
         return jnp.maximum(largest(for_few(response, defects)), dip)

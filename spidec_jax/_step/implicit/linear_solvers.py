@@ -21,7 +21,7 @@ from ..quadrature import Quadrature
 
 
 class Local(NamedTuple):
-    """The model at one node."""
+    """The model linearised at one node, as a matrix-free solver needs it."""
 
     rate: Callable[[Vector], Vector]
     """A function of the increment, whose Jacobian at `at` is J."""
@@ -29,10 +29,12 @@ class Local(NamedTuple):
     unit: Vector
     """An increment that changes each component by about its own size."""
     precondition: Callable[[float, Vector], Vector] | None
-    """(shift, v) to an approximation of (I - shift J)⁻¹ v."""
+    """Maps (shift, v) to an approximation of (I - shift J)⁻¹ v."""
 
 
 class NewtonSystem(Protocol):
+    """A way to solve Newton's linear system and its transpose."""
+
     has_matrix: ClassVar[bool]
 
     def factorise(
@@ -50,16 +52,21 @@ def _transpose(linear: Callable[[Stages], Stages]) -> Callable[[Stages], Stages]
 
 @dataclass(frozen=True)
 class Direct:
-    """Diagonalising A leaves one N × N matrix for each conjugate pair of nodes."""
+    """A direct solve: diagonalising A leaves one N × N matrix per conjugate pair."""
 
     rule: Quadrature
     has_matrix: ClassVar[bool] = True
 
     def _modes(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """A's eigenvalues, one per conjugate pair, and the maps to and from them."""
         values, vectors = np.linalg.eig(self.rule.matrix[:, 1:])
         keep = np.imag(values) >= 0
-        twice = np.where(np.imag(values) > 0, 2, 1)
-        return values[keep], np.linalg.inv(vectors)[keep], (vectors * twice)[:, keep]
+        multiplicity = np.where(np.imag(values) > 0, 2, 1)
+        return (
+            values[keep],
+            np.linalg.inv(vectors)[keep],
+            (vectors * multiplicity)[:, keep],
+        )
 
     @property
     def shifts(self) -> np.ndarray:
@@ -73,28 +80,31 @@ class Direct:
 
     def solve(self, local: Local | None, factors: Factors | None, d: Stages) -> Stages:
         _, to_modes, to_nodes = self._modes()
-        return _in_modes(to_nodes, factors, to_modes, d, False)
+        return _solve_in_eigenbasis(to_nodes, factors, to_modes, d, False)
 
     def solve_transposed(
         self, local: Local | None, factors: Factors | None, x: Stages
     ) -> Stages:
         _, to_modes, to_nodes = self._modes()
-        return _in_modes(to_modes.T, factors, to_nodes.T, x, True)
+        return _solve_in_eigenbasis(to_modes.T, factors, to_nodes.T, x, True)
 
 
-def _in_modes(
-    back: np.ndarray,
+def _solve_in_eigenbasis(
+    from_eigenbasis: np.ndarray,
     factors: Factors | None,
-    forth: np.ndarray,
+    to_eigenbasis: np.ndarray,
     x: Stages,
     transposed: bool,
 ) -> Stages:
+    """Transform `x` to A's eigenbasis, solve with `factors`, and transform back."""
     assert factors is not None
-    b = matmul(np.real(forth), x), matmul(np.imag(forth), x)
+    b = matmul(np.real(to_eigenbasis), x), matmul(np.imag(to_eigenbasis), x)
     real, imag = factors.solve(b, transposed)
-    solution = matmul(np.real(back), real) - matmul(np.imag(back), imag)
-    # With a pivot lost, so are the slow modes, and Newton would seem to converge
-    # without moving them. NaN shrinks the step.
+    solution = matmul(np.real(from_eigenbasis), real) - matmul(
+        np.imag(from_eigenbasis), imag
+    )
+    # A pivot lost to rounding loses the slow modes, and Newton would seem to converge
+    # without moving them. Returning NaN shrinks the step instead.
     return jnp.where(factors.sound, solution, jnp.nan)
 
 

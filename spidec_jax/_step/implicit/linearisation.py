@@ -1,4 +1,4 @@
-"""A linear model of one step's collocation equations, for Newton."""
+"""The frozen Jacobian of simplified Newton, and the coordinates it is taken in."""
 
 from typing import NamedTuple
 
@@ -17,70 +17,82 @@ from .linear_solvers import Local, NewtonSystem
 
 STEEP = 3.0
 """E-folds in one step beyond which no polynomial follows y."""
-_BRISK, _STIFF = 0.5, 10.0
-"""A model in y of a step in log y leaves 0.6 of the error for each e-fold of change.
-So it serves only up to the first, unless the own mode decays by the second."""
+_STEEP_IF_NONSTIFF = 0.5
+"""E-folds in one step beyond which a non-stiff component is linearised in log y.
+Linearised in y, each iteration leaves 0.6 of the error for each e-fold of change."""
+_STIFF_E_FOLDS = 10.0
+"""A component is stiff if its own mode spans at least this many e-folds in the step."""
 
 
 class Node(NamedTuple):
+    """The iterate and f at one collocation node, or at all along a first axis."""
+
     t: Lanes
     increment: Vector
     y: Vector
-    """What f sees there."""
+    """The state at which f is evaluated."""
     value: Vector
 
     @property
     def middle(self) -> "Node":
-        """Of all the nodes, along a first axis."""
+        """The middle one of a stack of nodes."""
         return Node(*(x[len(x) // 2] for x in self))
 
 
 def jacobian_at(equations: Equations, node: Node) -> Compressed:
-    """In y, from one product for each colour. For log y, it is relative to the node."""
-    (t, increment, y, value), (model, start, linear, *_) = node, equations
+    """The Jacobian in y at `node`, from one Jacobian-vector product for each colour.
+
+    The rows and columns of components stepped in log y are scaled by their y at `node`.
+    """
+    t, increment, y, value = node
+    model, start, linear = equations.model, equations.start, equations.linear
     diagonal = model.sparsity.diagonal
-    # What has run out stays out: at its trace, the slope of a root is huge.
+    # Zero a depleted component's column: near zero, the slope of a root is huge.
     depleted = equations.bounded & (start.y > 0) & (start.y + increment < 0)
     unit = jnp.where(linear, ~depleted, y)
     slopes = model.slopes(t, y, materialize(jnp.where(diagonal, unit, 0)))
-    own = jnp.where(linear, 0, -start.drift)
+    diagonal_term = jnp.where(linear, 0, -start.drift)
     if model.per_capita:
-        own += value * jnp.where(linear, unit, 1)
+        diagonal_term += value * jnp.where(linear, unit, 1)
     slopes = rate_in_coordinates(slopes, y, linear, model.per_capita)
     # An infinite slope, as of sqrt(y) at zero, would only freeze the iteration.
-    return materialize(finite_or_zero(slopes + jnp.where(diagonal, own, 0)))
+    return materialize(finite_or_zero(slopes + jnp.where(diagonal, diagonal_term, 0)))
 
 
 class Linearisation(NamedTuple):
-    """One Jacobian, taken at the middle node, that stands for all the nodes.
+    """One Jacobian, taken at the middle node and used for all the nodes.
 
-    Kinetics have a nearly constant Jacobian in y, where conservation cancels its
-    large entries exactly; in log y it changes from node to node, and they do not
-    cancel. So the linear model is in y, whichever a component is stepped in. Only a
-    `steep` one, which changes too much for that, is modelled in log y.
+    Kinetics have a nearly constant Jacobian in y, where conservation cancels its large
+    entries exactly; in log y it changes from node to node, and they do not cancel. So
+    each component is linearised in y, whichever coordinate it is stepped in, unless it
+    is `steep`.
     """
 
     at: Vector
+    """The increment at the middle node."""
     y: Vector
-    """What f sees at `at`."""
+    """The state at which f is evaluated there."""
     unit: Vector
-    """Of each component in the model."""
+    """The scale of each unknown: `y` if it is stepped in log y, and otherwise 1."""
     steep: Mask
+    """The components that change too much in the step, and are linearised in log y."""
     growth: Vector
-    """f / y at `at`, less the drift; zero for what is stepped in y."""
+    """f / y at `at`, less the drift; zero for components stepped in y."""
     jacobian: Compressed | None
+    """Per unit of time. None for a matrix-free solver."""
     diagonal: Vector | None
-    """Both per unit of time. None for a solver that needs no matrix."""
+    """The diagonal of `jacobian`."""
     factors: Factors | None = None
     h: Lanes | None = None
-    """The step that those are for."""
+    """The step size that `factors` were computed for."""
 
     @staticmethod
     def of(
         system: NewtonSystem, equations: Equations, nodes: Node, steep: Mask
     ) -> "Linearisation":
-        """With no factors yet. What is already `steep` stays so."""
-        (model, start, linear, *_), node = equations, nodes.middle
+        """Linearise at the middle of `nodes`, unfactorised. `steep` can only grow."""
+        model, start, linear = equations.model, equations.start, equations.linear
+        node = nodes.middle
         jacobian = jacobian_at(equations, node) if system.has_matrix else None
         rate = rate_in_coordinates(node.value, node.y, linear, model.per_capita)
         new = Linearisation(
@@ -95,15 +107,23 @@ class Linearisation(NamedTuple):
         return new._replace(steep=steep | new.is_steep(equations, nodes.increment))
 
     @staticmethod
-    def blank(system: NewtonSystem, sparsity: Sparsity, y: Vector) -> "Linearisation":
-        """Zeros of the right types."""
+    def zeros(system: NewtonSystem, sparsity: Sparsity, y: Vector) -> "Linearisation":
+        """A placeholder with the shapes and types of a factorised linearisation."""
 
-        def made() -> Linearisation:
-            matrix = (sparsity.diagonal * y, y) if system.has_matrix else (None, None)
-            bare = Linearisation(y, y, y, y > 0, y, *matrix)
-            return bare.factorised(system, sparsity, y[0])
+        def example() -> Linearisation:
+            jacobian = sparsity.diagonal * y if system.has_matrix else None
+            unfactorised = Linearisation(
+                at=y,
+                y=y,
+                unit=y,
+                steep=y > 0,
+                growth=y,
+                jacobian=jacobian,
+                diagonal=y if system.has_matrix else None,
+            )
+            return unfactorised.factorised(system, sparsity, y[0])
 
-        return jax.tree.map(jnp.zeros_like, jax.eval_shape(made))
+        return jax.tree.map(jnp.zeros_like, jax.eval_shape(example))
 
     def factorised(
         self, system: NewtonSystem, sparsity: Sparsity, h: Lanes
@@ -120,27 +140,31 @@ class Linearisation(NamedTuple):
         return jnp.abs(equations.h * (self.diagonal - self.growth))
 
     def is_steep(self, equations: Equations, increments: Stages) -> Mask:
-        # What is lifted moves with its group, in a way that no prediction foresees.
-        most = jnp.where(equations.start.point.is_rescaled, 1, STEEP)
-        most = jnp.where(self._is_mild(equations), _BRISK, most)
-        return (largest(jnp.abs(increments)) > most) & ~equations.linear
+        # A rescaled component moves with its group, which the predictor cannot foresee,
+        # so its threshold is lower.
+        threshold = jnp.where(equations.start.point.is_rescaled, 1, STEEP)
+        nonstiff = self._is_nonstiff(equations)
+        threshold = jnp.where(nonstiff, _STEEP_IF_NONSTIFF, threshold)
+        return (largest(jnp.abs(increments)) > threshold) & ~equations.linear
 
     def flows(
         self, equations: Equations, ys: Stages, defect: Stages, update: Stages
     ) -> tuple[Stages, Vector]:
-        """What an `update` adds to h f at the nodes, and to y at the end.
+        """The changes that `update` makes to h f at the nodes, and to y at the end.
 
-        In the model these are exact, so they keep every linear total. That of a stiff
-        component in log y would multiply Newton's leftover error, and is left out.
+        They are exact in the linear model, so they preserve linear invariants. The
+        change to h f of a stiff component in log y is left out, since it would multiply
+        Newton's leftover error.
         """
         assert self.h is not None
-        exact = self.steep & self._is_mild(equations)
+        exact = self.steep & self._is_nonstiff(equations)
         change = jnp.where(exact, self.unit, ys) * update
         added = (ys - self.unit) * defect + self.h * self.growth * change
         return jnp.where(exact, added, 0), change[-1]
 
-    def _is_mild(self, equations: Equations) -> Mask:
-        return (self.stiffness(equations) < _STIFF) & (self.diagonal is not None)
+    def _is_nonstiff(self, equations: Equations) -> Mask:
+        known = self.diagonal is not None
+        return (self.stiffness(equations) < _STIFF_E_FOLDS) & known
 
     def solve(
         self, system: NewtonSystem, equations: Equations, scale: Stages, defect: Stages
@@ -157,7 +181,7 @@ class Linearisation(NamedTuple):
 
     @materialized
     def scale(self, equations: Equations, ys: Stages) -> Stages:
-        """From a change of each increment to one in the model."""
+        """The factors from a change of each increment to the linear model's unknown."""
         return jnp.where(self.steep, 1, jnp.where(equations.linear, 1, ys) / self.unit)
 
     def _local(self, equations: Equations) -> Local:

@@ -28,28 +28,33 @@ from ..quadrature import Quadrature
 from .preconditioner import Preconditioner
 from .refinement import MOST_ROUNDS, Accuracy, Linear, Refined, or_directly, refine
 
-_ITERATED = 0.1
-"""The share of the tolerance to iterate to. What is left has one sign in each step."""
-_MANY_ROUNDS, _ROUNDS_POWER = 2 * MOST_ROUNDS / 3, 9
-"""The first count as an error of one tolerance: sweeps take so many for 3 e-folds."""
+_TOLERANCE_SHARE = 0.1
+"""The share of the tolerance to iterate to. It is small because the iteration's error
+has the same sign in each step, and so accumulates."""
+_ITERATIONS_AT_TOLERANCE = 2 * MOST_ROUNDS / 3
+"""This many iterations count as an error ratio of 1. Sweeps take them for 3 e-folds."""
+_EFFORT_EXPONENT = 9
+"""The error ratio grows as this power of the number of iterations."""
 
 
 class Variation(NamedTuple):
-    """The terms of A at some points."""
+    """The factors of A that depend on the coordinates, at some points of a step."""
 
     unit: Stages
+    """S = dy / dw."""
     per_unit: Stages
+    """1 / S."""
     growth: Stages
-    """S, 1 / S and S' / S."""
+    """S' / S."""
 
     @staticmethod
     def of(samples: Samples, additive: Mask, share: Lanes | float = 1) -> "Variation":
-        """For a step that spans this `share` of the one that was sampled."""
+        """The factors for a step that spans this `share` of the sampled step."""
         per_y = materialize(inverse(jnp.where(samples.y > 0, samples.y, 1)))
         return Variation(
             unit=materialize(jnp.where(additive, 1, samples.y)),
             per_unit=materialize(jnp.where(additive, 1, per_y)),
-            # f / y would hold the error of y times the stiffness.
+            # Not f / y, which would multiply the error of y by the stiffness.
             growth=materialize(jnp.where(additive, 0, share * samples.slope)),
         )
 
@@ -65,7 +70,7 @@ def flows(model: Model, times: Times, ys: Stages, h: Lanes) -> Stages:
 
 
 def coordinate(point: Point, additive: Mask) -> Vector:
-    """What w is a change of."""
+    """y in the `additive` components and log y elsewhere; w is a change of this."""
     safe = point._replace(scale=jnp.where(additive, 1, point.scale))
     return jnp.where(additive, point.y, safe.log_y)
 
@@ -75,13 +80,18 @@ def generic_vector(like: Vector) -> np.ndarray:
     return (1.5 + np.sin(np.arange(len(like))[:, None] ** 2)).astype(like.dtype)
 
 
-def effort_ratio(rounds: Array, like: Array) -> Lanes:
-    """The rounds of an iteration as an error ratio, which keeps it convergent."""
-    return (rounds.astype(like.dtype) / _MANY_ROUNDS) ** _ROUNDS_POWER
+def effort_ratio(iterations: Array, like: Array) -> Lanes:
+    """An iteration count as an error ratio, so that slow convergence shortens steps."""
+    effort = iterations.astype(like.dtype) / _ITERATIONS_AT_TOLERANCE
+    return effort**_EFFORT_EXPONENT
 
 
 def is_out_of_range(ratio: Vector, usual: Array) -> Mask:
-    """Is this `ratio` of two derivatives, in log y and in y, beyond rounding?"""
+    """Whether `ratio` exceeds max(`usual`, 1) / eps, or is NaN.
+
+    `ratio` is a derivative that may overflow in its coordinate: dy / y, or the
+    cotangent of y.
+    """
     return ~(ratio * limits_of(ratio).eps <= jnp.maximum(usual, 1))
 
 
@@ -93,15 +103,16 @@ def collocate(
     accuracy: Accuracy | None,
     transposed: bool = False,
 ) -> Refined:
-    """Solve (Q⁻¹ - slope) x = b. If `transposed`, so are Q and the preconditioner.
+    """Solve (Q⁻¹ - A) x = b, where `slope` applies A.
 
-    With no `accuracy` the result is exact, and JAX can transpose it.
+    If `transposed`, Q and the preconditioner are transposed, and `slope` must apply Aᵀ.
+    With no `accuracy` the solve goes almost to rounding, and JAX can transpose it.
     """
     inverse_Q = rule.inverse[:, 1:].T if transposed else rule.inverse[:, 1:]
 
     if accuracy is not None:
         accuracy = lax.stop_gradient(accuracy)
-        accuracy = accuracy._replace(rtol=_ITERATED * accuracy.rtol)
+        accuracy = accuracy._replace(rtol=_TOLERANCE_SHARE * accuracy.rtol)
 
     def operator(x: Stages) -> Stages:
         return matmul(inverse_Q, x) - slope(x)
@@ -112,12 +123,12 @@ def collocate(
             return preconditioner.correction(rule, x, rates, transposed)
 
         guess = preconditioner.guess(rule, b, transposed)
-        noisy = preconditioner.noisy(controlled=accuracy is not None)
-        found = refine(correction, guess, accuracy, noisy)
+        stall_exponent = preconditioner.stall_exponent(controlled=accuracy is not None)
+        refined = refine(correction, guess, accuracy, stall_exponent)
         return (
-            or_directly(found, operator, b)
+            or_directly(refined, operator, b)
             if accuracy is None
-            else (found.x, found[1:])
+            else (refined.x, (refined.converged, refined.iterations))
         )
 
     def transposed_slope(x: Stages) -> Stages:

@@ -1,4 +1,8 @@
-"""The iteration on a step's linear equations, (Q⁻¹ - A) x = b; see `variation`."""
+"""Preconditioners for a step's variational equations, (Q⁻¹ - A) x = b.
+
+The explicit solver iterates by Picard sweeps, and the implicit one with Newton's
+matrix. `equation.py` defines the symbols.
+"""
 
 import functools
 from typing import NamedTuple
@@ -25,20 +29,24 @@ from ..quadrature import Quadrature
 from ..start import Start
 from .refinement import Linear
 
-_FAST = 2.0
-"""E-folds in a step, from which sweeps converge slowly on a decay."""
-_ALL_BUT_INFINITE = -1.5
-"""As a power of eps: the slope of a root, near the bottom of the float range."""
+_FAST_DECAY = 2.0
+"""Sweeps converge slowly on a decay of more than this many e-folds in a step."""
+_HUGE_SLOPE_EXPONENT = -1.5
+"""A slope above this power of eps is that of a root near the bottom of the float
+range."""
 
 
 class BySweeps(NamedTuple):
+    """Picard sweeps, with fast diagonal decays treated implicitly."""
+
     decay: Vector
-    """A's diagonal, where log y takes a fast decay exactly but w is in y; else zero."""
+    """A's diagonal for fast decays with the value in log y but w in y; else zero."""
 
-    def noisy(self, controlled: bool) -> float:
-        """As in `refine`. Sweeps can stall for a while, far from their fixed point.
+    def stall_exponent(self, controlled: bool) -> float:
+        """A stalled iteration is accepted once its update is below this power of eps.
 
-        So under error control, which can shorten the step, only rounding is excused.
+        Sweeps can stall for a while, far from their fixed point. So under error
+        control, which can shorten the step, only a stall near rounding is accepted.
         """
         return 0.85 if controlled else 0.55
 
@@ -49,7 +57,7 @@ class BySweeps(NamedTuple):
     def correction(
         self, rule: Quadrature, x: Stages, rates: Stages, transposed: bool
     ) -> Stages:
-        """To the iterate `x`, from its `rates`, b + A x."""
+        """The update to the iterate `x`, given its `rates`, b + A x."""
         Q = rule.matrix[:, 1:]
         return lax.cond(
             anywhere(self.decay != 0),
@@ -68,11 +76,13 @@ class BySweeps(NamedTuple):
 
 
 class ByNewton(NamedTuple):
+    """Iterative refinement with Newton's matrix."""
+
     solve: Linear
     solve_transposed: Linear
 
-    def noisy(self, controlled: bool) -> float:
-        """As in `BySweeps`. Stiffness magnifies the rounding of the residual."""
+    def stall_exponent(self, controlled: bool) -> float:
+        """The power of eps that accepts a stall. Stiffness magnifies rounding error."""
         return 0.3
 
     def guess(self, rule: Quadrature, b: Stages, transposed: bool) -> Stages:
@@ -104,29 +114,37 @@ def precondition(
     drift: Vector,
     additive: Mask,
 ) -> Preconditioner:
-    """`nodes` holds their times, the step's size and the solution there."""
+    """Sweeps if `system` is None, and otherwise a new Newton matrix for the step.
+
+    `nodes` holds the nodes' times, the step size and the solution at the nodes.
+    """
     model, start, (times, h, samples), drift = lax.stop_gradient(
         (model, start, nodes, drift)
     )
     if system is None:
         slope = samples.slope[len(times) // 2]
-        fast = additive & ~start.linear & (slope < -_FAST)
+        fast = additive & ~start.linear & (slope < -_FAST_DECAY)
         return BySweeps(materialize(jnp.where(fast, slope, 0)))
     first = start._replace(scale=samples.y[0])
     first = Start.without_rates(times[0], first, jnp.where(additive, 0, drift))
-    equations = Equations(model, first, start.linear, times, h)
+    equations = Equations(
+        model=model, start=first, linear=start.linear, times=times, h=h
+    )
     increments = jnp.where(start.linear, samples.y, samples.increment)
     values = model.at_nodes(times, samples.y, Use.EACH_STEP)
-    node = Node(times, increments - increments[0], samples.y, values)
+    node = Node(
+        t=times, increment=increments - increments[0], y=samples.y, value=values
+    )
     frozen = Linearisation.of(system, equations, node, jnp.zeros_like(start.linear))
     frozen = frozen._replace(steep=frozen.steep & ~additive)
     if Traits.POLE in model.traits and frozen.jacobian is not None:
-        # Reverse mode loses such a slope to underflow. A coupling that only the
-        # operator has costs a round, but one that it lacks would never settle.
+        # Drop huge off-diagonal slopes, which reverse mode loses to underflow. A
+        # coupling that only the operator has costs one more iteration, but with one
+        # that only the preconditioner has, the iteration would never converge.
         slopes = frozen.jacobian * frozen.unit / frozen.unit[model.sparsity.columns]
-        lost = jnp.abs(h * slopes) > limits_of(h).eps ** _ALL_BUT_INFINITE
-        lost &= ~model.sparsity.diagonal
-        frozen = frozen._replace(jacobian=jnp.where(lost, 0, frozen.jacobian))
+        huge = jnp.abs(h * slopes) > limits_of(h).eps ** _HUGE_SLOPE_EXPONENT
+        huge &= ~model.sparsity.diagonal
+        frozen = frozen._replace(jacobian=jnp.where(huge, 0, frozen.jacobian))
     frozen = frozen.factorised(system, model.sparsity, h)
     scale = jnp.where(additive, 1 / frozen.unit, frozen.scale(equations, samples.y))
     return ByNewton(

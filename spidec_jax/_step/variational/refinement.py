@@ -1,4 +1,4 @@
-"""Solving a step's linear equations by iteration, and directly where that fails."""
+"""Iterative refinement for a step's linear equations, with a dense fallback."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -16,43 +16,46 @@ from ..._xla.lanes import Lanes, Stages, Vector, anywhere, largest, spread
 Linear = Callable[[Stages], Stages]
 
 MOST_ROUNDS = 30
-"""Where the step can be shortened, that is quicker than more."""
-_MOST_FIXED_ROUNDS = 100
+"""The iteration limit under error control. Beyond it, a shorter step is cheaper."""
+_MAX_FIXED_ITERATIONS = 100
 """Enough to reach rounding at the slowest contraction that Newton works with."""
-_REFINED = 0.7
-"""The share of the digits at which to stop."""
-_STALLED = 0.9
-"""An update this near the one before has stopped shrinking."""
-_MOST_DENSE = 1000
-"""Unknowns of a step, over all its nodes, whose whole matrix may be inverted."""
+_FIXED_RTOL_EXPONENT = 0.7
+"""With no `Accuracy`, stop at a relative update of this power of eps."""
+_STALLED_CONTRACTION = 0.9
+"""The iteration has stalled if an update exceeds this share of the one before."""
+_MAX_DENSE_UNKNOWNS = 1000
+"""The most unknowns, over all of a step's nodes, for the dense fallback."""
 
 
 class Accuracy(NamedTuple):
-    """Iterate until no component changes by `rtol` times its size plus `floor`."""
+    """Iterate until no component changes by more than `rtol` * (size + `floor`)."""
 
     rtol: Lanes
     floor: Vector
 
 
 class Refined(NamedTuple):
+    """The result of `refine`."""
+
     x: Stages
     converged: Bool[Array, " lanes"]
-    rounds: Int[Array, " lanes"]
+    iterations: Int[Array, " lanes"]
 
 
 def refine(
-    correction: Linear, x: Stages, accuracy: Accuracy | None, noisy: float
+    correction: Linear, x: Stages, accuracy: Accuracy | None, stall_exponent: float
 ) -> Refined:
     """Add corrections to `x` until they vanish. With no `accuracy`, almost to rounding.
 
-    It accepts the share `noisy` of the digits, once the updates stop shrinking.
+    An iteration that stalls is accepted if its relative update is below
+    `eps**stall_exponent`.
     """
     eps, tiny = limits_of(x).eps, np.finfo(x.dtype).tiny
-    rtol = eps**_REFINED if accuracy is None else accuracy.rtol
-    most = _MOST_FIXED_ROUNDS if accuracy is None else MOST_ROUNDS
+    rtol = eps**_FIXED_RTOL_EXPONENT if accuracy is None else accuracy.rtol
+    max_iterations = _MAX_FIXED_ITERATIONS if accuracy is None else MOST_ROUNDS
 
     def improve(carry: tuple[Stages, Lanes, Array, Array]) -> tuple:
-        old, last_change, running, rounds = carry
+        old, last_change, running, iterations = carry
         step = materialize(correction(old))
         new = materialize(jnp.where(running, old + step, old))
         # Component by component, since their units differ.
@@ -60,27 +63,35 @@ def refine(
         size += eps * largest(size) if accuracy is None else accuracy.floor
         change = materialize(largest(largest(jnp.abs(step)) / size))
         change = jnp.where(running, change, last_change)
-        at_noise = (change < eps**noisy) & (change > _STALLED * last_change)
-        rounds += running.astype(rounds.dtype)
-        return new, change, (change > rtol) & ~at_noise & (rounds < most), rounds
+        stalled = (change < eps**stall_exponent) & (
+            change > _STALLED_CONTRACTION * last_change
+        )
+        iterations += running.astype(iterations.dtype)
+        return (
+            new,
+            change,
+            (change > rtol) & ~stalled & (iterations < max_iterations),
+            iterations,
+        )
 
-    far = jnp.full(x.shape[-1:], jnp.inf, x.dtype)
-    x, change, _, rounds = lax.while_loop(
+    infinite = jnp.full(x.shape[-1:], jnp.inf, x.dtype)
+    x, change, _, iterations = lax.while_loop(
         lambda carry: anywhere(carry[2]),
         improve,
-        (x, far, far > 0, jnp.zeros(far.shape, jnp.int32)),
+        (x, infinite, infinite > 0, jnp.zeros(infinite.shape, jnp.int32)),
     )
-    return Refined(x, change <= jnp.maximum(rtol, eps**noisy), rounds)
+    return Refined(x, change <= jnp.maximum(rtol, eps**stall_exponent), iterations)
 
 
-def or_directly(found: Refined, operator: Linear, b: Stages) -> Stages:
+def or_directly(refined: Refined, operator: Linear, b: Stages) -> Stages:
     """The solution of `operator(x) = b`, for a step that cannot be shortened.
 
-    Where the iteration failed it comes from the whole matrix; NaN if that is too large.
+    Lanes where the iteration failed get a dense solve, or NaN if the system is too
+    large.
     """
-    x, converged, _ = found
+    x, converged, _ = refined
     unknowns, lanes = b.size // b.shape[-1], b.shape[-1]
-    if unknowns > _MOST_DENSE:
+    if unknowns > _MAX_DENSE_UNKNOWNS:
         return jnp.where(converged, x, jnp.nan)
 
     def dense() -> Stages:
@@ -91,6 +102,6 @@ def or_directly(found: Refined, operator: Linear, b: Stages) -> Stages:
         )
         return jnp.where(converged, x, exact.reshape(b.shape))
 
-    # What a failed step was given is not finite, and nothing reads its result.
-    wanted = ~converged & ~largest(largest(~jnp.isfinite(b)))
-    return lax.cond(anywhere(wanted), dense, lambda: x)
+    # A failed step has a non-finite `b`, and nothing reads its result.
+    needs_dense = ~converged & ~largest(largest(~jnp.isfinite(b)))
+    return lax.cond(anywhere(needs_dense), dense, lambda: x)

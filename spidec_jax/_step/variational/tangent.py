@@ -1,6 +1,6 @@
-"""The derivative of a step: collocation on the variational equation, at its nodes.
+"""The JVP rule of a step: collocation on the variational equation, at its nodes.
 
-So nothing that found the values is differentiated, whether sweeps or Newton.
+The sweeps or Newton iterations that found the values are not differentiated.
 """
 
 import functools
@@ -33,19 +33,21 @@ from .refinement import Accuracy
 T = TypeVar("T")
 
 _DEFECT_WEIGHT = 0.3
-"""A defect changes sign at each node, so only about this share of it adds up."""
-_PROBED = 30
-"""The probe moves by a tolerance over this, and its response is scaled up again.
-So it lies well above the rounding in a tangent that cancels to nothing."""
-_FLUSHED = 100
-"""Times the least normal number, what h f can lose when it is flushed to zero."""
+"""The defect changes sign at each node, so only about this share of it accumulates."""
+_PROBE_DIVISOR = 30
+"""To measure a tangent's sensitivity to errors in y, y is perturbed by its tolerance
+over this number and the response is scaled up again. The result lies well above the
+rounding error of a tangent that cancels to nothing."""
+_FLUSH_ERROR = 100
+"""The most that h f loses when flushed to zero, in least normal numbers."""
 
 Chooser = Callable[[Any, Vector, Vector], Mask]
-"""From `Setting.out_of_range`, and the sizes of dy and of h dy' at the start, the mask."""
+"""Maps `Setting.out_of_range`, and |dy| and |h dy'| for the starting tangent, to the
+mask of components whose tangent is out of range in log y."""
 
 
 class Inputs(NamedTuple):
-    """What a step is differentiated in. The times are as f knows them."""
+    """The inputs that a step is differentiated in. Times are those that f is given."""
 
     model: Model
     point: Point
@@ -58,34 +60,37 @@ class Inputs(NamedTuple):
 
 
 class StepValues(NamedTuple):
-    """What has derivatives."""
+    """The outputs of a step that have derivatives."""
 
     dense: DenseOutput
     end: Point
 
 
 class Setting(NamedTuple):
+    """The data of a step's JVP rule that are not differentiated."""
+
     drift: Vector
-    """As in `Start`."""
+    """The rate at which a rescaled component's exponent moves; see `Start`."""
     out_of_range: Any = False
-    """The components in log y whose tangent is in y all the same."""
+    """The components stepped in log y whose tangent is in y, or a `Chooser`'s input."""
     rtol: Lanes | None = None
+    """None if the tangent has no error control."""
     allowed: Vector | None = None
-    """As in `Step`."""
+    """The error scale of the values. Given with `rtol`."""
     noise: Vector | None = None
-    """As in `Sizes`, of the last steps. These three are given under error control."""
+    """`Sizes.noise` of the recent steps. Given with `rtol`."""
 
 
 class Sizes(NamedTuple):
-    """Of the tangent, in its own coordinates. Zero where nothing is differentiated."""
+    """A tangent's magnitudes, in its own coordinates; zero if there is no tangent."""
 
     first: Vector
     last: Vector
     error: Vector
     noise: Vector
-    """What the tolerance of the values does to it."""
+    """The change in the tangent that errors within the values' tolerance can cause."""
     rounds: Int[Array, " lanes"]
-    """Of the iteration that found it."""
+    """The iterations of the linear solve."""
 
 
 def differentiable(
@@ -95,15 +100,22 @@ def differentiable(
     setting: Setting,
     choose_out_of_range: Chooser | None = None,
 ) -> tuple[StepValues, Sizes | None]:
-    """`step_values`, as a function of `inputs`.
+    """Return `step_values` with a JVP rule in `inputs`, and the tangent's `Sizes`.
 
-    `Sizes` and `choose_out_of_range` read the tangents, so they serve forward mode only.
+    `Sizes` and `choose_out_of_range` read the tangents, so they work only in forward
+    mode. There are no `Sizes` without `setting.rtol`.
     """
 
     @eqx.filter_custom_jvp
     def stepped(inputs: Inputs, step_values: StepValues, setting: Setting) -> tuple:
         zero = jnp.zeros_like(step_values.end.scale)
-        sizes = Sizes(zero, zero, zero, zero, zero[0].astype(jnp.int32))
+        sizes = Sizes(
+            first=zero,
+            last=zero,
+            error=zero,
+            noise=zero,
+            rounds=zero[0].astype(jnp.int32),
+        )
         totals, dense = inputs.point.totals, step_values.dense
         dense = dense._replace(start=dense.start._replace(totals=totals))
         step_values = StepValues(dense, step_values.end._replace(totals=totals))
@@ -112,7 +124,7 @@ def differentiable(
     @stepped.def_jvp
     @solver_settings()
     def _(primals: tuple, tangents: tuple) -> tuple:
-        # Calling it again gives `step_values` the tangents of any higher derivative.
+        # Calling `stepped` again gives `step_values` any higher-order tangents.
         (inputs, _, setting), (step_values, higher) = primals, stepped(*primals)
         tangent, sizes = _tangent(
             scheme, inputs, tangents[0], step_values, setting, choose_out_of_range
@@ -127,12 +139,12 @@ def _no_tangent(tree: Any) -> Any:
     return jax.tree.map(lambda _: None, tree)
 
 
-class _Along(NamedTuple):
-    """A step, and the changes of its inputs."""
+class _StepWithTangents(NamedTuple):
+    """A step, and the tangents of its inputs."""
 
     rule: Quadrature
     inputs: Inputs
-    changes: Inputs
+    d_inputs: Inputs
     dense: DenseOutput
     drift: Vector
 
@@ -142,53 +154,65 @@ class _Along(NamedTuple):
 
     def at_start(self, additive: Mask) -> Vector:
         of = functools.partial(coordinate, additive=additive)
-        return _pushed(of, (self.inputs.point,), (self.changes.point,))
+        return _jvp(of, (self.inputs.point,), (self.d_inputs.point,))
 
     def change_of_flows(self, tau: np.ndarray, ys: Stages, dys: Stages) -> Stages:
         def of(inputs: Inputs, ys: Stages) -> Stages:
             return flows(inputs.model, inputs.times(tau), ys, inputs.h)
 
         dys = materialize(jnp.broadcast_to(dys, ys.shape))
-        return _pushed(of, (self.inputs, ys), (self.changes, dys))
+        return _jvp(of, (self.inputs, ys), (self.d_inputs, dys))
 
     def rates(self, tau: np.ndarray, ys: Stages, terms: Variation, w: Array) -> Stages:
         """b + A w."""
         return materialize(terms.rate(self.change_of_flows(tau, ys, terms.unit * w), w))
 
-    def through(self, found: Rates, matrix: np.ndarray) -> Array:
-        """As `Rates.through`, from the rate at the start and the increments."""
+    def through(self, solution: Rates, matrix: np.ndarray) -> Array:
+        """Apply a matrix meant for rates to the first rate and the increments."""
         to_rates = np.vstack([np.eye(self.rule.size + 1)[:1], self.rule.inverse])
-        return materialize(found.through(matrix @ to_rates))
+        return materialize(solution.through(matrix @ to_rates))
 
     def defects(
-        self, w0: Vector, found: Rates, at: tuple[Samples, Variation], setting: Setting
+        self,
+        w0: Vector,
+        solution: Rates,
+        at: tuple[Samples, Variation],
+        setting: Setting,
     ) -> Array:
-        """That between two nodes, and what moving y and w a little does to it."""
+        """The defect between two nodes, and its change when y and w are perturbed."""
         assert setting.rtol is not None and setting.allowed is not None
         (samples, terms), rule, tau = at, self.rule, self.rule.between
-        w = w0 + self.through(found, rule.integral_to(tau))
+        w = w0 + self.through(solution, rule.integral_to(tau))
         rounding = limits_of(w0).rounding
-        moves = np.stack([0 * generic_vector(w0), generic_vector(w0)])
+        pattern = np.stack([0 * generic_vector(w0), generic_vector(w0)])
         allowed = setting.allowed * jnp.where(self.dense.start.linear, 1, samples.y)
-        ys = samples.y + moves * (allowed / _PROBED + rounding * jnp.abs(samples.y))
-        # By other shares, so that the two do not cancel.
-        w *= 1 + moves**2 / 4 * (setting.rtol / _PROBED + rounding)
+        shift = allowed / _PROBE_DIVISOR + rounding * jnp.abs(samples.y)
+        ys = samples.y + pattern * shift
+        # w is perturbed in another pattern than y, so that the two do not cancel.
+        w *= 1 + pattern**2 / 4 * (setting.rtol / _PROBE_DIVISOR + rounding)
         rate, moved = self.rates(tau.repeat(2), materialize(ys), terms, w)
-        slope = self.through(found, rule.rate_at(tau)[0])
+        slope = self.through(solution, rule.rate_at(tau)[0])
         return lax.stop_gradient(jnp.stack([rate - slope, moved - rate]))
 
 
 def _tangent(
     scheme: Scheme,
     inputs: Inputs,
-    changes: Inputs,
+    d_inputs: Inputs,
     step_values: StepValues,
     setting: Setting,
     choose_out_of_range: Chooser | None,
 ) -> tuple[StepValues, Sizes | None]:
-    rule, start, (model, *_, h) = scheme.rule, step_values.dense.start, inputs
+    rule, start = scheme.rule, step_values.dense.start
+    model, h = inputs.model, inputs.h
     drift = jnp.where(start.linear, 0, lax.stop_gradient(h) * setting.drift)
-    step = _Along(rule, inputs, changes, step_values.dense, drift)
+    step = _StepWithTangents(
+        rule=rule,
+        inputs=inputs,
+        d_inputs=d_inputs,
+        dense=step_values.dense,
+        drift=drift,
+    )
     # Radau's rule has no use for the rate at the start.
     tau, out_of_range = rule.grid[-rule.num_nodes :], setting.out_of_range
     # Sampling once is quicker to compile.
@@ -215,14 +239,14 @@ def _tangent(
     preconditioner = precondition(
         scheme.system, model, start, (times, h, samples), setting.drift, additive
     )
-    accuracy, flushed = None, _FLUSHED * limits_of(h).tiny * terms.per_unit[-1]
+    accuracy, flushed = None, _FLUSH_ERROR * limits_of(h).tiny * terms.per_unit[-1]
     if setting.rtol is not None and setting.noise is not None:
-        floor = jnp.abs(w0) + (setting.noise / _PROBED + flushed) / setting.rtol
+        floor = jnp.abs(w0) + (setting.noise / _PROBE_DIVISOR + flushed) / setting.rtol
         y = jnp.abs(samples.y[-1])
         share = jnp.where(start.linear & (y > 0), y / largest(y), 1)
         floor += limits_of(y).eps * share * largest(jnp.abs(w0) + largest(jnp.abs(b)))
         accuracy = Accuracy(setting.rtol, materialize(floor))
-    x, converged, rounds = collocate(
+    x, converged, iterations = collocate(
         rule,
         lambda x: terms.rate(push(materialize(terms.unit * x)), x),
         materialize(b),
@@ -230,44 +254,49 @@ def _tangent(
         accuracy,
     )
     if accuracy is not None:
-        # Such a step is rejected, unless time can resolve no shorter one.
+        # An unconverged step is rejected, unless it is at the resolution of t.
         x = jnp.where(converged | ~jnp.isfinite(b), x, 0)
-    found = Rates(first, materialize(x))
+    solution = Rates(first, materialize(x))
 
-    w1 = w0 + found.rest[-1]
+    w1 = w0 + solution.rest[-1]
     # A value that underflows to zero may have a tangent that does not.
     vanished = ~additive & (step_values.end.scale == 0)
     last = jnp.where(vanished, w1 * samples.y[-1], w1)
-    w = w0, step.through(found, rule.mean_series), last
-    tangent = _as_tangent(inputs, changes, step_values, additive, w)
+    w = w0, step.through(solution, rule.mean_series), last
+    tangent = _as_tangent(inputs, d_inputs, step_values, additive, w)
     if accuracy is None:
         return tangent, None
-    defects = step.defects(w0, found, between, setting)
+    defects = step.defects(w0, solution, between, setting)
     error, noise = _DEFECT_WEIGHT * preconditioner.responses(rule, defects)
-    noise = _PROBED * noise + flushed
-    return tangent, Sizes(jnp.abs(w0), jnp.abs(w1), error, noise, rounds)
+    noise = _PROBE_DIVISOR * noise + flushed
+    return tangent, Sizes(
+        first=jnp.abs(w0), last=jnp.abs(w1), error=error, noise=noise, rounds=iterations
+    )
 
 
 def _rows(tree: T, rows: slice) -> T:
     return jax.tree.map(lambda x: x[rows], tree)
 
 
-def _pushed(fn: Callable[..., Array], primals: tuple, tangents: tuple) -> Array:
+def _jvp(fn: Callable[..., Array], primals: tuple, tangents: tuple) -> Array:
     value, change = eqx.filter_jvp(fn, primals, tangents)
     return jnp.zeros_like(value) if change is None else change
 
 
 def _as_tangent(
     inputs: Inputs,
-    changes: Inputs,
+    d_inputs: Inputs,
     step_values: StepValues,
     additive: Mask,
     w: tuple[Vector, Stages, Vector],
 ) -> StepValues:
-    """`w` is given at the start, as the series of `DenseOutput`, and at the end."""
+    """Arrange `w` as a tangent of `step_values`.
+
+    `w` holds the tangent at the start, its `DenseOutput` series, and that at the end.
+    """
     (dense, end), (w0, series, w1), tangent = step_values, w, _no_tangent(step_values)
-    start, totals = dense.start, changes.point.totals
-    apart = additive & ~start.linear
+    start, totals = dense.start, d_inputs.point.totals
+    as_offset = additive & ~start.linear
 
     def at(point: Point, w: Vector, in_offset: Mask) -> Point:
         unit = jnp.where(additive | (point.scale == 0), 1, point.scale)
@@ -275,13 +304,13 @@ def _as_tangent(
         offset = None if point.offset is None else jnp.where(in_offset, w, 0)
         return _no_tangent(point)._replace(scale=scale, totals=totals, offset=offset)
 
-    to_end = at(end, w1, apart & end.is_rescaled)
+    to_end = at(end, w1, as_offset & end.is_rescaled)
     if inputs.model.conserve is not None:
         primals = end, inputs.model.conserve
         _, to_end = eqx.filter_jvp(restore_totals, primals, (to_end, None))
     to_dense = tangent.dense._replace(
-        start=at(start, w0, apart),
-        series=jnp.where(apart, 0, series),
-        offsets=None if dense.offsets is None else jnp.where(apart, series, 0),
+        start=at(start, w0, as_offset),
+        series=jnp.where(as_offset, 0, series),
+        offsets=None if dense.offsets is None else jnp.where(as_offset, series, 0),
     )
     return StepValues(to_dense, to_end)
