@@ -1,1 +1,1 @@
-"""Marching through time."""
+"""The time loops, adaptive and fixed-step, and what they do between steps."""

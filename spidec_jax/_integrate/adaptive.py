@@ -1,4 +1,4 @@
-"""An adaptive solve: attempts until every lane has ended, saving rows on the way."""
+"""The adaptive time loop: attempt steps until every lane has ended, saving rows."""
 
 import functools
 from collections.abc import Callable
@@ -21,31 +21,35 @@ from .diagnosis import final_statuses
 from .ivp import IVP, Ending, Result, read_rows
 from .moving_steps import steps_may_move
 from .progress import Progress
-from .saving import Cursor, blank_table, save, saves_between
+from .saving import Cursor, empty_table, save, saves_between
 from .state import State
 
 T = TypeVar("T")
 
 
 class LoopState(NamedTuple):
-    """How far a solve has come. It can go on from here."""
+    """The loop's carry, from which a solve can be resumed."""
 
     state: State
-    """Without Newton's matrix, which is large."""
+    """Outside the loop it holds no Newton matrix, which is large."""
     cursor: Cursor
     table: Rows | None
     uses_stiff_scheme: Bool[Array, " lanes"] | None
-    """To the controller's successor, if it has one. The same in every lane."""
+    """Whether the loop has switched to the controller's `stiff_scheme`; None if it has
+    none. The same in every lane."""
 
     @staticmethod
     def at_start(controller: Controller, ivp: IVP) -> "LoopState":
-        """With no table."""
+        """The initial carry, with no table of saved rows."""
         state = controller.start(ivp)
         uses_stiff_scheme = (
             jnp.zeros_like(state.running) if controller.stiff_scheme else None
         )
         return LoopState(
-            state, Cursor.at_start(ivp.schedule, state.t), None, uses_stiff_scheme
+            state=state,
+            cursor=Cursor.at_start(ivp.schedule, state.t),
+            table=None,
+            uses_stiff_scheme=uses_stiff_scheme,
         )
 
 
@@ -57,36 +61,36 @@ def integrate(
     record: Callable[[T, State, State, AttemptedStep], T],
     has_room: Callable[[T], Array | bool] = lambda _: True,
 ) -> tuple[LoopState, T]:
-    """Attempts until every lane has ended, or the `log` of them is full.
+    """Attempt steps until every lane has ended, or `has_room(log)` is false.
 
-    `record` is given the states before and after each.
+    After each attempt, `record(log, old_state, new_state, attempted)` updates the log.
+    With a `stiff_scheme`, a second loop then continues the lanes that the first gave
+    up.
     """
     saves = ivp.schedule.saves
 
-    def advance(by: Controller, carry: tuple[LoopState, T]) -> tuple[LoopState, T]:
-        (old, cursor, table, uses_stiff_scheme), log = carry
-        new, attempted = attempt(by, ivp, old, cursor.next_save)
+    def body(active: Controller, carry: tuple[LoopState, T]) -> tuple[LoopState, T]:
+        now, log = carry
+        old, cursor, table = now.state, now.cursor, now.table
+        new, attempted = attempt(active, ivp, old, cursor.next_save)
         if saves_between(ivp.schedule):
             table, cursor = save(saves, attempted, old.t, new.t, table, cursor)
-        return LoopState(new, cursor, table, uses_stiff_scheme), record(
-            log, old, new, attempted
-        )
+        now = now._replace(state=new, cursor=cursor, table=table)
+        return now, record(log, old, new, attempted)
 
-    def loop(by: Controller, now: LoopState, log: T) -> tuple[LoopState, T]:
-        def goes_on(carry: tuple[LoopState, T]) -> Array:
-            running, uses_stiff_scheme = (
-                carry[0].state.running,
-                carry[0].uses_stiff_scheme,
-            )
-            if uses_stiff_scheme is not None:
-                running &= uses_stiff_scheme == (by.stiff_scheme is None)
-            return anywhere(running) & has_room(carry[1])
+    def loop(active: Controller, now: LoopState, log: T) -> tuple[LoopState, T]:
+        def cond(carry: tuple[LoopState, T]) -> Array:
+            now, log = carry
+            running = now.state.running
+            if now.uses_stiff_scheme is not None:
+                running &= now.uses_stiff_scheme == (active.stiff_scheme is None)
+            return anywhere(running) & has_room(log)
 
-        matrix = by.scheme.blank_matrix(ivp.model, now.state.history.peak)
+        matrix = active.scheme.blank_matrix(ivp.model, now.state.history.peak)
         with jax.named_scope("attempts"):  # For profiles, and for counting kernels.
             now, log = lax.while_loop(
-                goes_on,
-                functools.partial(advance, by),
+                cond,
+                functools.partial(body, active),
                 (_with_matrix(now, matrix), log),
             )
         return _with_matrix(now, None), log
@@ -94,9 +98,9 @@ def integrate(
     now, log = loop(controller, start, log)
     if now.uses_stiff_scheme is None:
         return now, log
-    due = ~now.uses_stiff_scheme & ~anywhere(now.state.running)
-    state = now.state.after_method_switch(due)
-    now = now._replace(state=state, uses_stiff_scheme=now.uses_stiff_scheme | due)
+    switching = ~now.uses_stiff_scheme & ~anywhere(now.state.running)
+    state = now.state.after_method_switch(switching)
+    now = now._replace(state=state, uses_stiff_scheme=now.uses_stiff_scheme | switching)
     return loop(controller.last, now, log)
 
 
@@ -106,16 +110,17 @@ def _with_matrix(loop_state: LoopState, matrix: ReusedJacobian | None) -> LoopSt
 
 
 def run(controller: Controller, progress: Progress | None, ivp: IVP) -> Result:
+    """Integrate `ivp` with adaptive steps."""
     assert ivp.rtol is not None
     schedule, start = ivp.schedule, LoopState.at_start(controller, ivp)
     state, y0 = start.state, start.state.trajectory.position.point.scale
-    table = blank_table(schedule, y0)
+    table = empty_table(schedule, y0)
     if controller.with_tangents:
-        where = functools.partial(_moving, steps_may_move(ivp.model))
+        where = functools.partial(_differentiated_leaves, steps_may_move(ivp.model))
         inputs = ivp.model, ivp.y0, schedule
-        moving, table = as_if_dependent((where(state), table), inputs)
-        tangents = lax.stop_gradient(in_each_direction(state.tangents, moving[0]))
-        state = eqx.tree_at(where, state, moving)._replace(tangents=tangents)
+        leaves, table = as_if_dependent((where(state), table), inputs)
+        tangents = lax.stop_gradient(in_each_direction(state.tangents, leaves[0]))
+        state = eqx.tree_at(where, state, leaves)._replace(tangents=tangents)
 
     def report(_: None, old: State, new: State, attempted: AttemptedStep) -> None:
         if progress is not None:
@@ -124,7 +129,8 @@ def run(controller: Controller, progress: Progress | None, ivp: IVP) -> Result:
     start = start._replace(state=state, table=as_tables(table, ivp))
     end = integrate(controller, ivp, start, None, report)[0]
 
-    state, (position, _, event_log) = end.state, end.state.trajectory
+    state = end.state
+    position, event_log = state.trajectory.position, state.trajectory.event_log
     table = jax.tree.map(lambda x: x.transpose(1, 2, 0), end.table)
     first = Rows(y0, jnp.zeros_like(y0))
     ys, log_if_tiny = read_rows(schedule, first, table, position.point.row, state.t)
@@ -141,7 +147,8 @@ def run(controller: Controller, progress: Progress | None, ivp: IVP) -> Result:
     )
 
 
-def _moving(with_time: bool, state: State) -> tuple[Array, ...]:
-    (t, point, *_), _, event_log = state.trajectory
-    times = [t] if with_time or event_log else []
+def _differentiated_leaves(with_time: bool, state: State) -> tuple[Array, ...]:
+    """The leaves of `state` that carry tangents in forward mode."""
+    point, event_log = state.trajectory.position.point, state.trajectory.event_log
+    times = [state.t] if with_time or event_log else []
     return tuple(jax.tree.leaves((times, point.scale, point.exponent, point.offset)))

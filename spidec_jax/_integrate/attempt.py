@@ -1,4 +1,4 @@
-"""One attempt at a step: its size, the step, the verdict, and the state after it."""
+"""One attempted step: its size, the step, the error test, and the next state."""
 
 from typing import NamedTuple
 
@@ -30,16 +30,16 @@ from .ivp import IVP, pass_stop, step_times
 from .moving_steps import delay_of_end, steps_may_move
 from .state import Crossing, State, Trajectory, is_coarse, is_near_stall, resolution
 from .step_size import limited_size, next_size, step_end
-from .stiffness import counted, should_switch_method
-from .tangent_error import judge
+from .stiffness import count_stiff_steps, should_switch_method
+from .tangent_error import check_tangent_error
 
 MOST_RESTARTS = 200_000
-"""Stops, or flips in t, that may each add to `max_steps`."""
+"""The most stops, or flips of switches in t, that each add steps to `max_steps`."""
 
-_WILD = 1e3
-"""A step that misses its tolerance by more than this says nothing of the model."""
-_HORIZON = 0.02
-"""A rise from zero is trusted to last no longer than this share of the span."""
+_MAX_INFORMATIVE_RATIO = 1e3
+"""Above this error ratio, a step's estimate of the fastest decay is not used."""
+_MAX_RISE_FRACTION = 0.02
+"""A rise from zero is assumed to last no longer than this fraction of the span."""
 
 
 class AttemptedStep(NamedTuple):
@@ -59,6 +59,7 @@ def _step_to(
     t1: Lanes,
     tolerance: Tolerance,
 ) -> tuple[AttemptedStep, Sizes | None]:
+    """Take the step to `t1`, and attach its derivative rule if there are tangents."""
     (position, predictor, _), scheme = state.trajectory, controller.scheme
     if state.tangents is not None and steps_may_move(ivp.model):
         delay = delay_of_end(ivp, position, start, t1, state.history.peak)
@@ -73,19 +74,18 @@ def _step_to(
         t0 = ivp.schedule.user_time(position.t, position.passed)
         step_values, sizes = differentiable(
             scheme,
-            Inputs(ivp.model, position.point, t0, times[-1], h),
+            Inputs(model=ivp.model, point=position.point, t0=t0, t1=times[-1], h=h),
             step_values,
             Setting(
-                start.drift,
-                state.tangents.out_of_range,
-                tolerance.rtol,
-                step.allowed,
-                state.tangents.noise_left(step.start),
+                drift=start.drift,
+                out_of_range=state.tangents.out_of_range,
+                rtol=tolerance.rtol,
+                allowed=step.allowed,
+                noise=state.tangents.noise_left(step.start),
             ),
         )
-    return AttemptedStep(
-        start, step._replace(end=step_values.end), step_values.dense, t1
-    ), sizes
+    step = step._replace(end=step_values.end)
+    return AttemptedStep(start=start, step=step, dense=step_values.dense, t1=t1), sizes
 
 
 def _arrive(
@@ -93,14 +93,14 @@ def _arrive(
     state: State,
     attempted: AttemptedStep,
     crossing: Crossing | None,
-    kept: Array,
+    accepted: Array,
 ) -> tuple[Trajectory, Statuses]:
-    """Where the step leads, and what is wrong with a dose or an event there."""
-    (position, _, event_log), (_, step, dense, t1) = state.trajectory, attempted
+    """The trajectory if the step is accepted, and the statuses of doses and events."""
+    position, event_log = state.trajectory.position, state.trajectory.event_log
+    step, t1 = attempted.step, attempted.t1
     if event_log is not None and crossing is not None:
-        return finish_step(
-            Path(ivp, position, t1, dense), step, crossing, event_log, kept
-        )
+        path = Path(ivp=ivp, start=position, t1=t1, dense=attempted.dense)
+        return finish_step(path, step, crossing, event_log, accepted)
     assert step.predictor is not None
     arrival, statuses = pass_stop(ivp, position._replace(t=t1, point=step.end))
     predictor = step.predictor.ended_if(arrival.passed > position.passed)
@@ -111,90 +111,111 @@ def attempt(
     controller: Controller, ivp: IVP, state: State, next_save: Lanes
 ) -> tuple[State, AttemptedStep]:
     """Try one step in the lanes that are running."""
-    (position, predictor, event_log), made = state.trajectory, state.running
+    (position, predictor, event_log), running = state.trajectory, state.running
     ivp = ivp.during(position.passed, position.modes)
     # Only `differentiable` and what happens at the step's end have derivatives.
-    fixed, (t, point, passed, _) = lax.stop_gradient((ivp, position))
-    plan = StepPlan(fixed.schedule.direction * state.h, predictor, state.history)
-    start = start_at(fixed.model, fixed.schedule.user_time(t, passed), point, plan)
-    wanted, t1 = step_end(ivp, position, limited_size(fixed, state, start), state.aim)
+    frozen, here = lax.stop_gradient((ivp, position))
+    t = here.t
+    plan = StepPlan(frozen.schedule.direction * state.h, predictor, state.history)
+    start = start_at(
+        frozen.model, frozen.schedule.user_time(t, here.passed), here.point, plan
+    )
+    requested, t1 = step_end(
+        ivp, position, limited_size(frozen, state, start), state.target_h
+    )
     h = lax.stop_gradient(t1) - t
-    tolerance = _tolerance(fixed, state, start.t, t, lax.stop_gradient(t1), next_save)
+    tolerance = _tolerance(frozen, state, start.t, t, lax.stop_gradient(t1), next_save)
     attempted, sizes = _step_to(controller, ivp, state, start, t1, tolerance)
     step, tangents = lax.stop_gradient(attempted.step), None
 
     ratios = _error_ratios(step)
     ratio = materialize(largest(ratios))
     if state.tangents is not None and sizes is not None:
-        tangents = judge(state.tangents, step, sizes, tolerance, made & (ratio <= 1))
-        ratio = jnp.maximum(ratio, tangents.ratio)
-    kept, search, statuses = made & (ratio <= 1), None, step.statuses
-    shortest = wanted <= resolution(position.t)
-    retry, changed = _for_retry(ivp, state, step, shortest & (ratios > 1))
-    if event_log is not None and state.aim is not None:
-        path = Path(ivp, position, attempted.t1, attempted.dense)
-        # A step that is to be taken again in y has shown nothing of the switches.
-        search = locate_event(
-            path, step, event_log, kept | (made & ~changed), kept, state.aim > 0
+        tangents = check_tangent_error(
+            state.tangents, step, sizes, tolerance, running & (ratio <= 1)
         )
-        kept = materialize(search.kept)
-        # A step that is kept only for its root is cut before its error counts.
-        ratio = jnp.where(kept, jnp.minimum(ratio, 1), ratio)
+        ratio = jnp.maximum(ratio, tangents.ratio)
+    accepted, search, statuses = running & (ratio <= 1), None, step.statuses
+    shortest = requested <= resolution(position.t)
+    retry, changed_coordinates = _for_retry(ivp, state, step, shortest & (ratios > 1))
+    if event_log is not None and state.target_h is not None:
+        path = Path(ivp=ivp, start=position, t1=attempted.t1, dense=attempted.dense)
+        # A step that will be retried in y is not searched for roots.
+        search = locate_event(
+            path,
+            step,
+            event_log,
+            accepted | (running & ~changed_coordinates),
+            accepted,
+            state.target_h > 0,
+        )
+        accepted = materialize(search.accepted)
+        # An inaccurate step can be accepted for its root. It is cut there, so the error
+        # of the whole step does not count.
+        ratio = jnp.where(accepted, jnp.minimum(ratio, 1), ratio)
         # Past a root, the old modes may well drive a component through zero.
-        moot = search.has_root & (statuses == Status.CROSSES_ZERO)
-        statuses = jnp.where(moot, 0, statuses)
-    trajectory, bad_jump = _arrive(
-        ivp, state, attempted, search and search.crossing, kept
+        past_root = search.has_root & (statuses == Status.CROSSES_ZERO)
+        statuses = jnp.where(past_root, 0, statuses)
+    trajectory, jump_statuses = _arrive(
+        ivp, state, attempted, search and search.crossing, accepted
     )
-    trajectory = choose(kept, trajectory, retry)
+    trajectory = choose(accepted, trajectory, retry)
 
-    # Only what no shorter step can mend ends the solve.
-    stalled = shortest & ~changed
+    # A failure ends the solve only if no shorter step could avoid it.
+    stalled = shortest & ~changed_coordinates
     cause = jnp.maximum(statuses, flag((ratios > 1, Status.STALLED)))
     cause = jnp.where(stalled | (statuses >= Status.UNDEFINED), cause, 0)
-    statuses = jnp.where(made, jnp.where(kept, bad_jump, cause), state.statuses)
+    statuses = jnp.where(
+        running, jnp.where(accepted, jump_statuses, cause), state.statuses
+    )
 
     outcome = step.outcome
-    size = next_size(controller.scheme, ivp, state, outcome, h, wanted, ratio, kept)
+    size = next_size(
+        controller.scheme, ivp, state, outcome, h, requested, ratio, accepted
+    )
     new = State(
         trajectory=trajectory,
-        history=_history_after(ivp, state, step, trajectory, kept, ratio),
-        h=jnp.where(made, size, state.h),
-        last_ratio=jnp.where(kept, ratio, state.last_ratio),
-        worst_ratio=jnp.maximum(state.worst_ratio, jnp.where(kept, ratio, 0)),
+        history=_history_after(ivp, state, step, trajectory, accepted, ratio),
+        h=jnp.where(running, size, state.h),
+        last_ratio=jnp.where(accepted, ratio, state.last_ratio),
+        worst_ratio=jnp.maximum(state.worst_ratio, jnp.where(accepted, ratio, 0)),
         statuses=statuses,
-        attempts=state.attempts + made.astype(jnp.int32),
-        accepted=state.accepted + kept.astype(jnp.int32),
-        stiff_steps=counted(controller, state, outcome, tangents),
-        running=made,
-        tangents=tangents and tangents.history(kept),
-        aim=state.aim,
+        attempts=state.attempts + running.astype(jnp.int32),
+        accepted=state.accepted + accepted.astype(jnp.int32),
+        stiff_steps=count_stiff_steps(controller, state, outcome, tangents),
+        running=running,
+        tangents=tangents and tangents.history(accepted),
+        target_h=state.target_h,
     )
     if search is not None:
-        new = _aimed(state, new, search, wanted)
+        new = _with_event_step_size(state, new, search, requested)
     if controller.stiff_scheme is not None:
-        stiff = flag((made & should_switch_method(ivp, new), Status.TOO_STIFF))
+        stiff = flag((running & should_switch_method(ivp, new), Status.TOO_STIFF))
         new = new._replace(statuses=jnp.maximum(statuses, stiff))
-    return new._replace(running=made & _goes_on(ivp, new)), attempted
+    return new._replace(running=running & _continues(ivp, new)), attempted
 
 
 def _tolerance(
     ivp: IVP, state: State, clock: Lanes, t: Lanes, t1: Lanes, next_save: Lanes
 ) -> Tolerance:
+    """The tolerance of the step from `t` to `t1`. `clock` is `t` in the user's time."""
     assert ivp.rtol is not None and ivp.atol is not None
     passed, peak = state.trajectory.position.passed, state.history.peak
-    # Where time itself is too coarse to follow a component, as when it runs out in
-    # finite time, its error is measured against its peak.
+    # In a step at the resolution of t, as when a component is depleted in finite time,
+    # each error is measured against the component's peak.
     clock = jnp.maximum(t, jnp.abs(clock)) if ivp.model.reads_time else t
     coarse = is_coarse(clock, t1 - t)
-    share = coarse.astype(t.dtype)
+    fraction = coarse.astype(t.dtype)
     if ivp.model.signed is not None:
-        share = jnp.where(ivp.model.signed, jnp.maximum(share, SIGNED_FLOOR), share)
-    watched = jnp.minimum(next_save, ivp.schedule.next_stop(passed))
-    ahead = jnp.minimum(watched - t1, _HORIZON * ivp.schedule.end) / (t1 - t)
+        fraction = jnp.where(
+            ivp.model.signed, jnp.maximum(fraction, SIGNED_FLOOR), fraction
+        )
+    next_output = jnp.minimum(next_save, ivp.schedule.next_stop(passed))
+    horizon = jnp.minimum(next_output - t1, _MAX_RISE_FRACTION * ivp.schedule.end)
+    ahead = horizon / (t1 - t)
     return Tolerance(
         rtol=ivp.rtol,
-        atol=ivp.atol + ivp.rtol * share * peak,
+        atol=ivp.atol + ivp.rtol * fraction * peak,
         cap=jnp.where(coarse, jnp.inf, jnp.full_like(t, MAX_LOG_ERROR)),
         ahead=materialize(jnp.where(coarse, jnp.maximum(ahead, 0), ahead)),
         most=largest(peak),
@@ -204,7 +225,7 @@ def _tolerance(
 
 
 def _error_ratios(step: Step) -> Vector:
-    """Each component's error over its tolerance. The norm is the largest."""
+    """Each component's error over its tolerance. The error norm is their maximum."""
     assert step.allowed is not None
     ratios = step.error / step.allowed
     failed = (step.statuses > 0) | jnp.isnan(ratios)
@@ -214,7 +235,10 @@ def _error_ratios(step: Step) -> Vector:
 def _for_retry(
     ivp: IVP, state: State, step: Step, stuck: Mask
 ) -> tuple[Trajectory, Array]:
-    """The trajectory if `step` is rejected, and the lanes where that is a new one."""
+    """The trajectory if `step` is rejected, and the lanes that change coordinates.
+
+    A component into which inflow has begun is retried in y, with no predictor.
+    """
     old, most = state.trajectory, largest(state.history.peak)
     if ivp.model.is_proportional:
         return old, jnp.zeros_like(state.running)
@@ -227,38 +251,46 @@ def _for_retry(
 
 
 def _history_after(
-    ivp: IVP, state: State, step: Step, end: Trajectory, kept: Array, ratio: Lanes
+    ivp: IVP, state: State, step: Step, end: Trajectory, accepted: Array, ratio: Lanes
 ) -> History:
-    """A rejected step still shows the fastest decay, and leaves Newton's matrix."""
+    """The next `History`. A rejected step still updates the decay rate and matrix."""
     old, new = state.history, step.history
     assert new is not None
-    history = choose(kept, new._replace(matrix=None), old._replace(matrix=None))
+    history = choose(accepted, new._replace(matrix=None), old._replace(matrix=None))
     if (matrix := new.matrix) is not None:
-        matrix = matrix._replace(good=matrix.good & kept & (end.predictor.h > 0))
+        matrix = matrix._replace(good=matrix.good & accepted & (end.predictor.h > 0))
     peak = history.peak
     if ivp.schedule.amounts is not None or ivp.model.event_actions:
         peak = jnp.maximum(peak, jnp.abs(lax.stop_gradient(end.position.point.scale)))
-    decay = jnp.where(state.running & (ratio < _WILD), new.decay, old.decay)
+    decay = jnp.where(
+        state.running & (ratio < _MAX_INFORMATIVE_RATIO), new.decay, old.decay
+    )
     return history._replace(peak=peak, decay=decay, matrix=matrix)
 
 
-def _aimed(old: State, new: State, search: EventSearch, wanted: Lanes) -> State:
-    """The sizes to go on with. Neither a root nor an aim says much about the error."""
-    assert old.aim is not None
-    aimed, crossed = old.aim > 0, largest(search.crossing.lead)
-    h = jnp.where(crossed, jnp.minimum(new.h, jnp.maximum(old.h, wanted)), new.h)
-    short = is_near_stall(old.t, old.aim) & (new.accepted > old.accepted)
-    h = jnp.where(aimed & (crossed | short | (search.aim > 0)), old.h, h)
-    h = jnp.where(search.swings & (search.aim > 0), search.aim, h)
-    # A second miss is the step's own fault.
-    aim = jnp.where(aimed, jnp.minimum(search.aim, new.h), search.aim)
-    return new._replace(h=h, aim=jnp.where(old.running, aim, old.aim))
+def _with_event_step_size(
+    old: State, new: State, search: EventSearch, requested: Lanes
+) -> State:
+    """Adjust the next step size for event location.
+
+    A step that was cut at a root, or sized to end near one, says little about the size
+    that error control would allow.
+    """
+    assert old.target_h is not None
+    targeted, crossed = old.target_h > 0, largest(search.crossing.lead)
+    h = jnp.where(crossed, jnp.minimum(new.h, jnp.maximum(old.h, requested)), new.h)
+    short = is_near_stall(old.t, old.target_h) & (new.accepted > old.accepted)
+    h = jnp.where(targeted & (crossed | short | (search.target_h > 0)), old.h, h)
+    h = jnp.where(search.oscillates & (search.target_h > 0), search.target_h, h)
+    # If a targeted attempt is rejected too, error control may shorten the next.
+    target_h = jnp.where(targeted, jnp.minimum(search.target_h, new.h), search.target_h)
+    return new._replace(h=h, target_h=jnp.where(old.running, target_h, old.target_h))
 
 
-def _goes_on(ivp: IVP, state: State) -> Array:
+def _continues(ivp: IVP, state: State) -> Array:
     assert ivp.max_steps is not None and ivp.steps_per_flip is not None
-    most = ivp.max_steps
+    limit = ivp.max_steps
     if (event_log := state.trajectory.event_log) is not None:
-        most += ivp.steps_per_flip * jnp.minimum(event_log.timed, MOST_RESTARTS)
-    sound = (largest(state.statuses) == 0) & (state.attempts < most)
-    return sound & state.trajectory.falls_short(ivp.schedule.end)
+        limit += ivp.steps_per_flip * jnp.minimum(event_log.time_flips, MOST_RESTARTS)
+    ok = (largest(state.statuses) == 0) & (state.attempts < limit)
+    return ok & state.trajectory.is_unfinished(ivp.schedule.end)

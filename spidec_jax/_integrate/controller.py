@@ -17,15 +17,18 @@ from .tangent_error import TangentHistory
 
 @dataclass(frozen=True)
 class Controller:
+    """The static configuration of an adaptive solve."""
+
     scheme: Scheme
     stiff_scheme: Scheme | None = None
     """The implicit scheme that takes over the lanes that turn stiff."""
     with_tangents: bool = False
-    """The solve is differentiated in forward mode, and controls that error too."""
+    """Whether the solve is differentiated in forward mode, in which case error control
+    also covers the tangents."""
 
     @property
     def last(self) -> "Controller":
-        """The one that ends the solve."""
+        """The controller after a method switch; an equal one if none is possible."""
         return replace(self, scheme=self.stiff_scheme or self.scheme, stiff_scheme=None)
 
     def start(self, ivp: IVP) -> State:
@@ -45,5 +48,5 @@ class Controller:
             stiff_steps=count,
             running=(largest(statuses) == 0) & (ivp.schedule.end > 0),
             tangents=TangentHistory.at_start(y) if self.with_tangents else None,
-            aim=None if event_log is None else zero,
+            target_h=None if event_log is None else zero,
         )

@@ -26,10 +26,11 @@ from .progress import Progress
 
 MAX_FIXED_STEPS = 10**8
 """Steps are counted in int32, and a smaller dt is more likely a mistake."""
-_UNBLOCKED_STEPS = 64
-"""Reverse mode may keep this many states; nesting scans would save too little."""
-_SLIVER = 1e-9
-"""A last step shorter than this share of dt is rounding in ts or dt."""
+_MAX_SINGLE_SCAN_STEPS = 64
+"""Up to this many steps run in one scan: nested scans would save too little memory in
+reverse mode."""
+_NEGLIGIBLE_STEP = 1e-9
+"""A last step shorter than this fraction of dt is taken for rounding in ts or dt."""
 
 
 @dataclass(frozen=True)
@@ -44,7 +45,7 @@ class Grid:
     @staticmethod
     def of(ts: np.ndarray, dt: float, eps: float, max_steps: int | None) -> "Grid":
         saves = np.abs(ts - ts[0]) / dt
-        rounding = min(4 * eps * np.abs(ts).max() / dt + _SLIVER, 0.5)
+        rounding = min(4 * eps * np.abs(ts).max() / dt + _NEGLIGIBLE_STEP, 0.5)
         limit = MAX_FIXED_STEPS if max_steps is None else max_steps
         if saves[-1] - rounding > limit:
             raise ValueError(
@@ -59,7 +60,7 @@ class Grid:
 
 
 class _Errors(NamedTuple):
-    """Each component's largest error estimates so far, in either chart."""
+    """Each component's largest error estimates so far, in log y and y, and peak |y|."""
 
     log: Vector
     linear: Vector
@@ -73,7 +74,8 @@ class _Errors(NamedTuple):
         return _Errors(*map(jnp.maximum, self, new))
 
     def worst(self) -> Lanes:
-        # A component's first step from zero is all error, but of nothing much.
+        # Errors in y are taken relative to the peak. A component's first step from zero
+        # has a large relative error, but in a negligible amount.
         size = self.peak + limits_of(self.peak).underflow_bound
         return largest(jnp.maximum(self.log, self.linear / size))
 
@@ -81,6 +83,7 @@ class _Errors(NamedTuple):
 class _State(NamedTuple):
     position: Position
     ticks: Array
+    """The number of multiples of dt that have been passed."""
     steps: Array
     saved: Array
     statuses: Statuses
@@ -88,54 +91,62 @@ class _State(NamedTuple):
 
 
 def run(scheme: Scheme, grid: Grid, progress: Progress | None, ivp: IVP) -> Result:
+    """Integrate `ivp` over the steps of `grid`."""
     schedule = ivp.schedule
     position, statuses = begin(ivp, count_lanes(ivp))
     size, lanes = statuses.shape
     count = jnp.zeros(lanes, jnp.int32)
     saved = count + schedule.saved_at_start
     zero = jnp.zeros_like(position.point.scale)
-    start = _State(position, count, count, saved, statuses, _Errors(zero, zero, zero))
+    start = _State(
+        position=position,
+        ticks=count,
+        steps=count,
+        saved=saved,
+        statuses=statuses,
+        errors=_Errors(zero, zero, zero),
+    )
 
     def advance(old: _State) -> tuple[_State, Array | None]:
         position = old.position
         running = (position.t < schedule.end) & (largest(old.statuses) == 0)
         tick = (old.ticks + 1).astype(position.t.dtype) * grid.dt
         tick = jnp.where(old.ticks + 1 >= grid.count, schedule.end, tick)
-        stop, rounding = (
-            schedule.next_stop(position.passed),
-            2 * limits_of(tick).eps * tick,
-        )
+        stop = schedule.next_stop(position.passed)
+        rounding = 2 * limits_of(tick).eps * tick
         t1 = materialize(jnp.where(stop <= tick + rounding, stop, tick))
-        now = ivp.during(position.passed, position.modes).model
+        model = ivp.during(position.passed, position.modes).model
         t = schedule.user_time(position.t, position.passed)
         times, h = step_times(scheme, schedule, position, t1)
-        step, start, dense = fixed_step(scheme, now, t, position.point, times, h)
+        step, start, dense = fixed_step(scheme, model, t, position.point, times, h)
         arrival, bad_dose = pass_stop(ivp, position._replace(t=t1, point=step.end))
 
         statuses = step.statuses
         overflow = (statuses == Status.NOT_FINITE) & (h * start.growth > 1)
         statuses = jnp.maximum(statuses, flag((overflow, Status.BLOW_UP)))
-        kept = materialize(running & (largest(statuses) == 0))
+        accepted = materialize(running & (largest(statuses) == 0))
         ticks = old.ticks + (
             (t1 >= tick - rounding) & (old.ticks + 1 < grid.count)
         ).astype(jnp.int32)
         new = _State(
-            arrival,
-            ticks,
-            old.steps + 1,
-            old.saved,
-            bad_dose,
-            old.errors.after(step),
+            position=arrival,
+            ticks=ticks,
+            steps=old.steps + 1,
+            saved=old.saved,
+            statuses=bad_dose,
+            errors=old.errors.after(step),
         )
         new = choose(
-            kept, new, old._replace(statuses=jnp.where(running, statuses, old.statuses))
+            accepted,
+            new,
+            old._replace(statuses=jnp.where(running, statuses, old.statuses)),
         )
         if not grid.window:
             return new, None
-        rows, due = _rows_within(
+        rows, written = _rows_within(
             schedule.saves, grid.window, dense, old, new.position.t
         )
-        return new._replace(saved=old.saved + due), rows
+        return new._replace(saved=old.saved + written), rows
 
     def body(carry: tuple, _: None) -> tuple[tuple, None]:
         old, rows = carry
@@ -156,37 +167,43 @@ def run(scheme: Scheme, grid: Grid, progress: Progress | None, ivp: IVP) -> Resu
     if rows is not None:
         rows = Rows(*jnp.split(rows.swapaxes(1, 2), 2, axis=1))
     t = state.position.t
+    first, last = position.point.row, state.position.point.row
+    ys, log_if_tiny = read_rows(schedule, first, rows, last, t)
+    unfinished = flag((t < schedule.end, Status.TOO_MANY_STEPS))
     return Result(
-        *read_rows(schedule, position.point.row, rows, state.position.point.row, t),
-        t,
-        jnp.maximum(state.statuses, flag((t < schedule.end, Status.TOO_MANY_STEPS))),
-        state.steps,
-        state.steps,
-        state.errors.worst(),
+        ys=ys,
+        log_if_tiny=log_if_tiny,
+        t=t,
+        statuses=jnp.maximum(state.statuses, unfinished),
+        attempts=state.steps,
+        accepted=state.steps,
+        worst_error=state.errors.worst(),
     )
 
 
 def _rows_within(
     saves: Array, window: int, dense: Callable[[], DenseOutput], old: _State, t1: Lanes
 ) -> tuple[Array, Array]:
-    """The next `window` rows, zero unless due before `t1`, and how many are due."""
+    """The next `window` rows, zero from `t1` on, and how many lie before `t1`."""
     t0, (size, lanes) = old.position.t, old.statuses.shape
     index = old.saved + jnp.arange(window, dtype=jnp.int32)[:, None]
     times = jnp.take_along_axis(saves, index, axis=0, mode="clip")
-    due = times < t1
+    in_step = times < t1
 
     def evaluate() -> Array:
         rows = jax.vmap(dense().row)((times - t0) / jnp.where(t1 > t0, t1 - t0, 1))
         rows = jnp.concatenate(rows, axis=1)
-        return jnp.where(due[:, None], rows, 0).swapaxes(1, 2)
+        return jnp.where(in_step[:, None], rows, 0).swapaxes(1, 2)
 
-    nothing = lambda: jnp.zeros((window, lanes, 2 * size), t1.dtype)  # noqa: E731
-    return lax.cond(anywhere(due), evaluate, nothing), due.sum(axis=0, dtype=jnp.int32)
+    zeros = lambda: jnp.zeros((window, lanes, 2 * size), t1.dtype)  # noqa: E731
+    return lax.cond(anywhere(in_step), evaluate, zeros), in_step.sum(
+        axis=0, dtype=jnp.int32
+    )
 
 
 def _scan_in_blocks(body: Callable, carry: tuple, steps: int) -> tuple:
-    """At least `steps` rounds; reverse mode keeps about 2 sqrt(steps) states."""
-    if steps <= _UNBLOCKED_STEPS:
+    """Run `body` at least `steps` times; reverse mode stores 2 sqrt(steps) states."""
+    if steps <= _MAX_SINGLE_SCAN_STEPS:
         return lax.scan(body, carry, length=steps)[0]
     inner = math.isqrt(steps)
 

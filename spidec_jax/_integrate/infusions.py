@@ -12,15 +12,15 @@ from .._inputs.doses import Doses
 
 
 class Edges(NamedTuple):
-    """Where the solve enters each dose, then where it leaves each."""
+    """The times at which the solve enters and leaves each dose, and its rate."""
 
     times: Float[Array, " 2*doses"]
-    """Times the direction, so that they increase along the solve."""
+    """All the entries, then all the exits, multiplied by the solve's direction."""
     rates: Float[Array, "doses size"]
-    """On the solver's clock. Zero for a bolus."""
+    """The infusion rates on the solver's clock. Zero for a bolus."""
     boluses: Float[Array, "doses size"]
     instant: Bool[Array, " doses"]
-    """A bolus, or too brief for the clock to tell from one."""
+    """Whether the dose is a bolus, or too brief for the clock to tell from one."""
 
     @staticmethod
     def of(doses: Doses, origin: Array, direction: Array) -> "Edges":
@@ -28,41 +28,47 @@ class Edges(NamedTuple):
         assert durations is not None
         start = direction * origin
         # The derivative of a rate divides by the square of the duration.
-        least = np.sqrt(np.finfo(times.dtype).tiny)
-        lasting = jnp.where(is_duration(durations) & (durations > least), durations, 0)
-        both = direction * jnp.stack([times, times + lasting])
-        both = jnp.where(direction > 0, both, both[::-1])
-        # With the width that the steps will add up to, all of the amount arrives.
-        first, last = both - start
+        min_duration = np.sqrt(np.finfo(times.dtype).tiny)
+        lasting = jnp.where(
+            is_duration(durations) & (durations > min_duration), durations, 0
+        )
+        edges = direction * jnp.stack([times, times + lasting])
+        edges = jnp.where(direction > 0, edges, edges[::-1])
+        # The rate uses the duration as rounded on the solver's clock, which the steps
+        # add up to. So the whole amount is delivered.
+        first, last = edges - start
         instant = first == last
         flows = (first < last) & (last >= 0) & jnp.isfinite(last - first)
         width = jnp.where(flows, last - first, 1)
-        # An amount that is not finite is left to the check that each bolus gets.
+        # A non-finite amount is given as a bolus, whose check then reports it.
         at_once = instant[:, None] | ~jnp.isfinite(amounts)
         boluses = jnp.where(at_once, amounts, 0)
         rates = jnp.where(flows[:, None] & ~at_once, amounts, 0) / width[:, None]
         # As an infusion shrinks to nothing, it acts as a bolus at its middle.
-        half = _motion(jnp.where(is_duration(durations), durations, 0)) / 2
-        both = jnp.where(instant, direction * (times + half), both)
-        both = jnp.where(flows & (both < start), start, both)
-        return Edges(both.reshape(-1), rates, boluses, instant)
+        half = _tangent_only(jnp.where(is_duration(durations), durations, 0)) / 2
+        edges = jnp.where(instant, direction * (times + half), edges)
+        edges = jnp.where(flows & (edges < start), start, edges)
+        return Edges(edges.reshape(-1), rates, boluses, instant)
 
-    def make_up(self, start: Array, taken: Array) -> Float[Array, "2*doses size"]:
-        """What is missed if each rate changes when the clock shows `taken` instead.
+    def timing_correction(
+        self, start: Array, applied_at: Array
+    ) -> Float[Array, "2*doses size"]:
+        """The amount missed if each rate changes at `applied_at`, not at its edge.
 
-        That is where the edge lies, so this is zero. But its derivative is not, if
-        the stop there moves with something else.
+        The two times are equal, so the value is zero. Its derivative is not, if the
+        stop at the edge takes its derivative from another time that coincides with it.
         """
-        late = taken - (self.times - start)
-        late = _motion(jnp.where(jnp.isfinite(late), late, 0))
+        late = applied_at - (self.times - start)
+        late = _tangent_only(jnp.where(jnp.isfinite(late), late, 0))
         return jnp.concatenate([self.rates, -self.rates]) * late[:, None]
 
 
 def is_duration(durations: Array) -> Array:
+    """Is each entry finite and non-negative?"""
     return (durations >= 0) & (durations < jnp.inf)
 
 
-def _motion(x: Array) -> Array:
+def _tangent_only(x: Array) -> Array:
     """Zero, with the derivative of `x`."""
     return x - lax.stop_gradient(x)
 
@@ -75,8 +81,9 @@ def sum_over_ranges(
 ) -> Float[Array, "rows size"]:
     """For each row, the sum of the values whose range `low <= row < high` holds it.
 
-    A running sum would leave rounding behind each range, and a mask takes ranges times
-    rows. So each range is cut into aligned blocks, at most two of each power of two.
+    A cumulative sum would leave rounding error after each range, and a mask costs
+    ranges * rows. So each range is cut into aligned blocks, at most two of each power
+    of two, as in a segment tree.
     """
 
     def add_blocks(total: Array, level: Array) -> tuple[Array, None]:

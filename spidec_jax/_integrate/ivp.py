@@ -1,4 +1,4 @@
-"""What both time loops share: the problem, a position along it, and the result."""
+"""The problem, position and result types of the adaptive and fixed-step loops."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .._coordinates.point import Point, Rows, check_start, point_after, point_at
-from .._model.mode_changes import Place, first_modes
+from .._model.mode_changes import Place, initial_modes
 from .._model.model import Model
 from .._model.sliding import Modes
 from .._model.status import Status, Statuses, flag
@@ -26,7 +26,7 @@ class IVP(NamedTuple):
     y0: Vector
     schedule: Schedule
     input_status: Int[Array, " lanes"]
-    """What is wrong with the times or the tolerances."""
+    """The `Status` of invalid times or tolerances; zero if they are valid."""
     rtol: Lanes | None
     atol: Vector | None
     max_dt: Lanes | None
@@ -35,42 +35,48 @@ class IVP(NamedTuple):
     """What each flip of a switch in t adds to `max_steps`."""
 
     def during(self, passed: Array, modes: Modes | None, sliding: bool = True) -> "IVP":
-        """With f as it is after `passed` stops, in these modes."""
+        """The problem with the infusions after `passed` stops, and f held in
+        `modes`."""
         inflows = self.schedule.inflows
         inflow = None if inflows is None else take(inflows, passed)
         return self._replace(model=self.model.during(inflow, modes, sliding))
 
 
 def split(ivp: IVP, wanted: list[bool]) -> tuple[IVP, IVP]:
-    """The leaves in which a derivative is `wanted`, and the others."""
+    """Partition `ivp` into the leaves whose derivative is `wanted`, and the rest."""
     return eqx.partition(ivp, jax.tree.structure(ivp).unflatten(wanted))
 
 
 def moved_by(ivp: IVP, tangent: IVP) -> list[bool]:
+    """For each leaf of `ivp`, whether `tangent` has a tangent for it."""
     return [dx is not None for dx in jax.tree.structure(ivp).flatten_up_to(tangent)]
 
 
 class Position(NamedTuple):
+    """A time on the solver's clock, with the state and the switches' modes there."""
+
     t: Lanes
     point: Point
     passed: Int[Array, " lanes"]
-    """How many stops lie behind."""
+    """The number of stops that have been passed."""
     modes: Modes | None = None
 
 
 class Ending(NamedTuple):
-    """Of a solve with events."""
+    """Where and why a solve with events ended."""
 
     t: Lanes
     firings: Int[Array, " lanes"]
     ended_by: Int[Array, " lanes"]
-    """The event that ended it, or -1."""
+    """The index of the terminal event that fired, or -1."""
 
 
 class Result(NamedTuple):
+    """The saved states, statuses and statistics of a solve, for each lane."""
+
     ys: Float[Array, "saves size lanes"]
     log_if_tiny: Float[Array, "saves size lanes"]
-    """As in `Rows`."""
+    """log y where y underflows; otherwise zero."""
     t: Lanes
     statuses: Statuses
     attempts: Int[Array, " lanes"]
@@ -80,7 +86,8 @@ class Result(NamedTuple):
 
     @property
     def outputs(self) -> list[Array]:
-        """What has derivatives."""
+        """The differentiable fields: the saved states and, with events, the end
+        time."""
         return [self.ys, self.log_if_tiny, *(self.ending or ())[:1]]
 
     def with_outputs(self, outputs: Sequence[Array]) -> "Result":
@@ -89,7 +96,7 @@ class Result(NamedTuple):
         return self._replace(ys=ys, log_if_tiny=log_if_tiny, ending=ending)
 
     def tangent(self, outputs: Sequence[Array]) -> "Result":
-        """From those of its outputs."""
+        """The tangent of this result, given the tangents of its `outputs`."""
         return jax.tree.map(lambda _: None, self).with_outputs(outputs)
 
     @property
@@ -103,10 +110,23 @@ class Result(NamedTuple):
         t, statuses = rows[0, 0], rows[0].astype(jnp.int32)
         count = statuses[0]
         ending = Ending(t, count, count) if ivp.model.event_actions else None
-        return Result(rows, rows, t, statuses, count, count, t, ending)
+        return Result(
+            ys=rows,
+            log_if_tiny=rows,
+            t=t,
+            statuses=statuses,
+            attempts=count,
+            accepted=count,
+            worst_error=t,
+            ending=ending,
+        )
 
 
 def begin(ivp: IVP, lanes: int, offset: bool = False) -> tuple[Position, Statuses]:
+    """The initial position, after any dose at t = 0, and the inputs' statuses.
+
+    With `offset`, the point has a `Point.offset`, which carries tangents in y.
+    """
     y0 = jnp.broadcast_to(ivp.y0, (len(ivp.y0), lanes))
     zero = jnp.zeros(lanes, y0.dtype)
     point = point_at(ivp.model, y0)
@@ -116,7 +136,7 @@ def begin(ivp: IVP, lanes: int, offset: bool = False) -> tuple[Position, Statuse
     if (switches := ivp.model.switches) is not None:
         t = ivp.schedule.user_time(position.t, position.passed)
         model, at = lax.stop_gradient((ivp.model, Place(t, position.point.scale)))
-        modes = model.each_member(first_modes, switches.blank_modes(y0), at)
+        modes = model.each_member(initial_modes, switches.zero_modes(y0), at)
         position = position._replace(modes=spread(modes, lanes))
     statuses = jnp.maximum(check_start(ivp.model, y0), bad_dose)
     return position, jnp.maximum(statuses, ivp.input_status)
@@ -125,32 +145,36 @@ def begin(ivp: IVP, lanes: int, offset: bool = False) -> tuple[Position, Statuse
 def step_times(
     scheme: Scheme, schedule: Schedule, position: Position, t1: Lanes
 ) -> tuple[Times, Lanes]:
-    """The nodes' times, and the signed step size, as the user's f knows them."""
+    """The nodes' times and the signed step size, in the user's time."""
     times = schedule.user_time(node_times(scheme.rule, position.t, t1), position.passed)
     return times, schedule.direction * (t1 - position.t)
 
 
 def pass_stop(ivp: IVP, position: Position) -> tuple[Position, Statuses]:
+    """Pass the next stop in the lanes that have reached it, and add its bolus."""
     schedule, point = ivp.schedule, position.point
     statuses = jnp.zeros(point.scale.shape, jnp.int32)
     if schedule.stops is None:
         return position, statuses
-    due = take(schedule.stops, position.passed) <= position.t
+    reached = take(schedule.stops, position.passed) <= position.t
     if schedule.amounts is not None:
-        amount = jnp.where(due, take(schedule.amounts, position.passed), 0)
+        amount = jnp.where(reached, take(schedule.amounts, position.passed), 0)
         y = point.y + amount
-        statuses = flag((due & (check_start(ivp.model, y) > 0), Status.BAD_DOSE))
+        statuses = flag((reached & (check_start(ivp.model, y) > 0), Status.BAD_DOSE))
         stays_rescaled = point.is_rescaled & (amount == 0)
         offset = None if point.offset is None else point.offset + amount
-        point = point_after(ivp.model, point, y, stays_rescaled, due, offset)
-    passed = position.passed + due.astype(jnp.int32)
+        point = point_after(ivp.model, point, y, stays_rescaled, reached, offset)
+    passed = position.passed + reached.astype(jnp.int32)
     return position._replace(point=point, passed=passed), statuses
 
 
 def read_rows(
-    schedule: Schedule, first: Rows, passed: Rows | None, last: Rows, t: Lanes
+    schedule: Schedule, first: Rows, interior: Rows | None, last: Rows, t: Lanes
 ) -> Rows:
-    """The row at every save time, once the solve has reached `last` at `t`."""
+    """The state at every save time, once the solve has reached `last` at `t`.
+
+    `interior` holds the rows that were saved on the way, if there are any.
+    """
     saves = schedule.saves[:, None]
-    rows = last if passed is None else choose(saves < t, passed, last)
+    rows = last if interior is None else choose(saves < t, interior, last)
     return choose(saves == 0, first, rows)

@@ -1,4 +1,4 @@
-"""A progress bar that compiled code can move."""
+"""A progress bar that compiled code updates through host callbacks."""
 
 import threading
 from collections.abc import Callable
@@ -12,11 +12,12 @@ from tqdm import tqdm
 from .._xla.lanes import Lanes, anywhere
 
 Progress = Callable[[Lanes, Lanes, Array], None]
-"""Told the shares of the span done before and after a step, and who still runs."""
+"""Called with the fractions of the span done before and after a step, and the mask of
+running lanes."""
 
 
 class Bar:
-    """Opens at its first update and closes when full, so compiled code reuses it."""
+    """A bar that opens at its first update and closes when full, so it is reusable."""
 
     def __init__(self, total: int, unit: str) -> None:
         self._total, self._unit = total, unit
@@ -33,10 +34,11 @@ class Bar:
                 self._bar = None
 
     def advance(self, amount: int) -> None:
-        """`add`, from Python."""
+        """Advance the bar from Python."""
         self._add(amount, False)
 
     def add(self, amount: Array) -> None:
+        """Advance the bar from compiled code."""
         jax.debug.callback(self._add, amount, False)
 
     def follow(self, before: Lanes, after: Lanes, running: Array) -> None:

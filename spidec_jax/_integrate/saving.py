@@ -1,4 +1,4 @@
-"""Writing the rows whose times an accepted step has passed."""
+"""Saving the solution, from dense output, at the save times that a step has passed."""
 
 from typing import NamedTuple
 
@@ -16,10 +16,10 @@ class Cursor(NamedTuple):
     """How far each lane has come through the save times."""
 
     saved: Int[Array, " lanes"]
-    """The rows that lie before its time. One at that time belongs to the next step,
-    which follows any dose there."""
+    """The number of save times before the lane's t. A save time equal to t is left to
+    the next step, so that its row includes any dose there."""
     next_save: Lanes
-    """The first that lies after it."""
+    """The first save time after the lane's t."""
 
     @staticmethod
     def at_start(schedule: Schedule, t: Lanes) -> "Cursor":
@@ -32,10 +32,11 @@ def saves_between(schedule: Schedule) -> bool:
     return len(schedule.saves) > 2
 
 
-def blank_table(schedule: Schedule, y: Array) -> Rows | None:
+def empty_table(schedule: Schedule, y: Array) -> Rows | None:
+    """Zeros for the saved rows, or None if only the start and the end are saved."""
     # A row for each lane and time keeps each write contiguous.
-    blank = jnp.zeros((y.shape[1], len(schedule.saves), len(y)), y.dtype)
-    return Rows(blank, blank) if saves_between(schedule) else None
+    zeros = jnp.zeros((y.shape[1], len(schedule.saves), len(y)), y.dtype)
+    return Rows(zeros, zeros) if saves_between(schedule) else None
 
 
 def save(
@@ -44,14 +45,14 @@ def save(
     t0: Lanes,
     t1: Lanes,
     table: Rows | None,
-    at: Cursor,
+    cursor: Cursor,
 ) -> tuple[Rows | None, Cursor]:
-    """Fill the rows from `t0` to `t1`. With no `table`, only pass them."""
+    """Write the rows with times in [t0, t1]. With no `table`, only move the cursor."""
     lane, last = jnp.arange(t0.shape[0], dtype=jnp.int32), len(saves) - 1
     h = jnp.where(attempted.t1 > t0, attempted.t1 - t0, 1)
 
-    def is_due(t: Lanes) -> Array:
-        """Rows at the last time are read from the last state."""
+    def in_step(t: Lanes) -> Array:
+        """Rows at the final time are left out: they are read from the final state."""
         return (t <= t1) & (t < saves[-1])
 
     def write(carry: tuple) -> tuple:
@@ -59,19 +60,20 @@ def save(
         if table is not None:
             like = Rows(*[attempted.dense.start.scale] * 2)
             values = before_transposing(lambda: attempted.dense.row((t - t0) / h), like)
-            # A lane with nothing due writes to a row that is written again later.
+            # A lane with no save time in this step writes to a row that is overwritten
+            # later, which avoids a mask.
             table = Rows._make(
                 rows.at[lane, row].set(
                     x.T, unique_indices=True, mode="promise_in_bounds"
                 )
                 for rows, x in zip(table, values, strict=True)
             )
-        row += is_due(t).astype(jnp.int32)
+        row += in_step(t).astype(jnp.int32)
         return table, saved + (t < t1).astype(jnp.int32), row, take(saves, row)
 
-    row = jnp.minimum(at.saved, last)
+    row = jnp.minimum(cursor.saved, last)
     table, saved, _, t = lax.while_loop(
-        lambda carry: anywhere(is_due(carry[-1])),
+        lambda carry: anywhere(in_step(carry[-1])),
         write,
         (table, row, row, take(saves, row)),
     )

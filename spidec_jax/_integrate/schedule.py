@@ -20,19 +20,26 @@ from .infusions import Edges, is_duration, sum_over_ranges
 
 
 class Schedule(NamedTuple):
+    """The save times and stops of a solve, on the solver's clock.
+
+    A stop is a time at which a step must end. The clock is direction * (t - origin).
+    """
+
     origin: Lanes
     direction: Lanes
     saves: Float[Array, "saves lanes"]
     saved_at_start: Int[Array, " lanes"]
     """How many rows are y0 itself."""
     stops: Float[Array, "stops lanes"] | None = None
-    """When f jumps, a bolus is due, or an infusion starts or ends, in order; then
-    infinities."""
+    """The sorted times at which f jumps, a bolus is given, or an infusion starts or
+    ends, padded with infinity."""
     fences: Float[Array, "stops+1 2 lanes"] | None = None
-    """For each stretch between stops, the first and last times that f may see."""
+    """For each interval between stops, the first and last times at which f may be
+    called, multiplied by `direction`."""
     amounts: Float[Array, "stops size lanes"] | None = None
+    """The bolus at each stop."""
     inflows: Float[Array, "stops+1 size lanes"] | None = None
-    """For each stretch between stops, what the infusions add to f."""
+    """For each interval between stops, what the infusions add to f."""
 
     @property
     def end(self) -> Lanes:
@@ -45,7 +52,11 @@ class Schedule(NamedTuple):
         return jnp.where(stop < self.end, stop, self.end)
 
     def user_time(self, t: Array, passed: Array | None = None) -> Array:
-        """The time for f. After `passed` stops, rounding cannot cross a jump."""
+        """Convert the solver's clock to the time that f is called with.
+
+        Given `passed`, the result is clamped to the interval after that many stops, so
+        that rounding cannot take it across a jump.
+        """
         t = self.direction * self.origin + t
         if self.fences is not None and passed is not None:
             first, last = take(self.fences, passed)
@@ -57,12 +68,17 @@ class Schedule(NamedTuple):
 def make_schedule(
     ts: Array, jump_ts: Array | None, doses: Doses | None
 ) -> tuple[Schedule, Array]:
-    """The schedule of one member, with a lane axis, and what is wrong with it."""
+    """One member's schedule, with a lane axis, and the `Status` of its times."""
     direction = _direction(ts)
     saves = direction * (ts - ts[0])
     unsorted = ~jnp.isfinite(ts).all() | (jnp.diff(direction * ts) < 0).any()
     input_status = flag((unsorted, Status.BAD_TIMES))
-    schedule = Schedule(ts[0], direction, saves, (saves <= 0).sum(dtype=jnp.int32))
+    schedule = Schedule(
+        origin=ts[0],
+        direction=direction,
+        saves=saves,
+        saved_at_start=(saves <= 0).sum(dtype=jnp.int32),
+    )
     if jump_ts is None and doses is None:
         return add_lane(schedule), input_status
 
@@ -87,9 +103,9 @@ def make_schedule(
         for extreme in (jax.ops.segment_min, jax.ops.segment_max)
     )
     eps, tiny = limits_of(ts).eps, np.finfo(ts.dtype).tiny
-    margin = jnp.where(jnp.isinf(distinct), 0, eps * jnp.abs(earliest) + tiny)
-    after = jnp.pad(latest + margin, (1, 0), constant_values=-np.inf)
-    before = jnp.pad(earliest - margin, (0, 1), constant_values=np.inf)
+    gap = jnp.where(jnp.isinf(distinct), 0, eps * jnp.abs(earliest) + tiny)
+    after = jnp.pad(latest + gap, (1, 0), constant_values=-np.inf)
+    before = jnp.pad(earliest - gap, (0, 1), constant_values=np.inf)
     fences = lax.stop_gradient(jnp.stack([after, before], axis=1))
     stops = earliest - direction * ts[0]
     schedule = schedule._replace(stops=stops, fences=fences)
@@ -110,23 +126,29 @@ def _direction(ts: Array) -> Array:
 def _with_infusions(
     schedule: Schedule, edges: Edges, times: Array, slot: Array
 ) -> Schedule:
-    """`times` are the edges' and then the jumps'. Each has the stop in its `slot`."""
+    """Add the boluses and inflows of `edges` to `schedule`.
+
+    `times` lists the edges and then the jumps. `slot` is the index of each one's stop.
+    """
     count, slots = len(edges.rates), len(slot)
     start = schedule.direction * schedule.origin
-    # A stop moves with its boluses and jumps, if it has any: only the solver can find
-    # their derivatives, and those of an infusion's edges can be made up for.
-    leads = jnp.concatenate(
+    # Where times coincide, the stop takes its derivative from the boluses and jumps, if
+    # it has any. Only the solver can differentiate those, whereas
+    # `Edges.timing_correction` can account for an infusion's edges.
+    sets_stop = jnp.concatenate(
         [edges.instant, jnp.zeros(count, bool), jnp.ones(slots - 2 * count, bool)]
     )
-    led = jnp.zeros(slots, bool).at[slot].max(leads)[slot]
-    moving = jnp.where(leads | ~led, times, jnp.inf)
+    stop_is_set = jnp.zeros(slots, bool).at[slot].max(sets_stop)[slot]
+    moving = jnp.where(sets_stop | ~stop_is_set, times, jnp.inf)
     earliest = jax.ops.segment_min(moving, slot, slots)
     stops = jnp.where(jnp.isinf(earliest), jnp.inf, earliest) - start
     # The solve starts at 0 and ends at its last save, however a stop there moves.
-    taken = jnp.where(stops == schedule.end, schedule.end, stops)
-    taken = jnp.where(stops == 0, 0, taken)
+    applied_at = jnp.where(stops == schedule.end, schedule.end, stops)
+    applied_at = jnp.where(stops == 0, 0, applied_at)
     slot = slot[: 2 * count]
-    amounts = edges.make_up(start, taken[slot]).at[:count].add(edges.boluses)
+    amounts = (
+        edges.timing_correction(start, applied_at[slot]).at[:count].add(edges.boluses)
+    )
     low, high = slot[:count] + 1, slot[count:] + 1
     inflows = sum_over_ranges(schedule.direction * edges.rates, low, high, slots + 1)
     return schedule._replace(
@@ -135,15 +157,15 @@ def _with_infusions(
 
 
 def settle_first_rows(ys: Array, ts: Array, doses: Doses | None) -> Array:
-    """`ys`, whose rows at the start do not move with an infusion that begins there.
+    """Remove from the rows at ts[0] the derivative of an infusion that starts there.
 
-    What is made up for its edge belongs just after those rows.
+    `Edges.timing_correction` is added as a bolus at ts[0], but belongs just after it.
     """
     if doses is None or doses.durations is None:
         return ys
     with solver_settings():
         direction = _direction(ts)
         edges, start = Edges.of(doses, ts[0], direction), direction * ts[0]
-        made_up = edges.make_up(start, jnp.zeros_like(edges.times))
-        early = jnp.where((edges.times == start)[:, None], made_up, 0).sum(axis=0)
+        correction = edges.timing_correction(start, jnp.zeros_like(edges.times))
+        early = jnp.where((edges.times == start)[:, None], correction, 0).sum(axis=0)
         return jnp.where((ts == ts[0])[:, None], ys - early, ys)

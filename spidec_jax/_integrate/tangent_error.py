@@ -1,8 +1,9 @@
 """Error control for tangents, and the choice of their coordinates.
 
-A tangent is in log y where the value is, which keeps its digits in a trough. But an
-inflow that is zero still has a derivative, which would overflow there. A component is
-*flooded* once dy / y is beyond rounding, and its tangent is then in y.
+A tangent is in log y where the value is, which keeps its relative accuracy when y is
+far below its peak. But an inflow that is zero still has a derivative, and dy / y can
+then overflow. Once dy / y passes 1 / eps, the component is `out_of_range`, and its
+tangent is in y.
 """
 
 from typing import NamedTuple
@@ -22,21 +23,23 @@ from .._xla.autodiff import over_directions
 from .._xla.fusion import materialize
 from .._xla.lanes import Lanes, Mask, Vector, choose, largest
 
-_NOISE_KEPT = 0.25
-"""From step to step, since one sample of rounding error may well be zero."""
-_STIFF_ROUNDS = MOST_ROUNDS // 2
-"""From so many, a fast mode limits the step."""
+_NOISE_DECAY = 0.25
+"""The fraction of `TangentHistory.noise` that is carried to the next step, since a
+single sample of rounding error may well be zero."""
+_STIFF_ITERATIONS = MOST_ROUNDS // 2
+"""If the tangent takes this many iterations, a fast mode limits the step."""
 
 
 class TangentHistory(NamedTuple):
-    """Each direction has its own."""
+    """What error control remembers of the tangent, separately for each direction."""
 
     peak: Vector
-    """Of |dy|."""
+    """The largest |dy| so far."""
     out_of_range: Mask
     noise: Vector
+    """The recent error that the tolerance of the values causes in the tangent."""
     additive: Mask
-    """The last step's `Sizes.noise`, and the coordinates that it is in."""
+    """The components whose `noise` is in y, not log y."""
 
     @staticmethod
     def at_start(y: Vector) -> "TangentHistory":
@@ -44,52 +47,61 @@ class TangentHistory(NamedTuple):
         return TangentHistory(peak=zero, out_of_range=none, noise=zero, additive=none)
 
     def noise_left(self, start: Point) -> Vector:
+        """The `noise` carried into a step from `start`; zero if coordinates changed."""
         same = (start.linear | self.out_of_range) == self.additive
-        return jnp.where(same, _NOISE_KEPT * self.noise, 0)
+        return jnp.where(same, _NOISE_DECAY * self.noise, 0)
 
 
 class TangentError(NamedTuple):
+    """The error test of one step's tangents."""
+
     ratio: Lanes
-    """To the tolerance; the largest of any direction."""
+    """The ratio of error to tolerance; the largest of any direction."""
     is_stiff: Bool[Array, " lanes"]
-    if_kept: TangentHistory
+    if_accepted: TangentHistory
     if_rejected: TangentHistory
 
-    def history(self, kept: Array) -> TangentHistory:
-        return choose(kept, self.if_kept, self.if_rejected)
+    def history(self, accepted: Array) -> TangentHistory:
+        return choose(accepted, self.if_accepted, self.if_rejected)
 
 
-def judge(
-    past: TangentHistory, step: Step, sizes: Sizes, tolerance: Tolerance, sound: Array
+def check_tangent_error(
+    past: TangentHistory, step: Step, sizes: Sizes, tolerance: Tolerance, valid: Array
 ) -> TangentError:
-    """Only in the `sound` lanes are the values good enough to show anything."""
+    """Compare the error of a step's tangents with their tolerance.
+
+    Only the `valid` lanes are tested: in the others the values themselves are rejected.
+    """
     assert step.history is not None and step.allowed is not None
     start, limits, rtol = step.start, limits_of(sizes.last), tolerance.rtol
-    additive, y0, y1 = (
-        start.linear | past.out_of_range,
-        jnp.abs(start.y),
-        abs(step.end.y),
-    )
+    additive = start.linear | past.out_of_range
+    y0, y1 = jnp.abs(start.y), abs(step.end.y)
     dy0 = sizes.first * jnp.where(additive, 1, y0)
     dy1 = sizes.last * jnp.where(additive, 1, y1)
     peak = materialize(jnp.maximum(past.peak, jnp.maximum(dy0, dy1)))
-    # Changes relative to the peaks of the values: each component's, and the state's.
+    # The tangent's peak relative to the value's: per component, and for the state.
     own = finite_or_zero(peak / step.history.peak)
-    most = largest(peak)
-    common = finite_or_zero(most / largest(step.history.peak))
+    largest_peak = largest(peak)
+    common = finite_or_zero(largest_peak / largest(step.history.peak))
 
     relative = jnp.where(additive, sizes.last / y1, sizes.last)
-    # f sees a rescaled component lifted, and so would overrate a tangent that matters.
-    shows = start.is_rescaled & (relative * start.scale > limits.eps * most)
-    out_of_range = is_out_of_range(relative, jnp.where(shows, 1, own)) & (
+    # f is called with a rescaled component enlarged, and so would overrate its tangent.
+    # That matters only if the tangent is above the rounding of the largest.
+    significant = start.is_rescaled & (
+        relative * start.scale > limits.eps * largest_peak
+    )
+    out_of_range = is_out_of_range(relative, jnp.where(significant, 1, own)) & (
         sizes.last != 0
     )
-    overflows = sound & out_of_range & ~additive
+    overflows = valid & out_of_range & ~additive
 
     size = jnp.maximum(sizes.first, sizes.last)
-    # What leaves zero has the same relative error at any step size, but is diluted.
+    # A tangent that leaves zero has the same relative error at any step size, but later
+    # growth dilutes that error.
     dilution = jnp.where(has_left_zero(sizes.first, size), tolerance.ahead, 1)
-    shared = jnp.where(out_of_range | (y1 == 0), most, common * step.history.peak)
+    shared = jnp.where(
+        out_of_range | (y1 == 0), largest_peak, common * step.history.peak
+    )
     floor = jnp.where(
         additive, peak + SIGNED_FLOOR * shared, own + SIGNED_FLOOR * common
     )
@@ -97,15 +109,15 @@ def judge(
     e_folds = jnp.where(additive, 0, jnp.abs(step.outcome.increment + step.shift))
     noise = jnp.maximum(past.noise_left(start), sizes.noise)
     allowed += noise + limits.rounding * e_folds * size + limits.tiny / limits.eps
-    # A tangent that is NaN stays so, whatever the step.
+    # A NaN tangent counts as no error, since no shorter step would repair it.
     ratio = largest(materialize(finite_or_zero(sizes.error / materialize(allowed))))
     ratio = jnp.maximum(ratio, effort_ratio(sizes.rounds, ratio))
     ratio = jnp.where(tolerance.coarse, 0, ratio)
     ratio = jnp.where(largest(overflows), jnp.inf, ratio)
-    ratio, rounds = over_directions((jnp.where(sound, ratio, 0), sizes.rounds), sound)
+    ratio, rounds = over_directions((jnp.where(valid, ratio, 0), sizes.rounds), valid)
     return TangentError(
         ratio=materialize(ratio),
-        is_stiff=rounds >= _STIFF_ROUNDS,
-        if_kept=TangentHistory(peak, out_of_range, noise, additive),
+        is_stiff=rounds >= _STIFF_ITERATIONS,
+        if_accepted=TangentHistory(peak, out_of_range, noise, additive),
         if_rejected=past._replace(out_of_range=past.out_of_range | overflows),
     )

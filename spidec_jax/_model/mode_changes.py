@@ -1,8 +1,8 @@
-"""One member's new modes, when it reaches a switch or its state is changed.
+"""The new modes of one member, after a root of a switching function or a jump.
 
-A switch on whose surface the state lies keeps its mode until the margin falls further.
-So rounding flips nothing back, and switches that coincide are met one by one, each
-with the derivative of its own time.
+A switch on whose surface the state lies keeps its mode until its switching function
+falls further (hysteresis). So rounding flips nothing back, and coincident switches are
+crossed one by one, each with the derivative of its own time.
 """
 
 from typing import NamedTuple
@@ -18,31 +18,40 @@ from .sliding import Hybrid, Modes
 
 
 class Place(NamedTuple):
+    """The arguments t and y at which the switching functions are evaluated."""
+
     t: Array
     y: Array
 
 
 class ModeChange(NamedTuple):
+    """What happens at the root of the leading switch, the first to be reached."""
+
     modes: Modes
     flipped: Array
     """The switches on the surface that was reached."""
     slope: Array
-    """Of the leading margin, on the way there."""
-    onto: Array
-    """If sliding begins, the change of y that raises that margin by one."""
+    """The time derivative of the leading switching function, before the root."""
+    projection: Array
+    """If sliding begins, the change of y that raises the leading switching function by
+    one; otherwise zero."""
 
 
-def first_modes(hybrid: Hybrid, modes: Modes, at: Place) -> Modes:
+def initial_modes(hybrid: Hybrid, modes: Modes, at: Place) -> Modes:
     return modes._replace(held=hybrid.natural_modes(*at))
 
 
-def floors_below(switch_value: Array, band: Array) -> Array:
-    """Below its floor, a switch takes its natural mode."""
+def flip_floors(switch_value: Array, band: Array) -> Array:
+    """The value of each switching function below which it takes its natural mode.
+
+    A switch within the rounding `band` of its surface, or past it, must fall by another
+    `band`. Any other has an infinite floor, and so is always in its natural mode.
+    """
     return jnp.where(switch_value > band, jnp.inf, switch_value - band)
 
 
 def approach_speeds(hybrid: Hybrid, modes: Modes, at: Place, direction: Array) -> Array:
-    """`Slide.approach_speed`, for each switch that slides. It ends if one is negative."""
+    """`Slide.approach_speed` for each switch. Sliding ends when either is negative."""
     assert modes.surface is not None
     approach_speed = direction * hybrid.slide(modes, *at).approach_speed
     members = hybrid.members(modes.surface)
@@ -52,13 +61,13 @@ def approach_speeds(hybrid: Hybrid, modes: Modes, at: Place, direction: Array) -
 def modes_after_jump(
     hybrid: Hybrid, modes: Modes, before: Place, after: Place
 ) -> Modes:
-    """After a dose, an event or a jump in time."""
+    """The modes after a dose, an event or a stop has moved `before` to `after`."""
     switch_value = hybrid.read_switches(modes.held, *before).switch_value
     band = hybrid.band(modes.held, *before)
-    return _settled(hybrid, modes, switch_value, band, False, after)
+    return _update_unforced(hybrid, modes, switch_value, band, False, after)
 
 
-def _settled(
+def _update_unforced(
     hybrid: Hybrid,
     modes: Modes,
     switch_value: Array,
@@ -66,8 +75,12 @@ def _settled(
     forced: Array | bool,
     at: Place,
 ) -> Modes:
-    """With new modes for the switches whose margins have jumped, unless `forced`."""
-    floors = jnp.where(forced, -jnp.inf, floors_below(switch_value, band))
+    """Update the modes of the switches whose functions have jumped, unless `forced`.
+
+    `switch_value` is from before the jump. A sliding switch whose value has moved by
+    more than `band` stops sliding.
+    """
+    floors = jnp.where(forced, -jnp.inf, flip_floors(switch_value, band))
     if modes.surface is None:
         return modes._replace(held=hybrid.read_switches(modes.held, *at, floors).used)
     sliding = (modes.surface > 0) & ~jnp.asarray(forced)
@@ -89,57 +102,70 @@ def change_modes(
     y: Array,
     direction: Array,
 ) -> ModeChange:
-    """At the root of the `lead` switch. f is called at `y`, which is not negative."""
+    """Cross the surface of `lead`, or begin or end sliding on it.
+
+    Sliding begins if f on the far side points back at the surface (Filippov's
+    condition). f is called at `y`, which is `at.y` without undershoot below zero.
+    """
     held, reading = modes.held, hybrid.read_switches(modes.held, *at)
     band = hybrid.band(held, *at)
     sliding = jnp.zeros_like(lead) if modes.surface is None else modes.surface > 0
     group = lead | (
         _on_same_surface(hybrid, held, lead, reading.switch_value, band, at) & ~sliding
     )
-    floors = jnp.where(sliding, -jnp.inf, floors_below(reading.switch_value, band))
+    floors = jnp.where(sliding, -jnp.inf, flip_floors(reading.switch_value, band))
 
     def side(flipped: Array) -> tuple[Array, Array]:
+        """dy/dt with these switches flipped, and the slope it gives the lead's
+        value."""
         chosen = jnp.where(flipped, reading.across, held)
         used = hybrid.read_switches(
             chosen, *at, jnp.where(flipped, -jnp.inf, floors)
         ).used
         value = hybrid.value(modes._replace(held=used), at.t, y)
         velocity = direction * hybrid.velocity(value, y)
-        return velocity, _of(lead, hybrid.slopes(held, *at, direction, velocity))
+        return velocity, _select(lead, hybrid.slopes(held, *at, direction, velocity))
 
     sides = jnp.stack([jnp.zeros_like(lead), lead, group])
     velocities, (slope, past_lead, past_group) = jax.vmap(side)(sides)
-    # An event could take the state away before the others have had their turn.
+    # Coincident switches flip one at a time, unless the lead alone would turn the state
+    # back, or an event could reset the state before the others have flipped.
     flipped = jnp.where((past_lead < 0) & (events == 0), lead, group)
-    new, onto = modes._replace(held=jnp.where(flipped, reading.across, held)), 0 * y
+    new, projection = (
+        modes._replace(held=jnp.where(flipped, reading.across, held)),
+        0 * y,
+    )
     if modes.surface is not None:
         jumps = group & jnp.asarray(hybrid.programs.jumps & hybrid.programs.on_state)
         members = hybrid.members(modes.surface)
-        places = lax.iota(held.dtype, len(members))
-        free = places == first_index(~members.any(axis=1))
-        # An empty tank passes on an inflow that is lost in rounding, or its derivative.
+        slots = lax.iota(held.dtype, len(members))
+        free = slots == first_index(~members.any(axis=1))
+        # A guard at y = 0 also slides if the far side's slope is zero to rounding, so
+        # that a negligible inflow, or its derivative, passes through the compartment.
         empty = (hybrid.components_of(lead, y) & (y == 0)).any()
-        least = jnp.where(empty, limits_of(y).rounding * jnp.minimum(slope, 0), 0)
-        slides = (past_group > least) & jumps.any() & free.any()
+        min_slope = jnp.where(empty, limits_of(y).rounding * jnp.minimum(slope, 0), 0)
+        slides = (past_group > min_slope) & jumps.any() & free.any()
         slides &= ~(lead & sliding).any()
         flipped = jnp.where(slides, group, flipped)
         joining = slides & jumps
-        number = _of(free, 1 + places)
+        number = _select(free, 1 + slots)
         new = Modes(
             jnp.where(flipped & ~joining, reading.across, held),
             jnp.where(joining, reading.across, modes.other),  # pyright: ignore[reportArgumentType]
             jnp.where(joining, number, modes.surface),
         )
         change = (velocities[2] - velocities[0]) / (past_group - slope)
-        onto = jnp.where(slides, finite_or_zero(change), 0)
-        new, flipped = _released(
+        projection = jnp.where(slides, finite_or_zero(change), 0)
+        new, flipped = _end_sliding(
             hybrid, modes, lead, Place(at.t, y), direction, new, flipped
         )
-    settled = _settled(hybrid, new, reading.switch_value, band, flipped, at)
-    return ModeChange(settled, flipped, slope, onto)
+    settled = _update_unforced(hybrid, new, reading.switch_value, band, flipped, at)
+    return ModeChange(
+        modes=settled, flipped=flipped, slope=slope, projection=projection
+    )
 
 
-def _released(
+def _end_sliding(
     hybrid: Hybrid,
     modes: Modes,
     lead: Array,
@@ -148,10 +174,10 @@ def _released(
     new: Modes,
     flipped: Array,
 ) -> tuple[Modes, Array]:
-    """If the lead slides, its surface is left; otherwise the last two stand."""
+    """End the sliding of `lead` if it slides; otherwise return `new` and `flipped`."""
     held, other, surface = modes
     assert other is not None and surface is not None
-    leaving = (surface > 0) & (surface == _of(lead, surface))
+    leaving = (surface > 0) & (surface == _select(lead, surface))
     near, far = approach_speeds(hybrid, modes, at, direction)
     freed = Modes(
         jnp.where(leaving & (far < near), other, held),
@@ -162,7 +188,7 @@ def _released(
     return jax.tree.map(pick, (freed, leaving), (new, flipped))
 
 
-def rebound(
+def modes_after_rebound(
     hybrid: Hybrid,
     modes: Modes,
     fired: Array,
@@ -170,13 +196,15 @@ def rebound(
     y: Array,
     direction: Array,
 ) -> Modes:
-    """An event that turns the state back on its surface has not been crossed."""
+    """Flip back the `fired` events whose reset turns the state back at the surface.
+
+    A bouncing ball, for example, has not crossed its event's surface.
+    """
     held, t = modes.held, before.t
     velocity = direction * hybrid.velocity(hybrid.value(modes, t, y), y)
-    most = jnp.abs(hybrid.read_switches(held, *before).switch_value) + hybrid.band(
-        held, *before
-    )
-    near = hybrid.read_switches(held, t, y).switch_value <= most
+    distance = jnp.abs(hybrid.read_switches(held, *before).switch_value)
+    distance += hybrid.band(held, *before)
+    near = hybrid.read_switches(held, t, y).switch_value <= distance
     back = hybrid.slopes(held, t, y, direction, velocity) < 0
     return modes._replace(held=jnp.where(fired & near & back, -held, held))
 
@@ -189,19 +217,24 @@ def _on_same_surface(
     band: Array,
     at: Place,
 ) -> Array:
-    """The switches in y whose margins are a multiple of the lead's, to first order."""
+    """The switches in y whose functions are positive multiples of the lead's.
+
+    The test is to first order: it compares the slopes in two arbitrary fixed
+    directions.
+    """
     on_state = jnp.asarray(hybrid.programs.on_state)
     index = lax.iota(at.y.dtype, len(at.y) + 1) + 1
     first, second = jax.vmap(lambda v: hybrid.slopes(held, *at, v[0], v[1:]))(
         jnp.stack([2 + jnp.sin(index**2), jnp.cos(2 * index**2)])
     )
-    ratio = first / _of(lead, first)
-    expected = ratio * _of(lead, second)
+    ratio = first / _select(lead, first)
+    expected = ratio * _select(lead, second)
     parallel = jnp.abs(second - expected) <= limits_of(at.y).eps ** 0.7 * jnp.abs(first)
-    apart = jnp.abs(switch_value - ratio * _of(lead, switch_value))
-    close = apart <= band + ratio * _of(lead, band)
+    apart = jnp.abs(switch_value - ratio * _select(lead, switch_value))
+    close = apart <= band + ratio * _select(lead, band)
     return on_state & (on_state & lead).any() & (ratio > 0) & parallel & close
 
 
-def _of(chosen: Array, values: Array) -> Array:
+def _select(chosen: Array, values: Array) -> Array:
+    """The entry of `values` that the one-hot mask `chosen` selects."""
     return jnp.where(chosen, values, 0).sum(dtype=values.dtype)

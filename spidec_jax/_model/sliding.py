@@ -1,8 +1,8 @@
-"""One member's f in given modes, and Filippov's motion along a switch.
+"""One member's f held in given modes, and Filippov sliding along a switch.
 
-Where f points at a switch from both sides, the state slides along it, and f is the mix
-of the two sides that keeps the margin still. So an outflow guarded by `y > 0` passes on
-just what flows in.
+Where f points at a switching surface from both sides, the state slides along it. f is
+then the convex combination of the two sides that keeps the switching function constant.
+So an outflow guarded by `y > 0` passes on exactly what flows in.
 """
 
 import functools
@@ -22,53 +22,62 @@ from .._linalg.dense import invert
 from .._xla.lanes import add_lane, drop_lane
 from .precision import finite_or_zero, limits_of
 
-_SHARE_OVERSHOOT = 1.0
-"""A step that passes the end of sliding takes the shares this far beyond 0 and 1."""
+_WEIGHT_OVERSHOOT = 1.0
+"""How far Filippov's weights may leave [0, 1], so that f stays smooth in a step that
+passes the end of sliding."""
 
 
 class Modes(NamedTuple):
-    """The last two are None if no switch can slide."""
+    """The branch that each switch is held on, and which switches slide."""
 
     held: Int[Array, "switches *lanes"]
     other: Int[Array, "switches *lanes"] | None
-    """The mode on the far side of a switch that slides."""
+    """The mode on the far side of a sliding switch. None if no switch can slide."""
     surface: Int[Array, "switches *lanes"] | None
-    """Which surface it slides on, counted from 1. Switches can share one."""
+    """The number of the surface that the switch slides on, from 1; zero if it does not
+    slide. Switches can share a surface. None if no switch can slide."""
 
 
 class Slide(NamedTuple):
+    """Filippov's vector field at one point."""
+
     value: Array
-    """That of f."""
+    """The combination of the sides' values of f."""
     approach_speed: Array
     """For each surface, how fast the held side and the other approach it."""
 
 
 class Hybrid(NamedTuple):
-    """The programs, with one member's constants."""
+    """One member's hybrid system: f and its switching functions, with their
+    constants."""
 
     programs: Held
     constants: Sequence[Array]
     per_capita: bool
     surfaces: int
-    """The most that it can slide on at once."""
+    """The most surfaces that the state can slide on at once."""
     levels: np.ndarray
     """For each switch, the component that it reads, if that is the only one; or -1."""
 
     def read_switches(
         self, held: Array, t: Array, y: Array, floors: Array | None = None
     ) -> SwitchReading:
+        """Evaluate the switching functions in the modes `held`.
+
+        A switch whose value is below its entry of `floors` takes its natural mode.
+        """
         return SwitchReading(
             *run(self.programs.read_switches, *self._inputs(held, t, y, floors))
         )
 
     def natural_modes(self, t: Array, y: Array) -> Array:
-        """Those that f as written is in."""
+        """The modes that f as written takes at (t, y)."""
         count = len(self.programs.jumps)
         held, floors = jnp.zeros(count, mode_type(y)), jnp.full(count, jnp.nan, y.dtype)
         return self.read_switches(held, t, y, floors).used
 
     def band(self, held: Array, t: Array, y: Array) -> Array:
-        """How far rounding can move each margin."""
+        """A bound on the rounding error of each switching function."""
         results = with_term_sizes(
             self.programs.read_switches, *self._inputs(held, t, y, None)
         )
@@ -77,12 +86,13 @@ class Hybrid(NamedTuple):
         )
 
     def slopes(self, held: Array, t: Array, y: Array, dt: Array, dy: Array) -> Array:
-        """Of the margins."""
+        """The derivatives of the switching functions in the direction (dt, dy)."""
         return jax.jvp(
             lambda t, y: self.read_switches(held, t, y).switch_value, (t, y), (dt, dy)
         )[1]
 
     def velocity(self, value: Array, y: Array) -> Array:
+        """dy/dt, from a `value` of f that may be a per-capita rate."""
         return y * value if self.per_capita else value
 
     def held_value(self, held: Array, t: Array, y: Array) -> Array:
@@ -100,14 +110,15 @@ class Hybrid(NamedTuple):
         return lax.broadcasted_iota(surface.dtype, shape, 0) + 1 == surface[None]
 
     def components_of(self, chosen: Array, y: Array) -> Array:
-        """Those of `y` that one of the `chosen` switches compares with a level."""
+        """The components of `y` that a `chosen` switch compares with a level."""
         index = lax.broadcasted_iota(jnp.int32, (len(chosen), len(y)), 1)
         return ((index == self.levels[:, None]) & chosen[:, None]).any(axis=0)
 
     def onto_surfaces(self, modes: Modes, t: Array, y: Array) -> Array:
-        """The change of y that undoes a small change of the margins that slide.
+        """Zero, with the derivative that projects a tangent onto the sliding surfaces.
 
-        Off its surface, the state has one side's f for a moment, and not their mix.
+        A state that is displaced from its surface follows one side's f until it is
+        back. So the projection is along the jump of f across the surface.
         """
         assert modes.surface is not None
         switch_value = self.read_switches(modes.held, t, y).switch_value
@@ -124,17 +135,18 @@ class Hybrid(NamedTuple):
         return (times[:, None] * jumps).sum(axis=0)
 
     def _sides(self, modes: Modes, t: Array, y: Array) -> tuple[Array, Array]:
-        """f, and how fast it moves each surface: as held, and with each one flipped."""
+        """f, and the rate at which it changes each surface's switching function.
+
+        Row 0 is in the held modes, and row k has the switches of surface k flipped.
+        """
         held, other, surface = modes
         assert other is not None and surface is not None
-        members, switch_value = (
-            self.members(surface),
-            self.read_switches(held, t, y).switch_value,
-        )
+        members = self.members(surface)
+        switch_value = self.read_switches(held, t, y).switch_value
         floors = jnp.where(surface > 0, -jnp.inf, lax.stop_gradient(switch_value))
 
         def side(flipped: Array) -> tuple[Array, Array]:
-            # What reads a flipped switch may be on another branch there.
+            # A switch that reads a flipped one may take another branch on that side.
             used = self.read_switches(
                 jnp.where(flipped, other, held), t, y, floors
             ).used
@@ -146,22 +158,24 @@ class Hybrid(NamedTuple):
         return jax.vmap(side)(jnp.concatenate([none, members]))
 
     def slide(self, modes: Modes, t: Array, y: Array) -> Slide:
+        """Solve for Filippov's weights, one for each surface, and combine the sides."""
         surface, (values, slopes) = modes.surface, self._sides(modes, t, y)
         assert surface is not None
         effects = slopes[1:] - slopes[:1]
-        shares = -(_inverse(effects.T) * slopes[:1]).sum(axis=1)
-        shares = jnp.clip(shares, -_SHARE_OVERSHOOT, 1 + _SHARE_OVERSHOOT)[:, None]
+        weights = -(_inverse(effects.T) * slopes[:1]).sum(axis=1)
+        weights = jnp.clip(weights, -_WEIGHT_OVERSHOOT, 1 + _WEIGHT_OVERSHOOT)[:, None]
         jumps = values[1:] - values[:1]
-        value = values[0] + (shares * jumps).sum(axis=0)
-        # What is held at a level stays exactly there. Even a tiny share errs by eps.
+        value = values[0] + (weights * jumps).sum(axis=0)
+        # A component that slides at a level gets a rate of exactly zero. Even a tiny
+        # weight would leave an error of eps times the terms.
         pinned = self.components_of(surface > 0, y)
         terms = jnp.abs(values[0]) + jnp.abs(jumps).sum(axis=0)
-        still = jnp.abs(value) <= limits_of(y).rounding * terms
-        value = jnp.where(pinned & still, 0, value)
+        negligible = jnp.abs(value) <= limits_of(y).rounding * terms
+        value = jnp.where(pinned & negligible, 0, value)
 
-        own = _identity(self.surfaces)
-        near = slopes[0] + jnp.where(own, 0, shares * effects).sum(axis=0)
-        far = near + jnp.where(own, effects, 0).sum(axis=0)
+        diagonal = _identity(self.surfaces)
+        near = slopes[0] + jnp.where(diagonal, 0, weights * effects).sum(axis=0)
+        far = near + jnp.where(diagonal, effects, 0).sum(axis=0)
         return Slide(value, jnp.stack([-near, far]))
 
     def _inputs(self, held: Array, t: Array, y: Array, floors: Array | None) -> list:
@@ -175,5 +189,5 @@ def _identity(size: int) -> Array:
 
 
 def _inverse(matrix: Array) -> Array:
-    """A surface that no switch slides on has a zero pivot, and gets zeros."""
+    """The inverse, with zeros for unused surfaces, whose pivots are zero."""
     return drop_lane(invert(add_lane(matrix), skip_zero_pivots=True))

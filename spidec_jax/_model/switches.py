@@ -1,4 +1,4 @@
-"""The switches of a model, and f held on one side of each."""
+"""A model's switches, and its f held in given modes (mode locking)."""
 
 import functools
 import operator
@@ -14,7 +14,7 @@ from jaxtyping import Array
 
 from .._jaxpr.finite_slopes import with_finite_slopes
 from .._jaxpr.programs import input_types, program_of, run
-from .._jaxpr.switches.locking import MOST_JUMPS, Held, hold, mode_type
+from .._jaxpr.switches.locking import MAX_JUMPS, Held, hold, mode_type
 from .._jaxpr.traced import Traced, Use, for_each_lane
 from .._jaxpr.traits import Traits
 from .._xla.lanes import anywhere
@@ -31,14 +31,18 @@ UNLOCATED_JUMPS = (
 
 @dataclass(frozen=True, eq=False)
 class Switches:
-    """It holds no array: the constants are those of the model's own field."""
+    """The static description of a model's switches.
+
+    It holds no JAX array: its methods are given the constants of the model's f.
+    """
 
     programs: Held
     field: Traced
     """f in the held modes, before it is given its constants."""
     per_capita: bool
     traits: Traits
-    """Of the model, whose steps need not look for what the margins will show."""
+    """The model's traits, less the time dependence and thresholds that event location
+    handles, which the steps need not guard against."""
 
     @staticmethod
     def of(held: Held, like: Traced, per_capita: bool) -> "Switches":
@@ -49,7 +53,8 @@ class Switches:
             traits = traits & ~(Traits.TIME | Traits.THRESHOLD) | field.traits
         if Traits.SINGULAR in traits:
             field, reading = (x.rewritten(with_finite_slopes) for x in (field, reading))
-        # These are called only at a flip, or while sliding.
+        # `programs.field` is called only at a flip or while sliding, so it takes the
+        # form that compiles fastest.
         seldom = field.for_use(Use.SELDOM).program
         programs = held._replace(field=seldom, read_switches=reading.program)
         return Switches(programs, field, per_capita, traits)
@@ -60,26 +65,28 @@ class Switches:
 
     @property
     def may_slide(self) -> np.ndarray:
+        """The switches that read y, and at which f may jump."""
         return self.programs.on_state & self.programs.jumps
 
     @property
     def surfaces(self) -> int:
+        """The most surfaces that the state can slide on at once."""
         size = input_types(self.programs.field)[-1].size
-        return min(int(self.may_slide.sum()), size, MOST_JUMPS)
+        return min(int(self.may_slide.sum()), size, MAX_JUMPS)
 
     @functools.cached_property
     def sources(self) -> list[int]:
-        """For each switch, the components that its margin reads, as bits."""
+        """For each switch, a bit mask of the components that its function reads."""
         return Traced(self.programs.read_switches, [], True).unknown_sources()[
             : self.count
         ]
 
-    def blank_modes(self, y: Array) -> Modes:
+    def zero_modes(self, y: Array) -> Modes:
         zero = jnp.zeros((self.count, y.shape[-1]), mode_type(y))
         return Modes(zero, *[zero if self.surfaces else None] * 2)
 
     def held(self, constants: list[Array], modes: Modes, sliding: bool) -> Traced:
-        """f in these modes. Without `sliding`, it is right only where none slides."""
+        """f held in `modes`. Without `sliding`, valid only where no switch slides."""
         if modes.surface is None or not sliding:
             return replace(self.field, constants=[*constants, modes.held])
         slides = anywhere(modes.surface > 0)[None]
@@ -96,13 +103,15 @@ class Switches:
         )
 
     def widened(self, sources: list[int]) -> list[int]:
-        """The `sources` of f, with those of the shares in which sliding mixes it."""
+        """Widen the Jacobian pattern `sources` by what the sliding weights depend
+        on."""
         read = self.read_by(self.may_slide)
         rates = (x for k, x in enumerate(sources) if read >> k & 1)
         shared = functools.reduce(operator.or_, rates, read)
         return [x | shared for x in sources]
 
     def read_by(self, chosen: np.ndarray) -> int:
+        """A bit mask of the components that any `chosen` switch reads."""
         each = (x for x, wanted in zip(self.sources, chosen, strict=True) if wanted)
         return functools.reduce(operator.or_, each, 0)
 
@@ -110,15 +119,16 @@ class Switches:
         read = self.sources if self.surfaces else []
         levels = [x.bit_length() - 1 if x.bit_count() == 1 else -1 for x in read]
         return Hybrid(
-            self.programs,
-            constants,
-            self.per_capita,
-            self.surfaces,
-            np.array(levels, np.int32),
+            programs=self.programs,
+            constants=constants,
+            per_capita=self.per_capita,
+            surfaces=self.surfaces,
+            levels=np.array(levels, np.int32),
         )
 
     @functools.cached_property
     def _sliding(self) -> Traced:
+        """f as Filippov's combination if any lane slides, and otherwise as held."""
         *constants, modes, t, y = input_types(self.programs.field)
 
         def field(plain: Any, *inputs: Array) -> list[Array]:
@@ -143,7 +153,7 @@ class Switches:
 
 @dataclass(frozen=True, eq=False)
 class LazySwitches:
-    """The switches of f, found when first asked for. Only a derivative asks."""
+    """The switches of f, found on first use. Only a derivative needs them."""
 
     field: Traced
     """f as written, without its constants."""
@@ -152,10 +162,10 @@ class LazySwitches:
 
     @functools.cached_property
     def switches(self) -> tuple[Switches | None, bool]:
-        """And whether f has jumps beside those."""
+        """The switches, if any, and whether f also has jumps that are not followed."""
         assert not callable(self.field.program)
         try:
             held, unlocated = hold(self.field.program, 0, self.unsigned)
-        except ValueError:  # They are in a long loop.
+        except ValueError:  # A switch in t lies in a loop too long to unroll.
             return None, True
         return held and Switches.of(held, self.field, self.per_capita), unlocated

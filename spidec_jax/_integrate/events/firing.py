@@ -1,4 +1,4 @@
-"""What follows when the state or a mode jumps: other switches flip, and events fire."""
+"""Firing events, and updating the modes after a dose, a stop or an event's reset."""
 
 import math
 from typing import NamedTuple
@@ -10,51 +10,57 @@ from jaxtyping import Array, Int
 
 from ..._coordinates.point import Point, check_start, point_after
 from ..._jaxpr.traced import Traced
-from ..._model.mode_changes import Place, modes_after_jump, rebound
+from ..._model.mode_changes import Place, modes_after_jump, modes_after_rebound
 from ..._model.precision import limits_of
 from ..._model.sliding import Hybrid
 from ..._model.status import Status, Statuses, flag
 from ..._xla.lanes import Lanes, Vector, anywhere, choose, first_index, spread, total
 from ..ivp import IVP, Position
-from .switching_functions import Chosen, not_negative
+from .switching_functions import SwitchMask, without_undershoot
 
 
 class Firing(NamedTuple):
+    """The events that fired at the end of one step."""
+
     events: Int[Array, " lanes"]
-    """How many fired."""
+    """The number of events that fired."""
     ended_by: Int[Array, " lanes"]
-    """The first event that ends the solve, or -1."""
+    """The index of the first terminal event that fired, or -1."""
     statuses: Statuses
 
 
-def react(
+def handle_jumps(
     ivp: IVP,
     start: Position,
     landed: Position,
     dosed: Position,
-    flipped: Chosen,
+    flipped: SwitchMask,
     jumped: Array,
 ) -> tuple[Position, Firing]:
-    """After a step from `start`, which has `flipped` some switches."""
-    zero = jnp.zeros_like(start.passed)
-    quiet = Firing(zero, zero - 1, jnp.zeros(start.point.scale.shape, jnp.int32))
-    if ivp.schedule.stops is None and not ivp.model.event_actions:
-        return dosed, quiet
+    """Update the modes and fire the events, in the lanes that `jumped`.
 
-    def reacted() -> tuple[Position, Firing]:
+    The step went from `start` to `landed`, where it `flipped` some switches. `dosed` is
+    `landed` after any stop there.
+    """
+    zero = jnp.zeros_like(start.passed)
+    no_firing = Firing(zero, zero - 1, jnp.zeros(start.point.scale.shape, jnp.int32))
+    if ivp.schedule.stops is None and not ivp.model.event_actions:
+        return dosed, no_firing
+
+    def handle() -> tuple[Position, Firing]:
         position = dosed
         if ivp.schedule.stops is not None:
             position = _update_modes(ivp, landed, dosed)
         if not ivp.model.event_actions:
-            return position, quiet
+            return position, no_firing
         return _fire(
             ivp.during(position.passed, position.modes), start, position, flipped
         )
 
-    unchanged = dosed, quiet
+    unchanged = dosed, no_firing
     return lax.cond(
         anywhere(jumped),
-        lambda: choose(jumped, reacted(), unchanged),
+        lambda: choose(jumped, handle(), unchanged),
         lambda: unchanged,
     )
 
@@ -65,22 +71,28 @@ def _place(ivp: IVP, position: Position) -> Place:
 
 
 def _update_modes(ivp: IVP, before: Position, after: Position) -> Position:
-    fixed, places = lax.stop_gradient((ivp, (_place(ivp, before), _place(ivp, after))))
+    """`after`, in the modes that hold once t or y has jumped there from `before`."""
+    frozen, places = lax.stop_gradient((ivp, (_place(ivp, before), _place(ivp, after))))
     modes = spread(
-        fixed.model.each_member(modes_after_jump, after.modes, *places), len(after.t)
+        frozen.model.each_member(modes_after_jump, after.modes, *places), len(after.t)
     )
     point = after.point
     if modes.surface is not None and point.offset is not None:
-        # A jump of nothing leaves it sliding, but has a derivative off the surface.
+        # A jump of size zero leaves the state sliding, but its derivative points off
+        # the surface. Project that back.
         back = ivp.model.each_member(Hybrid.onto_surfaces, modes, *_place(ivp, after))
         point = point.with_offset(point.offset + back)
     return after._replace(point=point, modes=modes)
 
 
 def _fire(
-    ivp: IVP, start: Position, first: Position, flipped: Chosen
+    ivp: IVP, start: Position, first: Position, flipped: SwitchMask
 ) -> tuple[Position, Firing]:
-    """In the order listed; then those that the changes set off. Each fires once."""
+    """Fire the events whose conditions have changed sign since `start`.
+
+    They fire in the order listed. Each further round fires those that the last round's
+    resets have triggered. No event fires twice.
+    """
     event_actions = ivp.model.event_actions
     directions = np.array([x.direction for x in event_actions], np.int32)[:, None]
 
@@ -89,26 +101,31 @@ def _fire(
         return position.modes.held[-len(event_actions) :]
 
     def apply(
-        old: Position, due: Chosen, statuses: Statuses
+        old: Position, triggered: SwitchMask, statuses: Statuses
     ) -> tuple[Position, Statuses]:
         point, t = old.point, _place(ivp, old).t
-        for action, fires in zip(event_actions, due, strict=True):
+        for action, fires in zip(event_actions, triggered, strict=True):
             if action.then is not None:
-                point = _changed(ivp, action.then, t, point, fires)
+                point = _after_reset(ivp, action.then, t, point, fires)
                 bad = fires & (check_start(ivp.model, point.scale) > 0)
                 statuses = jnp.maximum(statuses, flag((bad, Status.BAD_RESET)))
         return _update_modes(ivp, old, old._replace(point=point)), statuses
 
     def one_round(carry: tuple, _: None) -> tuple[tuple, None]:
-        position, statuses, seen, fired = carry
-        now = signs(position)
-        due = (seen != 0) & (now != seen) & (directions * seen <= 0) & ~fired
+        position, statuses, old_signs, fired = carry
+        new_signs = signs(position)
+        triggered = (
+            (old_signs != 0)
+            & (new_signs != old_signs)
+            & (directions * old_signs <= 0)
+            & ~fired
+        )
         changed = lax.cond(
-            anywhere(due),
-            lambda: apply(position, due, statuses),
+            anywhere(triggered),
+            lambda: apply(position, triggered, statuses),
             lambda: (position, statuses),
         )
-        return (*changed, now, fired | due), None
+        return (*changed, new_signs, fired | triggered), None
 
     none = jnp.zeros(first.point.scale.shape, jnp.int32)
     carry = first, none, signs(start), jnp.zeros(signs(start).shape, bool)
@@ -116,47 +133,47 @@ def _fire(
         one_round, carry, length=len(event_actions)
     )
 
-    ends = np.array([x.then is None for x in event_actions])[:, None]
-    if not ends.all():
+    terminal = np.array([x.then is None for x in event_actions])[:, None]
+    if not terminal.all():
         stayed = fired & (signs(last) == signs(first))
         stayed = jnp.concatenate([jnp.zeros_like(flipped[len(fired) :]), stayed])
-        fixed, *inputs = lax.stop_gradient(
-            (
-                ivp,
-                last.modes,
-                stayed & flipped,
-                _place(ivp, first),
-                last.point.for_switches,
-            )
+        inputs = stayed & flipped, _place(ivp, first), last.point.for_switches
+        frozen, *inputs = lax.stop_gradient((ivp, last.modes, *inputs))
+        modes = frozen.model.each_member(
+            modes_after_rebound, *inputs, frozen.schedule.direction
         )
-        modes = fixed.model.each_member(rebound, *inputs, fixed.schedule.direction)
         last = last._replace(modes=spread(modes, len(last.t)))
-    ender = first_index(fired & ends)
-    ended_by = jnp.where(ender < len(fired), ender, -1)
+    first_terminal = first_index(fired & terminal)
+    ended_by = jnp.where(first_terminal < len(fired), first_terminal, -1)
     return last, Firing(total(fired.astype(jnp.int32)), ended_by, statuses)
 
 
-def _changed(ivp: IVP, then: Traced, t: Lanes, point: Point, fires: Array) -> Point:
-    """What is below the float range is shown at its edge, to see if it is scaled."""
+def _after_reset(ivp: IVP, then: Traced, t: Lanes, point: Point, fires: Array) -> Point:
+    """`point` after the reset `then`, in the lanes where the event `fires`.
+
+    A component that has underflowed is passed to `then` as `underflow_bound`. If the
+    result is still tiny, the reset is taken for a factor, and applied to the exponent.
+    """
     assert ivp.rtol is not None
     limits, y = limits_of(t), point.y
     tiny = point.is_rescaled & (y < limits.underflow_bound)
     old = jnp.where(tiny, limits.underflow_bound, y)
 
     def changed(old: Vector) -> Vector:
-        # In the other lanes it takes no part in a gradient, whatever its slopes.
+        # Where the event does not fire, `then` must not enter a gradient, even if its
+        # slopes are not finite.
         (new,) = then(*choose(fires, (t, old), lax.stop_gradient((t, old))))
         return jnp.where(fires, new, old)
 
     new, offset = changed(old), point.offset
-    # As y - c, where y is c only to the tolerance.
-    new = jnp.where(-new <= ivp.rtol * jnp.abs(old), not_negative(ivp, new), new)
+    # Clip an undershoot within `rtol`, as from y - c where y is c only to tolerance.
+    new = jnp.where(-new <= ivp.rtol * jnp.abs(old), without_undershoot(ivp, new), new)
     scaled = (
         tiny & (new > 0) & (new < limits.underflow_bound * math.exp(limits.gap / 2))
     )
     factor = jnp.where(scaled, new, limits.underflow_bound)
     if offset is not None:
-        # What the event would add to nothing is no factor.
+        # The part of the reset that is added to y is an offset, not part of the factor.
         added = changed(jnp.where(tiny, 0, y))
         added = jnp.where(scaled & (added == 0), added, 0)
         factor -= added

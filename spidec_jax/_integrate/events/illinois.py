@@ -1,4 +1,4 @@
-"""Closing in on the time at which something first holds, by the Illinois method."""
+"""The Illinois method (modified regula falsi), safeguarded by bisection."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -10,8 +10,10 @@ from jaxtyping import Array
 from ..._xla.fusion import materialize
 from ..._xla.lanes import Lanes, anywhere, choose, largest
 
-_PATIENCE, _MOST_ROUNDS = 10, 160
-"""After the first, every other round bisects. That closes any bracket by the second."""
+_ITERATIONS_BEFORE_BISECTION = 10
+"""After this many iterations, every other one bisects."""
+_MAX_ITERATIONS = 160
+"""Enough for those bisections to close any bracket."""
 
 
 class _Bracket(NamedTuple):
@@ -20,21 +22,25 @@ class _Bracket(NamedTuple):
     high: Lanes
     at_high: Lanes
     past: Array
+    """The switches that are past their roots at `high`."""
     exact: Array
+    """Whether `high` is a root to within rounding."""
     moved_high: Array
+    """Whether the last iteration replaced `high`, not `low`."""
 
 
 def first_root_in_bracket(
-    gap_at: Callable[[Lanes], tuple[Lanes, Array, Array]],
+    residual_at: Callable[[Lanes], tuple[Lanes, Array, Array]],
     low: tuple[Lanes, Lanes],
     high: tuple[Lanes, Lanes, Array, Array],
     tolerance: Lanes,
     wanted: Array,
 ) -> tuple[Lanes, Array]:
-    """The far end of the last bracket, and what is past there.
+    """The upper end of the final bracket, and the switches past their roots there.
 
-    `gap_at` gives a value that falls through zero, a mask of what is past, and whether
-    that is only just so. `low` and `high` are times, each with those results.
+    `residual_at(t)` returns a value that falls through zero, the mask of switches that
+    are past their roots, and whether `t` is a root to within rounding. `high` is a time
+    with those three results, and `low` a time with the value.
     """
 
     def is_open(x: _Bracket) -> Array:
@@ -42,27 +48,32 @@ def first_root_in_bracket(
 
     def narrow(carry: tuple[Array, _Bracket]) -> tuple[Array, _Bracket]:
         count, x = carry
-        pace = (x.high - x.low) / (x.at_low - x.at_high)
-        # From the nearer end, the root of t - c comes out as c itself.
+        inverse_slope = (x.high - x.low) / (x.at_low - x.at_high)
+        # Interpolating from the nearer end gives the root of t - c as exactly c.
         nearer = jnp.abs(x.at_low) < jnp.abs(x.at_high)
-        t = jnp.where(nearer, x.low + pace * x.at_low, x.high + pace * x.at_high)
+        t = jnp.where(
+            nearer, x.low + inverse_slope * x.at_low, x.high + inverse_slope * x.at_high
+        )
         t = jnp.where(t <= x.low, x.low + tolerance, t)
         t = jnp.where(t >= x.high, x.high - tolerance, t)
-        usable = (t > x.low) & (t < x.high) & ((count < _PATIENCE) | (count & 1 == 0))
+        usable = (t > x.low) & (t < x.high)
+        usable &= (count < _ITERATIONS_BEFORE_BISECTION) | (count & 1 == 0)
         t = materialize(jnp.where(usable, t, (x.low + x.high) / 2))
-        gap, past, exact = gap_at(t)
+        residual, past, exact = residual_at(t)
         moves_high = materialize(largest(past))
-        again = (moves_high == x.moved_high) & (count > 0)
-        at_low, at_high = (jnp.where(again, g / 2, g) for g in (x.at_low, x.at_high))
+        # The Illinois rule: halve the residual at an end that stays twice in a row.
+        same_end = (moves_high == x.moved_high) & (count > 0)
+        at_low, at_high = (jnp.where(same_end, g / 2, g) for g in (x.at_low, x.at_high))
+        halved = x._replace(at_low=at_low, at_high=at_high, moved_high=moves_high)
         new = choose(
             moves_high,
-            _Bracket(x.low, at_low, t, gap, past, exact, moves_high),
-            _Bracket(t, gap, x.high, at_high, x.past, x.exact, moves_high),
+            halved._replace(high=t, at_high=residual, past=past, exact=exact),
+            halved._replace(low=t, at_low=residual),
         )
         return count + 1, choose(is_open(x), new, x)
 
     _, last = lax.while_loop(
-        lambda carry: anywhere(is_open(carry[1])) & (carry[0] < _MOST_ROUNDS),
+        lambda carry: anywhere(is_open(carry[1])) & (carry[0] < _MAX_ITERATIONS),
         narrow,
         (jnp.int32(0), _Bracket(*low, *high, jnp.zeros_like(wanted))),
     )

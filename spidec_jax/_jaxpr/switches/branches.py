@@ -1,7 +1,7 @@
-"""The operations that are smooth only in pieces, each held on one of its branches.
+"""The piecewise smooth operations, and how each is held on one of its branches.
 
-A branch is named by an integer, its *mode*. Its *margin* is smooth, and positive
-while the operands lie on it.
+A branch is named by an integer, its *mode*. Its *switching function* is positive while
+the operands lie on that branch, and passes smoothly through zero as they leave it.
 """
 
 from collections.abc import Callable
@@ -15,31 +15,33 @@ from ..interpreter import apply, result_type
 
 
 class Branches(NamedTuple):
-    """Of one operation at given operands. The functions take a mode."""
+    """The branches of one operation at given operands. Each function takes a mode."""
 
     natural: Array
     """The mode that the operands select."""
     value: Callable[[Array], Array]
     switch_value: Callable[[Array], Array]
     across: Callable[[Array], Array]
-    """The mode past the nearest edge."""
+    """The mode beyond the nearest boundary."""
 
 
 KINKS = frozenset({"abs", "max", "min"})
 COMPARISONS = frozenset({"ge", "gt", "le", "lt"})
 _ROUNDINGS = {"ceil": -1.0, "floor": 0.0, "round": -0.5}
-"""Where the operands that round to zero begin."""
+"""For each rounding, the lower end of the unit interval that rounds to zero."""
 CALLS = frozenset({"floor_divide", "remainder", "searchsorted"})
-"""Functions of `jax.numpy`, which are simpler to hold whole than by their parts."""
+"""Functions of `jax.numpy` that are simpler to hold whole than by their primitives."""
 _JUMPS = COMPARISONS | CALLS | {"convert_element_type", "rem", "sign", *_ROUNDINGS}
 
 
 def name_of(equation: JaxprEqn) -> str:
+    """The name of the primitive, or of the function that a `jit` wraps."""
     name = equation.primitive.name
     return equation.params["name"] if name == "jit" else name
 
 
 def has_branches(equation: JaxprEqn) -> bool:
+    """Is this a piecewise smooth operation on floats that can be held?"""
     name = name_of(equation)
     if name not in KINKS | _JUMPS or len(equation.outvars) != 1:
         return False
@@ -52,45 +54,48 @@ def has_branches(equation: JaxprEqn) -> bool:
 
 
 def branches_of(equation: JaxprEqn, operands: list[Any], first: bool) -> Branches:
-    """At a tie, `max` and `min` take the `first` operand, or else the second."""
+    """The operation's branches. At a tie, `first` makes max and min take operand 0."""
     name, like = name_of(equation), result_type(equation)
     (result,) = apply(equation, *operands)
     a, b = jnp.asarray(operands[0]), jnp.asarray(operands[-1])
     if name in COMPARISONS:
-        return _either(result, a - b if name[0] == "g" else b - a, True, False)
+        return _two_branches(result, a - b if name[0] == "g" else b - a, True, False)
     if name == "abs":
-        return _either(a >= 0, a, a, -a)
+        return _two_branches(a >= 0, a, a, -a)
     if name in KINKS:
-        lead = a - b if name == "max" else b - a
-        # A NaN in either is to come through.
-        chosen = (lead >= 0 if first else lead > 0) | jnp.isnan(a)
-        return _either(chosen, lead, a, b)
+        difference = a - b if name == "max" else b - a
+        # Propagate a NaN in either operand.
+        chosen = (difference >= 0 if first else difference > 0) | jnp.isnan(a)
+        return _two_branches(chosen, difference, a, b)
     if name == "sign":
         return signs_of(a)
 
-    def itself(mode: Array) -> Array:
+    def as_result(mode: Array) -> Array:
         return mode.astype(like.dtype)
 
     if name == "searchsorted":
         return places_in(a, b, result)
     if name in _ROUNDINGS:
         low = _ROUNDINGS[name]
-        return _between(result, itself, lambda mode: _in_unit(a - mode - low))
+        return _on_intervals(result, as_result, lambda mode: _in_unit(a - mode - low))
     if name == "convert_element_type":
-        return _between(result, itself, lambda mode: _truncated(a, mode))
+        return _on_intervals(result, as_result, lambda mode: _truncated(a, mode))
     if name == "floor_divide":
-        return _between(result, itself, lambda mode: _in_unit(a / b - mode))
+        return _on_intervals(result, as_result, lambda mode: _in_unit(a / b - mode))
 
-    def rest(mode: Array) -> Array:
+    def remainder(mode: Array) -> Array:
         return a - mode.astype(like.dtype) * b
 
-    whole = jnp.round((a - result) / b)
+    quotient = jnp.round((a - result) / b)
     if name == "rem":
-        return _between(whole, rest, lambda mode: _truncated(a / b, mode))
-    return _between(whole, rest, lambda mode: _in_unit(rest(mode) / b))
+        return _on_intervals(quotient, remainder, lambda mode: _truncated(a / b, mode))
+    return _on_intervals(
+        quotient, remainder, lambda mode: _in_unit(remainder(mode) / b)
+    )
 
 
 def signs_of(x: Array) -> Branches:
+    """The branches of sign(x), with modes -1, 0 and 1."""
     natural = (x > 0).astype(jnp.int32) - (x < 0)
 
     def switch_value(mode: Array) -> Array:
@@ -105,25 +110,30 @@ def signs_of(x: Array) -> Branches:
 
 
 def places_in(table: Array, x: Array, natural: Array) -> Branches:
-    """The mode counts the entries of an ascending table that `x` has passed."""
-    return _between(natural, lambda mode: mode, lambda mode: _in_table(table, x, mode))
+    """The branches of a search: the mode counts the sorted entries that `x` passed."""
+    return _on_intervals(
+        natural, lambda mode: mode, lambda mode: _in_table(table, x, mode)
+    )
 
 
-def _either(natural: Array, lead: Array, if_so: Any, if_not: Any) -> Branches:
+def _two_branches(
+    natural: Array, difference: Array, if_so: Any, if_not: Any
+) -> Branches:
+    """Two branches: mode 1 where `difference` is positive, and otherwise mode 0."""
     return Branches(
         natural,
         lambda mode: jnp.where(mode > 0, if_so, if_not),
-        lambda mode: jnp.where(mode > 0, lead, -lead),
+        lambda mode: jnp.where(mode > 0, difference, -difference),
         lambda mode: 1 - mode,
     )
 
 
-def _between(
+def _on_intervals(
     natural: Array,
     value: Callable[[Array], Array],
     edges: Callable[[Array], tuple[Array, Array]],
 ) -> Branches:
-    """`edges` gives the distances to those of the modes below and above."""
+    """Branches on adjacent intervals. `edges(mode)` gives the distance to each end."""
 
     def switch_value(mode: Array) -> Array:
         below, above = edges(mode)

@@ -1,4 +1,4 @@
-"""What is known of each value in the program of f(t, y), as its switches are sought."""
+"""The abstract values with which the jaxpr of f(t, y) is searched for switches."""
 
 import enum
 import functools
@@ -13,29 +13,30 @@ from ..interpreter import MOVES, SUMS
 
 
 class Marks(enum.Flag):
-    """Of a value in the program."""
+    """What is known of a value in the jaxpr. `TIME` and `STATE`: it reads t, or y."""
 
     NONE = 0
     TIME = enum.auto()
     STATE = enum.auto()
-    CURVED = enum.auto()
-    """It is not linear in them."""
-    MIXED = enum.auto()
+    NONLINEAR = enum.auto()
+    """It is nonlinear in t and y."""
+    AFTER_PRODUCT = enum.auto()
     """It came through a matrix product."""
-    ROUGH = enum.auto()
+    AFTER_UNFOLLOWED = enum.auto()
     """It came through a switch that is not followed."""
-    OPAQUE = enum.auto()
+    NO_JVP = enum.auto()
     """It has no forward derivative."""
     UNSIGNED = enum.auto()
     """It is part of y itself, and cannot be negative."""
     ZERO = enum.auto()
+    """It is a constant that is known to be zero."""
     HELD = enum.auto()
     """It came through a jump that is held, so it is constant only within a step."""
     VARYING = TIME | STATE
 
 
 class Line(NamedTuple):
-    """Only the last depends on more than the constants of f."""
+    """One linear piece of each entry. `slope` and `offset` depend only on constants."""
 
     slope: Any
     offset: Any
@@ -51,6 +52,8 @@ class Lines(NamedTuple):
 
 
 class Node(NamedTuple):
+    """A value in the jaxpr, with its marks and, if known, its linear pieces."""
+
     value: Any
     marks: Marks = Marks.NONE
     lines: Lines | None = None
@@ -62,18 +65,20 @@ def constant_node(value: Any) -> Node:
 
 
 def joined(nodes: Sequence[Node]) -> Marks:
+    """The marks that a result inherits from the operands `nodes`."""
     marks = functools.reduce(operator.or_, (x.marks for x in nodes), Marks.NONE)
     return marks & ~(Marks.UNSIGNED | Marks.ZERO)
 
 
-def is_idle(name: str, nodes: list[Node]) -> bool:
-    """As max(y, 0), which is y."""
+def is_redundant(name: str, nodes: list[Node]) -> bool:
+    """Is this max(y, 0) or abs(y) of a non-negative y, which needs no switch?"""
     bounded = all(x.marks & (Marks.UNSIGNED | Marks.ZERO) for x in nodes)
     zero = any(Marks.ZERO in x.marks for x in nodes)
     return bounded and (name == "abs" or (name == "max" and zero))
 
 
 def is_linear(name: str, nodes: list[Node]) -> bool:
+    """Is the operation linear in those operands that vary with t or y?"""
     varying = [bool(x.marks & Marks.VARYING) for x in nodes]
     if name in ("mul", "dot_general", "div"):
         return not (varying[1] and (varying[0] or name == "div"))
@@ -83,5 +88,6 @@ def is_linear(name: str, nodes: list[Node]) -> bool:
 
 
 def has_tangents(equation: JaxprEqn) -> bool:
+    """Can forward mode differentiate the operation?"""
     name = equation.primitive.name
     return not name.startswith("custom_vjp") and "callback" not in equation.params

@@ -1,8 +1,9 @@
-"""An array of switches on one scalar, as a table of the thresholds where they flip.
+"""Treating an array of switches on one scalar as a sorted table of thresholds.
 
-In `t >= starts`, or in `abs(t - centres) < width`, each entry is a line in t, or is
-made of a few. The lines' roots are sorted once, before the solve. One switch then
-counts the roots that are passed, and an entry's side follows from its root's rank.
+In `t >= starts`, or in `abs(t - centres) < width`, each entry is linear in t, or
+piecewise linear with a few lines. The lines' roots are sorted once, before the solve.
+The mode of a single switch then counts the roots that have been passed, and each
+entry's branch follows from the rank of its root.
 """
 
 import functools
@@ -19,30 +20,32 @@ from ..interpreter import apply, result_type
 from .branches import COMPARISONS, KINKS
 from .marks import Line, Lines, Marks, Node
 
-_FEW = 32
-"""Up to so many entries, a switch for each is cheaper than a search."""
-_MOST_LINES = 8
-"""Of one entry. Each kink may double them."""
+_MAX_ENTRIES_WITHOUT_TABLE = 32
+"""Up to this many entries, a switch for each is cheaper than a search."""
+_MAX_LINES = 8
+"""The most linear pieces of one entry. Each kink may double their number."""
 _RESHAPES = frozenset({"broadcast_in_dim", "reshape", "slice", "squeeze", "transpose"})
 _SCALINGS = frozenset({"convert_element_type", "div", "mul", "neg"})
 
 
 class Table(NamedTuple):
-    """The last two have an entry for each line."""
+    """The sorted roots of an array of lines."""
 
     roots: Array
-    """Ascending. One is passed if the scalar is at least as large."""
+    """Ascending. A root is passed once the scalar is at least as large."""
     rank: Array
+    """For each line, the index of its root in `roots`."""
     before: Array
-    """Whether the line is above zero until its root is passed."""
+    """For each line, whether it is above zero before its root is passed."""
 
 
-Count = Callable[[Any, Callable[[], Table]], tuple[Table, Array]]
-"""Of a scalar, and of what makes its table: that table, and the roots passed."""
+CountPassed = Callable[[Any, Callable[[], Table]], tuple[Table, Array]]
+"""Given a scalar and a function that builds its table, returns the table and the number
+of roots passed in the held mode."""
 
 
 def lines_after(equation: JaxprEqn, nodes: list[Node]) -> Lines | None:
-    """Of the result of a smooth operation, if it is made of lines."""
+    """The result of a smooth operation as `Lines`; None if not piecewise linear."""
     name = equation.primitive.name
     if name not in _RESHAPES | _SCALINGS | {"add", "sub"}:
         return None
@@ -66,10 +69,13 @@ def lines_after(equation: JaxprEqn, nodes: list[Node]) -> Lines | None:
     return Lines(scalar, list(map(line, itertools.product(*operands))))
 
 
-def counted(
-    equation: JaxprEqn, nodes: list[Node], count: Count
+def hold_by_table(
+    equation: JaxprEqn, nodes: list[Node], count: CountPassed
 ) -> tuple[Array, Lines | None] | None:
-    """The held result of an operation with branches, if it can have a table."""
+    """The held result of a switching operation, and its lines, by a threshold table.
+
+    Returns None if the operation cannot have a table.
+    """
     name = equation.primitive.name
     if name not in COMPARISONS | KINKS | {"sign"}:
         return None
@@ -85,7 +91,7 @@ def counted(
     masks = [a.chosen & b.chosen for a, b in pairs]
 
     def above(sign: int, strictly: bool) -> list[Array]:
-        """For each pair of lines, whether the first leads; or with -1, the second."""
+        """For each pair of lines (a, b), whether sign * (a - b) is above zero."""
 
         def make() -> Table:
             slopes = jnp.stack([sign * (a.slope - b.slope) for a, b in pairs])
@@ -110,7 +116,7 @@ def counted(
         for pair, mask, side in zip(pairs, masks, sides, strict=True)
         for line, chosen in zip(pair, (side, ~side), strict=True)
     ]
-    # A NaN in either is to come through.
+    # Propagate a NaN in either operand.
     value = jnp.where(held(sides) | jnp.isnan(values[0]), *values)
     return value, Lines(scalar, lines)
 
@@ -119,14 +125,14 @@ def _operands(
     equation: JaxprEqn, nodes: list[Node]
 ) -> tuple[Any, list[list[Line]]] | None:
     """The one scalar that a long array varies with, and the lines of each operand."""
-    if (like := result_type(equation)).size <= _FEW:
+    if (like := result_type(equation)).size <= _MAX_ENTRIES_WITHOUT_TABLE:
         return None
     each = list(map(_lines_of, nodes))
     known = [x for x in each if x is not None]
     scalars = {id(x.scalar): x.scalar for x in known if x.scalar is not None}
     if len(known) < len(each) or len(scalars) != 1:
         return None
-    if functools.reduce(lambda n, x: n * len(x.lines), known, 1) > _MOST_LINES:
+    if functools.reduce(lambda n, x: n * len(x.lines), known, 1) > _MAX_LINES:
         return None
 
     def spread(lines: Lines, node: Node) -> list[Line]:
@@ -155,11 +161,12 @@ def _all(masks: Sequence[Array]) -> Array:
 
 
 def _table(slope: Array, offset: Array, strictly: bool) -> Table:
+    """Sort the roots of the lines. `strictly` tests them by > 0, rather than >= 0."""
     flips = (slope != 0) & jnp.isfinite(slope) & jnp.isfinite(offset)
     roots = -jnp.where(flips, offset, 0) / jnp.where(flips, slope, 1)
-    # Where equality is not yet past the root, the next number is.
-    fixed = lax.stop_gradient(roots)
-    gap = jnp.maximum(jnp.nextafter(fixed, jnp.inf) - fixed, jnp.finfo(fixed).tiny)
+    # If the comparison flips only after equality, move the root up to the next float.
+    frozen = lax.stop_gradient(roots)
+    gap = jnp.maximum(jnp.nextafter(frozen, jnp.inf) - frozen, jnp.finfo(frozen).tiny)
     roots += jnp.where((slope > 0) == strictly, gap, 0)
     roots = jnp.where(flips, roots, jnp.inf).ravel()
     # XLA would sort constants as it compiles, which is far slower.
