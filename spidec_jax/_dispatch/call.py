@@ -1,8 +1,8 @@
-"""A solve or a step as one JAX primitive, which is traced only when it is compiled.
+"""A solve or a step as one JAX primitive, whose body is traced only when it is lowered.
 
-By then `vmap` and the derivatives have chosen its form, and the platform is known. So
-a time loop is traced once, and its batch is laid out to suit the device. Until then,
-each `vmap` only adds a first axis to the operands, of length 1 where they are shared.
+By then `vmap` and the derivatives have chosen its form, and the platform is known. So a
+time loop is traced once, and its batch is laid out to suit the device. Until then, each
+`vmap` only adds a first axis to the operands, of length 1 where they are shared.
 """
 
 import functools
@@ -32,34 +32,40 @@ U = TypeVar("U")
 
 @dataclass(frozen=True)
 class Execution:
-    """How a function of lanes may be run."""
+    """What decides how a call is run."""
 
     load: Workload
     effects: frozenset
+    """The side effects of f and of a progress bar."""
     eager: bool
+    """`jit` is disabled, so the function is called directly."""
     fused: bool = False
-    """As one Pallas kernel."""
+    """Run it as one Pallas kernel."""
 
     @staticmethod
     def of(functions: PyTree, load: Workload, *, reports: bool = False) -> "Execution":
-        """For the `Traced` in `functions`."""
+        """From the `Traced` leaves of `functions`. `reports` is for a progress bar."""
         leaves = jax.tree.leaves(functions, lambda x: isinstance(x, Traced))
         traced = [x for x in leaves if isinstance(x, Traced)]
         effects = frozenset().union(*(x.effects for x in traced))
         if reports:
             effects |= jax.make_jaxpr(lambda: jax.debug.callback(print))().effects
-        return Execution(load, effects, any(x.is_eager for x in traced))
+        return Execution(load, effects, eager=any(x.is_eager for x in traced))
 
 
 @dataclass(frozen=True, eq=False)
 class Call:
-    """What the primitive computes for one member, whose arrays have one lane."""
+    """The primitive's parameter: the function, and the types of a member's results."""
 
     execution: Execution
     fn: Callable[..., list[Array]]
     results: tuple[jax.ShapeDtypeStruct, ...]
     problem: int
-    """The first so many operands. Members that differ only in others share a solve."""
+    """The number of leading operands that define the solve.
+
+    The rest are tangents or cotangents. A batch axis that only those have is mapped by
+    `vmap`, so that its members share one solve.
+    """
 
     def __repr__(self) -> str:
         return "Call"
@@ -68,9 +74,11 @@ class Call:
 def call(
     execution: Execution, fn: Callable[[T], U], like: Callable[[T], U], inputs: T
 ) -> U:
-    """`fn(inputs)`, with `vmap` turned into lanes. It has no derivative of its own.
+    """`fn(inputs)`, with the axes of any `vmap` turned into lanes. It has no
+    derivative.
 
-    `like` cheaply gives values of the result's type. `fn` may close over no array.
+    `like(inputs)` must cheaply give values of the result's type. `fn` may close over no
+    array.
     """
     if execution.eager:
         return fn(inputs)
@@ -87,7 +95,7 @@ def call(
 
 
 def define_call(name: str) -> Primitive:
-    """A primitive whose parameters are a `call`, and the `depth` of its batch axes."""
+    """A primitive whose parameters are a `Call` and its `depth` of batch axes."""
     primitive = Primitive(name)
     primitive.multiple_results = True
 
@@ -142,7 +150,7 @@ def _lower(
     devices = getattr(context.module_context.axis_context, "num_devices", None)
     target = Target.CPU if platform == "cpu" else Target.ACCELERATOR
     if call.execution.fused:
-        from .._kernel.fuse import in_kernel
+        from .._kernel.fuse import in_kernel  # Importing Pallas is slow.
 
         fused = functools.partial(in_kernel, platform, devices, call.fn)
         call, target = replace(call, fn=fused), Target.KERNEL
@@ -152,6 +160,7 @@ def _lower(
 
 
 def _run(call: Call, depth: int, one_cpu: bool, *operands: Array) -> list[Array]:
+    """Fold batch axes into the lanes where that pays, and `vmap` over the others."""
     execution = call.execution
     shape, split = _batch(list(map(jax.typeof, operands)), depth)
     folded = [
@@ -177,7 +186,7 @@ def _run(call: Call, depth: int, one_cpu: bool, *operands: Array) -> list[Array]
     def unfold(x: Array) -> Array:
         return jnp.moveaxis(x.reshape((*x.shape[:-1], *sizes)), last, folded)[..., None]
 
-    # In blocks, a progress bar would start afresh, and spare lanes would print.
+    # No blocks with side effects: a bar would restart, and padding lanes would print.
     sized = not any(map(is_symbolic_dim, shape))
     for_cpu = one_cpu and sized and in_lanes and not execution.effects
 
@@ -193,7 +202,7 @@ def _run(call: Call, depth: int, one_cpu: bool, *operands: Array) -> list[Array]
 
 
 def _mapped(fn: Callable[..., list[Array]], *operands: Array) -> list[Array]:
-    """`jax.vmap` over the first axis, which broadcasts."""
+    """`jax.vmap` over the first axis, where an axis of length 1 is shared."""
     axes = [None if x.shape[0] == 1 else 0 for x in operands]
     (size,) = jnp.broadcast_shapes(*{x.shape[:1] for x in operands})
     operands = tuple(x[0] if x.shape[0] == 1 else x for x in operands)

@@ -18,14 +18,18 @@ from .._xla.settings import is_debugging
 T = TypeVar("T")
 
 _CHUNKS_IN_A_PIECE = 4
-"""Enough to hide the cost of a call. Few, so that no core is left with much at the
-end, and Ctrl-C is soon obeyed."""
+"""A thread solves a *piece* of this many chunks in one call.
+
+That hides the cost of the call, but leaves no core with much to do at the end, and lets
+Ctrl-C act soon.
+"""
 _LEAST_COMPONENTS = 64
-"""Members times components. A smaller piece is not worth waking a thread."""
+"""The least members times components in a piece that is worth waking a thread for."""
 _SLIGHT = 1024
-"""Likewise. So little gains less from a program of its own than finding that costs."""
+"""Below this many members times components, threads gain less than their set-up costs.
+"""
 _ALIGNMENT = 64
-"""In bytes. JAX takes such an array without a copy."""
+"""In bytes. JAX takes over an array with this alignment without copying it."""
 
 
 def usable_cores() -> int:
@@ -35,7 +39,7 @@ def usable_cores() -> int:
 
 
 def piece_size(members: int, size: int, chunk: int) -> int:
-    """The members that a thread takes at a time, if it solves a `chunk` at once."""
+    """The members in a piece, for a state of `size` and chunks of `chunk` members."""
     share = max(
         math.ceil(members / usable_cores()), math.ceil(_LEAST_COMPONENTS / size)
     )
@@ -47,6 +51,7 @@ def piece_size(members: int, size: int, chunk: int) -> int:
 
 
 def is_slight(members: int, size: int) -> bool:
+    """Is the batch too small to gain from threads?"""
     return members * size < _SLIGHT
 
 
@@ -69,7 +74,11 @@ def in_pieces(
     threads: int,
     done: Callable[[int], None],
 ) -> T:
-    """Join `solve_from(first)` along its first axis, for each `piece` of members."""
+    """Call `solve_from(first)` for each piece from a pool of threads, and join the
+    results.
+
+    `done(count)` reports each piece that ends.
+    """
     if piece == members:
         result = jax.block_until_ready(solve_from(np.int32(0)))
         done(members)

@@ -1,4 +1,4 @@
-"""Meshes: spreading a batch over devices, and taking inputs that are spread already."""
+"""Spreading a batch over a mesh of devices, and taking sharded inputs."""
 
 import contextlib
 from collections.abc import Callable
@@ -24,7 +24,7 @@ def computes_on_cpu() -> bool:
 
 
 def replicated(tree: T) -> T:
-    """`tree`, with no array's type split over a mesh. One solve is not split."""
+    """`tree`, with every sharded array replicated. A single solve is never split."""
 
     def whole(x: Any) -> Any:
         if not isinstance(x, jax.Array) or not any((on := jax.typeof(x).sharding).spec):

@@ -1,4 +1,4 @@
-"""`jit` for the solver's entry points, with as little Python as can be on each call."""
+"""`jit` for the solver's entry points."""
 
 import functools
 import weakref
@@ -22,7 +22,7 @@ _NAN_ADVICE = (
 
 @functools.cache
 def _wide_vectors() -> dict[str, Any]:
-    """XLA stops at 256 bits unless asked, which only the outermost program can do."""
+    """The option for 512-bit vectors, which only the outermost program can set."""
     options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
     try:
         jax.jit(lambda: None).lower().compile(options)
@@ -36,12 +36,12 @@ class TracedFloat(float):
 
 
 class _Outline(NamedTuple):
-    """What is static in a tree: all but its arrays, which are None here."""
+    """The static part of a pytree. Its arrays are None here."""
 
     structure: Any
     leaves: tuple
     types: tuple
-    """Since 1 equals True."""
+    """Those of the leaves, since `1 == True` would otherwise share a program."""
 
     def filled(self, arrays: list) -> PyTree:
         rest = iter(arrays)
@@ -65,7 +65,12 @@ def _split(tree: PyTree) -> tuple[list, _Outline]:
 
 
 class Compiled(Generic[T]):
-    """Like `eqx.filter_jit`, for a function that gives only arrays."""
+    """`jax.jit` that traces the arrays in its arguments, and takes the rest as static.
+
+    `eqx.filter_jit` would not do. It cannot trace a Python float without first copying
+    it to the device, it waits for each result, and it gives no access to the jaxpr,
+    which `for_any_thread` needs.
+    """
 
     def __init__(self, fn: Callable[..., T]) -> None:
         @functools.wraps(fn)
@@ -88,9 +93,11 @@ class Compiled(Generic[T]):
             raise
 
     def for_any_thread(self, *arguments: PyTree) -> Callable[[Any], T] | None:
-        """The function of its last argument, compiled under this thread's settings.
+        """The function of its last argument alone, compiled now, for any thread to
+        call.
 
-        None if it has side effects, or reads a value that is being transformed.
+        JAX's settings are local to a thread, so the other threads must not trace it.
+        Returns None if it has side effects, or reads a value that is being transformed.
         """
         arrays, outline = _split(arguments)
         if any(isinstance(x, Tracer) for x in arrays):

@@ -1,6 +1,7 @@
-"""A function of lanes as one primitive, and so each of its derivatives.
+"""A function of lanes as one primitive, with a derivative rule of its own.
 
-`vmap` then gives those lanes too, which it would not if JAX went through the function.
+The derivatives are primitives too, so `vmap` of them also runs in lanes. If JAX
+differentiated through the function, it would put the batch axis first.
 """
 
 import itertools
@@ -25,20 +26,20 @@ U = TypeVar("U")
 
 @dataclass(frozen=True, eq=False)
 class LaneFunction(Generic[T, U]):
-    """All but the first entry of its input reach `fn` with every lane."""
+    """`fn` of a named tuple. All fields but the first are broadcast to every lane."""
 
     execution: Execution
     fn: Callable[[T], U]
-    """It is not differentiated, so a derivative does not run it again."""
+    """Computes the values. It is never differentiated."""
     blank: Callable[[T], U]
     """Cheaply gives values of the result's type."""
     derived: Callable[[T, U, Sparse | None], U]
-    """The result again, with derivatives in the input. In reverse mode it is also
-    given the cotangents of what is `moving`."""
+    """From the input and the result, the same result as a differentiable function of
+    the input. In reverse mode it also gets the cotangents of the `moving` leaves."""
     is_sound: Callable[[U], Array]
-    """Other lanes get a zero derivative."""
+    """From the result, the lanes that succeeded. The others get a zero derivative."""
     moving: Callable[[U], tuple[Array, ...]]
-    """The leaves of the result that have derivatives."""
+    """Selects the leaves of the result that have derivatives."""
 
     def __call__(self, inputs: T) -> U:
         def in_every_lane(inputs: T) -> U:
@@ -79,7 +80,8 @@ def _numbered(tree: U) -> U:
 
 @dataclass(frozen=True, eq=False)
 class _Derivatives:
-    """The inputs are the leaves of the function's input and of its result."""
+    """`Derivatives` of a `LaneFunction`. Here x is the leaves of its input and its
+    result."""
 
     function: LaneFunction
     structure: Any
@@ -117,5 +119,5 @@ class _Derivatives:
         self, fn: Callable, x: list[Array], directions: list[Sparse]
     ) -> list[Array]:
         values = along(lambda x: (fn(x), None), x, directions)[0]
-        sound = self.function.is_sound(self.structure.unflatten(x)[1])
-        return [jnp.where(sound, y, 0) for y in values]
+        succeeded = self.function.is_sound(self.structure.unflatten(x)[1])
+        return [jnp.where(succeeded, y, 0) for y in values]

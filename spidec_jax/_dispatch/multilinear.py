@@ -1,9 +1,10 @@
 """Derivatives of any order, in any mix of modes, of a loop that JAX cannot transpose.
 
-For F, the number w · DᵏF(x)[v₁, …, vₖ] is linear in w and in each direction v, and
-symmetric in the directions. The primitive is given all of these but one, and returns
-what pairs with that one. So its transpose leaves another one out, and its derivative
-in x has one direction more. With w left out it runs forwards; otherwise, in reverse.
+For a function F, the number w · DᵏF(x)[v₁, …, vₖ] is linear in the cotangent w and in
+each direction v, and symmetric in the directions. The primitive here is given all of
+these factors but one, and returns the gradient in that one. With w left out, that is
+forward mode; with a direction left out, it is reverse mode. Its transpose leaves out
+another factor, and its derivative in x adds a direction.
 """
 
 import functools
@@ -26,6 +27,8 @@ Sparse = list[Array | None]
 
 
 class Derivatives(Protocol):
+    """What computes the derivatives of F."""
+
     def push(self, x: list[Array], directions: list[Sparse]) -> list[Array]:
         """DᵏF(x)[directions]."""
         ...
@@ -42,13 +45,15 @@ class Derivatives(Protocol):
 
 
 class _Slot(NamedTuple):
-    """w or a direction, and which of its arrays are not zero."""
+    """Whether a factor is w or a direction, and which of its arrays are not zero."""
 
     is_w: bool
     present: tuple[bool, ...]
 
 
 class _Factor(NamedTuple):
+    """The cotangent w, or a direction."""
+
     is_w: bool
     arrays: Sparse
 
@@ -59,7 +64,8 @@ class _Factor(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class _Form(Call):
-    """The operands are x, then the arrays of each slot that is `given`."""
+    """The primitive's parameter. Its operands are x, then the arrays of each `given`
+    slot."""
 
     derivatives: Derivatives
     outputs: tuple[jax.ShapeDtypeStruct, ...]
@@ -82,12 +88,15 @@ def derivative(
 
 
 def along(fn: Callable, x: list[Array], directions: list[Sparse]) -> tuple:
-    """`fn(x)`, with the first of its two results derived along each direction."""
+    """`fn(x)`, whose first result is differentiated along each of the `directions`.
+
+    Its second result is returned as it is.
+    """
     return functools.reduce(_derived, directions, fn)(_matched(x, directions))
 
 
 def _matched(x: list[Array], directions: list[Sparse]) -> list[Array]:
-    """`x`, with as many lanes in each array as any direction has there."""
+    """`x`, with each array broadcast to as many lanes as its directions have."""
     return [spread(y[0], count_lanes(y)) for y in zip(x, *directions, strict=True)]
 
 
@@ -130,20 +139,21 @@ def _bind(
         return derivatives.pull(x, directions, w, list(left_out.present))
 
     form = _Form(
-        execution,
-        evaluate,
-        tuple(results),
-        count,
-        derivatives,
-        outputs,
-        given,
-        left_out,
+        execution=execution,
+        fn=evaluate,
+        results=tuple(results),
+        problem=count,
+        derivatives=derivatives,
+        outputs=outputs,
+        given=given,
+        left_out=left_out,
     )
     arrays = [y for factor in factors for y in factor.arrays if y is not None]
     return _derivative_p.bind(*x, *arrays, call=form, depth=depth)
 
 
 def _factors(slots: Sequence[_Slot], operands: Iterable[Any]) -> list[_Factor]:
+    """The flat `operands`, sorted into their `slots`."""
     rest = iter(operands)
     return [
         _Factor(slot.is_w, [next(rest) if there else None for there in slot.present])
@@ -158,6 +168,7 @@ def _sparse(arrays: Iterable[Any]) -> Sparse:
 def _jvp(
     operands: list[Array], tangents: list[Any], *, call: _Form, depth: int
 ) -> tuple[list[Array], list[Array]]:
+    """The product rule: a term for the change of x, and one for each factor."""
     x, dx = operands[: call.problem], _sparse(tangents[: call.problem])
     factors = _factors(call.given, operands[call.problem :])
     changes = _factors(call.given, _sparse(tangents[call.problem :]))
@@ -179,6 +190,7 @@ def _jvp(
 def _transpose(
     cotangents: list[Any], *operands: Any, call: _Form, depth: int
 ) -> Sparse:
+    """The cotangents fill the empty slot, and the linear factor is left out."""
     x, factors = (
         operands[: call.problem],
         _factors(call.given, operands[call.problem :]),

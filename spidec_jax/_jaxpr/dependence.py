@@ -1,8 +1,8 @@
-"""Which components of y each component of f(t, y) can depend on, read from its program.
+"""The sparsity pattern of the Jacobian of f(t, y), read from its jaxpr.
 
-Each entry of each array gets the set of components that reach it, as the bits of an
-integer. An operation with no rule here makes all of its results depend on all of its
-operands, so the pattern may be too full but never too sparse.
+Each entry of each array gets its *sources*: the components of y that reach it, as the
+bits of an integer. An operation with no rule here makes all of its results depend on
+all of its operands, so the pattern may be too full but never too sparse.
 """
 
 import functools
@@ -16,7 +16,14 @@ import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn
 
 from .._xla.products import Axes
-from .interpreter import ELEMENTWISE, apply, calls_out, interpret, result_type
+from .interpreter import (
+    ELEMENTWISE,
+    VALUE_CALLS,
+    apply,
+    calls_out,
+    interpret,
+    result_type,
+)
 from .rearranging import REARRANGING, rearranged
 
 _INDEXED = {
@@ -26,25 +33,25 @@ _INDEXED = {
     "pad": (0, 1),
     "scatter": (0, 2),
 }
-"""Moves whose other operands say where to, and the operands that are moved."""
+"""Operations that take indices, each with the operands that hold the data."""
 _MOST_FOLDED = 10**7
-"""Entries of a constant that is worth computing for its zeros or its indices."""
+"""A constant of up to this many entries is computed, to see its zeros or indices."""
 
 
 class _Node(NamedTuple):
     sources: np.ndarray | None
     """None if it has no derivative in y."""
     value: Callable[[], np.ndarray] | None = None
-    """For a constant whose value can be had."""
+    """Computes the value on demand, if it is a constant known at trace time."""
 
 
 def sources_of(jaxpr: Jaxpr, constants: Sequence[Any]) -> list[int]:
-    """For each flat result of f(*constants, t, y). A constant is None if not known."""
+    """The sources of each entry of f(*constants, t, y). A traced constant is None."""
     (size,) = jaxpr.invars[-1].aval.shape  # pyright: ignore[reportAttributeAccessIssue]
     y = _Node(np.array([1 << k for k in range(size)], object))
     inputs = [*map(_constant, constants), _Node(None), y]
     with jax.ensure_compile_time_eval():
-        results = interpret(jaxpr, inputs, _rule, _constant, keep_derivatives=False)
+        results = interpret(jaxpr, inputs, _rule, _constant, VALUE_CALLS)
     pairs = zip(results, jaxpr.outvars, strict=True)
     return [x for node, var in pairs for x in _sources(node, var).ravel()]
 
@@ -62,7 +69,7 @@ def _rule(equation: JaxprEqn, nodes: list[_Node]) -> list[_Node]:
         return _folded(equation, nodes)
     operands = list(map(_sources, nodes, equation.invars))
     try:
-        results = _spread(equation, nodes, operands)
+        results = _propagated(equation, nodes, operands)
     except Exception:  # Not every operation can be run at once, as under a mesh.
         results = None
     if results is None:
@@ -78,6 +85,7 @@ def _rule(equation: JaxprEqn, nodes: list[_Node]) -> list[_Node]:
 
 
 def _folded(equation: JaxprEqn, nodes: list[_Node]) -> list[_Node]:
+    """The results of an equation that does not depend on y."""
     values = [x.value for x in nodes if x.value is not None]
     types: list[Any] = [x.aval for x in (*equation.invars, *equation.outvars)]
     plain = all(isinstance(x.dtype, np.dtype) and x.size <= _MOST_FOLDED for x in types)
@@ -98,7 +106,7 @@ def _union(sources: np.ndarray, axes: Any) -> Any:
     return np.bitwise_or.reduce(sources, axes, initial=0)
 
 
-def _spread(
+def _propagated(
     equation: JaxprEqn, nodes: list[_Node], operands: list[np.ndarray]
 ) -> list[Any] | None:
     """The sources of the results, or None if there is no rule."""
@@ -114,10 +122,10 @@ def _spread(
     if name == "dot_general":
         return [_product(equation, nodes, operands)]
     moved = _INDEXED.get(name, (0, 2) if name == "scatter-add" else None)
-    countable = result_type(equation).dtype in (np.float32, np.float64)
+    holds_numbers = result_type(equation).dtype in (np.float32, np.float64)
     if (
         moved
-        and countable
+        and holds_numbers
         and all(x.value for k, x in enumerate(nodes) if k not in moved)
     ):
         values = [None if k in moved else x.value() for k, x in enumerate(nodes)]  # pyright: ignore[reportOptionalCall]
@@ -126,7 +134,10 @@ def _spread(
 
 
 def _nonzero(equation: JaxprEqn, nodes: list[_Node]) -> np.ndarray | None:
-    """Of a constant array of factors or of exponents, such as a network's orders."""
+    """Where a constant array of factors or of exponents is not zero; None if none is.
+
+    A network's matrix of reaction orders is such an array.
+    """
     pairs = list(zip(nodes, equation.invars, strict=True))
     for node, var in pairs[equation.primitive.name == "pow" :]:
         if node.value is not None and var.aval.size > 1:  # pyright: ignore[reportAttributeAccessIssue]
@@ -137,6 +148,7 @@ def _nonzero(equation: JaxprEqn, nodes: list[_Node]) -> np.ndarray | None:
 def _product(
     equation: JaxprEqn, nodes: list[_Node], operands: list[np.ndarray]
 ) -> np.ndarray:
+    """The sources of a matrix product. Zeros of a constant operand pass none on."""
     axes = Axes.of(equation)
     aligned, summed = axes.aligned, tuple(range(len(axes.summed)))
 
@@ -151,7 +163,7 @@ def _product(
 
 
 def _moved(equation: JaxprEqn, values: list, operands: list[np.ndarray]) -> np.ndarray:
-    """Run the operation on the entries' numbers. What it fills in gets a zero."""
+    """The sources after a gather, pad or update, from running it on entry numbers."""
     table = [np.zeros(1, object)]
     for k in _INDEXED[equation.primitive.name]:
         values[k] = sum(map(len, table)) + _numbers(equation, operands[k])
@@ -162,7 +174,7 @@ def _moved(equation: JaxprEqn, values: list, operands: list[np.ndarray]) -> np.n
 
 
 def _added(equation: JaxprEqn, values: list, operands: list[np.ndarray]) -> np.ndarray:
-    """The transpose of a scattered sum tells each term where it goes."""
+    """The sources after a scatter-add. Its transpose gives the target of each term."""
     table, _, terms = operands
 
     def scatter(terms: Any) -> Any:

@@ -29,6 +29,7 @@ from .traced import Traced
 
 
 def evaluate(field: Traced, t: Lanes, y: Vector) -> Vector:
+    """f(t, y), as one flat array."""
     size = len(y)
     if size > UNROLLED or count_lanes((field, t, y)) != 1:
         return _evaluated(lambda: field(t, y), y.shape)
@@ -40,12 +41,15 @@ def evaluate(field: Traced, t: Lanes, y: Vector) -> Vector:
 
 
 def evaluate_at_nodes(field: Traced, times: Array, ys: Stages) -> Stages:
+    """f at several times and states, which lie along a first axis."""
     if ys.shape[1] <= UNROLLED:
         return field.each(functools.partial(evaluate, field), times, ys)
     return _evaluated(lambda: field.each(field.__call__, times, ys), ys.shape)
 
 
 def evaluate_slopes(field: Traced, t: Lanes, y: Vector, directions: Stages) -> Stages:
+    """The Jacobian's product with each of the `directions`, which lie along a first
+    axis."""
     if field.formulas and field.vectorises and count_lanes((field, t, y)) == 1:
         # As lanes, the directions make whole vectors of the compact form's gathers.
         leaves = apart(lambda: field.tangent()(t, y, directions[..., 0].T))
@@ -69,6 +73,7 @@ def joined(leaves: list[Array], shape: tuple[int, ...]) -> Array:
 
 
 def _row(x: Array, *, index: int, size: int) -> Array:
+    """One row, as a primitive, so that its transpose can be `_place_row`."""
     return lax.index_in_dim(x, index, x.ndim - 2, keepdims=False)
 
 
@@ -80,7 +85,7 @@ def _row_type(x: ShapedArray, **_: int) -> ShapedArray:
 
 @solver_settings()
 def _place_row(row: Array, _: object, *, index: int, size: int) -> list[Array]:
-    """The transpose as a selection too, and not a padding."""
+    """The transpose of `_row` as a selection. JAX's own is a padding, which is slow."""
     here = lax.broadcasted_iota(jnp.int32, (size, 1), 0) == index
     return [jnp.where(here, row[..., None, :], 0)]
 

@@ -1,8 +1,9 @@
-"""Derivatives where the chain rule passes through 0 · ∞.
+"""Rewriting f so that the chain rule never multiplies zero by infinity.
 
-`1 / (1 + K / y)` and `(t / a) ** b` have sound values and derivatives where y or t is
-zero, but an operation on the way is infinite there, or its slope is. In the first case
-the slopes are taken just above the zeros of y. Any that is still not finite is zero.
+`1 / (1 + K / y)` and `(t / a) ** b` have finite values and derivatives where y or t is
+zero, but an operation on the way is infinite there, or its slope is. If the operation
+is infinite, slopes are taken with y just above its zeros. A slope that is still not
+finite is set to zero.
 """
 
 from collections.abc import Callable, Sequence
@@ -22,7 +23,7 @@ from .interpreter import apply, calls_out, interpret
 from .traits import Traits, input_traits, is_singular, result_traits, traits_of
 
 _NUDGE = 0.4
-"""This power of the smallest float can still be squared and inverted."""
+"""A zero of y is moved to this power of the least float, whose square is in range."""
 
 
 class _Node(NamedTuple):
@@ -33,7 +34,7 @@ class _Node(NamedTuple):
 
 
 def with_finite_slopes(jaxpr: Jaxpr, *inputs: Array) -> list[Array]:
-    """The results of `jaxpr`, whose last inputs are t and y."""
+    """Evaluate `jaxpr`, whose last inputs are t and y, with those derivative rules."""
     nodes = list(map(_Node, inputs, input_traits(jaxpr)))
     if Traits.POLE in traits_of(jaxpr):
         y = lax.stop_gradient(inputs[-1])
@@ -43,7 +44,7 @@ def with_finite_slopes(jaxpr: Jaxpr, *inputs: Array) -> list[Array]:
 
 
 def slope(equation: JaxprEqn, operands: Sequence, index: int) -> Array:
-    """Of an elementwise operation, in one operand."""
+    """The partial derivative of an elementwise `equation` in its operand `index`."""
 
     def along(x: Array) -> Array:
         return apply(equation, *operands[:index], x, *operands[index + 1 :])[0]
@@ -68,6 +69,9 @@ def _rule(equation: JaxprEqn, nodes: list[_Node]) -> list[_Node]:
 
 
 def _guarded(equation: JaxprEqn) -> Callable[[list, list], Array]:
+    """`equation` with a finite derivative, as a function of its operands and nudged
+    ones."""
+
     @jax.custom_jvp
     def finite_slopes(operands: list, near: list) -> Array:
         return apply(equation, *operands)[0]
@@ -77,8 +81,10 @@ def _guarded(equation: JaxprEqn) -> Callable[[list, list], Array]:
         (operands, near), changes = primals, tangents[0]
         at = value = finite_slopes(operands, near)
         if near:
-            sound = jnp.isfinite(sum(map(jnp.abs, operands), jnp.abs(value)))
-            operands = [jnp.where(sound, *x) for x in zip(operands, near, strict=True)]
+            is_finite = jnp.isfinite(sum(map(jnp.abs, operands), jnp.abs(value)))
+            operands = [
+                jnp.where(is_finite, *x) for x in zip(operands, near, strict=True)
+            ]
             at = apply(equation, *operands)[0]
 
         def finite(x: Array) -> Array:
@@ -99,8 +105,8 @@ def _guarded(equation: JaxprEqn) -> Callable[[list, list], Array]:
     return finite_slopes
 
 
-# A tangent can overflow on the way to a small slope, where a cotangent underflows.
-# This is a primitive so that JAX takes it for linear.
+# Sets an infinite tangent to zero, as reverse mode would by underflow. It is a
+# primitive so that JAX accepts it as linear.
 _in_range_p = define(
     "spidec_in_range", lambda x: jnp.where(jnp.isinf(x), 0, x), lambda x: x
 )

@@ -1,6 +1,10 @@
-"""Going through a program one operation at a time, with values of any kind."""
+"""The one interpreter under every pass over a jaxpr.
 
-from collections.abc import Callable, Container, Sequence
+A pass chooses what stands for a value (a flag, a set of components, an array with its
+error bound) and gives a rule that maps an equation's operands to its results.
+"""
+
+from collections.abc import Callable, Container, Mapping, Sequence
 from typing import Any, TypeVar, cast
 
 from jax.core import ShapedArray
@@ -18,7 +22,10 @@ MOVES = frozenset(
     spidec_materialize stack tile transpose unstack
     """.split()
 )
+"""Each entry of the result is a copy of an entry of an operand."""
+
 SUMS = frozenset({"add", "add_any", "sub", "cumsum", "reduce_sum", "scatter-add"})
+"""Each entry of the result is a sum or a difference of entries of the operands."""
 ELEMENTWISE = frozenset(
     """
     abs acos acosh add add_any asin asinh atan atan2 atanh cbrt ceil clamp complex conj
@@ -29,23 +36,35 @@ ELEMENTWISE = frozenset(
 )
 CONTRACTIONS = frozenset({"dot_general", "conv_general_dilated"})
 
+JIT_CALLS = {"jit": "jaxpr"}
+"""Calls whose body can stand in for them, each with the parameter that holds it."""
+
+VALUE_CALLS = JIT_CALLS | {"custom_jvp_call": "call_jaxpr"}
+"""The same, for a pass that need not keep a user's custom derivatives."""
+
 
 def interpret(
-    jaxpr: Jaxpr,
+    program: Any,
     inputs: Sequence[T],
     rule: Callable[[JaxprEqn, list[T]], list[T]],
     constant: Callable[[Any], T],
-    keep_derivatives: bool = True,
+    calls: Mapping[str, str] = JIT_CALLS,
     whole: Container[str] = (),
 ) -> list[T]:
-    """The outputs, by `rule` for each operation.
+    """Evaluate an open or closed jaxpr on values of any type.
 
-    Calls are opened where they can be, but for those of the functions named `whole`.
+    Args:
+        program: The jaxpr.
+        inputs: A value for each of its inputs.
+        rule: From an equation and the values of its operands, those of its results.
+        constant: From a literal or a constant of the jaxpr, its value.
+        calls: The calls to enter, so that `rule` sees the equations inside them.
+        whole: The names of jitted functions that `rule` is to see as one equation.
     """
-    calls = {"jit": "jaxpr"}
-    if not keep_derivatives:
-        calls["custom_jvp_call"] = "call_jaxpr"
-    known = dict(zip(jaxpr.invars, inputs, strict=True))
+    constants = getattr(program, "consts", ())
+    is_open = isinstance(program, Jaxpr) and not len(constants)
+    jaxpr = program if is_open else without_constants(program)
+    known = dict(zip(jaxpr.invars, [*map(constant, constants), *inputs], strict=True))
 
     def read(atoms: Sequence[Any]) -> list[T]:
         return [constant(x.val) if isinstance(x, Literal) else known[x] for x in atoms]
@@ -55,27 +74,11 @@ def interpret(
         name, params = equation.primitive.name, equation.params
         if name in calls and params.get("name", "") not in whole:
             inner = params[calls[name]]
-            results = interpret_inner(
-                inner, operands, rule, constant, keep_derivatives, whole
-            )
+            results = interpret(inner, operands, rule, constant, calls, whole)
         else:
             results = rule(equation, operands)
         known.update(zip(equation.outvars, results, strict=True))
     return read(jaxpr.outvars)
-
-
-def interpret_inner(
-    inner: Any,
-    operands: Sequence[T],
-    rule: Callable[[JaxprEqn, list[T]], list[T]],
-    constant: Callable[[Any], T],
-    keep_derivatives: bool = True,
-    whole: Container[str] = (),
-) -> list[T]:
-    """`interpret`, for the program of a call, a branch or a loop, which has constants."""
-    inputs = [*map(constant, getattr(inner, "consts", ())), *operands]
-    jaxpr = without_constants(inner) if hasattr(inner, "consts") else inner
-    return interpret(jaxpr, inputs, rule, constant, keep_derivatives, whole)
 
 
 def result_type(equation: JaxprEqn) -> ShapedArray:
@@ -83,11 +86,12 @@ def result_type(equation: JaxprEqn) -> ShapedArray:
 
 
 def calls_out(equation: JaxprEqn) -> bool:
-    """Then it may not be run more often than the program would."""
+    """Has it a side effect or a host callback? A pass may then not run it twice."""
     return bool(equation.effects) or "callback" in equation.params
 
 
 def apply(equation: JaxprEqn, *operands: Any) -> list[Array]:
+    """The results of `equation` on these operands."""
     primitive = equation.primitive
     with equation.ctx.manager:
         params: Any = primitive.get_bind_params(equation.params)

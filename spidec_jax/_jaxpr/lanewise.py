@@ -1,7 +1,8 @@
-"""`vmap` of a program, with the lanes kept last throughout.
+"""`vmap` of a jaxpr that keeps the batch axis (the lanes) last in every array.
 
 JAX's own rules move the batch to the front at each reshape, stack or broadcast. The
-rest of f then runs across the lanes' stride, and no longer vectorises.
+rest of f then has a strided batch axis, and no longer vectorises. An operation with no
+rule in `_RULES` goes through `jax.vmap`.
 """
 
 import functools
@@ -63,7 +64,7 @@ def _elementwise(equation: JaxprEqn, values: list[_Value], lanes: int) -> list[A
 
 
 def _along_an_axis(equation: JaxprEqn, values: list[_Value], lanes: int) -> list[Array]:
-    """Its parameters count axes from the front, so one more at the end is no matter."""
+    """For an operation that counts axes from the front, and so ignores the last."""
     return apply(equation, *(_in_every_lane(x, lanes) for x in values))
 
 
@@ -94,6 +95,7 @@ def _is_real(equation: JaxprEqn) -> bool:
 
 
 def _sum(equation: JaxprEqn, values: list[_Value], lanes: int) -> Array | None:
+    """A short sum, as a product with ones, which `products` writes out."""
     terms = leading(values[0].array, equation.params["axes"])
     if not _is_real(equation) or not 0 < len(terms) <= MOST_TERMS:
         return None

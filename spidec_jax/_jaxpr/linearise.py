@@ -13,7 +13,7 @@ from .programs import equations
 
 
 def forward_primitives(fn: Callable[..., Any], *inputs: PyTree) -> set[str] | None:
-    """The operations that carry tangents through `fn`; None if it has no such mode."""
+    """The names of the primitives in `fn`'s JVP; None if it has no forward mode."""
     try:
         program = jax.make_jaxpr(lambda *x: jax.jvp(fn, x, x))(*inputs)
     except Exception:  # Each operation with no derivative has its own error.
@@ -25,7 +25,7 @@ def forward_primitives(fn: Callable[..., Any], *inputs: PyTree) -> set[str] | No
 def jacobian_or_transpose(
     fn: Callable[[Array], Array], x: Array
 ) -> Callable[[Array], Array]:
-    """Products with one of them, by a mode that `fn` has. Zero if it has neither."""
+    """v -> J v if `fn` has forward mode, else v -> Jᵀ v; zero if it has neither."""
     if forward_primitives(fn, x) is not None:
         return jax.linearize(fn, x)[1]
     try:
@@ -39,9 +39,11 @@ def jacobian_or_transpose(
 def linearised(
     fn: Callable[[Array], Array], x: Array, transposes: bool
 ) -> Callable[[Array], Array]:
-    """`jax.linearize`. For a caller that `transposes` it, `fn` needs no forward mode.
+    """v -> J v, as from `jax.linearize`.
 
-    JAX cannot `vmap` what it leaves of a `custom_vjp`, so that rule is transposed.
+    If the caller only `transposes` the result, `fn` needs no forward mode. JAX cannot
+    `vmap` the linearisation of a `custom_vjp`, so the product is then made by
+    transposing the reverse rule.
     """
     if transposes and forward_primitives(fn, x) is None:
         value, pull_back = jax.vjp(fn, x)

@@ -1,4 +1,4 @@
-"""Making, listing and trimming programs whose inputs are all explicit."""
+"""Making, listing and trimming jaxprs whose constants are all explicit inputs."""
 
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from typing import Any
@@ -6,7 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 from jax.core import eval_jaxpr
-from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxprs_in_params
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxprs_in_params, no_effects
+from jax.interpreters.partial_eval import dce_jaxpr
 from jaxtyping import Array
 
 from .._xla.versions import without_constants
@@ -17,12 +18,15 @@ def program_of(
     *types: Any,
     rewrite: Callable[[Jaxpr], Jaxpr] = lambda x: x,
 ) -> Jaxpr:
-    """`fn` may close over no tracer."""
+    """Trace `fn` to a jaxpr with no constants, after applying `rewrite` to it.
+
+    `fn` may close over arrays, but over no tracer.
+    """
     program = jax.make_jaxpr(fn)(*types)
     jaxpr, constants = rewrite(without_constants(program)), program.consts
     if not constants:
         return jaxpr
-    # One more call keeps them out of the inputs.
+    # Inside a jit call, the constants are no inputs of the outer jaxpr.
     program = jax.make_jaxpr(jax.jit(lambda *x: run(jaxpr, *constants, *x)))(*types)
     assert not program.consts
     return without_constants(program)
@@ -37,7 +41,7 @@ def input_types(jaxpr: Jaxpr) -> list[Any]:
 
 
 def equations(program: Jaxpr | Sequence[JaxprEqn]) -> Iterator[JaxprEqn]:
-    """All operations, those inside calls and loops too."""
+    """All equations, including those inside calls, branches and loops."""
     for equation in program.eqns if isinstance(program, Jaxpr) else program:
         yield equation
         for inner in jaxprs_in_params(equation.params):
@@ -45,24 +49,20 @@ def equations(program: Jaxpr | Sequence[JaxprEqn]) -> Iterator[JaxprEqn]:
 
 
 def variables(atoms: Iterable[Any]) -> list[Any]:
-    """Those that are not literals, each once."""
+    """The distinct `atoms` that are not literals."""
     return list(dict.fromkeys(x for x in atoms if not isinstance(x, Literal)))
 
 
 def pruned(jaxpr: Jaxpr, effects: bool = True) -> Jaxpr:
-    """Without the operations that no result needs. Those with `effects` may stay."""
-
-    needed, kept = set(variables(jaxpr.outvars)), []
-    for equation in reversed(jaxpr.eqns):
-        if (effects and equation.effects) or not needed.isdisjoint(equation.outvars):
-            kept.append(equation)
-            needed.update(variables(equation.invars))
-    left = set().union(*(x.effects for x in kept))
-    return jaxpr.replace(eqns=kept[::-1], effects=left)
+    """Dead-code elimination. With `effects` False, prints and the like go too."""
+    if not effects:
+        silent = [x.replace(effects=no_effects) for x in jaxpr.eqns]
+        jaxpr = jaxpr.replace(eqns=silent, effects=no_effects)
+    return dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars), instantiate=True)[0]
 
 
 def without_repeats(jaxpr: Jaxpr) -> Jaxpr:
-    """With each operation on the same operands done once."""
+    """Common-subexpression elimination, on the top level of `jaxpr`."""
     first: dict[Hashable, JaxprEqn] = {}
     same, kept = {}, []
 

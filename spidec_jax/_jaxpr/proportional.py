@@ -1,7 +1,7 @@
-"""Whether each component of f(t, y) has its own y as a factor, read from its program.
+"""Whether each f_i(t, y) has y_i as a factor, read from the jaxpr.
 
-Each entry of each array gets the set of components that are its factors, as the bits
-of an integer. An operation with no rule here has none, so the answer errs towards no.
+Each entry of each array gets the set of components that are its factors, as the bits of
+an integer. An operation with no rule here has none, so the answer errs towards no.
 """
 
 import functools
@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn
 
-from .interpreter import interpret
+from .interpreter import VALUE_CALLS, interpret
 from .rearranging import REARRANGING, rearranged
 
 _LARGEST = 1024
-"""The sets take memory that grows as the square of the state's size."""
+"""A larger state is not analysed: the sets take memory as the square of its size."""
 _NONE = np.zeros((), object)
 
 
@@ -26,7 +26,7 @@ def is_proportional(jaxpr: Jaxpr) -> bool:
         return False
     own = np.array([1 << k for k in range(size)], object)
     inputs = [*[_NONE] * (len(jaxpr.invars) - 1), own]
-    results = interpret(jaxpr, inputs, _rule, lambda _: _NONE, keep_derivatives=False)
+    results = interpret(jaxpr, inputs, _rule, lambda _: _NONE, VALUE_CALLS)
     factors = np.concatenate([x.ravel() for x in map(_whole, results, jaxpr.outvars)])
     return bool((factors[:size] & own).all())
 

@@ -1,4 +1,7 @@
-"""Operations that only rearrange an array, done in NumPy on labels of its entries."""
+"""Slices, stacks, reshapes and transposes, applied to NumPy arrays of any objects.
+
+A pass that keeps one object for each entry of an array gets these rules from here.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -10,7 +13,7 @@ from .interpreter import result_type
 
 
 def rearranged(equation: JaxprEqn, labels: list[np.ndarray]) -> list[np.ndarray]:
-    """The labels of the results of one of `REARRANGING`."""
+    """The results of `equation`, whose primitive is one of `REARRANGING`."""
     result = _RULES[equation.primitive.name](equation, equation.params, *labels)
     results = result if isinstance(result, list) else [result]
     return [np.asarray(x, labels[0].dtype) for x in results]

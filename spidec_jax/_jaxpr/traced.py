@@ -1,4 +1,4 @@
-"""A user's function as a program, with all that it reads as explicit arrays."""
+"""A user's function as a jaxpr, with every array that it reads as an explicit input."""
 
 import enum
 import functools
@@ -18,7 +18,7 @@ from .._xla.lanes import add_lane, count_lanes, drop_lane, spread
 from .._xla.settings import with_present_settings
 from .._xla.versions import without_constants
 from .dependence import sources_of
-from .formulas import graph_of
+from .formulas import Formulas
 from .lanewise import on_lanes
 from .programs import equations, input_types, program_of, pruned
 from .rounding_error import with_inherited_rounding
@@ -28,13 +28,15 @@ from .vectorise import run_stages, stages_of
 T = TypeVar("T")
 
 _STAGE_COST = 8
-"""A stage of the compact form takes about as long to compile as so many formulas."""
+"""A stage of the compact form takes as long to compile as this many formulas."""
 
 
 class Use(enum.IntEnum):
-    """How often a place calls f; and the most formulas that are compiled as written.
+    """How often a call site runs f, and the most formulas for which it takes f as
+    written.
 
-    That runs five times faster than the compact form, but is compiled at each place.
+    A longer f is called in its compact form (see `vectorise`), which compiles much
+    faster and runs about five times slower.
     """
 
     SELDOM = 60
@@ -43,26 +45,31 @@ class Use(enum.IntEnum):
 
 
 class Traced(eqx.Module):
-    """A function whose closure has been hoisted into arrays with a lane axis.
+    """A function whose closure has been hoisted into `constants`, which have a lane
+    axis.
 
-    Custom derivative and batching rules see only their explicit arguments.
+    Custom derivative and batching rules see only their explicit arguments, so the
+    solver cannot pass f around as a closure.
     """
 
     program: Jaxpr | Callable[..., list[Array]] = eqx.field(static=True)
+    """The jaxpr; or the Python function itself, while `jit` is disabled."""
     constants: list[Array]
     vectorises: bool = eqx.field(static=True)
-    """If not, it is called for one node of one lane at a time."""
+    """False if it has a callback that `vmap` cannot batch. It is then called in a loop.
+    """
     sources: Callable[[], list[int]] | None = eqx.field(static=True, default=None)
-    """Gives `sources_of` a function of t and y."""
+    """Computes the sparsity pattern of its Jacobian; see `dependence`."""
     compact: Jaxpr | None = eqx.field(static=True, default=None)
+    """The same function in its compact form, if it is long enough to have one."""
     formulas: int = eqx.field(static=True, default=0)
-    """The same function in few operations, and how many scalar ones those replace."""
+    """The number of scalar operations that `compact` replaces."""
 
     @staticmethod
     def of(
         fn: Callable[..., Any], *example: Any, settings: Sequence[Array] = ()
     ) -> "Traced":
-        """`settings` are the first arguments of `fn`, and the last constants."""
+        """Trace `fn(*settings, *example)`. The `settings` become the last constants."""
         program = jax.make_jaxpr(fn)(*settings, *example)
         jaxpr = without_constants(program)
         constants = add_lane([jnp.asarray(x) for x in (*program.consts, *settings)])
@@ -74,7 +81,7 @@ class Traced(eqx.Module):
 
     @staticmethod
     def eager(fn: Callable[..., list[Array]], settings: Sequence[Array]) -> "Traced":
-        """Not traced after all: `fn` is to see real values."""
+        """`fn` untraced, so that it sees concrete values while `jit` is disabled."""
         return Traced(with_present_settings(fn), add_lane([*settings]), False)
 
     @property
@@ -87,7 +94,7 @@ class Traced(eqx.Module):
 
     @property
     def runs_python(self) -> bool:
-        """Then a state far from the solution's might make it raise."""
+        """Does it call Python? Then it may raise at a state far from the solution."""
         if not isinstance(self.program, Jaxpr):
             return True
         names = {x.primitive.name for x in equations(self.program)}
@@ -95,13 +102,13 @@ class Traced(eqx.Module):
 
     @property
     def traits(self) -> Traits:
-        """Of a function of t and y."""
+        """For a function of t and y. An untraced one may do anything."""
         if not isinstance(self.program, Jaxpr):
             return Traits.VARYING | Traits.THRESHOLD
         return traits_of(self.program)
 
     def each(self, fn: Callable[..., Any], *stacks: Any) -> Any:
-        """`fn`, which calls this function, along the first axis of `stacks`."""
+        """Map `fn`, which calls this function, over the first axis of `stacks`."""
         if self.vectorises:
             return jax.vmap(fn)(*stacks)
         return lax.map(lambda rows: fn(*rows), stacks)
@@ -123,11 +130,12 @@ class Traced(eqx.Module):
         return replace(self, program=_program(self.program, run), compact=compact)
 
     def unknown_sources(self) -> list[int]:
-        """`sources`, whatever the constants are."""
+        """The sparsity pattern that holds for any values of the constants."""
         assert isinstance(self.program, Jaxpr)
         return sources_of(self.program, [None] * (len(self.program.invars) - 2))
 
     def first_results(self, count: int) -> "Traced":
+        """The function with only its first `count` results."""
         assert isinstance(self.program, Jaxpr)
 
         def some(*inputs: Array) -> list[Array]:
@@ -137,7 +145,7 @@ class Traced(eqx.Module):
         return replace(self, program=program_of(some, *types, rewrite=pruned))
 
     def tangent(self) -> "Traced":
-        """The derivative in its last input, along one more input."""
+        """Its JVP in the last input. The direction is one more input."""
         assert isinstance(self.program, Jaxpr)
 
         def run(jaxpr: Jaxpr, *inputs: Array) -> list[Array]:
@@ -148,7 +156,7 @@ class Traced(eqx.Module):
         return Traced(program, self.constants, self.vectorises)
 
     def rounding(self) -> "Traced":
-        """`with_inherited_rounding`, for a function of t and y. It prints nothing."""
+        """A function of t, y and the error of y that bounds the rounding error of f."""
         assert isinstance(self.program, Jaxpr)
         types = input_types(self.program)
         bound = functools.partial(with_inherited_rounding, pruned(self.program, False))
@@ -156,12 +164,12 @@ class Traced(eqx.Module):
         return Traced(program, self.constants, self.vectorises)
 
     def with_compact_form(self) -> "Traced":
-        """For a function of t and y; see `vectorise`."""
+        """With `compact` set, if that form would be quicker to compile."""
         if not isinstance(self.program, Jaxpr) or self.effects:
             return self
         if sum(1 for _ in equations(self.program)) <= Use.SELDOM:
             return self
-        graph = graph_of(self.program)
+        graph = Formulas(self.program)
         if graph.count <= Use.SELDOM:
             return self
         stages = stages_of(graph)
@@ -171,6 +179,7 @@ class Traced(eqx.Module):
         return replace(self, compact=compact, formulas=graph.count)
 
     def for_use(self, use: Use) -> "Traced":
+        """The form, as written or compact, that suits this call site."""
         if self.compact is None or self.formulas <= use:
             return replace(self, compact=None, formulas=0)
         return replace(self, program=self.compact, compact=None)
@@ -182,7 +191,10 @@ class Traced(eqx.Module):
 
 
 def for_each_lane(fn: Callable[..., T], *arguments: Any, vectorises: bool) -> T:
-    """`fn`, which is written for one member and closes over no tracer, on lanes."""
+    """Run `fn`, which is written for one member, on arguments that have a lane axis.
+
+    `fn` may close over no tracer.
+    """
     types = jax.tree.map(
         lambda x: jax.ShapeDtypeStruct(x.shape[:-1], x.dtype), arguments
     )
@@ -197,6 +209,6 @@ def _program(old: Jaxpr, rule: Callable[..., list[Array]], *more: Any) -> Jaxpr:
 
 
 def _vectorises(equation: JaxprEqn) -> bool:
-    """Not if it is a call to the host that has no `vmap_method`, or is ordered."""
+    """False for a host callback that has no `vmap_method`, or is ordered."""
     params = equation.params
     return params.get("vmap_method", "") is not None and not params.get("ordered")

@@ -1,4 +1,8 @@
-"""What the operations of f(t, y) show about it, whatever its constants."""
+"""Properties of f(t, y) that its operations show, whatever its constants are.
+
+The solver leaves out the work that a model cannot need. For example, only an f with a
+threshold is sampled for narrow features.
+"""
 
 import enum
 import functools
@@ -10,11 +14,13 @@ from .interpreter import CONTRACTIONS, MOVES, SUMS, interpret
 
 
 class Traits(enum.Flag):
-    """Of a value in the program."""
+    """Flags on a value in the jaxpr. A result inherits those of its operands."""
 
     NONE = 0
     TIME = enum.auto()
+    """It depends on t."""
     STATE = enum.auto()
+    """It depends on y."""
     STEEP = enum.auto()
     """It holds a high or unknown power of y."""
     THRESHOLD = enum.auto()
@@ -24,7 +30,7 @@ class Traits(enum.Flag):
     SINGULAR = enum.auto()
     """An operation on the way here can have an infinite value or slope."""
     POLE = enum.auto()
-    """One of them is infinite where a component is zero, as K / y is."""
+    """An operation on the way here is infinite where y is zero, as K / y is."""
     SUM = enum.auto()
     """Terms were added, as in K + y, so it is unlikely to be zero."""
     VARYING = TIME | STATE
@@ -40,7 +46,7 @@ _MULTIPLYING = {"div", "integer_pow", "mul", "square"}
 
 
 def traits_of(jaxpr: Jaxpr) -> Traits:
-    """Of the results of a program whose last inputs are t and y."""
+    """All the flags on the results of a jaxpr whose last inputs are t and y."""
     results = interpret(
         jaxpr, input_traits(jaxpr), result_traits, lambda _: Traits.NONE
     )
@@ -52,6 +58,7 @@ def input_traits(jaxpr: Jaxpr) -> list[Traits]:
 
 
 def result_traits(equation: JaxprEqn, operands: list[Traits]) -> list[Traits]:
+    """The rule of this pass."""
     name, traits = equation.primitive.name, _all(operands)
     if name in ("add", "reduce_sum"):
         traits |= Traits.SUM
@@ -76,6 +83,7 @@ def is_singular(equation: JaxprEqn, operands: list[Traits]) -> bool:
 
 
 def _has_pole(equation: JaxprEqn, last: list[Traits], among: Traits) -> bool:
+    """Does it divide by, or take the log of, a value that is no sum and has `among`?"""
     name, traits = equation.primitive.name, _all(last)
     inverts = name == "integer_pow" and equation.params["y"] < 0
     bare = bool(traits & among) and Traits.SUM not in traits

@@ -1,19 +1,21 @@
-"""Which values of a graph are needed, and which differ between members."""
+"""Data-flow analysis of a graph: what is live, and what differs between members."""
 
 import collections
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from .graph import Branch, Buffer, Loop, Scalar, Statement, Store
+from .._jaxpr.scalars import Scalar, reachable
+from .graph import Branch, Buffer, Loop, Statement, Store
 
 
 class Flow(NamedTuple):
     needed: set[Any]
-    """Scalars and statements."""
+    """The scalars and statements that some store depends on."""
     varying: set[Any]
-    """The other scalars are one number for a block, and can steer it unmasked."""
+    """What may differ between members. A loop or a branch on anything else needs no
+    mask."""
     order: list[Scalar]
-    """Those that are needed and computed, each after its operands."""
+    """The needed scalars that are computed, each after its operands."""
     buffers: list[Buffer]
 
     @staticmethod
@@ -25,17 +27,22 @@ class Flow(NamedTuple):
             if spreads:
                 users[source].append(user)
         stores = [x for x in everything if isinstance(x, Store)]
-        needed = _reached(stores, sources)
+        needed: set[Any] = reachable(stores, sources.__getitem__)
         scalars = [x for x in needed if isinstance(x, Scalar)]
         order = [x for x in everything if isinstance(x, Scalar) and x in needed]
-        # A TPU's scalar unit has few operations on floats.
+        # Every float counts as varying: a TPU's scalar unit has few float operations.
         seeds = [
             x for x in scalars if x.dtype.kind == "f" or x.op in ("hidden", "load")
         ]
         buffers = [x.value for x in order if x.op == "load"] + [
             x.buffer for x in stores
         ]
-        return Flow(needed, _reached(seeds, users), order, list(dict.fromkeys(buffers)))
+        return Flow(
+            needed=needed,
+            varying=reachable(seeds, users.__getitem__),
+            order=order,
+            buffers=list(dict.fromkeys(buffers)),
+        )
 
 
 def _all(statements: list[Statement]) -> Iterator[Statement]:
@@ -50,7 +57,8 @@ def _all(statements: list[Statement]) -> Iterator[Statement]:
 def _links(
     statements: list[Statement], within: Loop | Branch | None
 ) -> Iterator[tuple[Any, Any, bool]]:
-    """A user, what it needs, and whether it varies if that does."""
+    """The edges of the graph: a user, what it reads, and whether it varies if that
+    does."""
     for x in statements:
         if isinstance(x, Scalar):
             yield from ((x, source, x.op != "highest") for source in x.args)
@@ -72,13 +80,3 @@ def _links(
                 yield variable, source, True
         for region in regions:
             yield from _links(region.statements, x)
-
-
-def _reached(seeds: Iterable[Any], edges: dict[Any, list[Any]]) -> set[Any]:
-    reached = set(seeds)
-    waiting = list(reached)
-    while waiting:
-        new = set(edges.get(waiting.pop(), ())) - reached
-        reached |= new
-        waiting += new
-    return reached

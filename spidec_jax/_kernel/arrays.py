@@ -1,14 +1,16 @@
-"""One member's arrays: NumPy arrays of scalars, or views of rows in memory."""
+"""One member's arrays in a kernel: NumPy arrays of `Scalar`, or views of a buffer."""
 
 import functools
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 import numpy as np
 
-from .graph import BOOL, INDEX, Buffer, Graph, Scalar, Scalars, constant
+from .._jaxpr.scalars import Scalar, Scalars, constant, each
+from .graph import BOOL, INDEX, Buffer, Graph
 from .limits import CannotFuse
 
 
@@ -20,10 +22,11 @@ class Complex:
 
 @dataclass(frozen=True, eq=False)
 class Stored:
-    """Its entries are loaded only where they are used, so it may be long."""
+    """An array in memory. It may be long, since only the entries used are loaded."""
 
     buffer: Buffer
     rows: np.ndarray
+    """The buffer's row for each entry."""
 
     @staticmethod
     def new(dtype: Any, shape: tuple[int, ...], **kind: Any) -> "Stored":
@@ -43,7 +46,7 @@ def is_narrow(dtype: Any) -> bool:
 
 
 def wrapped(graph: Graph, dtype: np.dtype, x: Scalar) -> Scalar:
-    """What is left of `x` in a narrow type."""
+    """`x` wrapped round to the range of an 8-bit or 16-bit integer type."""
     spare = index(32 - 8 * dtype.itemsize)
     back = "shift_right_arithmetic" if dtype.kind == "i" else "shift_right_logical"
     return graph.apply(back, graph.apply("shift_left", x, spare), spare)
@@ -58,17 +61,8 @@ def checked(dtype: Any) -> np.dtype:
     return np.dtype(dtype)
 
 
-def boxed(x: Any) -> np.ndarray:
-    """NumPy hands out the entry itself for an array with no axes."""
-    return x if isinstance(x, np.ndarray) else np.array(x, object)
-
-
-def each(fn: Callable[..., Any], *arrays: Any) -> np.ndarray:
-    with np.errstate(all="ignore"):  # Folding a constant may divide by zero.
-        return boxed(np.frompyfunc(fn, len(arrays), 1)(*arrays))
-
-
 def literal(x: Any, dtype: Any) -> np.ndarray:
+    """The array `x` as constant nodes."""
     if str(dtype).count("float0"):  # The tangent of an integer, which nothing reads.
         x, dtype = np.zeros(np.shape(x)), BOOL
     x = np.asarray(x, dtype)
@@ -77,18 +71,24 @@ def literal(x: Any, dtype: Any) -> np.ndarray:
     return each(functools.partial(constant, dtype=checked(dtype)), x)
 
 
+def constant_array(x: Any) -> np.ndarray:
+    """A literal or a constant of a jaxpr, as constant nodes."""
+    return literal(x, jax.typeof(x).dtype)
+
+
 def index(k: Any) -> Scalar:
     return constant(k, INDEX)
 
 
 def loaded(graph: Graph, x: Value) -> np.ndarray:
+    """`x` as an array of scalars."""
     if isinstance(x, Stored):
         return each(lambda row: graph.load(x.buffer, index(row)), x.rows)
     return x
 
 
 def is_table(x: Value) -> bool:
-    """Is it written in place?"""
+    """Is `x` a buffer that the kernel writes in place?"""
     return isinstance(x, Stored) and x.buffer.written
 
 
@@ -103,6 +103,7 @@ def flatten(graph: Graph, values: Sequence[Value]) -> Scalars:
 
 
 def unflatten(scalars: Scalars, like: Sequence[Value]) -> list[Value]:
+    """The inverse of `flatten`."""
     rest = iter(scalars)
 
     def entry(old: Any) -> Any:

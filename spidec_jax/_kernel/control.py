@@ -1,4 +1,4 @@
-"""Replaying loops and branches."""
+"""The rules of `scalarise` for `while`, `scan` and `cond`."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -8,16 +8,20 @@ import numpy as np
 from jax.extend.core import JaxprEqn
 
 from .._jaxpr.programs import equations
+from .._jaxpr.scalars import Scalar, Scalars, constant
 from .._xla.versions import scan_counts, without_constants
 from . import arrays, indexing
 from .arrays import Value, index, literal
-from .graph import BOOL, Graph, Scalar, Scalars, constant
+from .graph import BOOL, Graph
 
-_MOST_ROUNDS, _MOST_UNROLLED = 32, 2000
-"""A scan is written out up to so many rounds and equations. Its indices then fold."""
+_MOST_ROUNDS = 32
+"""A scan of up to this many iterations is unrolled, which makes its indices known."""
+
+_MOST_UNROLLED = 2000
+"""The most equations that unrolling may produce."""
 
 Run = Callable[[Any, Sequence[Value]], list[Value]]
-"""Replays an inner program on these inputs."""
+"""Scalarises an inner jaxpr on these inputs."""
 
 
 def while_loop(graph: Graph, run: Run, params: dict, args: list[Value]) -> list[Value]:
@@ -43,8 +47,8 @@ def scan(graph: Graph, run: Run, equation: JaxprEqn, args: list[Value]) -> list[
     fixed, carried = scan_counts(equation)
     stacks = args[fixed + carried :]
     types: list[Any] = [x.aval for x in equation.outvars[carried:]]
-    blanks = [literal(np.zeros(x.shape), x.dtype) for x in types]
-    start = [*args[fixed : fixed + carried], *blanks]
+    zeros = [literal(np.zeros(x.shape), x.dtype) for x in types]
+    start = [*args[fixed : fixed + carried], *zeros]
 
     def at(k: Scalar, x: Value) -> Scalars:
         return [k, *[index(0)] * (len(x.shape) - 1)]
@@ -83,7 +87,7 @@ def cond(
         return arrays.flatten(graph, results)
 
     def chosen(k: int) -> Scalars:
-        """Among the branches up to this one."""
+        """The results, given that `which` is at most k."""
         if k == 0:
             return taken(0)
         here = (

@@ -1,6 +1,7 @@
-"""A graph as the body of a kernel, where a scalar is a vector over a block of members.
+"""Writing a graph as a kernel's body, with each scalar a vector over a block of
+members.
 
-It keeps to what both Mosaic compilers take.
+Only constructs that both Mosaic compilers accept are used.
 """
 
 import collections
@@ -12,28 +13,30 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from .._jaxpr.scalars import Scalar
 from .._xla.fusion import materialize
 from .analysis import Flow
-from .graph import BOOL, Branch, Buffer, Loop, Region, Scalar, Statement, Store
+from .graph import BOOL, Branch, Buffer, Loop, Region, Statement, Store
 
 _IN_LAX = {"and": "bitwise_and", "or": "bitwise_or", "xor": "bitwise_xor"}
 _MOST_COPIED = 8
-"""Operations that XLA may repeat in each of their users."""
+"""The most operations that XLA may repeat in each user of their result."""
 
 Place = Callable[[Buffer, Any], Any]
-"""Gives a reference to one row, for this block."""
+"""Returns a reference to this block's part of one row of a buffer."""
 
 
 class Emitter:
     def __init__(self, flow: Flow, place: Place, zero: Array, platform: str) -> None:
-        """`zero` is a block of integers from memory."""
+        """`zero` is a block of integer zeros loaded from memory, so no compiler folds
+        it."""
         self._barriers = _barriers(flow) if platform == "cpu" else set()
-        # Mosaic GPU regroups no sum, and there a hidden constant would hold a register.
+        # Mosaic GPU never reassociates, so hiding a constant only costs a register.
         self._hides = platform != "cuda"
         self._flow, self._place, self._zero = flow, place, zero
         self._values: collections.ChainMap = collections.ChainMap()
         self._laid_out: set[Scalar] = set()
-        """Mosaic keeps other vectors as one number, which no loop can carry."""
+        """Vectors with a layout. Any other is a splat, which a loop cannot carry."""
 
     def run(self, statements: list[Statement]) -> None:
         for x in statements:
@@ -55,6 +58,7 @@ class Emitter:
         return x.value if x.known else self._values[x]
 
     def _vector(self, x: Scalar) -> Array:
+        """`x` broadcast over the block."""
         value, shape = self._value(x), self._zero.shape
         if value.shape:
             return value
@@ -67,9 +71,10 @@ class Emitter:
         return spread
 
     def _full(self, x: Scalar) -> Array:
+        """`x` as a vector with a layout in registers, as a store or a carry needs."""
         if _resolved(x) in self._laid_out:
             return self._value(x)
-        # The same bits need no second register.
+        # A bitcast of the zeros needs no second register.
         same = x.dtype.itemsize == self._zero.dtype.itemsize
         cast = lax.bitcast_convert_type if same else lax.convert_element_type
         return cast(self._zero, x.dtype) + self._vector(x)
@@ -107,13 +112,16 @@ class Emitter:
         )
 
     def _live(self, variables: list[Scalar]) -> list[int]:
+        """The indices of a loop's or a branch's variables that must be carried."""
         return [
             k for k, x in enumerate(variables) if x in self._flow.needed and not x.args
         ]
 
-    def _handed(
+    def _carried(
         self, variables: list[Scalar], values: list[Scalar], live: list[int]
     ) -> list[Array]:
+        """The `values` for the `live` variables, each as a vector if that variable
+        varies."""
         varying = self._flow.varying
         return [
             (self._full if variables[k] in varying else self._value)(values[k])
@@ -135,18 +143,19 @@ class Emitter:
         live: list[int],
         carried: Sequence[Array] | None = None,
     ) -> list[Array]:
+        """Emit `region` in a scope of its own, and return its results."""
         outer, self._values = self._values, self._values.new_child()
         if carried is not None:
             self._bind(variables, live, carried)
         self.run(region.statements)
-        results = self._handed(variables, region.results, live)
+        results = self._carried(variables, region.results, live)
         self._values = outer
         return results
 
     def _loop(self, loop: Loop) -> None:
         live = self._live(loop.variables)
         body = functools.partial(self._within, loop.body, loop.variables, live)
-        start = self._handed(loop.variables, loop.starts, live)
+        start = self._carried(loop.variables, loop.starts, live)
 
         def masked(carry: list[Array]) -> list[Array]:
             going, old = carry[1] > 0, carry[1:]
@@ -175,7 +184,10 @@ class Emitter:
 
 
 def _barriers(flow: Flow) -> set[Scalar]:
-    """Without them, XLA takes ten times as long to compile the interpreter's loop."""
+    """The shared values that get a fusion barrier in Pallas's interpreter.
+
+    Without them, XLA takes ten times as long to compile its loop.
+    """
     scalars = [x for x in flow.order if x in flow.varying]
     uses = collections.Counter(y for x in scalars for y in x.args)
     sizes, barriers = collections.Counter(), set()
@@ -189,6 +201,7 @@ def _barriers(flow: Flow) -> set[Scalar]:
 
 
 def _resolved(x: Scalar) -> Scalar:
+    """`x`, or its start if it is a loop variable that never changes."""
     while x.op == "same":
         (x,) = x.args
     return x

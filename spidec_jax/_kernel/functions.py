@@ -1,4 +1,8 @@
-"""JAX's other operations, in terms of the few that both Mosaic compilers have."""
+"""The operations that Mosaic lacks, written in terms of `graph.OPERATIONS`.
+
+To add one, write it with `jax.numpy` and list it in `FUNCTIONS` under the name of its
+primitive.
+"""
 
 import functools
 import math
@@ -132,3 +136,4 @@ FUNCTIONS: dict[str, Callable[..., Array]] = {
     "square": lambda x: x * x,
     "tan": lambda x: jnp.sin(x) / jnp.cos(x),
 }
+"""By the primitive's name. Each gets the operands, and the parameters that it names."""

@@ -1,4 +1,4 @@
-"""A function of lanes as one kernel, followed by whatever reads its whole tables."""
+"""Splitting a solve into its loops, which become one kernel, and the rest."""
 
 from collections.abc import Callable
 from typing import Any
@@ -9,12 +9,13 @@ from jax.export import is_symbolic_dim
 from jax.extend.core import Jaxpr, JaxprEqn
 from jaxtyping import Array
 
-from .._jaxpr.interpreter import result_type
+from .._jaxpr.interpreter import interpret, result_type
 from .._jaxpr.programs import pruned, run, variables
+from .._jaxpr.scalars import Scalar, Scalars, constant
 from .._xla.lanes import count_lanes
 from .._xla.versions import without_constants
-from .arrays import Stored, Value, index, literal, loaded
-from .graph import Graph, Scalar, Scalars, constant
+from .arrays import Stored, Value, constant_array, index, loaded
+from .graph import Graph
 from .launch import checked_platform, launch
 from .limits import CannotFuse
 from .scalarise import Scalariser
@@ -27,7 +28,11 @@ def in_kernel(
     fn: Callable[..., list[Array]],
     *operands: Array,
 ) -> list[Array]:
-    """`fn(*operands)`, which XLA may have been left to split over some `devices`."""
+    """`fn(*operands)`, with its loops run as one kernel over the lanes.
+
+    `devices` is the number of devices that XLA compiles for, if it is to split the
+    batch by itself.
+    """
     platform = checked_platform(platform, devices)
     if is_symbolic_dim(members := count_lanes(operands)):
         raise CannotFuse("needs to know the number of members")
@@ -36,21 +41,25 @@ def in_kernel(
     inside, after = _split(pruned(without_constants(program)))
 
     scalariser, inputs = Scalariser(), {}
-    given: list[Value] = [literal(x, jax.typeof(x).dtype) for x in program.consts]
+    given: list[Value] = [*map(constant_array, program.consts)]
     for x, like in zip(operands, types, strict=True):
         stored = Stored.new(like.dtype, like.shape)
         inputs[stored.buffer] = x.reshape(stored.buffer.rows, x.shape[-1])
         given.append(stored)
-    known: dict[Any, Value] = dict(zip(inside.invars, given, strict=True))
     results: dict[Any, Stored] = {}
-    for equation in inside.eqns:
+
+    def rule(equation: JaxprEqn, args: list[Value]) -> list[Value]:
         if equation.primitive is TABLE:
-            known[equation.outvars[0]] = _zeros(scalariser.graph, result_type(equation))
+            values: list[Value] = [_zeros(scalariser.graph, result_type(equation))]
         else:
-            scalariser.step(equation, known)
-        # At once, or they would hold registers all through the loops that follow.
-        for x in filter(inside.outvars.__contains__, equation.outvars):
-            results[x] = _in_memory(scalariser.graph, known[x], x.aval)
+            values = scalariser.rule(equation, args)
+        # Stored at once, since they would hold registers all through the later loops.
+        for x, value in zip(equation.outvars, values, strict=True):
+            if x in inside.outvars:
+                results[x] = _in_memory(scalariser.graph, value, x.aval)
+        return values
+
+    interpret(inside, given, rule, constant_array, calls={})
     written = launch(platform, scalariser.graph.statements, inputs, members)
 
     def lanes(variable: Any) -> Array:
@@ -71,29 +80,36 @@ def in_kernel(
 
 
 def _split(jaxpr: Jaxpr) -> tuple[Jaxpr, Jaxpr]:
-    """The loops and what they need; and the rest, which also takes their results."""
+    """Two jaxprs: the loops with all that they read, and the rest.
+
+    The second takes the results of the first as further inputs.
+    """
 
     needed: set = set()
     inside: list[JaxprEqn] = []
     after: list[JaxprEqn] = []
     for x in reversed(jaxpr.eqns):
         if x.primitive.name in ("scan", "while") or not needed.isdisjoint(x.outvars):
+            if x.primitive is TABLE:  # The kernel makes its own zeros.
+                x = x.replace(invars=[])
             inside.insert(0, x)
-            if x.primitive is not TABLE:
-                needed.update(variables(x.invars))
+            needed.update(variables(x.invars))
         else:
             after.insert(0, x)
     made = {y for x in inside for y in x.outvars}
     wanted = variables([*(y for x in after for y in x.invars), *jaxpr.outvars])
-    handed = [x for x in wanted if x in made]
+    passed_on = [x for x in wanted if x in made]
     unnamed = jaxpr.debug_info._replace(arg_names=None, result_paths=None)
     return (
-        jaxpr.replace(eqns=inside, outvars=handed, debug_info=unnamed),
-        jaxpr.replace(eqns=after, invars=[*jaxpr.invars, *handed], debug_info=unnamed),
+        jaxpr.replace(eqns=inside, outvars=passed_on, debug_info=unnamed),
+        jaxpr.replace(
+            eqns=after, invars=[*jaxpr.invars, *passed_on], debug_info=unnamed
+        ),
     )
 
 
 def _zeros(graph: Graph, like: Any) -> Stored:
+    """A new table in memory, with a loop that clears it."""
     table = Stored.new(like.dtype, like.shape, written=True)
 
     def clear(row: Scalar, _: Scalars) -> Scalars:
@@ -105,6 +121,7 @@ def _zeros(graph: Graph, like: Any) -> Stored:
 
 
 def _in_memory(graph: Graph, x: Value, like: Any) -> Stored:
+    """`x` in a buffer that the kernel returns."""
     if isinstance(x, Stored) and x.buffer.written:
         return x
     result = Stored.new(like.dtype, like.shape, written=True)

@@ -1,8 +1,10 @@
-"""One member's program as operations on scalars, with constants and repeats folded."""
+"""The statements of a kernel: scalar operations, loads, stores, loops and branches.
+
+`Graph` folds constants and repeated operations as it collects them.
+"""
 
 import collections
 import contextlib
-import functools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -10,6 +12,7 @@ from typing import Any
 import numpy as np
 import scipy.special
 
+from .._jaxpr.scalars import Scalar, Scalars, constant
 from .limits import MOST_OPERATIONS, CannotFuse
 
 BOOL, INDEX = np.dtype(bool), np.dtype(np.int32)
@@ -52,22 +55,13 @@ OPERATIONS: dict[str, Callable[..., Any]] = _COMPARISONS | {
     "tanh": np.tanh,
     "xor": np.bitwise_xor,
 }
-"""What both devices have, by `lax`'s names. Integers are divided only if positive."""
+"""The operations that Mosaic has on both GPU and TPU, by their names in `jax.lax`.
+
+Each has its NumPy equivalent, for folding constants. `div` takes only positive
+integers. Any other operation is built from these in `functions`.
+"""
 _COMMUTING = {"add", "and", "mul", "or", "xor"}
 _NEUTRAL = {"add": 0, "div": 1, "mul": 1, "or": 0, "sub": 0, "xor": 0}
-
-
-@dataclass(eq=False, slots=True)
-class Scalar:
-    op: str
-    dtype: np.dtype
-    args: tuple["Scalar", ...] = ()
-    value: Any = None
-    """That of a constant, or the `Buffer` of a load."""
-
-    @property
-    def known(self) -> bool:
-        return self.op == "constant"
 
 
 @dataclass(eq=False)
@@ -78,7 +72,7 @@ class Buffer:
     rows: int
     written: bool = False
     contents: np.ndarray | None = None
-    """Of a table of constants."""
+    """Its values, if it is a table of constants."""
 
 
 @dataclass(eq=False)
@@ -90,13 +84,15 @@ class Store:
 
 @dataclass(eq=False)
 class Region:
+    """The body of a loop or of a branch."""
+
     statements: list["Statement"]
     results: list[Scalar]
 
 
 @dataclass(eq=False)
 class Loop:
-    """It goes on while the first variable holds."""
+    """A while loop. The first of its `variables` is the condition."""
 
     variables: list[Scalar]
     starts: list[Scalar]
@@ -112,17 +108,6 @@ class Branch:
 
 
 Statement = Scalar | Store | Loop | Branch
-Scalars = list[Scalar]
-
-
-@functools.lru_cache(maxsize=2**16)
-def _constant(bits: bytes, dtype: np.dtype) -> Scalar:
-    return Scalar("constant", dtype, value=np.frombuffer(bits, dtype)[0])
-
-
-def constant(value: Any, dtype: np.dtype) -> Scalar:
-    with np.errstate(all="ignore"):
-        return _constant(np.asarray(value).astype(dtype).tobytes(), dtype)
 
 
 class Graph:
@@ -152,7 +137,7 @@ class Graph:
         return new
 
     def apply(self, op: str, *args: Scalar) -> Scalar:
-        """One of `OPERATIONS`."""
+        """The node of one of `OPERATIONS`, simplified where an operand is known."""
         a, b = args[0], args[-1]
         dtype = BOOL if op in _COMPARISONS else a.dtype
         if a.known and b.known:
@@ -206,11 +191,11 @@ class Graph:
         return self._new("bitcast", dtype, a)
 
     def hidden(self, a: Scalar) -> Scalar:
-        """`a`, whose value a compiler cannot know."""
+        """`a`, behind a barrier that keeps the compiler from folding it."""
         return self._new("hidden", a.dtype, a) if a.known and a.dtype != BOOL else a
 
     def highest(self, a: Scalar) -> Scalar:
-        """Of a mask or an index, over a block of members."""
+        """The maximum of a mask or an index over a block of members."""
         if a.known:
             return a
         return self.convert(
@@ -218,7 +203,7 @@ class Graph:
         )
 
     def load(self, buffer: Buffer, row: Scalar) -> Scalar:
-        """All members of a block read the same `row`."""
+        """One number from `buffer`. The whole block must ask for the same `row`."""
         value = self._new("load", in_memory(buffer.dtype), row, value=buffer)
         return self.convert(value, buffer.dtype)
 
@@ -245,6 +230,7 @@ class Graph:
         body: Callable[[Scalars], Scalars],
         starts: Scalars,
     ) -> Scalars:
+        """`lax.while_loop`. A variable that the body leaves alone is not carried."""
         first = test(starts)
         if first.known and not first.value:
             return starts
@@ -268,7 +254,7 @@ class Graph:
         body: Callable[[Scalar, Scalars], Scalars],
         starts: Scalars,
     ) -> Scalars:
-        """`body(k, values)`, for `low <= k < end`."""
+        """`lax.fori_loop`: `body(k, values)` for `low <= k < end`."""
         one = constant(1, INDEX)
         return self.loop(
             lambda x: self.apply("lt", x[0], end),
@@ -282,6 +268,7 @@ class Graph:
         if_so: Callable[[], Scalars],
         if_not: Callable[[], Scalars],
     ) -> Scalars:
+        """`lax.cond`."""
         if condition.known:
             return if_so() if condition.value else if_not()
         with self._region() as no:
@@ -297,5 +284,5 @@ class Graph:
 
 
 def in_memory(dtype: np.dtype) -> np.dtype:
-    """Masks are integers there, and where they cross a loop or a branch."""
+    """The type in memory, and across a loop or a branch. Masks are integers there."""
     return INDEX if dtype == BOOL else dtype

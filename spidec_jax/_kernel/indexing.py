@@ -12,14 +12,15 @@ from typing import Any
 import numpy as np
 from jax import lax
 
-from .arrays import Stored, Value, boxed, each, index, literal, loaded, where
-from .graph import BOOL, INDEX, Graph, Scalar, Scalars, constant
+from .._jaxpr.scalars import Scalar, Scalars, boxed, constant, each
+from .arrays import Stored, Value, index, literal, loaded, where
+from .graph import BOOL, INDEX, Graph
 
 _SHORT = 32
-"""So many selections cost about as much as finding the rows to loop over."""
+"""An axis up to this length is read by selections, which then cost less than a loop."""
 
 Combine = Callable[[Any, Any], Any]
-"""The new entry, from the old one and the update."""
+"""Makes the new entry from the old one and the update."""
 
 
 def window(graph: Graph, x: Value, starts: Scalars, sizes: Sequence[int]) -> Value:
@@ -48,7 +49,7 @@ def updated(
     combine: Combine = lambda old, new: new,
     clip: bool = True,
 ) -> Value:
-    """`lax.dynamic_update_slice`. Unless clipped, a window that sticks out is lost."""
+    """`lax.dynamic_update_slice`. Without `clip`, an update out of range is dropped."""
     sizes = update.shape
     valid = constant(True, BOOL) if clip else _fits(graph, x.shape, starts, sizes)
     starts = _clipped(graph, x.shape, starts, sizes)
@@ -118,6 +119,7 @@ def _starts(
     indices: np.ndarray,
     at: tuple[int, ...],
 ) -> Scalars:
+    """The start index on each axis, for the window `at` of a gather or a scatter."""
     starts = dict(zip(indexed, indices[at], strict=True))
     starts |= {a: index(at[b]) for a, b in zip(batched, batch_axes, strict=True)}
     return [starts.get(axis, index(0)) for axis in range(rank)]
@@ -143,6 +145,7 @@ def _fits(
 
 
 def _known_part(starts: Scalars, sizes: Sequence[int]) -> tuple:
+    """An index that takes the window on the axes whose start is a constant."""
     pairs = zip(starts, sizes, strict=True)
     return *(
         slice(a.value, a.value + n) if a.known else slice(None) for a, n in pairs
@@ -154,6 +157,7 @@ def _view(x: Any, part: tuple) -> Any:
 
 
 def _as_stored(x: Value) -> Stored | None:
+    """`x` in memory, if it is there already or is constant; otherwise None."""
     if isinstance(x, Stored):
         return x
     if not (x.size and all(isinstance(y, Scalar) and y.known for y in x.flat)):
@@ -165,7 +169,7 @@ def _as_stored(x: Value) -> Stored | None:
 def _strides(
     x: Stored, axis: int, sizes: Sequence[int]
 ) -> tuple[np.ndarray, int] | None:
-    """The first window's rows, and how far they move with the index; if evenly."""
+    """The rows of the window at index 0, and their stride; None if that is uneven."""
     steps = np.unique(np.diff(x.rows, axis=axis))
     first = x.rows.take(range(sizes[axis]), axis)
     return (first, int(steps[0])) if len(steps) == 1 else None
@@ -179,7 +183,10 @@ def _each_index(
     body: Callable[[Scalar, Scalars, Scalars], Scalars],
     starts: Scalars,
 ) -> Scalars:
-    """`body(mask, rows, values)`, for each index from the least wanted to the last."""
+    """Loop from the least index that the block asks for to the greatest.
+
+    `body(mask, rows, values)` gets the mask of the members that asked for this one.
+    """
     low = graph.apply("neg", graph.highest(graph.apply("neg", wanted)))
     end = graph.apply("add", graph.highest(wanted), index(1))
 

@@ -12,17 +12,22 @@ from jax import lax
 from jax.experimental import pallas as pl
 from jaxtyping import Array
 
+from .._jaxpr.scalars import Scalar
 from .._xla.blocks import padded
 from .._xla.versions import COMPILES_KERNELS
 from .analysis import Flow
 from .emit import Emitter
-from .graph import INDEX, Buffer, Scalar, Statement, in_memory
+from .graph import INDEX, Buffer, Statement, in_memory
 from .limits import CannotFuse
 
 _BLOCKS = {"cuda": (128,), "tpu": (8, 128), "cpu": (2, 8)}
-"""A warpgroup's threads; a vector register; and few, since those are only checked."""
-_TPU_MEMORY, _TPU_DEFAULT = 96 * 2**20, 8 * 2**20
-"""Of a v5e's 128 MiB of vector memory; and what fits with no limit being named."""
+"""The members in a block: a warpgroup's threads on a GPU, and a vector register on a
+TPU. The interpreter is only for checking, so it takes few."""
+_TPU_MEMORY = 96 * 2**20
+"""The bytes that a kernel may use, of a v5e's 128 MiB of vector memory."""
+
+_TPU_DEFAULT = 8 * 2**20
+"""The bytes that fit within Mosaic's default limit."""
 
 _INTERPRETED = (
     "On a CPU, fused=True runs in Pallas's interpreter. That is slow, and for checking "
@@ -30,7 +35,7 @@ _INTERPRETED = (
 )
 
 Kernel = Callable[..., None]
-"""Takes a reference for each buffer, with the rows first and then a block."""
+"""Takes a reference for each buffer, of shape (rows, *block)."""
 
 
 def launch(
@@ -39,7 +44,10 @@ def launch(
     inputs: dict[Buffer, Array],
     members: int,
 ) -> dict[Buffer, Array]:
-    """The buffers that are written. Each has its rows, for every member or for all."""
+    """Run `statements` for every member, and return the buffers that they write.
+
+    An input has a column for each member, or one column that all share.
+    """
     flow, block = Flow.of(statements), _BLOCKS[platform]
     size = math.prod(block)
     total, zero = -(-members // size) * size, Buffer(INDEX, 1, contents=np.zeros(1))
@@ -113,7 +121,7 @@ def _on_gpu(
 def _in_blocks(
     platform: str, kernel: Kernel, operands: list[Array], types: list[Any]
 ) -> list[Array]:
-    """All rows of a block are copied to and from a TPU's vector memory."""
+    """For a TPU and the interpreter. A block's rows are all copied to vector memory."""
     high, wide = _BLOCKS[platform]
 
     def tiled(x: Any) -> tuple[int, int, int]:

@@ -1,11 +1,15 @@
-"""What one kernel cannot hold."""
+"""The limits of `fused=True`, and the error that it raises past them."""
 
 from .._xla.blocks import Workload
 
-_MOST_STATES, _MOST_WITH_MATRIX = 16, 8
-"""A member lives in registers, and its code grows with the state; or with its cube."""
+_MOST_STATES = 16
+"""A member's state lives in registers, and the kernel's length grows with it."""
+
+_MOST_WITH_MATRIX = 8
+"""With Newton's matrix, the length grows as the cube of the state's size."""
+
 MOST_OPERATIONS = 200_000
-"""So many scalar operations take some minutes to compile."""
+"""A kernel of this many scalar operations takes some minutes to compile."""
 
 
 class CannotFuse(ValueError):

@@ -1,4 +1,9 @@
-"""Running a jaxpr on arrays of scalars, so that shapes vanish and constants fold."""
+"""Turning one member's jaxpr into a graph of scalar operations.
+
+Arrays become NumPy arrays of scalars, so shapes vanish and constants fold. Elementwise
+operations are listed in `graph.OPERATIONS` and `functions.FUNCTIONS`; those that move
+or combine entries have their rules here.
+"""
 
 import functools
 import inspect
@@ -7,22 +12,22 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import JaxprEqn, Literal
+from jax.extend.core import JaxprEqn
 
-from .._jaxpr.interpreter import result_type
+from .._jaxpr.interpreter import apply, interpret, result_type
 from .._jaxpr.rearranging import REARRANGING, rearranged
+from .._jaxpr.scalars import Scalar, boxed, constant, each
 from .._xla.lanes import ANYWHERE
 from .._xla.primitive import DEFINITIONS
 from .._xla.products import Axes
-from .._xla.versions import expansion, without_constants
 from . import arrays, control, indexing
-from .arrays import Complex, Stored, Value, boxed, each, literal
+from .arrays import Complex, Stored, Value, literal
 from .functions import FUNCTIONS
-from .graph import BOOL, OPERATIONS, Graph, Scalar, constant
+from .graph import BOOL, OPERATIONS, Graph
 from .limits import CannotFuse
 
 _MOST_FACTORS = 16
-"""A whole power up to this is a product."""
+"""A power with a constant whole exponent up to this is written as a product."""
 
 _RENAMED = {"add_any": "add", "le_to": "le", "lt_to": "lt", "prod": "mul", "sum": "add"}
 _UNCHANGED = {
@@ -33,6 +38,7 @@ _UNCHANGED = {
     "spidec_materialize",
     "stop_gradient",
 }
+"""Primitives that return their operands."""
 _CALLS = {
     "checkpoint": "jaxpr",
     "closed_call": "call_jaxpr",
@@ -51,26 +57,25 @@ class Scalariser:
         self._traces: dict[Any, Any] = {}
 
     def run(self, program: Any, inputs: Sequence[Value]) -> list[Value]:
-        constants = getattr(program, "consts", ())
-        jaxpr = without_constants(program) if len(constants) else program
-        jaxpr = getattr(jaxpr, "jaxpr", jaxpr)
-        given = [*(literal(x, jax.typeof(x).dtype) for x in constants), *inputs]
-        known = dict(zip(jaxpr.invars, given, strict=True))
-        for equation in jaxpr.eqns:
-            self.step(equation, known)
-        return _read(known, jaxpr.outvars)
+        return interpret(program, inputs, self.rule, arrays.constant_array, _CALLS)
 
-    def step(self, equation: JaxprEqn, known: dict[Any, Value]) -> None:
-        results = self._results(equation, _read(known, equation.invars))
-        results = results if isinstance(results, list) else [results]
-        for variable, x in zip(equation.outvars, results, strict=True):
+    def rule(self, equation: JaxprEqn, args: list[Value]) -> list[Value]:
+        """The results of one equation. Its scalar operations are added to the graph."""
+
+        def tidy(x: Any, variable: Any) -> Value:
             dtype: Any = getattr(variable.aval, "dtype", None)
-            if arrays.is_narrow(dtype) and not isinstance(x, Stored):
-                x = each(functools.partial(arrays.wrapped, self.graph, dtype), x)
-            known[variable] = x if isinstance(x, Stored) else boxed(x)
+            if isinstance(x, Stored):
+                return x
+            if arrays.is_narrow(dtype):
+                return each(functools.partial(arrays.wrapped, self.graph, dtype), x)
+            return boxed(x)
+
+        results = self._results(equation, args)
+        results = results if isinstance(results, list) else [results]
+        return [tidy(*x) for x in zip(results, equation.outvars, strict=True)]
 
     def _results(self, equation: JaxprEqn, args: list[Value]) -> Any:
-        """By the rules that can leave an array in memory."""
+        """The rules that can leave an operand in memory. `_computed` has the others."""
         name, params, graph = equation.primitive.name, equation.params, self.graph
         load = functools.partial(arrays.loaded, graph)
         if name in _CALLS:
@@ -123,10 +128,14 @@ class Scalariser:
                 inputs = [*args[first : first + lengths.solve], *args[sum(lengths) :]]
                 return self.run(params["jaxprs"].solve, inputs)
             case "call_hi_primitive":
-                return self.run(expansion(equation), args)
+                # Newer JAX keeps some functions whole until they are lowered.
+                types = (x.aval for x in equation.invars)
+                traced: Any = jax.jit(functools.partial(apply, equation)).trace(*types)
+                return self.run(traced.lojax.jaxpr, args)
         return self._computed(equation, [*map(load, args)])
 
     def _computed(self, equation: JaxprEqn, args: list[np.ndarray]) -> Any:
+        """The rules that need all their operands as scalars."""
         name, params, graph = equation.primitive.name, equation.params, self.graph
         name = _RENAMED.get(name, name)
         if name == "div" and result_type(equation).dtype.kind == "i":
@@ -185,6 +194,7 @@ class Scalariser:
         return x if x.dtype == BOOL else self.graph.apply("eq", x, constant(k, x.dtype))
 
     def _quotient(self, x: Scalar, y: Scalar) -> Scalar:
+        """Integer division towards zero, from the division of positive integers."""
         on = self.graph.apply
         size = on("div", on("abs", x), on("abs", y))
         negative = on("lt", on("xor", x, y), constant(0, x.dtype))
@@ -193,7 +203,7 @@ class Scalariser:
     def _traced(
         self, fn: Callable, equation: JaxprEqn, args: Sequence[Value]
     ) -> list[Value]:
-        """`fn`, given those of the equation's parameters that it names."""
+        """Scalarise `fn`, which gets the equation's parameters that it names."""
         names = inspect.signature(fn).parameters
         params = {k: x for k, x in equation.params.items() if k in names}
         types = tuple(x.aval for x in equation.invars)
@@ -202,7 +212,7 @@ class Scalariser:
         return self.run(self._traces[key], args)
 
     def _reduced(self, op: str, terms: np.ndarray, equation: JaxprEqn) -> np.ndarray:
-        """Over the axes that come before those of the equation's result."""
+        """Reduce `terms` over the axes before those of the equation's result."""
         like = result_type(equation)
         if not terms.size:
             return literal(np.full(like.shape, op in ("and", "mul")), like.dtype)
@@ -216,13 +226,6 @@ class Scalariser:
         factors = axes.aligned(a, axes.a), axes.aligned(b, axes.b)
         terms = each(self._operation("mul"), *factors)
         return self._reduced("add", terms, equation)
-
-
-def _read(known: dict[Any, Value], atoms: Sequence[Any]) -> list[Value]:
-    return [
-        literal(x.val, x.aval.dtype) if isinstance(x, Literal) else known[x]  # pyright: ignore[reportAttributeAccessIssue]
-        for x in atoms
-    ]
 
 
 def _whole_number(x: np.ndarray) -> int | None:

@@ -1,4 +1,5 @@
-"""Marking the arrays that a kernel keeps in memory, and fills a row at a time."""
+"""Marking the arrays of saved rows, which a kernel keeps in memory and not in
+registers."""
 
 from typing import TypeVar
 
@@ -13,7 +14,7 @@ T = TypeVar("T")
 
 
 def as_tables(zeros: T, inputs: PyTree) -> T:
-    """`zeros`, into which loops only scatter rows that depend on `inputs`."""
+    """Mark `zeros`, into which a loop will scatter rows that depend on `inputs`."""
     if not compiles_one_kernel():
         return zeros
     return jax.tree.map(TABLE.bind, as_if_dependent(zeros, inputs))

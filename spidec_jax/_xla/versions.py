@@ -1,32 +1,30 @@
 """What differs between the versions of JAX that are supported."""
 
+from collections.abc import Sequence
 from typing import Any, cast
 
 import jax
 from jax.extend.core import Jaxpr, JaxprEqn
 
 BARRIER_STOPS_FUSION = jax.__version_info__ >= (0, 11, 1)
-"""Before that, XLA fuses across an `optimization_barrier` on the CPU."""
+"""In earlier versions, XLA fuses across an `optimization_barrier` on the CPU."""
 COMPILES_KERNELS = jax.__version_info__ >= (0, 12)
-"""Mosaic has all that `kernel` asks of it. The interpreter has in any version."""
+"""Mosaic has every operation that `_kernel` emits. Pallas's interpreter always has."""
 
 
 def scan_counts(scan: JaxprEqn) -> tuple[int, int]:
-    """How many of its operands are constants, and how many are carried."""
-    if "num_consts" in scan.params:
-        return scan.params["num_consts"], scan.params["num_carry"]
-    constants, carried, _ = scan.params["ft_in"].unpack()
-    return len(constants), len(carried)
+    """The numbers of a scan's constant operands and of its carried ones.
 
+    Versions record them in different parameters, so they are read from the ranks: what
+    is scanned over has one axis more outside the body than inside.
+    """
+    body = scan.params["jaxpr"]
 
-def expansion(equation: JaxprEqn) -> Any:
-    """The program that a later version's high-level operation stands for."""
-    inner = equation.params["_prim"]
+    def unstacked(outside: Sequence[Any], inside: Sequence[Any]) -> int:
+        return sum(x.aval.ndim == y.ndim for x, y in zip(outside, inside, strict=True))
 
-    def expand(*leaves: Any) -> list:
-        return jax.tree.leaves(inner.expand(*inner.in_tree.unflatten(leaves)))
-
-    return jax.make_jaxpr(expand)(*(x.aval for x in equation.invars))
+    carried = unstacked(scan.outvars, body.out_avals)
+    return unstacked(scan.invars, body.in_avals) - carried, carried
 
 
 def without_constants(program: Any) -> Jaxpr:

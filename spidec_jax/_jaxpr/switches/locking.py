@@ -19,7 +19,7 @@ from jaxtyping import Array
 
 from ..._xla.lanes import add_lane, drop_lane
 from ..._xla.settings import solver_settings
-from ..interpreter import CONTRACTIONS, apply, interpret, interpret_inner, result_type
+from ..interpreter import CONTRACTIONS, apply, interpret, result_type
 from ..programs import equations, input_types, program_of, pruned, run, without_repeats
 from ..traced import Traced
 from ..traits import Traits, traits_of
@@ -257,7 +257,7 @@ class _SwitchPass:
 
     def _within(self, inner: Any, nodes: Sequence[Node]) -> list[Node]:
         whole = CALLS | _ACTIVATIONS
-        return interpret_inner(inner, nodes, self._rule, constant_node, whole=whole)
+        return interpret(inner, nodes, self._rule, constant_node, whole=whole)
 
     def _switch(self, branches: Branches, kind: _Kind) -> Array:
         """Record a switch for each entry of `branches`, and return the held result."""
