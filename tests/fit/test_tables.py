@@ -130,7 +130,7 @@ def test_blanks_and_limits_in_any_spelling():
         ({"observed": TABLE.assign(A=[100, 58, "3,9", 2])}, "row 2.*the comma"),
         ({"observed": TABLE.assign(A=[100, 58, 39, "BLQ"])}, "row 3.*detection_limit"),
         ({"ts": [0, 1, pd.NA, 3]}, "nan in row 2"),
-        ({"ts": [f"0{day}/02/2021" for day in range(1, 5)]}, "day or the month"),
+        ({"ts": [f"0{day}/02/2021" for day in range(1, 5)]}, "ambiguous: 01 February"),
         ({"ts": [*DATES[:3], "soon"]}, "'soon' in row 3"),
         ({"ts": DATES, "t0": "2021-03-27T00:00Z"}, "time zone"),
         ({"doses": (DATES[:1], [[1, 0]])}, "the data are not dates"),

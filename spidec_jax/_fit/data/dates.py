@@ -1,8 +1,7 @@
-"""Dates and durations, as numbers on the model's clock."""
+"""Conversion of dates and durations to the model's time t, and back."""
 
 import contextlib
 import dataclasses
-import re
 from collections.abc import Sequence
 from datetime import UTC, date, datetime, time, timedelta
 from typing import Any
@@ -10,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from .cells import as_cells, name_row, read_numbers
+from .date_text import read_dates
 
 _UNITS = {
     "weeks": (timedelta(weeks=1), "W"),
@@ -19,19 +19,17 @@ _UNITS = {
     "seconds": (timedelta(seconds=1), "s"),
     "years": (timedelta(days=365.25), "Y"),
 }
-_DATES = (
-    *("%d %b %Y", "%d %B %Y", "%b %d, %Y", "%B %d, %Y", "%d-%b-%Y", "%d%b%Y"),
-    *("%Y/%m/%d", "%d.%m.%Y", "%d/%m/%Y", "%m/%d/%Y"),
-)
 
 
 @dataclasses.dataclass(frozen=True)
 class Clock:
+    """The map between an experiment's dates or durations and the model's t."""
+
     unit: timedelta
     origin: datetime | None = None
     """The date at which t is 0, if the data have dates."""
     converts: bool = False
-    """The data's times were not numbers."""
+    """Whether the data's times were dates or durations rather than numbers."""
 
     @property
     def label(self) -> str:
@@ -41,7 +39,7 @@ class Clock:
         return words[0] if self.converts and words else "t"
 
     def count(self, values: Any, name: str, ends: bool = False) -> np.ndarray:
-        """Numbers stand as they are. A missing time is NaN."""
+        """`values` as the model's t. Numbers are unchanged; a missing time is NaN."""
         moments = read_moments(values, name, None, ends)
         if moments.dtype != object:
             return moments
@@ -54,7 +52,7 @@ class Clock:
         return np.vectorize(count, [float])(moments)
 
     def show(self, ts: np.ndarray) -> np.ndarray:
-        """Times as the data had them: dates, or else numbers."""
+        """`ts` as dates if the data had dates, and otherwise unchanged."""
         if (origin := self.origin) is None:
             return ts
         return np.array([origin + self.unit * float(t) for t in ts])
@@ -81,7 +79,7 @@ class Clock:
 
 
 def read_clock(moments: np.ndarray, t0: Any, time_unit: Any) -> Clock:
-    """The clock for these times, from `read_moments`. Dates count from `t0`."""
+    """The clock for a result of `read_moments`. Dates count from `t0`."""
     unit, known = _read_unit(time_unit), [x for x in moments.flat if x is not None]
     if moments.dtype != object and _are_packed_dates(
         np.unique(moments[np.isfinite(moments)])
@@ -106,37 +104,43 @@ def read_clock(moments: np.ndarray, t0: Any, time_unit: Any) -> Clock:
 def read_moments(
     values: Any, name: str, rows: Sequence | None = None, ends: bool = False
 ) -> np.ndarray:
-    """Floats; or else all `datetime` or all `timedelta`, with None where missing.
+    """Times as floats, or as all `datetime` or all `timedelta` with None for blanks.
 
     A period, such as a week, stands for its start, or with `ends` for its end.
     """
     cells = as_cells(values, name)
     if cells.dtype != object:
         return cells
+    with contextlib.suppress(ValueError):
+        return read_numbers(cells, name)
     flat = [
         _as_moment(x + 1 if ends and hasattr(x, "end_time") else x) for x in cells.flat
     ]
-    texts = {cell for cell in flat if isinstance(cell, str)}
-    dates = _read_dates(texts, name)
+
+    def locate(row: int) -> str:
+        where = f" in {name_row(rows, row)}" if cells.ndim == 1 else ""
+        return f"`{name}` is {flat[row]!r}{where}"
+
+    places = {}
+    for row, cell in enumerate(flat):
+        if isinstance(cell, str) and not _is_number(cell):
+            places.setdefault(cell, locate(row))
+    dates = read_dates(places, ends)
     flat = [dates.get(cell, cell) if isinstance(cell, str) else cell for cell in flat]
     first = next((x for x in flat if isinstance(x, datetime | timedelta)), None)
     if first is None:
-        with contextlib.suppress(ValueError):
-            return read_numbers(cells, name)
-    for place, cell in enumerate(flat):
-        if cell is not None and not (
-            _is_number(cell) if first is None else type(cell) is type(first)
-        ):
-            where = f" in {name_row(rows, place)}" if cells.ndim == 1 else ""
+        return read_numbers(cells, name, rows)  # Raises, with the row and the cure.
+    for row, cell in enumerate(flat):
+        if cell is not None and type(cell) is not type(first):
             raise ValueError(
-                f"`{name}` is {cell!r}{where}. Times must be all numbers, all dates or "
-                "all durations. Correct or drop that row, or convert the column, as "
-                "with `pandas.to_datetime` or `pandas.to_timedelta`."
+                f"{locate(row)}. Times must be all numbers, all dates or all "
+                "durations. Correct or drop that row."
             )
     return np.fromiter(flat, object).reshape(cells.shape)
 
 
 def _are_packed_dates(times: np.ndarray) -> bool:
+    """Whether there are several times, and all read as YYYYMMDD."""
     year, month, day = times // 10_000, times // 100 % 100, times % 100
     fits = (
         (abs(year - 2000) < 200)
@@ -146,10 +150,11 @@ def _are_packed_dates(times: np.ndarray) -> bool:
     return len(times) > 1 and bool(fits.all())
 
 
-def _is_number(cell: Any) -> bool:
+def _is_number(text: str) -> bool:
+    """Commas are ignored, because the date parser takes "1,2500" for January 2500."""
     try:
-        float(cell)
-    except (TypeError, ValueError):
+        float(text.replace(",", "").replace("\N{MINUS SIGN}", "-"))
+    except ValueError:
         return False
     return True
 
@@ -157,38 +162,11 @@ def _is_number(cell: Any) -> bool:
 def _as_moment(cell: Any) -> Any:
     if isinstance(cell, np.datetime64 | np.timedelta64):
         return as_cells(cell, "")[()]
-    for method in ("to_timestamp", "to_pydatetime", "to_pytimedelta"):  # Of pandas.
+    for method in ("to_timestamp", "to_pydatetime", "to_pytimedelta"):  # pandas' types.
         cell = getattr(cell, method)() if hasattr(cell, method) else cell
+    if isinstance(cell, time):
+        return str(cell)  # Refused like the same text, for having no date.
     return datetime.combine(cell, time()) if type(cell) is date else cell
-
-
-def _read_dates(texts: set[str], name: str) -> dict[str, datetime]:
-    """By the format that reads the most, unless another reads as many differently."""
-    # A week with no day does not say when in it.
-    texts = {x for x in texts if not (_is_number(x) or re.fullmatch(r"\d+-?W\d\d", x))}
-
-    def read(form: str | None) -> dict[str, datetime]:
-        dates = {}
-        for text in texts:
-            with contextlib.suppress(ValueError):
-                dates[text] = (
-                    datetime.strptime(text, form)
-                    if form
-                    else datetime.fromisoformat(text)
-                )
-        return dates
-
-    if len(best := read(None)) == len(texts):
-        return best
-    forms = [day + hour for day in _DATES for hour in ("", " %H:%M", " %H:%M:%S")]
-    best, *others = sorted([best, *map(read, forms)], key=len, reverse=True)
-    for other in (other for other in others if len(other) == len(best)):
-        for text in sorted(x for x in best if other.get(x, best[x]) != best[x]):
-            raise ValueError(
-                f"`{name}` holds {text!r}, where the day or the month may be first. "
-                "Convert it, as with `pandas.to_datetime(column, dayfirst=True)`."
-            )
-    return best
 
 
 def _read_unit(unit: Any) -> timedelta:

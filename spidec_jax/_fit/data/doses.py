@@ -1,4 +1,4 @@
-"""An experiment's doses, and their padding to the length that a batch shares."""
+"""Reading an experiment's doses, and padding them to a common count for batching."""
 
 from typing import Any
 
@@ -16,12 +16,13 @@ from .dates import Clock
 
 
 class Routes(eqx.Module):
-    """Amounts for some components of a state whose form is not known yet."""
+    """Dose amounts by component, kept until the structure of the state is known."""
 
     amounts: np.ndarray  # (doses, routes)
     components: tuple[Any, ...] = eqx.field(static=True)
 
     def as_state(self, layout: Layout) -> PyTree:
+        """The amounts as a pytree like the state, with a leading axis of doses."""
         flat = np.zeros((len(self.amounts), layout.size))
         names = tuple(map(tidy, layout.names or ()))
         # JAX sorts the keys of a dict, so positions would mislead there.
@@ -42,12 +43,15 @@ class Routes(eqx.Module):
 
 
 def read_doses(doses: Any, t0: float, clock: Clock) -> tuple:
+    """Checked `(times, amounts[, durations])`, with times in the model's t."""
     if not isinstance(doses, tuple | list) or len(doses) not in (2, 3):
         raise TypeError(DOSES_FORM)
     if callable(doses[0]):
         raise TypeError("The times of `doses` must be known. Give them as numbers.")
     times, amounts, durations = entries_of(
-        type(doses)(x if k == 1 else _on_clock(x, clock) for k, x in enumerate(doses))
+        type(doses)(
+            x if k == 1 else _convert_series(x, clock) for k, x in enumerate(doses)
+        )
     )
     times = np.atleast_1d(clock.count(times, "doses[0]"))
     if times.ndim != 1 or not np.isfinite(times).all():
@@ -68,11 +72,16 @@ def read_doses(doses: Any, t0: float, clock: Clock) -> tuple:
     return tuple(times.tolist()), amounts, durations
 
 
-def _on_clock(times: Any, clock: Clock) -> Any:
-    """A series as numbers, with its index. The rest may yet prove to be rows."""
+def _convert_series(times: Any, clock: Clock) -> Any:
+    """Convert a series to the model's t, keeping its index.
+
+    Other input is left for `entries_of`, which checks that it is not a row per dose.
+    """
     if (sheet := read_sheet(times)) is None or not sheet.is_series:
         return times
-    return Sheet([clock.count(times, "doses")], sheet.names, sheet.index, True)
+    return Sheet(
+        [clock.count(times, "doses")], sheet.names, sheet.index, is_series=True
+    )
 
 
 def padded_amounts(amounts: Any, count: int, length: int, layout: Layout) -> PyTree:
@@ -87,6 +96,7 @@ def padded_durations(durations: Any, count: int, length: int) -> Any:
 
 
 def padded(x: Any, length: int, fill: float = 0.0) -> Any:
+    """`x` as floats, extended with `fill` to `length` along its first axis."""
     xp: Any = jnp if isinstance(x, jax.Array) else np
     rest = xp.full((length - len(x), *x.shape[1:]), fill)
     return xp.concatenate([x.astype(float), rest])

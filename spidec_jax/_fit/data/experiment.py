@@ -1,4 +1,4 @@
-"""What was measured, and under which conditions."""
+"""`Experiment`: measurements with their initial state, constants and doses."""
 
 import warnings
 from collections.abc import Callable, Mapping, Sequence
@@ -8,8 +8,7 @@ import equinox as eqx
 import numpy as np
 
 from ..._model.layout import Layout, as_state
-from ..parameters import as_mapping
-from ..report.summary import listed
+from .arguments import as_mapping, listed
 from .dates import Clock
 from .doses import read_doses
 from .long_table import split_table
@@ -37,8 +36,8 @@ class Experiment(eqx.Module):
         name: For plots, messages and `predict`.
         incidence: Each row is the rise of `observe` since the time before it, and the
             first since `t0`: daily cases, say, if `observe` counts all so far.
-        detection_limit: A value under it only tells that it is under it. A number, or
-            one for each output or each value.
+        detection_limit: Values below this limit are left-censored. A number, or one
+            for each output or each value.
         time_unit: What one unit of the model's t is, if times are dates or durations:
             "D", "h", "m", "s", "W", "Y", or a duration.
 
@@ -118,7 +117,7 @@ class Experiment(eqx.Module):
                 finds beside the parameters. Or a dict of values for all.
             dose: A column of amounts; a row with an amount is a dose, into the first
                 component. Or a dict from components, by name or position, to columns,
-                which a dict state needs. A measurement of 0 in such a row is none.
+                which a dict state needs. A measurement of 0 in a dose row is ignored.
             duration: The column with the durations of infusions; blank for a bolus.
             **options: For each `Experiment`; `y0` is needed. `t0` and
                 `detection_limit` may name a column. By default a subject starts at its
@@ -141,15 +140,15 @@ class Experiment(eqx.Module):
             a [1. 4.] [2.1 0.5] [False  True]
         """
         experiments = []
-        for own in split_table(
+        for arguments in split_table(
             table, time, observed, by, constants, dose, duration, options
         ):
             try:
-                experiments.append(cls(**own))
+                experiments.append(cls(**arguments))
             except ValueError as error:
                 if by is None:
                     raise
-                raise ValueError(f"Experiment {own['name']!r}: {error}") from None
+                raise ValueError(f"Experiment {arguments['name']!r}: {error}") from None
         return experiments
 
     @property
@@ -161,7 +160,7 @@ class Experiment(eqx.Module):
     def observed(self) -> np.ndarray:
         """The measurements as floats, in the order and the shape given.
 
-        One that is `censored` holds its limit. Rows with no time and no value are gone.
+        A `censored` value holds its limit. Rows with no time and no value are dropped.
         """
         return self.table.values.reshape(-1, *self.table.row_shape)
 
@@ -190,7 +189,10 @@ def titles(experiments: Sequence[Experiment]) -> list[str | int]:
 
 
 def position_of(experiments: Sequence[Experiment], chosen: int | str) -> int:
-    """A string is a name. It warns where another subject may have been meant."""
+    """The index of the experiment `chosen` by name (a string) or by position.
+
+    Warns if a position, read as a name, would select a different experiment.
+    """
     names = [each.name for each in experiments]
     if isinstance(chosen, str):
         if names.count(chosen) != 1:
@@ -214,18 +216,19 @@ def position_of(experiments: Sequence[Experiment], chosen: int | str) -> int:
 
 
 def locate(experiments: Sequence[Experiment], values: np.ndarray) -> str:
-    """Name the first true entry of a mask over all measured values, end to end."""
+    """Name the first true entry of a mask over all experiments' measured values."""
     for title, experiment in zip(titles(experiments), experiments, strict=True):
         cells = experiment.table.present
-        own, values = np.split(values, [cells.sum()])
-        if own.any():
-            cells[cells.copy()] = own
+        mask, values = np.split(values, [cells.sum()])
+        if mask.any():
+            cells[cells.copy()] = mask
             suffix = f" of experiment {title!r}" if len(experiments) > 1 else ""
             return experiment.table.locate(cells) + suffix
     raise AssertionError("The mask has no true entry.")
 
 
 def _read_start(table: Table, t0: Any, incidence: bool) -> float:
+    """`t0` as the model's t, checked against the times of the measurements."""
     clock, earliest = table.clock, float(table.ts.min())
     start = earliest if t0 is None else float(clock.count(t0, "t0").item())
     if not -np.inf < start <= earliest:
@@ -233,10 +236,10 @@ def _read_start(table: Table, t0: Any, incidence: bool) -> float:
             f"`t0` is {t0}, but must be finite and no later than the first "
             f"measurement, at {clock.name(earliest)}."
         )
-    unexplained = (table.ts == start)[:, None] & (np.abs(table.values) > 0)
-    if incidence and (unexplained & ~table.censored).any():
+    at_start = (table.ts == start)[:, None] & (np.abs(table.values) > 0)
+    if incidence and (at_start & ~table.censored).any():
         raise ValueError(
-            f"With `incidence`, {table.locate(unexplained)} is the rise since `t0`, "
+            f"With `incidence`, {table.locate(at_start)} is the rise since `t0`, "
             f"but the model starts only then. Pass the `t0` at which that count began"
             f"{_one_period_earlier(table.ts, clock)}, or write NaN there."
         )

@@ -1,4 +1,4 @@
-"""A study's table, with a row for each measurement or dose, cut into its subjects."""
+"""Splitting a long-format table (a row for each measurement or dose) by subject."""
 
 import dataclasses
 import re
@@ -13,12 +13,14 @@ from .cells import as_cells, blanked, name_row, read_measurements, read_numbers
 from .dates import read_moments
 from .doses import Routes
 
-_UNREAD = {"ADDL", "SS", "RATE"}
-"""Columns of NONMEM that change what a dose row means."""
+_UNSUPPORTED_COLUMNS = {"ADDL", "SS", "RATE"}
+"""NONMEM columns that change the meaning of a dose row, and are not implemented."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Study:
+    """The whole table. A method's `keyword` is the argument that named the column."""
+
     columns: dict[Any, np.ndarray]
     index: Labels
 
@@ -40,7 +42,10 @@ class _Study:
         return read_moments(self.column(name, keyword), name, self.index, ends)
 
     def categories(self, name: Any, keyword: str) -> np.ndarray:
-        """As given: "None" may name a treatment, and a long number loses no digit."""
+        """A column of labels, with None for blanks and no conversion to float.
+
+        The text "None" may name a treatment, and a long ID must keep all its digits.
+        """
         blank, cells = _is_blank(self.column(name, keyword)), self.columns[tidy(name)]
         return np.fromiter(
             (
@@ -50,9 +55,10 @@ class _Study:
             object,
         )
 
-    def refuse(self, rows: np.ndarray, fault: str) -> None:
+    def refuse(self, rows: np.ndarray, message: str) -> None:
+        """Raise `message` if the mask has a true row, whose name replaces "{row}"."""
         for row in np.flatnonzero(rows):
-            raise ValueError(fault.replace("{row}", name_row(self.index, row)))
+            raise ValueError(message.replace("{row}", name_row(self.index, row)))
 
 
 def split_table(
@@ -82,12 +88,12 @@ def split_table(
         ],
         axis=-1,
     )
-    amounts, lengths = _read_dose_rows(study, dose, duration, options)
+    amounts, durations = _read_dose_rows(study, dose, duration, options)
     dosed = np.count_nonzero(amounts.amounts, axis=1) > 0
-    # Tables for NONMEM fill the measurement of a dose row with 0.
-    filler = dosed[:, None] & (values == 0)
-    measured = ((censored != 0) | ~np.isnan(values)) & ~filler
-    cells = [blanked(x, where) for x, where in zip(cells, filler.T, strict=True)]
+    # NONMEM tables fill the measurement of a dose row with 0.
+    placeholder = dosed[:, None] & (values == 0)
+    measured = ((censored != 0) | ~np.isnan(values)) & ~placeholder
+    cells = [blanked(x, where) for x, where in zip(cells, placeholder.T, strict=True)]
     study.refuse(
         _is_blank(times) & (dosed | measured.any(axis=1)),
         f"`{time}` is blank in {{row}}. Give its time, or drop that row.",
@@ -100,8 +106,10 @@ def split_table(
         )
     if not measured.any():
         raise ValueError(f"The table holds no measurement: {observed!r} is all blank.")
-    known = {} if isinstance(constants, Mapping) else _as_dict(constants)
-    known = {name: _read_constant(study, column) for name, column in known.items()}
+    covariates = {} if isinstance(constants, Mapping) else _as_dict(constants)
+    covariates = {
+        name: _read_constant(study, column) for name, column in covariates.items()
+    }
     starts, limits = options.get("t0"), options.get("detection_limit")
     starts = study.moments(starts, "t0") if _names_column(study, starts) else None
     if isinstance(limits, str):
@@ -115,25 +123,30 @@ def split_table(
                 f"{name!r} has no measurement, and is left out.", stacklevel=3
             )
             continue
-        own = {"name": name} | options
-        own["constants"] = (
+        arguments = {"name": name} | options
+        arguments["constants"] = (
             dict(constants) if isinstance(constants, Mapping) else {}
-        ) | {key: _one_value(study, column, rows, key) for key, column in known.items()}
+        ) | {
+            key: _subject_value(study, column, rows, key)
+            for key, column in covariates.items()
+        }
         if starts is not None:
-            own["t0"] = _one_value(study, starts, rows, options["t0"])
+            arguments["t0"] = _subject_value(study, starts, rows, options["t0"])
         if len(doses := rows[dosed[rows]]):
             _refuse_repeated_dose(study, amounts, rows[timed[rows]], measured)
             routes = Routes(amounts.amounts[doses], amounts.components)
-            own["doses"] = times[doses], routes, *(x[doses] for x in lengths)
-            if own.get("t0") is None:
-                own["t0"] = times[rows[timed[rows]]].min()
+            arguments["doses"] = times[doses], routes, *(x[doses] for x in durations)
+            if arguments.get("t0") is None:
+                arguments["t0"] = times[rows[timed[rows]]].min()
         rows = rows[timed[rows] & (measured | ~dosed)[rows]]
         index, single = tuple(study.index[row] for row in rows), not _is_many(observed)
-        own["ts"] = Sheet([times[rows]], (tidy(time),), index, True)
-        own["observed"] = Sheet([x[rows] for x in cells], tuple(outputs), index, single)
+        arguments["ts"] = Sheet([times[rows]], (tidy(time),), index, is_series=True)
+        arguments["observed"] = Sheet(
+            [x[rows] for x in cells], tuple(outputs), index, single
+        )
         if limits is not None:
-            own["detection_limit"] = limits[rows, 0] if single else limits[rows]
-        yield own
+            arguments["detection_limit"] = limits[rows, 0] if single else limits[rows]
+        yield arguments
 
 
 def _read_study(table: Any) -> _Study:
@@ -158,7 +171,9 @@ def _as_sheet(columns: Mapping[Any, Any]) -> Sheet:
             "The columns of the table must be 1-D, and share their length and index. "
             "Align them, as with `pandas.DataFrame(table)`."
         )
-    return Sheet(cells, tuple(map(tidy, columns)), next(iter(indexes), None), False)
+    return Sheet(
+        cells, tuple(map(tidy, columns)), next(iter(indexes), None), is_series=False
+    )
 
 
 def _is_many(names: Any) -> bool:
@@ -182,7 +197,7 @@ def _is_blank(cells: np.ndarray) -> np.ndarray:
 def _read_dose_rows(
     study: _Study, dose: Any, duration: Any, options: dict[str, Any]
 ) -> tuple[Routes, list[np.ndarray]]:
-    """The amounts in each row, and their durations if there are any."""
+    """The amounts in each row, and a list that holds the durations or is empty."""
     if dose is None:
         if duration is not None:
             raise ValueError("`duration` needs `dose`, the column of the amounts.")
@@ -192,10 +207,10 @@ def _read_dose_rows(
     routes = dict(dose) if isinstance(dose, Mapping) else {0: dose}
     amounts = np.stack([study.numbers(x, "dose") for x in routes.values()], axis=1)
     amounts = np.where(np.isnan(amounts), 0, amounts)
-    unread = _UNREAD - (
+    unsupported = _UNSUPPORTED_COLUMNS - (
         {"RATE"} if str(duration).upper() not in ("NONE", "RATE") else set()
     )
-    for name in (x for x in study.columns if str(x).upper() in unread):
+    for name in (x for x in study.columns if str(x).upper() in unsupported):
         study.refuse(
             amounts.any(axis=1) & (np.nan_to_num(study.numbers(name, "dose")) != 0),
             f"The column {name!r} is not read, but would change the dose in {{row}}. "
@@ -203,15 +218,16 @@ def _read_dose_rows(
         )
     if duration is None:
         return Routes(amounts, tuple(routes)), []
-    lengths = study.moments(duration, "duration")
-    blank = _is_blank(lengths)
-    lengths = np.where(blank, 0 * next(iter(lengths[~blank]), 0.0), lengths)
-    return Routes(amounts, tuple(routes)), [lengths]
+    durations = study.moments(duration, "duration")
+    blank = _is_blank(durations)
+    durations = np.where(blank, 0 * next(iter(durations[~blank]), 0.0), durations)
+    return Routes(amounts, tuple(routes)), [durations]
 
 
 def _refuse_repeated_dose(
     study: _Study, doses: Routes, rows: np.ndarray, measured: np.ndarray
 ) -> None:
+    """Raise if most measurements carry the same dose: it is probably a covariate."""
     rows = rows[measured[rows]]
     _, counts = np.unique(doses.amounts[rows], axis=0, return_counts=True)
     dosed = doses.amounts[rows].any(axis=1).sum()
@@ -225,7 +241,7 @@ def _refuse_repeated_dose(
 
 
 def _read_constant(study: _Study, name: Any) -> np.ndarray:
-    """Numbers if any cell is one, so that a slip is not taken for a category."""
+    """Numbers if any cell is numeric, so that a typo raises; otherwise categories."""
     cells = study.column(name, "constants")
     numeric = re.compile(r"[-+]?[\d.,]+(e[-+]?\d+)?", re.IGNORECASE)
     if cells.dtype != object or any(numeric.fullmatch(str(x)) for x in cells):
@@ -233,7 +249,10 @@ def _read_constant(study: _Study, name: Any) -> np.ndarray:
     return study.categories(name, "constants")
 
 
-def _one_value(study: _Study, column: np.ndarray, rows: np.ndarray, name: Any) -> Any:
+def _subject_value(
+    study: _Study, column: np.ndarray, rows: np.ndarray, name: Any
+) -> Any:
+    """The value that all of a subject's non-blank `rows` must share."""
     given = rows[~_is_blank(column[rows])]
     if not len(given):
         raise ValueError(
@@ -254,7 +273,7 @@ def _one_value(study: _Study, column: np.ndarray, rows: np.ndarray, name: Any) -
 
 
 def _subjects(study: _Study, by: Any, needed: np.ndarray) -> dict[Any, np.ndarray]:
-    """Each one's rows. Sorting makes the order independent of the rows'."""
+    """Each subject's row indices, sorted by name. `needed` rows must name a subject."""
     if by is None:
         return {None: np.arange(len(needed))}
     columns = [study.categories(name, "by") for name in _as_dict(by).values()]
@@ -271,10 +290,11 @@ def _subjects(study: _Study, by: Any, needed: np.ndarray) -> dict[Any, np.ndarra
 
 
 def _as_name(cell: Any) -> str:
-    # One blank row makes floats of a column of whole numbers.
+    # pandas stores a column of integers as floats if it has a blank.
     return str(cell).removesuffix(".0") if isinstance(cell, float) else str(cell)
 
 
 def _natural_order(name: str) -> tuple:
+    """A sort key that compares numbers by value, so that "2" precedes "10"."""
     parts = re.split(r"(\d+(?:\.\d+)?)", name)
     return [float(x) if k % 2 else x for k, x in enumerate(parts)], name

@@ -1,4 +1,4 @@
-"""Measurements as people have them, checked and turned into one table."""
+"""Reading and checking one experiment's times and measurements, as a `Table`."""
 
 import dataclasses
 from collections.abc import Mapping
@@ -14,25 +14,25 @@ from ..._model.tables import Labels, Sheet, read_sheet, tidy
 from .cells import name_row, read_measurements, read_numbers
 from .dates import Clock, read_clock, read_moments
 
-_NO_COINCIDENCE = 4
-"""A column that equals so many distinct times is the time."""
+_MIN_TIMES_TO_COMPARE = 4
+"""With this many distinct times, a column equal to `ts` is taken to be the time."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Table:
-    """One row for each measurement, in the order given.
+    """An experiment's times and measured values, in the order given.
 
-    This is no pytree, so that the data stay concrete under `jit`: which values are
+    This is not a pytree, so that the data stay concrete under `jit`: which values are
     missing decides the shape of the loss.
     """
 
     ts: np.ndarray  # (rows,)
     values: np.ndarray  # (rows, columns), NaN where missing
-    censored: np.ndarray  # (rows, columns), where the value is a limit
+    censored: np.ndarray  # (rows, columns), true where the value is a detection limit
     row_shape: tuple[int, ...]  # of one row, as the user gave it
     names: tuple[str, ...] | None  # of the columns, if the user gave any
     index: Labels | None  # of the rows that were given, if they had one
-    kept: np.ndarray  # (rows given,), false for the empty ones
+    kept: np.ndarray  # (rows given,), false for rows with no time and no value
     clock: Clock
 
     @property
@@ -54,7 +54,7 @@ class Table:
         return f"{place}, column {column}" if self.row_shape else place
 
     def for_each_value(self, given: Any, what: str) -> Any:
-        """One number, one for each output, or one for each value, shaped like those."""
+        """Broadcast a scalar, or a number for each output or value, like `values`."""
         traced = any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(given))
         xp: Any = jnp if traced else np
         shape = len(self.kept), *self.row_shape
@@ -74,14 +74,14 @@ class Table:
             ) from None
 
     def _by_label(self, given: Any, what: str) -> Any:
-        """An array with this table's rows, or a dict with its columns."""
+        """Align labelled input with this table, as an array or a dict by column."""
         if (sheet := read_sheet(given)) is not None:
-            of_outputs = names_in(sheet.index) and set(sheet.index or ()).isdisjoint(
+            by_output = names_in(sheet.index) and set(sheet.index or ()).isdisjoint(
                 self.index or ()
             )
-            if sheet.is_series and (of_outputs or self.row_shape):
+            if sheet.is_series and (by_output or self.row_shape):
                 values = sheet.columns[0]
-                if not (of_outputs and self.names):
+                if not (by_output and self.names):
                     return values
                 given = dict(zip(sheet.index or (), values, strict=True))
             else:
@@ -110,11 +110,14 @@ class Table:
         }
 
     def _rows_in(self, sheet: Sheet, what: str) -> Any:
-        """It may have more, as a whole study has beside one subject."""
+        """The index that selects this table's rows from `sheet`, in order.
+
+        `sheet` may have more rows, for example those of the other subjects.
+        """
         if sheet.index is None or self.index is None or sheet.index == self.index:
             return slice(None)
-        own = set(self.index)
-        rows = np.flatnonzero([label in own for label in sheet.index])
+        labels = set(self.index)
+        rows = np.flatnonzero([label in labels for label in sheet.index])
         have = [sheet.index[row] for row in rows]
         return rows[match(have, self.index, f"`{what}`", "`observed`")]
 
@@ -122,11 +125,14 @@ class Table:
 def read_table(
     ts: Any, observed: Any, t0: Any, time_unit: Any, detection_limit: Any, ends: bool
 ) -> Table:
-    timing = read_sheet(ts)
-    moments = as_list_of_times(read_moments(ts, "ts", timing and timing.index, ends))
+    """The checked table. With `ends`, a period in `ts` stands for its end."""
+    ts_sheet = read_sheet(ts)
+    moments = as_list_of_times(
+        read_moments(ts, "ts", ts_sheet and ts_sheet.index, ends)
+    )
     clock = read_clock(moments, t0, time_unit)
     times = clock.count(moments, "ts")
-    values, censored, names, index = _read_columns(observed, timing, times)
+    values, censored, names, index = _read_columns(observed, ts_sheet, times)
     if values.ndim == 0 or len(values) != len(times):
         transposed = values.ndim == 2 and values.shape[1] == len(times)
         raise ValueError(
@@ -139,7 +145,14 @@ def read_table(
     kept = ~np.isnan(times) | (censored | ~np.isnan(values)).any(axis=1)
     require_finite(np.where(kept, times, 0), index)
     table = Table(
-        times[kept], values[kept], censored[kept], row_shape, names, index, kept, clock
+        ts=times[kept],
+        values=values[kept],
+        censored=censored[kept],
+        row_shape=row_shape,
+        names=names,
+        index=index,
+        kept=kept,
+        clock=clock,
     )
     table = _with_limits(table, detection_limit)
     if np.isinf(table.values).any():
@@ -154,6 +167,7 @@ def read_table(
 
 
 def as_list_of_times(times: np.ndarray) -> np.ndarray:
+    """`times` as a non-empty 1-D array. A single column is accepted too."""
     if times.ndim == 2 and times.shape[1] == 1:
         times = times[:, 0]
     if times.ndim != 1 or times.size == 0:
@@ -170,11 +184,14 @@ def require_finite(times: np.ndarray, index: Labels | None = None) -> None:
 
 
 def refuse_time_as_output(table: Table, ts: Any, state: Labels) -> None:
-    """`state` has the names of components, which may well rise as the time does."""
-    timing = read_sheet(ts)
-    distinct = len(np.unique(table.ts)) >= _NO_COINCIDENCE
+    """Raise if one of several columns of `observed` is the time.
+
+    Columns named in `state` are exempt, because a component may equal t.
+    """
+    ts_sheet = read_sheet(ts)
+    distinct = len(np.unique(table.ts)) >= _MIN_TIMES_TO_COMPARE
     for label, column in zip(table.labels, table.values.T, strict=True):
-        named = timing is not None and label in timing.names
+        named = ts_sheet is not None and label in ts_sheet.names
         if len(table.labels) > 1 and label not in state and (named or distinct):
             if np.array_equal(column, table.ts):
                 raise ValueError(
@@ -184,25 +201,28 @@ def refuse_time_as_output(table: Table, ts: Any, state: Labels) -> None:
 
 
 def _with_limits(table: Table, detection_limit: Any) -> Table:
+    """Censor values below `detection_limit`, and set "BLQ" cells to that limit."""
     values, censored = table.values, table.censored
     if detection_limit is not None:
         limits = table.for_each_value(detection_limit, "detection_limit")
         below = np.where(censored, np.isnan(values), values < limits)
         values, censored = np.where(below, limits, values), censored | below
-    if (unsaid := censored & np.isnan(values)).any():
+    if (unset := censored & np.isnan(values)).any():
         raise ValueError(
-            f"`observed` is below a limit in {table.locate(unsaid)}, but does not say "
+            f"`observed` is below a limit in {table.locate(unset)}, but does not say "
             'which. Pass `detection_limit`, or write it as in "<0.1".'
         )
     return dataclasses.replace(table, values=values, censored=censored)
 
 
-def _read_columns(observed: Any, timing: Sheet | None, times: np.ndarray) -> tuple:
-    """The values, which of them are limits, their names and their rows' index."""
-    index = timing and timing.index
+def _read_columns(observed: Any, ts_sheet: Sheet | None, times: np.ndarray) -> tuple:
+    """The values, the censoring mask, the column names and the row index."""
+    index = ts_sheet and ts_sheet.index
     if (sheet := read_sheet(observed)) is not None:
         keys = sheet.names
-        parts = [Sheet([column], (), sheet.index, True) for column in sheet.columns]
+        parts = [
+            Sheet([column], (), sheet.index, is_series=True) for column in sheet.columns
+        ]
     elif isinstance(observed, Mapping):
         keys, parts = tuple(map(tidy, observed)), list(observed.values())
     else:
@@ -212,13 +232,13 @@ def _read_columns(observed: Any, timing: Sheet | None, times: np.ndarray) -> tup
 
     is_series = sheet is not None and sheet.is_series
     names = ["observed" if is_series else f"observed[{key!r}]" for key in keys]
-    indexes = [(own := read_sheet(part)) and own.index for part in parts]
+    indexes = [(part_index := read_sheet(part)) and part_index.index for part in parts]
     index = index or _common_index(indexes, names, times)
     columns = []
-    for part, own, name in zip(parts, indexes, names, strict=True):
-        column = np.array(read_measurements(part, name, own or index))
-        if own and index:
-            column = column[:, match(own, index, f"`{name}`", "`ts`")]
+    for part, part_index, name in zip(parts, indexes, names, strict=True):
+        column = np.array(read_measurements(part, name, part_index or index))
+        if part_index and index:
+            column = column[:, match(part_index, index, f"`{name}`", "`ts`")]
         columns.append(column)
     shapes = {key: x.shape[1:] for key, x in zip(keys, columns, strict=True)}
     if len(set(shapes.values())) != 1 or columns[0].ndim != 2:
@@ -233,7 +253,10 @@ def _read_columns(observed: Any, timing: Sheet | None, times: np.ndarray) -> tup
 def _common_index(
     indexes: list[Labels | None], names: list[str], times: np.ndarray
 ) -> Labels | None:
-    """For times that have none. Only the times themselves can settle a conflict."""
+    """The row index to use when `ts` has none.
+
+    The columns' indexes must be equal, or each must hold exactly the `times`.
+    """
     given = {x: name for x, name in zip(indexes, names, strict=True) if x is not None}
     if len(given) <= 1:
         return next(iter(given), None)
