@@ -16,11 +16,11 @@ from ._dispatch.jit import Compiled
 from ._inputs.options import padded, tolerance_status
 from ._inputs.scalars import with_traced_numbers
 from ._integrate import fixed
-from ._integrate.attempt import MOST_RESTARTS
+from ._integrate.attempt import MAX_RESTARTS
 from ._integrate.controller import Controller
 from ._integrate.ivp import IVP, Result
 from ._integrate.progress import Bar
-from ._integrate.schedule import make_schedule, settle_first_rows
+from ._integrate.schedule import correct_initial_rows, make_schedule
 from ._model.args import as_args
 from ._model.events import Event
 from ._model.layout import Layout, as_state
@@ -166,7 +166,7 @@ def solve_one(
         **limits._asdict(),
     )
     result = drop_lane(_integrate(solver._scheme, static, ivp))
-    result = result._replace(ys=settle_first_rows(result.ys, ts, doses))
+    result = result._replace(ys=correct_initial_rows(result.ys, ts, doses))
     return _solution(result, ts, ivp, layout)
 
 
@@ -194,7 +194,7 @@ def _step_limits(
     max_steps = jnp.asarray(traced.max_steps)
     steps_per_stop = jnp.asarray(traced.steps_per_stop)
     if stops:
-        max_steps += steps_per_stop * min(stops, MOST_RESTARTS)
+        max_steps += steps_per_stop * min(stops, MAX_RESTARTS)
     rtol, atol, max_dt = lax.stop_gradient((rtol, atol, max_dt))
     limits = _StepLimits(
         rtol=rtol,
@@ -223,7 +223,7 @@ def _integrate(scheme: Scheme, static: StaticOptions, ivp: IVP) -> Result:
         run = functools.partial(fixed.run, scheme, static.grid)
         return guard_derivative(
             functools.partial(
-                call, execution, functools.partial(run, progress), Result.blank
+                call, execution, functools.partial(run, progress), Result.zeros
             ),
             functools.partial(run, None),
             lambda result: result.succeeded,

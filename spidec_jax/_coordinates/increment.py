@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array
 
 from .._model.precision import limits_of
-from .._xla.exp import SMALL, bounded_exp, small_exp
+from .._xla.exp import SMALL_EXP_BOUND, bounded_exp, small_exp
 from .._xla.fusion import materialize
 from .._xla.lanes import LARGE, Mask, Vector, anywhere, largest
 from .._xla.settings import solver_settings
@@ -36,7 +36,9 @@ def apply_increment(
         return in_general()
     # A large state mostly takes small increments, all in log y. `small_exp` then gives
     # the same result for half the work.
-    far = largest(jnp.abs(increment).reshape(-1, *increment.shape[-2:]) > SMALL)
+    far = largest(
+        jnp.abs(increment).reshape(-1, *increment.shape[-2:]) > SMALL_EXP_BOUND
+    )
     return lax.cond(
         anywhere(far | linear), in_general, lambda: y * small_exp(increment)
     )

@@ -13,7 +13,12 @@ from .._coordinates.point import Point
 from .._model.precision import limits_of
 from .._step.scheme import Scheme
 from .._step.step import Step
-from .._step.variational.tangent import Inputs, Setting, StepValues, differentiable
+from .._step.variational.tangent import (
+    Inputs,
+    StepValues,
+    TangentOptions,
+    differentiable,
+)
 from .._xla.lanes import Lanes, Mask, Vector, largest
 
 _DOMINANCE_EXPONENT = -0.75
@@ -46,12 +51,14 @@ def with_derivative(
     """
     start = step_values.dense.start
     if to_y is None:
-        setting = Setting(drift, (start, y_max))
+        setting = TangentOptions(drift, (start, y_max))
         return differentiable(
             scheme, inputs, step_values, setting, _tangent_out_of_range
         )[0]
     out_of_range = is_low(start, y_max) & ~_comes_back(step_values.end, y_max, to_y)
-    return differentiable(scheme, inputs, step_values, Setting(drift, out_of_range))[0]
+    return differentiable(
+        scheme, inputs, step_values, TangentOptions(drift, out_of_range)
+    )[0]
 
 
 def _tangent_out_of_range(

@@ -18,7 +18,7 @@ from .._coordinates.point import Point
 from .._model.mode_changes import Place
 from .._model.model import Model
 from .._model.precision import finite_or_zero, limits_of
-from .._model.sliding import Hybrid
+from .._model.sliding import HybridSystem
 from .._model.switches import UNLOCATED_JUMPS
 from .._xla.lanes import anywhere
 from .._xla.settings import solver_settings
@@ -53,7 +53,7 @@ def _shifted(model: Model, point: Point, now: Place, before: Place) -> Point:
     def changes() -> tuple[Array, Array]:
         moving = Place(now.t, now_fixed.y + (y - lax.stop_gradient(y)))
         switch_values = model.each_member(
-            Hybrid.read_switches, old, *moving
+            HybridSystem.read_switches, old, *moving
         ).switch_value
         per_switch_value = fixed.each_member(
             _jump_sensitivities, old, crossed, now_fixed
@@ -73,14 +73,16 @@ def _shifted(model: Model, point: Point, now: Place, before: Place) -> Point:
     return point.with_offset(added if point.offset is None else point.offset + added)
 
 
-def _crossed_jumps(hybrid: Hybrid, before: Place, now: Place) -> tuple[Array, Array]:
+def _crossed_jumps(
+    hybrid: HybridSystem, before: Place, now: Place
+) -> tuple[Array, Array]:
     """The modes at `before`, and the jumps of f that have been crossed since."""
     old = hybrid.natural_modes(*before)
     return old, (hybrid.read_switches(old, *now).natural != old) & hybrid.programs.jumps
 
 
 def _jump_sensitivities(
-    hybrid: Hybrid, old: Array, crossed: Array, now: Place
+    hybrid: HybridSystem, old: Array, crossed: Array, now: Place
 ) -> Array:
     """The derivative of y in each switching function. Switches flip in index order."""
     reading, index = hybrid.read_switches(old, *now), jnp.arange(len(old))

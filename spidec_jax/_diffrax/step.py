@@ -17,7 +17,7 @@ from .._model.model import Model
 from .._model.precision import limits_of
 from .._model.status import Status
 from .._step.dense_output import DenseOutput
-from .._step.gauss_seidel import MODE_MISS
+from .._step.gauss_seidel import MODE_ERROR_FACTOR
 from .._step.history import History
 from .._step.predictor import Predictor
 from .._step.scheme import Control, Scheme, node_times
@@ -96,7 +96,7 @@ class SolverState(NamedTuple):
         peak = jnp.maximum(history.peak, jnp.abs(lax.stop_gradient(y)))
         return self._replace(
             point=point,
-            predictor=self.predictor.ended_if(changed | jumped),
+            predictor=self.predictor.reset_if(changed | jumped),
             history=history._replace(peak=peak),
             before=self.before._replace(y=jnp.where(changed, y, self.before.y)),
         )
@@ -142,18 +142,18 @@ class StepOutput(NamedTuple):
 def delegated_step(scheme: Scheme, given: StepInput) -> StepOutput:
     """One step as a differentiable primitive; the caller accepts or rejects it."""
     return LaneFunction(
-        Execution.of(given.model, scheme.workload(len(given.y))),
-        functools.partial(_step, scheme),
-        functools.partial(_placeholder, scheme),
-        functools.partial(_with_derivatives, scheme),
-        lambda output: output.status == 0,
-        _differentiable_leaves,
+        execution=Execution.of(given.model, scheme.workload(len(given.y))),
+        fn=functools.partial(_step, scheme),
+        placeholder=functools.partial(_placeholder, scheme),
+        with_derivatives=functools.partial(_with_derivatives, scheme),
+        succeeded=lambda output: output.status == 0,
+        differentiable=_differentiable_leaves,
     )(given)
 
 
 def _step(scheme: Scheme, given: StepInput) -> StepOutput:
     model, t0, t1, h = given.model, given.t0, given.t1, given.h
-    state = given.state.opened().resumed(model, given.y, given.jumped)
+    state = given.state.unpacked().resumed(model, given.y, given.jumped)
     point, predictor, history = state.point, state.predictor, state.history
     longest = state.longest
     span, clock = jnp.abs(h), jnp.abs(t1)
@@ -163,8 +163,8 @@ def _step(scheme: Scheme, given: StepInput) -> StepOutput:
         rtol=jnp.full_like(span, _ASSUMED_RTOL),
         atol=jnp.where(at_resolution, _ASSUMED_RTOL * history.peak, 0),
         cap=jnp.where(at_resolution, jnp.inf, jnp.full_like(span, MAX_LOG_ERROR)),
-        ahead=jnp.ones_like(span),
-        most=largest(history.peak),
+        steps_to_save=jnp.ones_like(span),
+        largest_peak=largest(history.peak),
         age=history.age,
     )
     # The rules for fixed steps detect inflow that begins within the step, and so need
@@ -178,9 +178,9 @@ def _step(scheme: Scheme, given: StepInput) -> StepOutput:
     # A solver is not told that it is being differentiated. So the error in the
     # derivatives limits the steps of every solve.
     disturbance, min_error = state.disturbance.after(scheme, model, start, h)
-    e_folds = max_e_folds(step, tolerance.most)
+    e_folds = max_e_folds(step, tolerance.largest_peak)
     if not scheme.is_stiff:
-        min_error *= jnp.where(as_fixed, 1, MODE_MISS).astype(h.dtype)
+        min_error *= jnp.where(as_fixed, 1, MODE_ERROR_FACTOR).astype(h.dtype)
     min_error = jnp.maximum(min_error, mode_error(e_folds, scheme.order))
     error = _error_in_y(step, at_resolution, jnp.where(at_resolution, 0, min_error))
     # The caller sees no error below `atol`, so reject a step that spans too many
@@ -221,8 +221,8 @@ def _with_derivatives(
 ) -> StepOutput:
     """`output` again, as a differentiable function of `given`."""
     model, y, t0 = given.model, given.y, given.t0
-    old = given.state.opened().resumed(model, y, given.jumped)
-    new = output.state.opened()
+    old = given.state.unpacked().resumed(model, y, given.jumped)
+    new = output.state.unpacked()
     point = past_jumps(model, old.point, new.before._replace(t=t0), old.before)
     dense, end = with_derivative(
         scheme,
@@ -266,7 +266,7 @@ def _placeholder(scheme: Scheme, given: StepInput) -> StepOutput:
     """A cheap stand-in with the shapes and types of `_step`'s result."""
     y, state = given.y, given.state
     series = jnp.zeros((scheme.rule.num_nodes, *y.shape), y.dtype)
-    start = state.opened().point._replace(offset=y)
+    start = state.unpacked().point._replace(offset=y)
     return StepOutput(
         y=y,
         error=y,

@@ -10,7 +10,7 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import PyTree
 
-from .._xla.settings import jit_is_disabled, looks_for_leaks
+from .._xla.settings import checks_tracer_leaks, jit_is_disabled
 
 T = TypeVar("T")
 
@@ -83,7 +83,9 @@ class Compiled(Generic[T]):
 
     def __call__(self, *arguments: PyTree) -> T:
         arrays, outline = _split(arguments)
-        if looks_for_leaks():  # A cache keeps f, and so any tracer that f closes over.
+        if (
+            checks_tracer_leaks()
+        ):  # A cache keeps f, and so any tracer that f closes over.
             return jax.jit(lambda arrays: self._flat(arrays, outline))(arrays)
         try:
             return self._jitted(arrays, outline)

@@ -31,14 +31,15 @@ class LaneFunction(Generic[T, U]):
     execution: Execution
     fn: Callable[[T], U]
     """Computes the values. It is never differentiated."""
-    blank: Callable[[T], U]
+    placeholder: Callable[[T], U]
     """Cheaply gives values of the result's type."""
-    derived: Callable[[T, U, Sparse | None], U]
+    with_derivatives: Callable[[T, U, Sparse | None], U]
     """From the input and the result, the same result as a differentiable function of
-    the input. In reverse mode it also gets the cotangents of the `moving` leaves."""
-    is_sound: Callable[[U], Array]
+    the input. In reverse mode it also gets the cotangents of the `differentiable`
+    leaves."""
+    succeeded: Callable[[U], Array]
     """From the result, the lanes that succeeded. The others get a zero derivative."""
-    moving: Callable[[U], tuple[Array, ...]]
+    differentiable: Callable[[U], tuple[Array, ...]]
     """Selects the leaves of the result that have derivatives."""
 
     def __call__(self, inputs: T) -> U:
@@ -47,7 +48,7 @@ class LaneFunction(Generic[T, U]):
 
         @eqx.filter_custom_jvp
         def run(inputs: T) -> U:
-            return call(self.execution, in_every_lane, self.blank, inputs)
+            return call(self.execution, in_every_lane, self.placeholder, inputs)
 
         @run.def_jvp
         @solver_settings()
@@ -60,10 +61,10 @@ class LaneFunction(Generic[T, U]):
                 _Derivatives(self, structure),
                 leaves,
                 [changes + [None] * (len(leaves) - len(changes))],
-                list(self.moving(result)),
+                list(self.differentiable(result)),
             )
             numbered = _numbered(result)
-            known = dict(zip(self.moving(numbered), slopes, strict=True))
+            known = dict(zip(self.differentiable(numbered), slopes, strict=True))
             return result, jax.tree.map(known.get, numbered)
 
         return run(inputs)
@@ -112,12 +113,14 @@ class _Derivatives:
 
     def _moving(self, x: list[Array], w: Sparse | None = None) -> list[Array]:
         (inputs, result), lanes = self.structure.unflatten(x), count_lanes(x)
-        result = self.function.derived(_spread(inputs, lanes), spread(result, lanes), w)
-        return list(self.function.moving(result))
+        result = self.function.with_derivatives(
+            _spread(inputs, lanes), spread(result, lanes), w
+        )
+        return list(self.function.differentiable(result))
 
     def _along(
         self, fn: Callable, x: list[Array], directions: list[Sparse]
     ) -> list[Array]:
         values = along(lambda x: (fn(x), None), x, directions)[0]
-        succeeded = self.function.is_sound(self.structure.unflatten(x)[1])
+        succeeded = self.function.succeeded(self.structure.unflatten(x)[1])
         return [jnp.where(succeeded, y, 0) for y in values]

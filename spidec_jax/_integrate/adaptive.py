@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool
 from .._coordinates.point import Rows
 from .._kernel.tables import as_tables
 from .._step.implicit.reuse import ReusedJacobian
-from .._xla.autodiff import as_if_dependent, in_each_direction
+from .._xla.autodiff import batched_like_tangent, with_dependence_on
 from .._xla.lanes import anywhere
 from .attempt import AttemptedStep, attempt
 from .controller import Controller
@@ -21,7 +21,7 @@ from .diagnosis import final_statuses
 from .ivp import IVP, Ending, Result, read_rows
 from .moving_steps import steps_may_move
 from .progress import Progress
-from .saving import Cursor, empty_table, save, saves_between
+from .saving import Cursor, empty_table, has_interior_saves, save
 from .state import State
 
 T = TypeVar("T")
@@ -73,7 +73,7 @@ def integrate(
         now, log = carry
         old, cursor, table = now.state, now.cursor, now.table
         new, attempted = attempt(active, ivp, old, cursor.next_save)
-        if saves_between(ivp.schedule):
+        if has_interior_saves(ivp.schedule):
             table, cursor = save(saves, attempted, old.t, new.t, table, cursor)
         now = now._replace(state=new, cursor=cursor, table=table)
         return now, record(log, old, new, attempted)
@@ -86,7 +86,7 @@ def integrate(
                 running &= now.uses_stiff_scheme == (active.stiff_scheme is None)
             return anywhere(running) & has_room(log)
 
-        matrix = active.scheme.blank_matrix(ivp.model, now.state.history.peak)
+        matrix = active.scheme.initial_matrix(ivp.model, now.state.history.peak)
         with jax.named_scope("attempts"):  # For profiles, and for counting kernels.
             now, log = lax.while_loop(
                 cond,
@@ -118,8 +118,8 @@ def run(controller: Controller, progress: Progress | None, ivp: IVP) -> Result:
     if controller.with_tangents:
         where = functools.partial(_differentiated_leaves, steps_may_move(ivp.model))
         inputs = ivp.model, ivp.y0, schedule
-        leaves, table = as_if_dependent((where(state), table), inputs)
-        tangents = lax.stop_gradient(in_each_direction(state.tangents, leaves[0]))
+        leaves, table = with_dependence_on((where(state), table), inputs)
+        tangents = lax.stop_gradient(batched_like_tangent(state.tangents, leaves[0]))
         state = eqx.tree_at(where, state, leaves)._replace(tangents=tangents)
 
     def report(_: None, old: State, new: State, attempted: AttemptedStep) -> None:

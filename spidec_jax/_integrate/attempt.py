@@ -7,7 +7,7 @@ from jax import lax
 from jaxtyping import Array
 
 from .._model.status import Status, Statuses, flag
-from .._step.coordinates import for_retry
+from .._step.coordinates import choose_for_retry
 from .._step.dense_output import DenseOutput
 from .._step.history import History
 from .._step.scheme import Control
@@ -16,9 +16,9 @@ from .._step.step import Step, take_step
 from .._step.tolerance import MAX_LOG_ERROR, SIGNED_FLOOR, Tolerance
 from .._step.variational.tangent import (
     Inputs,
-    Setting,
-    Sizes,
     StepValues,
+    TangentOptions,
+    TangentSizes,
     differentiable,
 )
 from .._xla.fusion import materialize
@@ -27,13 +27,20 @@ from .controller import Controller
 from .events.crossing import EventSearch, finish_step, locate_event
 from .events.switching_functions import Path
 from .ivp import IVP, pass_stop, step_times
-from .moving_steps import delay_of_end, steps_may_move
-from .state import Crossing, State, Trajectory, is_coarse, is_near_stall, resolution
+from .moving_steps import end_time_gradient, steps_may_move
+from .state import (
+    Crossing,
+    State,
+    Trajectory,
+    is_at_time_resolution,
+    is_near_stall,
+    resolution,
+)
 from .step_size import limited_size, next_size, step_end
 from .stiffness import count_stiff_steps, should_switch_method
 from .tangent_error import check_tangent_error
 
-MOST_RESTARTS = 200_000
+MAX_RESTARTS = 200_000
 """The most stops, or flips of switches in t, that each add steps to `max_steps`."""
 
 _MAX_INFORMATIVE_RATIO = 1e3
@@ -58,11 +65,11 @@ def _step_to(
     start: Start,
     t1: Lanes,
     tolerance: Tolerance,
-) -> tuple[AttemptedStep, Sizes | None]:
+) -> tuple[AttemptedStep, TangentSizes | None]:
     """Take the step to `t1`, and attach its derivative rule if there are tangents."""
     (position, predictor, _), scheme = state.trajectory, controller.scheme
     if state.tangents is not None and steps_may_move(ivp.model):
-        delay = delay_of_end(ivp, position, start, t1, state.history.peak)
+        delay = end_time_gradient(ivp, position, start, t1, state.history.peak)
         y = position.point.scale
         t1 += total(jnp.where(delay != 0, delay * (y - lax.stop_gradient(y)), 0))
     times, h = step_times(scheme, ivp.schedule, position, t1)
@@ -76,7 +83,7 @@ def _step_to(
             scheme,
             Inputs(model=ivp.model, point=position.point, t0=t0, t1=times[-1], h=h),
             step_values,
-            Setting(
+            TangentOptions(
                 drift=start.drift,
                 out_of_range=state.tangents.out_of_range,
                 rtol=tolerance.rtol,
@@ -103,7 +110,7 @@ def _arrive(
         return finish_step(path, step, crossing, event_log, accepted)
     assert step.predictor is not None
     arrival, statuses = pass_stop(ivp, position._replace(t=t1, point=step.end))
-    predictor = step.predictor.ended_if(arrival.passed > position.passed)
+    predictor = step.predictor.reset_if(arrival.passed > position.passed)
     return Trajectory(arrival, predictor), statuses
 
 
@@ -204,7 +211,7 @@ def _tolerance(
     # In a step at the resolution of t, as when a component is depleted in finite time,
     # each error is measured against the component's peak.
     clock = jnp.maximum(t, jnp.abs(clock)) if ivp.model.reads_time else t
-    coarse = is_coarse(clock, t1 - t)
+    coarse = is_at_time_resolution(clock, t1 - t)
     fraction = coarse.astype(t.dtype)
     if ivp.model.signed is not None:
         fraction = jnp.where(
@@ -217,8 +224,8 @@ def _tolerance(
         rtol=ivp.rtol,
         atol=ivp.atol + ivp.rtol * fraction * peak,
         cap=jnp.where(coarse, jnp.inf, jnp.full_like(t, MAX_LOG_ERROR)),
-        ahead=materialize(jnp.where(coarse, jnp.maximum(ahead, 0), ahead)),
-        most=largest(peak),
+        steps_to_save=materialize(jnp.where(coarse, jnp.maximum(ahead, 0), ahead)),
+        largest_peak=largest(peak),
         age=None if ivp.model.stays_in_log else state.history.age,
         seed=smallest(jnp.where(ivp.y0 > 0, ivp.y0, jnp.inf)),
     )
@@ -243,11 +250,11 @@ def _for_retry(
     if ivp.model.is_proportional:
         return old, jnp.zeros_like(state.running)
     point = old.position.point
-    linear = materialize(for_retry(point, step.start, step.outcome, most, stuck))
+    linear = materialize(choose_for_retry(point, step.start, step.outcome, most, stuck))
     linear = jnp.where(state.running, linear, point.linear)
     changed = largest(linear & ~point.linear)
     position = old.position._replace(point=point._replace(linear=linear))
-    return Trajectory(position, old.predictor.ended_if(changed), old.event_log), changed
+    return Trajectory(position, old.predictor.reset_if(changed), old.event_log), changed
 
 
 def _history_after(
@@ -258,7 +265,9 @@ def _history_after(
     assert new is not None
     history = choose(accepted, new._replace(matrix=None), old._replace(matrix=None))
     if (matrix := new.matrix) is not None:
-        matrix = matrix._replace(good=matrix.good & accepted & (end.predictor.h > 0))
+        matrix = matrix._replace(
+            reusable=matrix.reusable & accepted & (end.predictor.h > 0)
+        )
     peak = history.peak
     if ivp.schedule.amounts is not None or ivp.model.event_actions:
         peak = jnp.maximum(peak, jnp.abs(lax.stop_gradient(end.position.point.scale)))
@@ -291,6 +300,6 @@ def _continues(ivp: IVP, state: State) -> Array:
     assert ivp.max_steps is not None and ivp.steps_per_flip is not None
     limit = ivp.max_steps
     if (event_log := state.trajectory.event_log) is not None:
-        limit += ivp.steps_per_flip * jnp.minimum(event_log.time_flips, MOST_RESTARTS)
+        limit += ivp.steps_per_flip * jnp.minimum(event_log.time_flips, MAX_RESTARTS)
     ok = (largest(state.statuses) == 0) & (state.attempts < limit)
     return ok & state.trajectory.is_unfinished(ivp.schedule.end)

@@ -9,7 +9,7 @@ from .._step.history import History
 from .._step.predictor import Predictor
 from .._step.scheme import Scheme
 from .._xla.lanes import count_lanes, largest
-from .ivp import IVP, begin
+from .ivp import IVP, initial_position
 from .state import EventLog, State, Trajectory
 from .step_size import first_size
 from .tangent_error import TangentHistory
@@ -32,7 +32,7 @@ class Controller:
         return replace(self, scheme=self.stiff_scheme or self.scheme, stiff_scheme=None)
 
     def start(self, ivp: IVP) -> State:
-        position, statuses = begin(ivp, count_lanes(ivp), self.with_tangents)
+        position, statuses = initial_position(ivp, count_lanes(ivp), self.with_tangents)
         y = lax.stop_gradient(position.point.scale)
         event_log = position.modes and EventLog.at_start(position)
         zero, count = jnp.zeros_like(y[0]), jnp.zeros(y.shape[1:], jnp.int32)

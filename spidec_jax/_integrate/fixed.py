@@ -21,7 +21,15 @@ from .._step.step import Step, fixed_step
 from .._xla.fusion import materialize
 from .._xla.lanes import Lanes, Vector, anywhere, choose, count_lanes, largest
 from .._xla.settings import checkpoint
-from .ivp import IVP, Position, Result, begin, pass_stop, read_rows, step_times
+from .ivp import (
+    IVP,
+    Position,
+    Result,
+    initial_position,
+    pass_stop,
+    read_rows,
+    step_times,
+)
 from .progress import Progress
 
 MAX_FIXED_STEPS = 10**8
@@ -93,7 +101,7 @@ class _State(NamedTuple):
 def run(scheme: Scheme, grid: Grid, progress: Progress | None, ivp: IVP) -> Result:
     """Integrate `ivp` over the steps of `grid`."""
     schedule = ivp.schedule
-    position, statuses = begin(ivp, count_lanes(ivp))
+    position, statuses = initial_position(ivp, count_lanes(ivp))
     size, lanes = statuses.shape
     count = jnp.zeros(lanes, jnp.int32)
     saved = count + schedule.saved_at_start

@@ -47,7 +47,7 @@ def split(ivp: IVP, wanted: list[bool]) -> tuple[IVP, IVP]:
     return eqx.partition(ivp, jax.tree.structure(ivp).unflatten(wanted))
 
 
-def moved_by(ivp: IVP, tangent: IVP) -> list[bool]:
+def leaves_with_tangents(ivp: IVP, tangent: IVP) -> list[bool]:
     """For each leaf of `ivp`, whether `tangent` has a tangent for it."""
     return [dx is not None for dx in jax.tree.structure(ivp).flatten_up_to(tangent)]
 
@@ -104,7 +104,7 @@ class Result(NamedTuple):
         return largest(self.statuses) == 0
 
     @staticmethod
-    def blank(ivp: IVP) -> "Result":
+    def zeros(ivp: IVP) -> "Result":
         """Zeros of the right shapes and types."""
         rows = jnp.zeros((len(ivp.schedule.saves), *ivp.y0.shape), ivp.y0.dtype)
         t, statuses = rows[0, 0], rows[0].astype(jnp.int32)
@@ -122,7 +122,9 @@ class Result(NamedTuple):
         )
 
 
-def begin(ivp: IVP, lanes: int, offset: bool = False) -> tuple[Position, Statuses]:
+def initial_position(
+    ivp: IVP, lanes: int, offset: bool = False
+) -> tuple[Position, Statuses]:
     """The initial position, after any dose at t = 0, and the inputs' statuses.
 
     With `offset`, the point has a `Point.offset`, which carries tangents in y.

@@ -38,12 +38,12 @@ def _follows_spikes(model: Model) -> bool:
     return not model.traits & (Traits.TIME | Traits.JUMP) and model.switches is None
 
 
-def is_sharp(t0: Lanes, t1: Lanes) -> Array:
+def is_moving_step(t0: Lanes, t1: Lanes) -> Array:
     """Is the step so short relative to t that it moves with the solution?"""
     return t1 - t0 < _SHARP_STEP_FRACTION * t0
 
 
-def delay_of_end(
+def end_time_gradient(
     ivp: IVP, position: Position, start: Start, t1: Lanes, peak: Vector
 ) -> Vector:
     """The derivative of the step's end time in each component of y at its start."""
@@ -71,5 +71,5 @@ def delay_of_end(
         direction = -fastest.astype(y.dtype)
     # The damped least-squares fit of a shift in time to a change of y.
     size = total(jnp.abs(direction) * (jnp.abs(change) + damping))
-    sharp = is_sharp(t, t1) & (t1 < ivp.schedule.next_stop(passed))
+    sharp = is_moving_step(t, t1) & (t1 < ivp.schedule.next_stop(passed))
     return jnp.where(sharp, finite_or_zero(-direction * (h / size)), 0)

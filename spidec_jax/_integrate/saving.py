@@ -27,7 +27,7 @@ class Cursor(NamedTuple):
         return Cursor(saved, lax.stop_gradient(take(schedule.saves, saved)))
 
 
-def saves_between(schedule: Schedule) -> bool:
+def has_interior_saves(schedule: Schedule) -> bool:
     """Is there more to save than the start and the end?"""
     return len(schedule.saves) > 2
 
@@ -36,7 +36,7 @@ def empty_table(schedule: Schedule, y: Array) -> Rows | None:
     """Zeros for the saved rows, or None if only the start and the end are saved."""
     # A row for each lane and time keeps each write contiguous.
     zeros = jnp.zeros((y.shape[1], len(schedule.saves), len(y)), y.dtype)
-    return Rows(zeros, zeros) if saves_between(schedule) else None
+    return Rows(zeros, zeros) if has_interior_saves(schedule) else None
 
 
 def save(

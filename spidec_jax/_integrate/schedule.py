@@ -156,7 +156,7 @@ def _with_infusions(
     )
 
 
-def settle_first_rows(ys: Array, ts: Array, doses: Doses | None) -> Array:
+def correct_initial_rows(ys: Array, ts: Array, doses: Doses | None) -> Array:
     """Remove from the rows at ts[0] the derivative of an infusion that starts there.
 
     `Edges.timing_correction` is added as a bolus at ts[0], but belongs just after it.

@@ -135,13 +135,13 @@ class State(NamedTuple):
         position, predictor, event_log = self.trajectory
         restarts = switching & (status > 0) & (status < Status.UNDEFINED)
         return self._replace(
-            trajectory=Trajectory(position, predictor.ended_if(restarts), event_log),
+            trajectory=Trajectory(position, predictor.reset_if(restarts), event_log),
             statuses=jnp.where(restarts, 0, self.statuses),
             running=self.running | restarts,
         )
 
 
-def is_coarse(t: Lanes, h: Lanes) -> Array:
+def is_at_time_resolution(t: Lanes, h: Lanes) -> Array:
     """Is the step size `h` at the resolution of `t`?"""
     return h <= _COARSE_MULTIPLE * resolution(t)
 

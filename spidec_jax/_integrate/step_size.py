@@ -145,5 +145,5 @@ def _limit_for_newton(outcome: Outcome, factor: Lanes) -> Lanes:
     factor = jnp.minimum(factor, headroom.astype(factor.dtype) ** 2)
     if (matrix := outcome.history.matrix) is None:
         return factor
-    reuse = matrix.good & (factor > 1) & (factor < _MIN_GROWTH_TO_REFACTOR)
+    reuse = matrix.reusable & (factor > 1) & (factor < _MIN_GROWTH_TO_REFACTOR)
     return jnp.where(reuse, 1, factor)

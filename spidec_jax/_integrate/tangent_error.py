@@ -17,16 +17,16 @@ from .._model.precision import finite_or_zero, limits_of
 from .._step.step import Step
 from .._step.tolerance import SIGNED_FLOOR, Tolerance
 from .._step.variational.equation import effort_ratio, is_out_of_range
-from .._step.variational.refinement import MOST_ROUNDS
-from .._step.variational.tangent import Sizes
-from .._xla.autodiff import over_directions
+from .._step.variational.refinement import MAX_ITERATIONS
+from .._step.variational.tangent import TangentSizes
+from .._xla.autodiff import max_over_directions
 from .._xla.fusion import materialize
 from .._xla.lanes import Lanes, Mask, Vector, choose, largest
 
 _NOISE_DECAY = 0.25
 """The fraction of `TangentHistory.noise` that is carried to the next step, since a
 single sample of rounding error may well be zero."""
-_STIFF_ITERATIONS = MOST_ROUNDS // 2
+_STIFF_ITERATIONS = MAX_ITERATIONS // 2
 """If the tangent takes this many iterations, a fast mode limits the step."""
 
 
@@ -66,7 +66,11 @@ class TangentError(NamedTuple):
 
 
 def check_tangent_error(
-    past: TangentHistory, step: Step, sizes: Sizes, tolerance: Tolerance, valid: Array
+    past: TangentHistory,
+    step: Step,
+    sizes: TangentSizes,
+    tolerance: Tolerance,
+    valid: Array,
 ) -> TangentError:
     """Compare the error of a step's tangents with their tolerance.
 
@@ -98,7 +102,7 @@ def check_tangent_error(
     size = jnp.maximum(sizes.first, sizes.last)
     # A tangent that leaves zero has the same relative error at any step size, but later
     # growth dilutes that error.
-    dilution = jnp.where(has_left_zero(sizes.first, size), tolerance.ahead, 1)
+    dilution = jnp.where(has_left_zero(sizes.first, size), tolerance.steps_to_save, 1)
     shared = jnp.where(
         out_of_range | (y1 == 0), largest_peak, common * step.history.peak
     )
@@ -111,13 +115,15 @@ def check_tangent_error(
     allowed += noise + limits.rounding * e_folds * size + limits.tiny / limits.eps
     # A NaN tangent counts as no error, since no shorter step would repair it.
     ratio = largest(materialize(finite_or_zero(sizes.error / materialize(allowed))))
-    ratio = jnp.maximum(ratio, effort_ratio(sizes.rounds, ratio))
-    ratio = jnp.where(tolerance.coarse, 0, ratio)
+    ratio = jnp.maximum(ratio, effort_ratio(sizes.iterations, ratio))
+    ratio = jnp.where(tolerance.at_time_resolution, 0, ratio)
     ratio = jnp.where(largest(overflows), jnp.inf, ratio)
-    ratio, rounds = over_directions((jnp.where(valid, ratio, 0), sizes.rounds), valid)
+    ratio, iterations = max_over_directions(
+        (jnp.where(valid, ratio, 0), sizes.iterations), valid
+    )
     return TangentError(
         ratio=materialize(ratio),
-        is_stiff=rounds >= _STIFF_ITERATIONS,
+        is_stiff=iterations >= _STIFF_ITERATIONS,
         if_accepted=TangentHistory(peak, out_of_range, noise, additive),
         if_rejected=past._replace(out_of_range=past.out_of_range | overflows),
     )

@@ -11,7 +11,7 @@ from jax.interpreters import ad
 from jax.sharding import PartitionSpec
 from jaxtyping import Array
 
-from .._xla.fusion import apart
+from .._xla.fusion import unfused
 from .._xla.lanes import (
     LARGE,
     UNROLLED,
@@ -52,7 +52,7 @@ def evaluate_slopes(field: Traced, t: Lanes, y: Vector, directions: Stages) -> S
     axis."""
     if field.formulas and field.vectorises and count_lanes((field, t, y)) == 1:
         # As lanes, the directions make whole vectors of the compact form's gathers.
-        leaves = apart(lambda: field.tangent()(t, y, directions[..., 0].T))
+        leaves = unfused(lambda: field.tangent()(t, y, directions[..., 0].T))
         return joined(leaves, (len(y), len(directions))).T[..., None]
 
     def along(direction: Vector) -> Vector:
@@ -63,7 +63,7 @@ def evaluate_slopes(field: Traced, t: Lanes, y: Vector, directions: Stages) -> S
 
 def _evaluated(compute: Callable[[], list[Array]], shape: tuple[int, ...]) -> Array:
     # Fused with a loop over the flat state, a stencil no longer vectorises.
-    return joined(apart(compute) if shape[-2] > LARGE else compute(), shape)
+    return joined(unfused(compute) if shape[-2] > LARGE else compute(), shape)
 
 
 def joined(leaves: list[Array], shape: tuple[int, ...]) -> Array:

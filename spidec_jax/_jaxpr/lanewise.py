@@ -16,7 +16,7 @@ from jax.extend.core import Jaxpr, JaxprEqn
 from jaxtyping import Array
 
 from .._xla.lanes import concatenated, count_lanes
-from .._xla.products import MOST_TERMS, Axes, leading, product
+from .._xla.products import MAX_UNROLLED_TERMS, Axes, leading, product
 from .interpreter import apply, interpret, result_type
 
 
@@ -97,7 +97,7 @@ def _is_real(equation: JaxprEqn) -> bool:
 def _sum(equation: JaxprEqn, values: list[_Value], lanes: int) -> Array | None:
     """A short sum, as a product with ones, which `products` writes out."""
     terms = leading(values[0].array, equation.params["axes"])
-    if not _is_real(equation) or not 0 < len(terms) <= MOST_TERMS:
+    if not _is_real(equation) or not 0 < len(terms) <= MAX_UNROLLED_TERMS:
         return None
     labels, ones = tuple(range(terms.ndim)), jnp.ones((len(terms), lanes), terms.dtype)
     return product(ones, terms, Axes((0, labels[-1]), labels, labels[1:]))

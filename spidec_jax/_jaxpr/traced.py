@@ -15,7 +15,7 @@ from jax.extend.core import Jaxpr, JaxprEqn
 from jaxtyping import Array
 
 from .._xla.lanes import add_lane, count_lanes, drop_lane, spread
-from .._xla.settings import with_present_settings
+from .._xla.settings import with_current_settings
 from .._xla.versions import without_constants
 from .dependence import sources_of
 from .formulas import Formulas
@@ -82,7 +82,7 @@ class Traced(eqx.Module):
     @staticmethod
     def eager(fn: Callable[..., list[Array]], settings: Sequence[Array]) -> "Traced":
         """`fn` untraced, so that it sees concrete values while `jit` is disabled."""
-        return Traced(with_present_settings(fn), add_lane([*settings]), False)
+        return Traced(with_current_settings(fn), add_lane([*settings]), False)
 
     @property
     def is_eager(self) -> bool:

@@ -7,7 +7,7 @@ import jax
 from jax.interpreters import ad
 from jaxtyping import PyTree
 
-from .._xla.autodiff import as_if_dependent
+from .._xla.autodiff import with_dependence_on
 from .._xla.primitive import compiles_one_kernel, define
 
 T = TypeVar("T")
@@ -17,7 +17,7 @@ def as_tables(zeros: T, inputs: PyTree) -> T:
     """Mark `zeros`, into which a loop will scatter rows that depend on `inputs`."""
     if not compiles_one_kernel():
         return zeros
-    return jax.tree.map(TABLE.bind, as_if_dependent(zeros, inputs))
+    return jax.tree.map(TABLE.bind, with_dependence_on(zeros, inputs))
 
 
 TABLE = define("spidec_table", lambda x: x, lambda x: x)

@@ -42,7 +42,7 @@ class Factors(Protocol):
     """A factorisation of σ I - J for each shift σ and each lane."""
 
     @property
-    def sound(self) -> Bool[Array, " lanes"]:
+    def pivots_valid(self) -> Bool[Array, " lanes"]:
         """False where elimination cancelled a pivot down to rounding error."""
         ...
 
@@ -100,7 +100,7 @@ class Diagonal(NamedTuple):
     """`Factors` for a diagonal J with no positive entry."""
 
     inverse: Parts
-    sound: Array
+    pivots_valid: Array
 
     @staticmethod
     def of(shifts: np.ndarray, diagonal: Vector) -> "Diagonal":
@@ -122,7 +122,7 @@ class _Sparse(eqx.Module):
     """A sparse LU, computed entry by entry from a `Plan`. It suits only a CPU."""
 
     entries: sparse_lu.Entries
-    sound: Array
+    pivots_valid: Array
     sparsity: Sparsity = eqx.field(static=True)
 
     @staticmethod
@@ -160,7 +160,7 @@ class _Inverse(NamedTuple):
     """The inverse by Gauss-Jordan: a few wide kernels, all of which a TPU supports."""
 
     inverse: Complex[Array, "shifts size size lanes"]
-    sound: Array
+    pivots_valid: Array
 
     @staticmethod
     def of(matrix: Array) -> "_Inverse":
@@ -186,7 +186,7 @@ class _Pivoted(NamedTuple):
     pivots: Int[Array, "lanes shifts size"]
     scale: Vector
     pattern: Bool[Array, "size size lanes"]
-    sound: Array
+    pivots_valid: Array
 
     @staticmethod
     def of(matrix: Array, unit: Vector) -> "_Pivoted":
@@ -202,7 +202,7 @@ class _Pivoted(NamedTuple):
             pivots=pivots,
             scale=scale,
             pattern=matrix[0] != 0,
-            sound=_pivots_are_valid(jnp.moveaxis(growth, 0, -1)),
+            pivots_valid=_pivots_are_valid(jnp.moveaxis(growth, 0, -1)),
         )
 
     def solve(self, b: Parts, transposed: bool) -> Parts:

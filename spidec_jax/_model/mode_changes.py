@@ -14,7 +14,7 @@ from jaxtyping import Array
 
 from .._xla.lanes import first_index
 from .precision import finite_or_zero, limits_of
-from .sliding import Hybrid, Modes
+from .sliding import HybridSystem, Modes
 
 
 class Place(NamedTuple):
@@ -37,7 +37,7 @@ class ModeChange(NamedTuple):
     one; otherwise zero."""
 
 
-def initial_modes(hybrid: Hybrid, modes: Modes, at: Place) -> Modes:
+def initial_modes(hybrid: HybridSystem, modes: Modes, at: Place) -> Modes:
     return modes._replace(held=hybrid.natural_modes(*at))
 
 
@@ -50,7 +50,9 @@ def flip_floors(switch_value: Array, band: Array) -> Array:
     return jnp.where(switch_value > band, jnp.inf, switch_value - band)
 
 
-def approach_speeds(hybrid: Hybrid, modes: Modes, at: Place, direction: Array) -> Array:
+def approach_speeds(
+    hybrid: HybridSystem, modes: Modes, at: Place, direction: Array
+) -> Array:
     """`Slide.approach_speed` for each switch. Sliding ends when either is negative."""
     assert modes.surface is not None
     approach_speed = direction * hybrid.slide(modes, *at).approach_speed
@@ -59,7 +61,7 @@ def approach_speeds(hybrid: Hybrid, modes: Modes, at: Place, direction: Array) -
 
 
 def modes_after_jump(
-    hybrid: Hybrid, modes: Modes, before: Place, after: Place
+    hybrid: HybridSystem, modes: Modes, before: Place, after: Place
 ) -> Modes:
     """The modes after a dose, an event or a stop has moved `before` to `after`."""
     switch_value = hybrid.read_switches(modes.held, *before).switch_value
@@ -68,7 +70,7 @@ def modes_after_jump(
 
 
 def _update_unforced(
-    hybrid: Hybrid,
+    hybrid: HybridSystem,
     modes: Modes,
     switch_value: Array,
     band: Array,
@@ -95,7 +97,7 @@ def _update_unforced(
 
 def change_modes(
     events: int,
-    hybrid: Hybrid,
+    hybrid: HybridSystem,
     modes: Modes,
     lead: Array,
     at: Place,
@@ -166,7 +168,7 @@ def change_modes(
 
 
 def _end_sliding(
-    hybrid: Hybrid,
+    hybrid: HybridSystem,
     modes: Modes,
     lead: Array,
     at: Place,
@@ -189,7 +191,7 @@ def _end_sliding(
 
 
 def modes_after_rebound(
-    hybrid: Hybrid,
+    hybrid: HybridSystem,
     modes: Modes,
     fired: Array,
     before: Place,
@@ -210,7 +212,7 @@ def modes_after_rebound(
 
 
 def _on_same_surface(
-    hybrid: Hybrid,
+    hybrid: HybridSystem,
     held: Array,
     lead: Array,
     switch_value: Array,

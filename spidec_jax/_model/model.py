@@ -114,7 +114,8 @@ class Model(eqx.Module):
         return replace(self, field=field, constants=constants)
 
     def each_member(self, fn: Callable[..., T], *arguments: Any) -> T:
-        """Call `fn(hybrid, *arguments)` in each lane, with that member's `Hybrid`."""
+        """Call `fn(hybrid, *arguments)` in each lane, with that member's
+        `HybridSystem`."""
         assert self.switches is not None
         return self.switches.each(fn, self._original_constants, *arguments)
 
@@ -134,14 +135,14 @@ class Model(eqx.Module):
 
     @property
     def has_nonlinear_switches(self) -> bool:
-        return self.switches is not None and self.switches.programs.curved
+        return self.switches is not None and self.switches.programs.nonlinear
 
     @property
     def reads_time(self) -> bool:
         return Traits.TIME in self.traits
 
     @property
-    def has_features(self) -> bool:
+    def may_have_pulses(self) -> bool:
         """Whether f may have a pulse in t or a window in y, unlike mass action."""
         return bool(self.traits & (Traits.TIME | Traits.THRESHOLD))
 
@@ -286,7 +287,7 @@ def _sparsity(
 ) -> Sparsity:
     if sources is None or switches is None:
         return Sparsity(size, sources)
-    return Sparsity(size, lambda: switches.widened(sources()[:size]))
+    return Sparsity(size, lambda: switches.with_sliding_pattern(sources()[:size]))
 
 
 def _guarded_components(

@@ -47,7 +47,7 @@ class Slide(NamedTuple):
     """For each surface, how fast the held side and the other approach it."""
 
 
-class Hybrid(NamedTuple):
+class HybridSystem(NamedTuple):
     """One member's hybrid system: f and its switching functions, with their
     constants."""
 

@@ -18,7 +18,7 @@ from .._jaxpr.switches.locking import MAX_JUMPS, Held, hold, mode_type
 from .._jaxpr.traced import Traced, Use, for_each_lane
 from .._jaxpr.traits import Traits
 from .._xla.lanes import anywhere
-from .sliding import Hybrid, Modes
+from .sliding import HybridSystem, Modes
 
 T = TypeVar("T")
 
@@ -49,7 +49,7 @@ class Switches:
         field = Traced(held.field, [], like.vectorises).with_compact_form()
         reading = Traced(held.read_switches, [], like.vectorises)
         traits = like.traits
-        if not held.curved:
+        if not held.nonlinear:
             traits = traits & ~(Traits.TIME | Traits.THRESHOLD) | field.traits
         if Traits.SINGULAR in traits:
             field, reading = (x.rewritten(with_finite_slopes) for x in (field, reading))
@@ -102,7 +102,7 @@ class Switches:
             member, constants, *arguments, vectorises=self.field.vectorises
         )
 
-    def widened(self, sources: list[int]) -> list[int]:
+    def with_sliding_pattern(self, sources: list[int]) -> list[int]:
         """Widen the Jacobian pattern `sources` by what the sliding weights depend
         on."""
         read = self.read_by(self.may_slide)
@@ -115,10 +115,10 @@ class Switches:
         each = (x for x, wanted in zip(self.sources, chosen, strict=True) if wanted)
         return functools.reduce(operator.or_, each, 0)
 
-    def _hybrid(self, constants: list[Array]) -> Hybrid:
+    def _hybrid(self, constants: list[Array]) -> HybridSystem:
         read = self.sources if self.surfaces else []
         levels = [x.bit_length() - 1 if x.bit_count() == 1 else -1 for x in read]
-        return Hybrid(
+        return HybridSystem(
             programs=self.programs,
             constants=constants,
             per_capita=self.per_capita,

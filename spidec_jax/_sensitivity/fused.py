@@ -16,7 +16,7 @@ from jaxtyping import Array
 from .._dispatch.call import Execution, call
 from .._integrate import adaptive, fixed
 from .._integrate.controller import Controller
-from .._integrate.ivp import IVP, Result, moved_by, split
+from .._integrate.ivp import IVP, Result, leaves_with_tangents, split
 from .._kernel.limits import CannotFuse
 from .._xla.settings import solver_settings
 from .tangents import (
@@ -44,14 +44,14 @@ def fused_solve(
     @eqx.filter_custom_jvp
     def solve(ivp: IVP) -> Result:
         values = functools.partial(run, False)
-        return call(execution, values, Result.blank, ivp)
+        return call(execution, values, Result.zeros, ivp)
 
     @solve.def_jvp
     @solver_settings()
     def _(primals: tuple[IVP], tangents: tuple[IVP]) -> tuple[Result, Result]:
         (ivp,), (tangent,) = primals, tangents
         warn_of_unlocated_jumps(ivp)
-        wanted = moved_by(ivp, tangent)
+        wanted = leaves_with_tangents(ivp, tangent)
         inputs = split(ivp, wanted)[0]
         if (count := count_inputs(inputs)) > _MAX_INPUTS:
             raise CannotFuse(
@@ -80,7 +80,7 @@ def _solve_along(
     """The result and its tangents along one `direction`, from one kernel."""
 
     def zeros(inputs: tuple[IVP, IVP]) -> tuple[Result, list[Array]]:
-        result = Result.blank(inputs[0])
+        result = Result.zeros(inputs[0])
         return result, result.outputs
 
     @jax.custom_jvp

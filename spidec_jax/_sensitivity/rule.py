@@ -15,7 +15,7 @@ from .._dispatch.call import Execution, call
 from .._dispatch.multilinear import derivative
 from .._integrate import adaptive
 from .._integrate.controller import Controller
-from .._integrate.ivp import IVP, Result, moved_by, split
+from .._integrate.ivp import IVP, Result, leaves_with_tangents, split
 from .._integrate.progress import Progress
 from .._xla.settings import solver_settings
 from .directional import RowDerivatives, Solved
@@ -39,14 +39,14 @@ class AdaptiveSolve:
         @eqx.filter_custom_jvp
         def solve(ivp: IVP) -> Result:
             run = functools.partial(adaptive.run, self.controller, self.progress)
-            return call(self.execution, run, Result.blank, ivp)
+            return call(self.execution, run, Result.zeros, ivp)
 
         @solve.def_jvp
         @solver_settings()
         def _(primals: tuple[IVP], tangents: tuple[IVP]) -> tuple[Result, Result]:
             (ivp,), (tangent,) = primals, tangents
             warn_of_unlocated_jumps(ivp)
-            wanted = moved_by(ivp, tangent)
+            wanted = leaves_with_tangents(ivp, tangent)
             costly = self.controller.scheme.is_stiff and not self.forward
             if are_few(tangent, costly) and (
                 self.forward or suits_tangents(wanted, ivp)
@@ -75,7 +75,7 @@ class AdaptiveSolve:
         def _(primals: tuple[IVP], tangents: tuple[IVP]) -> tuple[tuple, tuple]:
             (ivp,), (tangent,) = primals, tangents
             (result, jacobian), inputs = solve(ivp), split(ivp, wanted)[0]
-            if moved_by(ivp, tangent) == wanted:
+            if leaves_with_tangents(ivp, tangent) == wanted:
                 rows = jacobian.push(inputs, tangent)
             else:
                 rows = self._derivative(ivp, result, tangent)

@@ -37,7 +37,7 @@ class Jacobian(NamedTuple):
 
     @staticmethod
     def zeros(wanted: list[bool], ivp: IVP) -> tuple[Result, "Jacobian"]:
-        result, count = Result.blank(ivp), count_inputs(split(ivp, wanted)[0])
+        result, count = Result.zeros(ivp), count_inputs(split(ivp, wanted)[0])
         slopes = [jnp.broadcast_to(x, (count, *x.shape)) for x in result.outputs]
         return result, Jacobian(slopes)
 

@@ -1,8 +1,8 @@
 """Choosing between y and log y for each component, before and after a step.
 
 `choose_at_start` settles a step's coordinates. After an adaptive step,
-`choose_for_next` proposes the next step's, and `for_retry` those of a second attempt.
-Each gives the mask `linear` of the components to step in y.
+`choose_for_next` proposes the next step's, and `choose_for_retry` those of a second
+attempt. Each gives the mask `linear` of the components to step in y.
 """
 
 import math
@@ -49,8 +49,12 @@ def _is_depleted(model: Model, start: Start, h: Lanes, control: Control) -> Mask
     """Where y is negligible, and reaches zero sooner than t can resolve."""
     tolerance = control.tolerance
     fall = -h * start.value * (start.y if model.per_capita else 1)
-    depleted = tolerance.coarse & (start.y > 0) & (fall > _DEPLETING_FALL * start.y)
-    negligible = jnp.maximum(tolerance.atol, limits_of(h).eps * tolerance.most)
+    depleted = (
+        tolerance.at_time_resolution
+        & (start.y > 0)
+        & (fall > _DEPLETING_FALL * start.y)
+    )
+    negligible = jnp.maximum(tolerance.atol, limits_of(h).eps * tolerance.largest_peak)
     return depleted & (start.y <= negligible) & ~start.point.is_rescaled
 
 
@@ -89,7 +93,7 @@ def choose_at_start(
         return linear | without_history()
     # Follow the last step's choice. With no predictor, go by h f / y: a fast rise may
     # be inflow and takes y, and a fast fall takes log y. A rescaled component takes y
-    # only if `for_retry` asked for that.
+    # only if `choose_for_retry` asked for that.
     unpredicted = jnp.where(point.linear, growth > -1, growth > 1) & ~point.is_rescaled
     unpredicted |= point.linear & point.is_rescaled
     chosen = jnp.where(control.predictor.h > 0, point.linear, unpredicted)
@@ -220,13 +224,13 @@ def choose_for_next(
     return chosen, (leaving_zero & chosen) | zero_or_signed, predictor(rates)
 
 
-def for_retry(
+def choose_for_retry(
     point: Point, start: Point, outcome: Outcome, most: Lanes, stuck: Mask
 ) -> Mask:
     """`Point.linear` for another attempt, after a rejected step from `point`.
 
     A tiny component is tried in y if inflow began within the step, or if it is `stuck`:
-    it failed in the shortest possible step. `most` is the largest value so far.
+    it failed in the shortest possible step. `largest_peak` is the largest value so far.
     """
     first, rest = outcome.rates
     tiny = start.scale < limits_of(most).eps ** 0.5 * most

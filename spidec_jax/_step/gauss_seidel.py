@@ -28,7 +28,7 @@ from .rates import Rates
 from .scheme import Control, Outcome
 from .sweeps import Sweeps, quadrature_error
 
-MODE_MISS = 4.0
+MODE_ERROR_FACTOR = 4.0
 """The step's error in a linear mode is up to this many times `spectrum.mode_error`."""
 
 _STIFF_DECAY = 2.2
@@ -184,7 +184,7 @@ class GaussSeidel(Sweeps):
             rates=rates,
             states=states,
             increment=increment,
-            gain=rates.times(start.y, states).through(rule.matrix[-1]),
+            integral_of_f=rates.times(start.y, states).through(rule.matrix[-1]),
             error=error,
             stiffness=span * jnp.abs(decay),
             history=history._replace(decay=decay),
@@ -198,7 +198,7 @@ def _fastest_decay(equations: Equations, control: Control, swept: SweepResult) -
     # size, each link of a chain that fills from zero would look like a fast mode.
     leaving_zero = largest(equations.linear & (change > _LEAVING_ZERO * y))
     absolute = jnp.where(equations.linear, 1, y) / jnp.maximum(
-        control.tolerance.most, control.tolerance.unit
+        control.tolerance.largest_peak, control.tolerance.unit
     )
     relative = jnp.where(equations.linear, 1 / (y + limits_of(y).floor), 1)
     weight = jnp.where(leaving_zero, absolute, relative)

@@ -36,7 +36,7 @@ class Predictor(NamedTuple):
         constant = lax.broadcasted_iota(jnp.int32, (_DEGREE + 1, 1, 1), 0) == 0
         return Predictor(taylor + jnp.where(constant, drift, 0), h)
 
-    def ended_if(self, jumped: Array) -> "Predictor":
+    def reset_if(self, jumped: Array) -> "Predictor":
         """Discard the prediction in the lanes that have `jumped`."""
         return self._replace(h=jnp.where(jumped, 0, self.h))
 

@@ -39,7 +39,7 @@ class Outcome(NamedTuple):
     states: Stages
     increment: Vector
     """The change in y or in log y over the whole step, without the drift."""
-    gain: Vector
+    integral_of_f: Vector
     """The change in y by the quadrature of f itself, which keeps every linear total."""
     error: Vector
     """The error estimate: relative in log y, and absolute in y."""
@@ -86,7 +86,7 @@ class Scheme(Protocol):
         """How to batch `size` components. Lanes must not affect each other."""
         ...
 
-    def blank_matrix(self, model: Model, y: Vector) -> Any:
+    def initial_matrix(self, model: Model, y: Vector) -> Any:
         """The initial `History.matrix`, or None if Newton's matrix is not reused."""
         ...
 

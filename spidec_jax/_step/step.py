@@ -37,7 +37,7 @@ from .rates import Rates
 from .sampling import sampling_error
 from .scheme import Control, Outcome, Scheme
 from .start import Start, start_at
-from .variational.tangent import Inputs, Setting, StepValues, differentiable
+from .variational.tangent import Inputs, StepValues, TangentOptions, differentiable
 
 _ROUNDINGS = 100
 """The rounding error that a whole solve can leave, in units of eps times the peak."""
@@ -122,7 +122,7 @@ def fixed_step(
     if not scheme.is_stiff:
         return step, start, dense
     values = StepValues(dense(), step.end)
-    step_values = differentiable(scheme, inputs, values, Setting(start.drift))[0]
+    step_values = differentiable(scheme, inputs, values, TangentOptions(start.drift))[0]
     return step._replace(end=step_values.end), start, lambda: step_values.dense
 
 
@@ -151,7 +151,7 @@ def _finish_adaptive(
     outcome, y = step.outcome, step.end.scale
     limits, underflows, error = limits_of(y), equations.start.underflows, outcome.error
     # If f may hold a pulse or a threshold, limit the e-folds that a step spans.
-    if model.has_features:
+    if model.may_have_pulses:
         size, e_folds = jnp.maximum(equations.y, y), outcome.increment + step.shift
         least = sampling_error(scheme, model, step.start, e_folds, size, past.peak)
         error = jnp.maximum(error, least)
@@ -161,7 +161,9 @@ def _finish_adaptive(
     depleted = (undershoot > 0) | (underflows.dropped & (y < underflows.zero_below))
     if control.as_fixed is not None:
         # A fixed step cannot be rejected, so its undershoot keeps a positive remainder.
-        depleted &= ~control.as_fixed | tolerance.coarse | underflows.dropped
+        depleted &= (
+            ~control.as_fixed | tolerance.at_time_resolution | underflows.dropped
+        )
     scale, shift, lost = jnp.where(depleted, 0, step.end.scale), step.shift, past.lost
 
     # Keep linear totals: move the end to the quadrature of f, and count the distance
@@ -191,7 +193,7 @@ def _finish_adaptive(
     error = jnp.maximum(jnp.maximum(error, 0), undershoot - slack)
     # Stepping a rescaled component in y takes its scale for its true value. Reject the
     # step unless inflow has made that value negligible.
-    outgrown = (y > equations.y * math.exp(limits.gap)) | tolerance.coarse
+    outgrown = (y > equations.y * math.exp(limits.gap)) | tolerance.at_time_resolution
     error = jnp.where(
         step.start.is_rescaled & equations.linear & ~outgrown, jnp.inf, error
     )
@@ -249,7 +251,7 @@ def _quadrature_mismatch(
     checked &= ~equations.start.point.is_rescaled
     # A component that falls by `gap` e-folds in one step has lost all of its value.
     underflowed = outcome.increment < -limits_of(y).gap
-    mismatch = jnp.where(underflowed, 1, (start - y + outcome.gain) / y)
+    mismatch = jnp.where(underflowed, 1, (start - y + outcome.integral_of_f) / y)
     mismatch = materialize(jnp.where(checked, mismatch, 0))
     correctable = jnp.abs(mismatch) <= control.tolerance.rtol
     if control.as_fixed is not None:

@@ -83,7 +83,7 @@ class Sweeps:
     def workload(self, size: int) -> Workload:
         return Workload(size, lanes_allowed=True, has_matrix=False)
 
-    def blank_matrix(self, model: Model, y: Vector) -> None:
+    def initial_matrix(self, model: Model, y: Vector) -> None:
         return None
 
     def __call__(self, equations: Equations, control: Control | None) -> Outcome:
@@ -132,7 +132,7 @@ class Sweeps:
             rates=last.rates,
             states=last.states,
             increment=increment,
-            gain=last.rates.times(start.y, last.states).through(weights),
+            integral_of_f=last.rates.times(start.y, last.states).through(weights),
             error=error,
             stiffness=jnp.zeros_like(h),
             history=control and control.history,
@@ -145,7 +145,7 @@ def quadrature_error(
     """The quadrature's error, from the top Legendre term of `rates` times `weight`."""
     weight *= _TOP_WEIGHT[rule.family] / (2 * rule.size + 1)
     error = weight * jnp.abs(rates.through(rule.legendre[-1]))
-    if model.has_features and rule.size >= _MIN_NODES_TO_EXTRAPOLATE:
+    if model.may_have_pulses and rule.size >= _MIN_NODES_TO_EXTRAPOLATE:
         return jnp.maximum(
             error, _extrapolated_error(rates.through(rule.legendre[-4:-1]))
         )

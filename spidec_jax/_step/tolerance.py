@@ -44,11 +44,12 @@ class Tolerance(NamedTuple):
     rtol: Lanes
     atol: Vector
     cap: Lanes
-    """The most that atol may allow, as a share of y. Infinite where `coarse`."""
-    ahead: Lanes
+    """The most that atol may allow, as a share of y. Infinite where
+    `at_time_resolution`."""
+    steps_to_save: Lanes
     """The time from the step's end to the next save time, in units of h. It is negative
     if that save time is inside the step."""
-    most: Lanes
+    largest_peak: Lanes
     """The largest value so far, of any component."""
     age: Vector | None
     """The time from leaving zero to the step's start; None if nothing can leave it."""
@@ -57,15 +58,18 @@ class Tolerance(NamedTuple):
     growth, so it is never treated as negligible."""
 
     @property
-    def coarse(self) -> Bool[Array, " lanes"]:
+    def at_time_resolution(self) -> Bool[Array, " lanes"]:
         """Whether the step is at the resolution of t, so that none can be shorter."""
         return jnp.isinf(self.cap)
 
     @property
     def bound(self) -> Lanes:
-        """The most that a rise is expected to reach: `most`, or inf if that is tiny."""
+        """The most that a rise is expected to reach: `largest_peak`, or inf if that is
+        tiny."""
         return jnp.where(
-            self.most > limits_of(self.most).negligible, self.most, jnp.inf
+            self.largest_peak > limits_of(self.largest_peak).negligible,
+            self.largest_peak,
+            jnp.inf,
         )
 
     @property
@@ -76,7 +80,7 @@ class Tolerance(NamedTuple):
     def noise(self, equations: Equations, stiffness: Array) -> Vector:
         """The error in y from rounding in f, which shorter steps would not reduce."""
         noise = jnp.abs(equations.h) * equations.start.noise / (1 + stiffness)
-        most = _MAX_ROUNDINGS * limits_of(noise).eps * self.most
+        most = _MAX_ROUNDINGS * limits_of(noise).eps * self.largest_peak
         if equations.model.reads_time:
             most += _MAX_TIME_NOISE * jnp.abs(equations.y)
         return jnp.where(jnp.isfinite(noise), jnp.minimum(noise, most), 0)
@@ -112,7 +116,9 @@ class Tolerance(NamedTuple):
         size = self._diluted_size(equations, size, rate, fed)
         # At the resolution of t, atol includes a share of the component's peak. This
         # floor serves a component whose peak is still next to zero.
-        size = jnp.where(self.coarse, jnp.maximum(size, limits.eps * self.unit), size)
+        size = jnp.where(
+            self.at_time_resolution, jnp.maximum(size, limits.eps * self.unit), size
+        )
         # The processor flushes f to zero below the least normal number.
         flushed = _MAX_ROUNDINGS * limits.tiny * (1 + jnp.abs(equations.h))
         in_y = self.rtol * size + atol + noise + flushed
@@ -149,11 +155,13 @@ class Tolerance(NamedTuple):
 
         # Extrapolate to a later save time, as a power or linearly. The power is an
         # underestimate: growth <= p, and (1 + x / 16) ** 16 <= exp(x).
-        e_folds = growth * rough_log(1 + jnp.maximum(self.ahead, 0)).astype(y.dtype)
+        e_folds = growth * rough_log(1 + jnp.maximum(self.steps_to_save, 0)).astype(
+            y.dtype
+        )
         power = jnp.minimum(size * (1 + e_folds / 16) ** 16, _MAX_EXTRAPOLATED * unit)
-        later = jnp.maximum(jnp.minimum(rate * self.ahead, self.bound), power)
+        later = jnp.maximum(jnp.minimum(rate * self.steps_to_save, self.bound), power)
         # At a save time inside the step, y may be far below its end value.
-        inside = y + (size - y) * (1 + jnp.minimum(self.ahead, 0)) ** 4
+        inside = y + (size - y) * (1 + jnp.minimum(self.steps_to_save, 0)) ** 4
         diluted = rising & (fall > _MIN_POWER_LAW)
         at_save = jnp.where(diluted & (later > size), later, jnp.minimum(inside, size))
         return jnp.maximum(at_save, floor)

@@ -43,7 +43,7 @@ def guard_derivative(
     return run
 
 
-def as_if_dependent(carry: T, inputs: PyTree) -> T:
+def with_dependence_on(carry: T, inputs: PyTree) -> T:
     """Return `carry` unchanged, but formally dependent on `inputs`.
 
     A loop's carry then has tangents from the start. Otherwise JAX would trace the loop
@@ -57,7 +57,7 @@ def as_if_dependent(carry: T, inputs: PyTree) -> T:
 
 
 @jax.custom_jvp
-def in_each_direction(carry: T, value: Array) -> T:
+def batched_like_tangent(carry: T, value: Array) -> T:
     """Return `carry` unchanged, but batched wherever the tangent of `value` is.
 
     Otherwise `vmap` would trace the loop again on finding that its carry is batched.
@@ -65,14 +65,14 @@ def in_each_direction(carry: T, value: Array) -> T:
     return carry
 
 
-@in_each_direction.defjvp
+@batched_like_tangent.defjvp
 def _(primals: tuple, tangents: tuple) -> tuple:
-    carry, never = in_each_direction(*primals), False & (tangents[1].ravel()[0] > 0)
+    carry, never = batched_like_tangent(*primals), False & (tangents[1].ravel()[0] > 0)
     return jax.tree.map(lambda x: jnp.where(never, x, x), carry), tangents[0]
 
 
 @custom_vmap
-def over_directions(sizes: T, value: Array) -> T:
+def max_over_directions(sizes: T, value: Array) -> T:
     """The maximum of `sizes` over each `vmap` axis along which `value` is not batched.
 
     Only the tangents differ along such an axis, so all can take the same steps.
@@ -80,11 +80,11 @@ def over_directions(sizes: T, value: Array) -> T:
     return sizes
 
 
-@over_directions.def_vmap
+@max_over_directions.def_vmap
 def _(size: int, batched: list, sizes: PyTree, value: Array) -> tuple[PyTree, PyTree]:
     if batched[1]:
-        return over_directions(sizes, value), batched[0]
+        return max_over_directions(sizes, value), batched[0]
     maxima = jax.tree.map(
         lambda x, mapped: largest(x) if mapped else x, sizes, batched[0]
     )
-    return over_directions(maxima, value), jax.tree.map(lambda _: False, sizes)
+    return max_over_directions(maxima, value), jax.tree.map(lambda _: False, sizes)

@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array
 from numpy.polynomial import Chebyshev, Polynomial
 
-SMALL = 0.34
+SMALL_EXP_BOUND = 0.34
 """Just under log(2) / 2. Up to this |x|, no argument reduction is needed."""
 _LN2_HIGH = 2839 / 4096
 """log(2) to 12 bits, so that its integer multiples are exact in float32 too."""
@@ -31,7 +31,7 @@ def bounded_exp(x: Array) -> Array:
 
 
 def small_exp(x: Array) -> Array:
-    """`bounded_exp`, for |x| up to `SMALL`."""
+    """`bounded_exp`, for |x| up to `SMALL_EXP_BOUND`."""
     return 1 + _small_expm1(x) if x.dtype == jnp.float64 else lax.exp(x)
 
 

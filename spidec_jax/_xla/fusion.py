@@ -38,7 +38,7 @@ def materialized(fn: Callable[P, T]) -> Callable[P, T]:
     return call
 
 
-def apart(compute: Callable[[], T], like: T | None = None) -> T:
+def unfused(compute: Callable[[], T], like: T | None = None) -> T:
     """`compute()`, isolated on a CPU from surrounding fusion by an always-true `cond`.
 
     `like`, a value of the result's type, saves tracing `compute` twice.

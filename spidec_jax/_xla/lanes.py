@@ -16,7 +16,7 @@ from jax import lax
 from jax.interpreters import batching
 from jaxtyping import Array, Bool, Float, PyTree, Shaped
 
-from .fusion import apart, materialize
+from .fusion import materialize, unfused
 from .primitive import define
 
 T = TypeVar("T")
@@ -32,7 +32,7 @@ UNROLLED = 8
 _MAX_SLICES = 32
 """The maximum number of slices that one kernel of a reduction combines."""
 LARGE = 512
-"""Above this length, isolating an operation by `apart` gains more than its `cond`
+"""Above this length, isolating an operation by `unfused` gains more than its `cond`
 costs."""
 
 
@@ -63,7 +63,7 @@ def largest(x: Shaped[Array, "rows *rest"]) -> Shaped[Array, "*rest"]:
     if len(x) <= UNROLLED or jnp.issubdtype(x.dtype, jnp.floating):
         return _reduce_by_slices(lax.max, x)
     # XLA's reduction is slower but is one kernel, and ordinary steps reduce no masks.
-    return apart(lambda: x).max(axis=0) if len(x) > LARGE else x.max(axis=0)
+    return unfused(lambda: x).max(axis=0) if len(x) > LARGE else x.max(axis=0)
 
 
 def smallest(x: Shaped[Array, "rows *rest"]) -> Shaped[Array, "*rest"]:
@@ -125,7 +125,7 @@ def _reduce_by_slices(combine: Callable[[Array, Array], Array], x: Array) -> Arr
 
 def before_transposing(compute: Callable[[], T], like: T) -> T:
     """`compute()`, not fused with a later transpose, which would not vectorise."""
-    return compute() if count_lanes(like) == 1 else apart(compute, like)
+    return compute() if count_lanes(like) == 1 else unfused(compute, like)
 
 
 def take(table: Shaped[Array, "rows *rest"], index: Array) -> Shaped[Array, "*rest"]:

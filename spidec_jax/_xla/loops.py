@@ -29,7 +29,7 @@ def repeat(rounds: int, body: Callable[[Array, T], T], start: T) -> T:
     return lax.fori_loop(0, rounds, body, start, unroll=unroll)
 
 
-def for_few(fn: Callable[[T], U], rows: T) -> U:
+def map_few(fn: Callable[[T], U], rows: T) -> U:
     """`lax.map` over a few rows, unrolled where kernel launches are costly."""
     unroll = launches_are_costly()
     return lax.scan(lambda _, row: (None, fn(row)), None, rows, unroll=unroll)[1]

@@ -53,7 +53,7 @@ class Packed(eqx.Module, Generic[T]):
             leaves=tuple(kinds),
         )
 
-    def opened(self) -> T:
+    def unpacked(self) -> T:
         """Unpack the original pytree."""
 
         def parts(place: int, rows: Array | None) -> Any:

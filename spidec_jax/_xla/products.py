@@ -20,7 +20,7 @@ from .lanes import row_by_row
 from .primitive import define
 from .settings import solver_settings
 
-MOST_TERMS = 32
+MAX_UNROLLED_TERMS = 32
 """Sums, and products with a matrix per lane, are unrolled up to this many terms.
 Library routines are slow at such sizes."""
 _MAX_TERMS_SHARED_MATRIX = 16
@@ -67,7 +67,7 @@ class Axes(NamedTuple):
     def are_few(self, a: Array) -> bool:
         """Whether the contraction is short enough to unroll."""
         many_matrices = any(k in self.a and k in self.b for k in self.out)
-        max_terms = MOST_TERMS if many_matrices else _MAX_TERMS_SHARED_MATRIX
+        max_terms = MAX_UNROLLED_TERMS if many_matrices else _MAX_TERMS_SHARED_MATRIX
         return 0 < self.count_terms(a) <= max_terms
 
 

@@ -24,7 +24,7 @@ def solver_settings() -> Iterator[None]:
         yield
 
 
-def with_present_settings(fn: Callable) -> Callable:
+def with_current_settings(fn: Callable) -> Callable:
     """Bind `fn` to the current settings, even if called within `solver_settings`."""
     present = jax.config.values
 
@@ -61,7 +61,7 @@ def is_transforming() -> bool:
         return now != get_opaque_trace_state()
 
 
-def looks_for_leaks() -> bool:
+def checks_tracer_leaks() -> bool:
     return _setting("jax_check_tracer_leaks")
 
 

@@ -22,7 +22,14 @@ from ..._step.step import Step
 from ..._xla.lanes import Lanes, anywhere, choose, largest, spread, total
 from ..._xla.settings import solver_settings
 from ..ivp import Position, pass_stop
-from ..state import Crossing, EventLog, Trajectory, is_coarse, is_near_stall, resolution
+from ..state import (
+    Crossing,
+    EventLog,
+    Trajectory,
+    is_at_time_resolution,
+    is_near_stall,
+    resolution,
+)
 from .firing import Firing, handle_jumps
 from .location import MAX_ROOT_EXTRAPOLATION, first_root, sample_switches
 from .switching_functions import Path, SwitchMask, is_undefined, without_undershoot
@@ -87,7 +94,7 @@ def locate_event(
     blocked = largest(step.statuses == Status.CROSSES_ZERO) & (
         t - start.t <= resolution(t1)
     )
-    accepted |= has_root & (is_coarse(start.t, h) | blocked)
+    accepted |= has_root & (is_at_time_resolution(start.t, h) | blocked)
     accepted |= valid & targeted & _changes_nothing(path, step)
 
     # Retry with a step that ends just short of the root, or at a suspected one.
@@ -182,7 +189,7 @@ class Reached(NamedTuple):
     """Nonzero where a dose left an invalid state."""
 
 
-def reach(
+def arrive_at_step_end(
     path: Path, uncut_end: tuple[Lanes, Point], crossing: Crossing, accepted: Array
 ) -> Reached:
     """Move to the step's root or end, then give the doses and fire the events there.
@@ -209,9 +216,12 @@ def reach(
 def finish_step(
     path: Path, step: Step, crossing: Crossing, before: EventLog, accepted: Array
 ) -> tuple[Trajectory, Statuses]:
-    """The trajectory after `reach`, with its `EventLog` updated, and any failures."""
+    """The trajectory after `arrive_at_step_end`, with its `EventLog` updated, and any
+    failures."""
     ivp, t1 = path.ivp, path.t1
-    arrival, jumped, firing, statuses = reach(path, (t1, step.end), crossing, accepted)
+    arrival, jumped, firing, statuses = arrive_at_step_end(
+        path, (t1, step.end), crossing, accepted
+    )
     t, crossed = arrival.t, largest(crossing.lead)
     simultaneous = t - before.last_flip <= _SIMULTANEOUS_MULTIPLE * resolution(t1)
     instant_flips = jnp.where(
@@ -235,7 +245,7 @@ def finish_step(
         firings=before.firings + firing.events,
         ended_by=firing.ended_by,
     )
-    trajectory = Trajectory(arrival, step.predictor.ended_if(jumped), event_log)
+    trajectory = Trajectory(arrival, step.predictor.reset_if(jumped), event_log)
     return trajectory, jnp.maximum(jnp.maximum(statuses, firing.statuses), flag(*cases))
 
 

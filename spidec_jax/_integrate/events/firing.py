@@ -12,7 +12,7 @@ from ..._coordinates.point import Point, check_start, point_after
 from ..._jaxpr.traced import Traced
 from ..._model.mode_changes import Place, modes_after_jump, modes_after_rebound
 from ..._model.precision import limits_of
-from ..._model.sliding import Hybrid
+from ..._model.sliding import HybridSystem
 from ..._model.status import Status, Statuses, flag
 from ..._xla.lanes import Lanes, Vector, anywhere, choose, first_index, spread, total
 from ..ivp import IVP, Position
@@ -80,7 +80,9 @@ def _update_modes(ivp: IVP, before: Position, after: Position) -> Position:
     if modes.surface is not None and point.offset is not None:
         # A jump of size zero leaves the state sliding, but its derivative points off
         # the surface. Project that back.
-        back = ivp.model.each_member(Hybrid.onto_surfaces, modes, *_place(ivp, after))
+        back = ivp.model.each_member(
+            HybridSystem.onto_surfaces, modes, *_place(ivp, after)
+        )
         point = point.with_offset(point.offset + back)
     return after._replace(point=point, modes=modes)
 

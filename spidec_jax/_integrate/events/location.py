@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..._model.mode_changes import flip_floors
 from ..._model.precision import finite_or_zero, limits_of
-from ..._model.sliding import Hybrid
+from ..._model.sliding import HybridSystem
 from ..._xla.fusion import materialize
 from ..._xla.lanes import Lanes, choose, first_index, largest, smallest, spread
 from .illinois import first_root_in_bracket
@@ -82,7 +82,7 @@ def sample_switches(path: Path, just_flipped: SwitchMask) -> SwitchSamples:
     times = jnp.concatenate([times, beyond[None]])
     samples = ivp.model.field.each(path.read, times)
     switch_value = materialize(samples.switch_value)
-    band = ivp.model.each_member(Hybrid.band, modes.held, *path.place(t0))
+    band = ivp.model.each_member(HybridSystem.band, modes.held, *path.place(t0))
     slides = jnp.zeros(1, bool) if modes.surface is None else modes.surface > 0
     rounding = limits_of(band).rounding
     band = materialize(jnp.where(slides, rounding * samples.speed_scale[0], band))

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..._coordinates.point import is_wrongly_negative
 from ..._model.mode_changes import Place, approach_speeds
-from ..._model.sliding import Hybrid
+from ..._model.sliding import HybridSystem
 from ..._step.dense_output import DenseOutput
 from ..._xla.lanes import Lanes, Vector, anywhere, choose, largest
 from ..ivp import IVP, Position
@@ -64,7 +64,7 @@ def evaluate_switches(
     """
     model, modes = ivp.model, position.modes
     assert modes is not None
-    reading = model.each_member(Hybrid.read_switches, modes.held, *at)
+    reading = model.each_member(HybridSystem.read_switches, modes.held, *at)
     switch_value = jnp.broadcast_to(reading.switch_value, modes.held.shape)
     differs, zero = reading.natural != modes.held, jnp.zeros_like(switch_value)
     if modes.surface is None or not sliding:

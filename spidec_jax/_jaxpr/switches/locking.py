@@ -93,7 +93,7 @@ class Held(NamedTuple):
     """For each switch, whether it reads y."""
     jumps: np.ndarray
     """For each switch, whether f may jump there, rather than have a kink."""
-    curved: bool
+    nonlinear: bool
     """Whether any switching function is nonlinear in t and y, and so may have two roots
     close together."""
     tables: Jaxpr
@@ -177,7 +177,7 @@ def hold(jaxpr: Jaxpr, conditions: int, unsigned: bool) -> tuple[Held | None, bo
         ),
         on_state=np.array([x.on_state for x in survey.kinds]),
         jumps=np.array([x.jumps for x in survey.kinds]),
-        curved=survey.curved,
+        nonlinear=survey.nonlinear,
         tables=program_of(tables, *constants, rewrite=_pruned_without_effects),
         edges=len(survey.kinds) + survey.entries,
     )
@@ -233,7 +233,7 @@ class _SwitchPass:
         self.kinds: list[_Kind] = []
         self.readings: list[SwitchReading] = []
         self.on_state = self.entries = 0
-        self.has_unlocated_jumps = self.curved = False
+        self.has_unlocated_jumps = self.nonlinear = False
         self.has_fixed_times = False
         """Whether some switch flips at times that depend only on the constants."""
 
@@ -251,7 +251,7 @@ class _SwitchPass:
         count = len(nodes) - conditions
         for value, marks, _ in nodes[count:]:
             kind = _Kind(Marks.STATE in marks, False)
-            self.curved |= Marks.NONLINEAR in marks
+            self.nonlinear |= Marks.NONLINEAR in marks
             self._switch(signs_of(jnp.asarray(value)), kind)
         return [x.value for x in nodes[:count]]
 
@@ -344,7 +344,7 @@ class _SwitchPass:
             )
         self.on_state += like.size * kind.on_state
         self.entries += entries
-        self.curved |= Marks.NONLINEAR in marks
+        self.nonlinear |= Marks.NONLINEAR in marks
         self.has_fixed_times |= not marks & (Marks.STATE | Marks.NONLINEAR | Marks.HELD)
         held = hold_by_table(equation, nodes, functools.partial(self._count, kind))
         if held is None:

@@ -15,8 +15,8 @@ from jaxtyping import Array, Bool, Int
 from ..._coordinates.point import Point
 from ..._dispatch.multilinear import Sparse
 from ..._integrate.ivp import IVP
-from ..._integrate.moving_steps import is_sharp
-from ..._integrate.saving import saves_between
+from ..._integrate.moving_steps import is_moving_step
+from ..._integrate.saving import has_interior_saves
 from ..._integrate.schedule import Schedule
 from ..._integrate.state import resolution
 from ..._step.implicit.linear_solvers import NewtonSystem
@@ -125,7 +125,7 @@ class _Span(NamedTuple):
         t = jnp.where(active & ~jnp.isinf(old.t), old.t, step.reached)
         t, saves, row = materialize(t), schedule.saves, old.row
         at_row = pending = jnp.zeros_like(active)
-        if saves_between(schedule):
+        if has_interior_saves(schedule):
             at_row = active & _is_in_step(saves, row, step.t0) & (take(saves, row) >= t)
             row = materialize(row - at_row.astype(row.dtype))
             pending = _is_in_step(saves, row, step.t0)
@@ -211,7 +211,7 @@ def _at_later_end(
         Cotangent.of(old.w, old.additive, substep.y),
         old.inputs,
     )
-    if not saves_between(problem.ivp.schedule):
+    if not has_interior_saves(problem.ivp.schedule):
         return cotangent, to_t, to_inputs
     rows = jax.tree.map(
         lambda x: jnp.where(span.at_row, take(x, old.row), 0), problem.to_outputs[:2]
@@ -232,14 +232,16 @@ def _at_earlier_end(
 
     There f is known, and `to_t` is reset to -w · f. In a step far shorter than t the
     terms of that product cancel, so `to_t` is carried on instead. If the step moves
-    with a spike (see `delay_of_end`), `to_t` also corrects `w`.
+    with a spike (see `end_time_gradient`), `to_t` also corrects `w`.
     """
     start = step.dense.start
     per_w = jnp.where(additive & ~start.linear, start.y, 1)
     along_f = total(w * per_w * step.rate)
     delay = jnp.where(at_start, step.delay, 0)
     w += delay * jnp.where(additive, 1, start.scale) * (along_f + to_t)
-    return w, jnp.where(at_start & ~is_sharp(step.t0, step.reached), -along_f, to_t)
+    return w, jnp.where(
+        at_start & ~is_moving_step(step.t0, step.reached), -along_f, to_t
+    )
 
 
 def _next_size(

@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array
 
 from ..._coordinates.increment import rate_in_coordinates
-from ..._integrate.events.crossing import reach
+from ..._integrate.events.crossing import arrive_at_step_end
 from ..._integrate.events.switching_functions import Path
 from ..._integrate.ivp import IVP, Position, pass_stop
 from ..._jaxpr.traced import Use
@@ -79,7 +79,9 @@ def over_jump(
             position = pass_stop(ivp, position._replace(t=t1, point=end))[0]
         else:
             path = Path(ivp, position, t + span, line)
-            position = reach(path, (t1, end), step.crossing, jumps).position
+            position = arrive_at_step_end(
+                path, (t1, end), step.crossing, jumps
+            ).position
         return coordinate(position.point, additive), position.t
 
     def jumped() -> tuple[Cotangent, Lanes, IVP]:

@@ -17,7 +17,7 @@ from ..._dispatch.multilinear import Sparse
 from ..._integrate.controller import Controller
 from ..._integrate.diagnosis import final_statuses
 from ..._integrate.fixed import MAX_FIXED_STEPS
-from ..._integrate.ivp import IVP, Position, begin
+from ..._integrate.ivp import IVP, Position, initial_position
 from ..._integrate.state import State
 from ..._step.variational.equation import coordinate
 from ..._xla.lanes import anywhere, choose, largest, spread
@@ -56,7 +56,7 @@ def pull_back(
     def solve_next_segment(carry: tuple) -> tuple:
         k, now, slots, segment = carry
         slots = checkpoints.write(slots, k, now)
-        now, segment = solve_segment(controller, ivp, k, now.opened(), segment)
+        now, segment = solve_segment(controller, ivp, k, now.unpacked(), segment)
         return k + 1, now.packed(), slots, segment
 
     def reverse_segment(carry: _Carry) -> _Carry:
@@ -64,7 +64,7 @@ def pull_back(
 
         def should_continue(inner: tuple) -> Array:
             k, checkpoint, *_ = inner
-            running = (k == 0) | anywhere(checkpoint.opened().state.running)
+            running = (k == 0) | anywhere(checkpoint.unpacked().state.running)
             return jnp.where(first_run, running, k < carry.remaining)
 
         k = jnp.where(first_run, 0, checkpoints.resume_from(carry.remaining))
@@ -79,7 +79,7 @@ def pull_back(
             ),
         )
         old = carry.backward
-        new = _at_end(controller, problem, ivp, now.opened())._replace(inputs=None)
+        new = _at_end(controller, problem, ivp, now.unpacked())._replace(inputs=None)
         new = choose(first_run, new, old._replace(inputs=None))
         backward = lax.while_loop(
             lambda x: anywhere(x.attempt >= (k - 1) * length),
@@ -138,7 +138,9 @@ def _at_start(problem: Problem, end: Backward) -> IVP:
     to_y = _summed_row_cotangents(problem, problem.ivp.schedule.saves == 0)[0]
 
     def first(inputs: IVP) -> tuple[Array, Array]:
-        position: Position = begin(eqx.combine(inputs, problem.fixed), len(end.t))[0]
+        position: Position = initial_position(
+            eqx.combine(inputs, problem.fixed), len(end.t)
+        )[0]
         return coordinate(position.point, end.additive), position.point.scale
 
     to_y = jnp.zeros_like(end.w) if to_y is None else spread(to_y, len(end.t))

@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool
 
 from ..._coordinates.point import Point, scaled
 from ..._integrate.ivp import IVP
-from ..._integrate.state import is_coarse
+from ..._integrate.state import is_at_time_resolution
 from ..._step.dense_output import Samples
 from ..._step.implicit.linear_solvers import NewtonSystem
 from ..._step.scheme import node_times
@@ -138,7 +138,9 @@ class Substep(NamedTuple):
         out_of_range = additive & ~end.linear & is_tiny(end) & converged & ~nonfinite
         out_of_range &= scales.overflows(end, largest(jnp.abs(stages)))
         ratio = jnp.where(converged & ~largest(out_of_range), ratio, jnp.inf)
-        shortest = is_coarse(self.times[-1], self.h) & ~largest(out_of_range)
+        shortest = is_at_time_resolution(self.times[-1], self.h) & ~largest(
+            out_of_range
+        )
         accepted = materialize(active & ((ratio <= 1) | nonfinite | shortest))
         applied = accepted & (converged | nonfinite)
         return SubstepResult(

@@ -13,7 +13,7 @@ from ..._integrate.adaptive import LoopState, integrate
 from ..._integrate.attempt import AttemptedStep
 from ..._integrate.controller import Controller
 from ..._integrate.ivp import IVP
-from ..._integrate.moving_steps import delay_of_end
+from ..._integrate.moving_steps import end_time_gradient
 from ..._integrate.state import Crossing, State
 from ..._model.sliding import Modes
 from ..._step.dense_output import DenseOutput
@@ -42,7 +42,8 @@ class StoredStep(NamedTuple):
     rate: Vector
     """The time derivative at the start, in the step's coordinates."""
     delay: Vector
-    """How far the step's end moves with each component of y; see `delay_of_end`."""
+    """How far the step's end moves with each component of y; see
+    `end_time_gradient`."""
     passed: Int[Array, " lanes"]
     modes: Modes | None
     crossing: Crossing | None
@@ -132,7 +133,7 @@ class Segment(NamedTuple):
 
     def step(self, ivp: IVP, index: Int[Array, " lanes"]) -> StoredStep:
         """The stored step at each lane's own `index`."""
-        step = jax.tree.map(lambda x: take(x, index), self.steps).opened()
+        step = jax.tree.map(lambda x: take(x, index), self.steps).unpacked()
         return step._replace(dense=step.dense._replace(signed=ivp.model.signed))
 
 
@@ -211,7 +212,7 @@ def _stored(
         dense=_bare_dense_output(dense.start, series, offsets),
         drift=jnp.where(linear, 0, direction * h * start.drift),
         rate=direction * rate_in_coordinates(value, y, linear, model.per_capita),
-        delay=delay_of_end(ivp, position, start, attempted.t1, old.history.peak),
+        delay=end_time_gradient(ivp, position, start, attempted.t1, old.history.peak),
         passed=position.passed,
         modes=position.modes,
         crossing=event_log and event_log.crossing,

@@ -10,7 +10,7 @@ from ..._model.precision import limits_of
 from ..._xla.blocks import Workload
 from ..._xla.fusion import materialize
 from ..._xla.lanes import Stages, Vector, largest
-from ..._xla.loops import for_few
+from ..._xla.loops import map_few
 from ..equations import Equations
 from ..quadrature import Quadrature
 from ..rates import Rates
@@ -64,7 +64,7 @@ class Collocation:
         direct = self.system.has_matrix
         return Workload(size, lanes_allowed=direct, has_matrix=direct)
 
-    def blank_matrix(self, model: Model, y: Vector) -> ReusedJacobian | None:
+    def initial_matrix(self, model: Model, y: Vector) -> ReusedJacobian | None:
         """A zero `ReusedJacobian` for the first step, or None if reuse does not pay."""
         system, sparsity = self.system, model.sparsity
         if not (system.has_matrix and is_worth_reusing(sparsity)):
@@ -115,7 +115,7 @@ class Collocation:
             states=root.states * jnp.where(root.linear, 1, 1 + clipped - root.evaluated)
             + jnp.where(root.linear, clipped - root.evaluated, 0),
             increment=root.proposed[-1],
-            gain=self._gain(equations, root, linearisation),
+            integral_of_f=self._integral_of_f(equations, root, linearisation),
             error=jnp.maximum(error, interior_undershoot),
             stiffness=materialize(linearisation.stiffness(equations)),
             history=history,
@@ -123,7 +123,7 @@ class Collocation:
             iterations=root.iterations,
         )
 
-    def _gain(
+    def _integral_of_f(
         self, equations: Equations, root: Iterate, linearisation: Linearisation
     ) -> Vector:
         """The quadrature of f after the last update, by Newton's linear model."""
@@ -170,4 +170,4 @@ class Collocation:
 
         # f never sees a negative y, so the defect misses an interpolant below zero.
         dip = jnp.where(equations.bounded, -(equations.y + increment), 0)
-        return jnp.maximum(largest(for_few(response, defects)), dip)
+        return jnp.maximum(largest(map_few(response, defects)), dip)

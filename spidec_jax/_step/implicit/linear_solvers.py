@@ -105,7 +105,7 @@ def _solve_in_eigenbasis(
     )
     # A pivot lost to rounding loses the slow modes, and Newton would seem to converge
     # without moving them. Returning NaN shrinks the step instead.
-    return jnp.where(factors.sound, solution, jnp.nan)
+    return jnp.where(factors.pivots_valid, solution, jnp.nan)
 
 
 @dataclass(frozen=True)

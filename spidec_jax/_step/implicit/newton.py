@@ -326,8 +326,8 @@ def _newton_tolerance(equations: Equations, tolerance: Tolerance | None) -> Tole
             rtol=rtol,
             atol=atol,
             cap=zero,
-            ahead=ahead,
-            most=most,
+            steps_to_save=ahead,
+            largest_peak=most,
             age=ahead * jnp.abs(equations.h),
         )
     share = jnp.clip(

@@ -28,13 +28,14 @@ class ReusedJacobian(NamedTuple):
     """The linearisation that one step passes to the next."""
 
     linearisation: Linearisation
-    good: Bool[Array, " lanes"]
+    reusable: Bool[Array, " lanes"]
     """Whether Newton converged quickly enough for it to be reused."""
 
     def is_usable(self, equations: Equations, guess: Stages) -> Array:
-        """The lanes where it is `good`, and `guess` has the same steep components."""
+        """The lanes where it is `reusable`, and `guess` has the same steep
+        components."""
         steep = self.linearisation.is_steep(equations, guess)
-        return self.good & ~largest(steep != self.linearisation.steep)
+        return self.reusable & ~largest(steep != self.linearisation.steep)
 
 
 def is_worth_reusing(sparsity: Sparsity) -> bool:

@@ -26,12 +26,19 @@ from ..._xla.matmul import matmul
 from ..dense_output import Samples
 from ..quadrature import Quadrature
 from .preconditioner import Preconditioner
-from .refinement import MOST_ROUNDS, Accuracy, Linear, Refined, or_directly, refine
+from .refinement import (
+    MAX_ITERATIONS,
+    Accuracy,
+    Linear,
+    Refined,
+    refine,
+    with_dense_fallback,
+)
 
 _TOLERANCE_SHARE = 0.1
 """The share of the tolerance to iterate to. It is small because the iteration's error
 has the same sign in each step, and so accumulates."""
-_ITERATIONS_AT_TOLERANCE = 2 * MOST_ROUNDS / 3
+_ITERATIONS_AT_TOLERANCE = 2 * MAX_ITERATIONS / 3
 """This many iterations count as an error ratio of 1. Sweeps take them for 3 e-folds."""
 _EFFORT_EXPONENT = 9
 """The error ratio grows as this power of the number of iterations."""
@@ -126,7 +133,7 @@ def collocate(
         stall_exponent = preconditioner.stall_exponent(controlled=accuracy is not None)
         refined = refine(correction, guess, accuracy, stall_exponent)
         return (
-            or_directly(refined, operator, b)
+            with_dense_fallback(refined, operator, b)
             if accuracy is None
             else (refined.x, (refined.converged, refined.iterations))
         )

@@ -19,7 +19,7 @@ from ..._model.model import Model
 from ..._model.precision import limits_of
 from ..._xla.fusion import materialize
 from ..._xla.lanes import Lanes, Mask, Stages, Times, Vector, anywhere, largest
-from ..._xla.loops import for_few
+from ..._xla.loops import map_few
 from ..._xla.matmul import matmul
 from ..dense_output import Samples
 from ..equations import Equations
@@ -100,7 +100,7 @@ class ByNewton(NamedTuple):
             stages = jnp.broadcast_to(defect, (rule.size, *defect.shape))
             return largest(jnp.abs(self.solve(stages)))
 
-        return for_few(response, defects)
+        return map_few(response, defects)
 
 
 Preconditioner = BySweeps | ByNewton

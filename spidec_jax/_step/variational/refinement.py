@@ -15,7 +15,7 @@ from ..._xla.lanes import Lanes, Stages, Vector, anywhere, largest, spread
 
 Linear = Callable[[Stages], Stages]
 
-MOST_ROUNDS = 30
+MAX_ITERATIONS = 30
 """The iteration limit under error control. Beyond it, a shorter step is cheaper."""
 _MAX_FIXED_ITERATIONS = 100
 """Enough to reach rounding at the slowest contraction that Newton works with."""
@@ -52,7 +52,7 @@ def refine(
     """
     eps, tiny = limits_of(x).eps, np.finfo(x.dtype).tiny
     rtol = eps**_FIXED_RTOL_EXPONENT if accuracy is None else accuracy.rtol
-    max_iterations = _MAX_FIXED_ITERATIONS if accuracy is None else MOST_ROUNDS
+    max_iterations = _MAX_FIXED_ITERATIONS if accuracy is None else MAX_ITERATIONS
 
     def improve(carry: tuple[Stages, Lanes, Array, Array]) -> tuple:
         old, last_change, running, iterations = carry
@@ -83,7 +83,7 @@ def refine(
     return Refined(x, change <= jnp.maximum(rtol, eps**stall_exponent), iterations)
 
 
-def or_directly(refined: Refined, operator: Linear, b: Stages) -> Stages:
+def with_dense_fallback(refined: Refined, operator: Linear, b: Stages) -> Stages:
     """The solution of `operator(x) = b`, for a step that cannot be shortened.
 
     Lanes where the iteration failed get a dense solve, or NaN if the system is too

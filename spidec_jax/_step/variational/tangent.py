@@ -42,8 +42,8 @@ _FLUSH_ERROR = 100
 """The most that h f loses when flushed to zero, in least normal numbers."""
 
 Chooser = Callable[[Any, Vector, Vector], Mask]
-"""Maps `Setting.out_of_range`, and |dy| and |h dy'| for the starting tangent, to the
-mask of components whose tangent is out of range in log y."""
+"""Maps `TangentOptions.out_of_range`, and |dy| and |h dy'| for the starting tangent, to
+the mask of components whose tangent is out of range in log y."""
 
 
 class Inputs(NamedTuple):
@@ -66,7 +66,7 @@ class StepValues(NamedTuple):
     end: Point
 
 
-class Setting(NamedTuple):
+class TangentOptions(NamedTuple):
     """The data of a step's JVP rule that are not differentiated."""
 
     drift: Vector
@@ -78,10 +78,10 @@ class Setting(NamedTuple):
     allowed: Vector | None = None
     """The error scale of the values. Given with `rtol`."""
     noise: Vector | None = None
-    """`Sizes.noise` of the recent steps. Given with `rtol`."""
+    """`TangentSizes.noise` of the recent steps. Given with `rtol`."""
 
 
-class Sizes(NamedTuple):
+class TangentSizes(NamedTuple):
     """A tangent's magnitudes, in its own coordinates; zero if there is no tangent."""
 
     first: Vector
@@ -89,7 +89,7 @@ class Sizes(NamedTuple):
     error: Vector
     noise: Vector
     """The change in the tangent that errors within the values' tolerance can cause."""
-    rounds: Int[Array, " lanes"]
+    iterations: Int[Array, " lanes"]
     """The iterations of the linear solve."""
 
 
@@ -97,24 +97,27 @@ def differentiable(
     scheme: Scheme,
     inputs: Inputs,
     step_values: StepValues,
-    setting: Setting,
+    setting: TangentOptions,
     choose_out_of_range: Chooser | None = None,
-) -> tuple[StepValues, Sizes | None]:
-    """Return `step_values` with a JVP rule in `inputs`, and the tangent's `Sizes`.
+) -> tuple[StepValues, TangentSizes | None]:
+    """Return `step_values` with a JVP rule in `inputs`, and the tangent's
+    `TangentSizes`.
 
-    `Sizes` and `choose_out_of_range` read the tangents, so they work only in forward
-    mode. There are no `Sizes` without `setting.rtol`.
+    `TangentSizes` and `choose_out_of_range` read the tangents, so they work only in
+    forward mode. There are no `TangentSizes` without `setting.rtol`.
     """
 
     @eqx.filter_custom_jvp
-    def stepped(inputs: Inputs, step_values: StepValues, setting: Setting) -> tuple:
+    def stepped(
+        inputs: Inputs, step_values: StepValues, setting: TangentOptions
+    ) -> tuple:
         zero = jnp.zeros_like(step_values.end.scale)
-        sizes = Sizes(
+        sizes = TangentSizes(
             first=zero,
             last=zero,
             error=zero,
             noise=zero,
-            rounds=zero[0].astype(jnp.int32),
+            iterations=zero[0].astype(jnp.int32),
         )
         totals, dense = inputs.point.totals, step_values.dense
         dense = dense._replace(start=dense.start._replace(totals=totals))
@@ -177,7 +180,7 @@ class _StepWithTangents(NamedTuple):
         w0: Vector,
         solution: Rates,
         at: tuple[Samples, Variation],
-        setting: Setting,
+        setting: TangentOptions,
     ) -> Array:
         """The defect between two nodes, and its change when y and w are perturbed."""
         assert setting.rtol is not None and setting.allowed is not None
@@ -200,9 +203,9 @@ def _tangent(
     inputs: Inputs,
     d_inputs: Inputs,
     step_values: StepValues,
-    setting: Setting,
+    setting: TangentOptions,
     choose_out_of_range: Chooser | None,
-) -> tuple[StepValues, Sizes | None]:
+) -> tuple[StepValues, TangentSizes | None]:
     rule, start = scheme.rule, step_values.dense.start
     model, h = inputs.model, inputs.h
     drift = jnp.where(start.linear, 0, lax.stop_gradient(h) * setting.drift)
@@ -269,8 +272,12 @@ def _tangent(
     defects = step.defects(w0, solution, between, setting)
     error, noise = _DEFECT_WEIGHT * preconditioner.responses(rule, defects)
     noise = _PROBE_DIVISOR * noise + flushed
-    return tangent, Sizes(
-        first=jnp.abs(w0), last=jnp.abs(w1), error=error, noise=noise, rounds=iterations
+    return tangent, TangentSizes(
+        first=jnp.abs(w0),
+        last=jnp.abs(w1),
+        error=error,
+        noise=noise,
+        iterations=iterations,
     )
 
 
