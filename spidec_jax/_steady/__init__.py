@@ -1,11 +1,13 @@
-"""The state that a model settles to.
+"""The stable equilibrium that a model settles to, and its derivative.
 
-`search` solves over ever longer spans, and asks `rest` after each whether the model has
-settled. `derivative` differentiates the equations that hold there. All of it is for one
-member, with a flat state and no lanes. Imports run one way:
+`search` integrates over ever longer segments. After each, `equilibrium` refines the
+state by Newton's method and tests the root. `separatrix` repeats the search on
+perturbed models, and `derivative` applies the implicit function theorem. All of this is
+written for one member of a batch, with a flat state and no lanes. Imports run one way:
 
-    absorbed <- problem <- probes <- course, elimination <- linear <- drift, totals
-             <- rest, outcome <- search <- plan <- derivative <- steady_state
+    compensated <- problem <- sampling <- segment, null_space <- linearisation
+        <- conservation <- equilibrium, outcome <- search
+        <- separatrix, differentiability <- derivative <- steady_state
 """
 
 from .outcome import failures_as_nan

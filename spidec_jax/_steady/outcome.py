@@ -9,13 +9,13 @@ from .._model.status import MESSAGES, Report, Status
 
 
 class Unsettled(enum.IntEnum):
-    """Negative, so that they share a field with the `Status` of a solve."""
+    """Why a model has not settled. Negative, to share a field with a `Status`."""
 
     OSCILLATES = -1
     GROWS = -2
     UNSTABLE = -3
     STILL_MOVING = -4
-    ON_RIDGE = -5
+    ON_SEPARATRIX = -5
 
 
 _CAUSES = {
@@ -31,10 +31,10 @@ _CAUSES = {
         "at t = {time} the model rests on a state that is unstable, or that it would "
         "oscillate around. Start it to one side of that state."
     ),
-    Unsettled.ON_RIDGE: (
-        "the start lies on the ridge that leads to an unstable state, so the solver's "
-        "error would decide where the model ends. Start it to one side; or if it is, "
-        "lower rtol."
+    Unsettled.ON_SEPARATRIX: (
+        "the start lies on a separatrix, which leads to an unstable state, so the "
+        "solver's error would decide where the model ends. Start it to one side; or if "
+        "it already is, lower rtol."
     ),
     Unsettled.STILL_MOVING: (
         "{name} still moves at t = {time}, or f changes after that. If it does settle, "
@@ -48,7 +48,7 @@ _raising = contextvars.ContextVar("raising", default=True)
 
 @contextlib.contextmanager
 def failures_as_nan() -> Iterator[None]:
-    """Within this, `steady_state` acts as with `throw=False`."""
+    """In this context, `steady_state` acts as with `throw=False`."""
     token = _raising.set(False)
     try:
         yield
@@ -57,6 +57,7 @@ def failures_as_nan() -> Iterator[None]:
 
 
 def may_raise() -> bool:
+    """False within `failures_as_nan`."""
     return _raising.get()
 
 

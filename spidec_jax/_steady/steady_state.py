@@ -17,10 +17,10 @@ from .._model.precision import limits_of
 from .._options import prepare
 from .._solvers import AutoSPIDeC, ImplicitSPIDeC
 from .._xla.settings import solver_settings
-from .derivative import settle
+from .derivative import differentiable_search
 from .outcome import may_raise
 from .problem import Problem, trace_functions
-from .search import Found
+from .search import SearchResult
 
 
 def steady_state(
@@ -89,17 +89,26 @@ def steady_state(
         jump_ts=jump_ts,
         max_steps=max_steps,
     )
-    first = options.solver
+    initial = options.solver  # With "auto", the solver that a solve starts with.
     f, field, preconditioner = with_traced_numbers(
-        lambda args: _trace(f, y0, args, first._preconditioner), f, args
+        lambda args: _trace(f, y0, args, initial._preconditioner), f, args
     )
     if preconditioner is not None:
-        first = eqx.tree_at(lambda x: x.preconditioner, first, preconditioner)
+        initial = eqx.tree_at(lambda x: x.preconditioner, initial, preconditioner)
     flat, signed, rtol, max_dt = _flattened(
-        y0, first.positive, options.rtol, options.max_dt
+        y0, initial.positive, options.rtol, options.max_dt
     )
-    options = options._replace(solver=first, rtol=rtol, max_dt=max_dt)
-    found = settle(Problem(f, field, flat, signed, options, static, layout))
+    options = options._replace(solver=initial, rtol=rtol, max_dt=max_dt)
+    problem = Problem(
+        f=f,
+        field=field,
+        y0=flat,
+        signed=signed,
+        options=options,
+        static=static,
+        layout=layout,
+    )
+    found = differentiable_search(problem)
     throw = throw and may_raise()
     if throw and is_known(found.outcome.status):
         found.outcome.raise_failure(layout)
@@ -112,6 +121,7 @@ _trace = Compiled(trace_functions)
 
 @Compiled
 def _flattened(y0: PyTree, positive: PyTree, rtol: Any, max_dt: Any) -> tuple:
+    """The flat `y0`, its signed components, and `rtol` and `max_dt` in its dtype."""
     layout = Layout.of(y0)
     flat = layout.flatten(y0, "y0")
     return (
@@ -124,6 +134,6 @@ def _flattened(y0: PyTree, positive: PyTree, rtol: Any, max_dt: Any) -> tuple:
 
 @Compiled
 @solver_settings()
-def _result(found: Found, layout: Layout, throw: bool) -> PyTree:
+def _result(found: SearchResult, layout: Layout, throw: bool) -> PyTree:
     y = jnp.where(found.outcome.status == 0, found.y, jnp.nan)
     return layout.unflatten(found.outcome.checked_one(layout) * y if throw else y)

@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 import numpy as np
-from scipy.integrate import solve_ivp
+from scipy.integrate import odeint
 
 import spidec_jax as sp
 
@@ -41,7 +41,8 @@ def by_scipy(y0, args, end):
     def f(t, y):
         return rates * np.prod(y**orders, axis=1) @ changes / volumes
 
-    return solve_ivp(f, (0, end), y0, "LSODA", rtol=1e-11, atol=1e-20).y[:, -1]
+    options = {"rtol": 1e-11, "atol": 1e-20, "mxstep": 10**6}
+    return odeint(f, y0, [0, end], tfirst=True, **options)[-1]
 
 
 def bound(a, b, constant):

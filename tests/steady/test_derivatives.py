@@ -25,7 +25,7 @@ BINDING = {"AB>C": 3, "C>AB": 0.5}
 @pytest.fixture
 def no_transient(monkeypatch):
     """Differentiating the solve becomes an error."""
-    monkeypatch.delattr("spidec_jax._steady.derivative._solved")
+    monkeypatch.delattr("spidec_jax._steady.derivative._solve_to")
 
 
 def of_one_vector(y0, args, find):
@@ -38,7 +38,6 @@ def ours(y0, args):
     return sp.steady_state(mass_action, y0, args)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
 def test_totals_whose_weights_are_volumes(mode, no_transient):
     def exact(y0, args):

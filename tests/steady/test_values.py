@@ -23,6 +23,9 @@ from .networks import (
     settled,
 )
 
+FEW_STEPS = 10_000
+"""For failures that take time in proportion to `max_steps`."""
+
 
 @pytest.mark.quick
 @pytest.mark.parametrize(("on", "off"), [(3, 0.5), (1e8, 1e2), (1e-8, 1e-8)])
@@ -71,14 +74,14 @@ def test_a_symmetric_start_settles_if_there_is_one_state():
 
 
 @pytest.mark.parametrize("speed", [0.1, 3.0])
-def test_a_curved_ridge_is_unstable_too(speed):
+def test_a_curved_separatrix_is_unstable_too(speed):
     def f(y):
         return toggle(0, y, (12.0, speed))
 
     def far(t, y):
         return y.max() - 4
 
-    # Backwards in time, the ridge attracts.
+    # Backwards in time, the separatrix attracts.
     far.terminal = True
     saddle = fsolve(f, [1.4, 1.4], xtol=1e-12)
     options = {"events": far, "rtol": 1e-12, "atol": 1e-14}
@@ -93,7 +96,7 @@ def test_a_curved_ridge_is_unstable_too(speed):
 
 RIVALS = {"A>AA": 1, "B>BB": 1, "AA>A": 1, "BB>B": 1, "AB>A": 2, "AB>B": 2}
 VOTERS = {"AB>CC": 1, "AC>AA": 1, "BC>BB": 1}
-RIDGES = {
+SEPARATRICES = {
     "rivals": ([0.1, 0.1], RIVALS),
     "tiny seeds of rivals": ([1e-20, 1e-20], RIVALS),
     "with a total": ([1, 1], VOTERS),
@@ -101,32 +104,31 @@ RIDGES = {
 }
 
 
-@pytest.mark.parametrize(("y0", "reactions"), RIDGES.values(), ids=RIDGES)
-def test_only_a_start_off_the_ridge_settles(y0, reactions):
+@pytest.mark.parametrize(("y0", "reactions"), SEPARATRICES.values(), ids=SEPARATRICES)
+def test_only_a_start_off_the_separatrix_settles(y0, reactions):
     with pytest.raises(RuntimeError, match="unstable"):
-        settled(y0, reactions)
+        settled(y0, reactions, max_steps=FEW_STEPS)
     less, more = (settled([y0[0] * x, *y0[1:]], reactions) for x in (0.999, 1.001))
     assert more[0] - less[0] > 0.99
 
 
 @pytest.mark.parametrize("offset", [-1e-9, 0, 1e-9])
-def test_the_ridge_between_rest_and_escape(offset):
+def test_the_separatrix_between_rest_and_escape(offset):
     # A' = A (B - 1) and B' = B (A - 1) keep A - log A - B + log B, which is zero there.
     reactions = {"AB>AABB": 1, "A>": 1, "B>": 1}
-    ridge = -lambertw(-2 * np.exp(-2)).real
+    separatrix = -lambertw(-2 * np.exp(-2)).real
     with pytest.raises(RuntimeError, match="unstable"):
-        settled([2 + offset, ridge], reactions)
-    assert not settled([1.999, ridge], reactions).any()
+        settled([2 + offset, separatrix], reactions)
+    assert not settled([1.999, separatrix], reactions).any()
     with pytest.raises(RuntimeError, match="grows"):
-        settled([2.001, ridge], reactions)
+        settled([2.001, separatrix], reactions)
 
 
-def test_a_tie_is_no_ridge():
+def test_a_tie_is_no_separatrix():
     np.testing.assert_allclose(settled([1, 1], {"AB>C": 1}), [0, 0, 1, 0], atol=1e-14)
 
 
-@pytest.mark.slow
-def test_a_ridge_in_a_float32_batch_of_explicit_solves():
+def test_a_separatrix_in_a_float32_batch_of_explicit_solves():
     def rest(y0):
         return sp.steady_state(toggle, y0, (12, 1), solver=sp.SPIDeC(), throw=False)
 
@@ -150,7 +152,11 @@ SETTLING = {
     "no seed": ([0], LOGISTIC, [0]),
     "tiny level": ([1], {">A": 1e-30, "A>": 1}, [1e-30]),
     "tiny capacity": ([1], {"A>AA": 1e-12, "AA>A": 1}, [1e-12]),
-    "trough": ([1, 1e-3], EPIDEMIC | {"C>A": 1e-4}, [0.5, 0.501 / 10001, 5010 / 10001]),
+    "far below its peak": (
+        [1, 1e-3],
+        EPIDEMIC | {"C>A": 1e-4},
+        [0.5, 0.501 / 10001, 5010 / 10001],
+    ),
     "rates apart": ([0], {">A": 1e8, "A>": 1e8, ">B": 2e-8, "B>": 1e-8}, [1, 2]),
     "hidden leak": ([1], EXCHANGE | {"B>": 1e-8}, [0]),
     "hidden pool": ([1], EXCHANGE | {"B>C": 1e-4, "C>B": 1e-4}, [0.5, 0.25, 0.25]),
@@ -183,23 +189,21 @@ FAILING = {
     "logarithmic growth": ([1, 1], {"AA>A": 1, "A>AB": 1e-3}, r"y\[1\] grows"),
     "exponential growth": ([1], {"A>AA": 1}, "grows"),
     "past a bottleneck": ([0], {">A": 1 + 1e-8, "A>": 2, "AA>AAA": 1}, "grows"),
-    "on the ridge": ([2], SWITCH, "unstable"),
+    "on the separatrix": ([2], SWITCH, "unstable"),
     "NaN": ([1], {"A>B": np.nan}, "f returned NaN"),
 }
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("y0", "reactions", "cause"), FAILING.values(), ids=FAILING)
 def test_it_fails_by_name(y0, reactions, cause):
     with pytest.raises(RuntimeError, match=f"No steady state.*{cause}"):
-        settled(y0, reactions)
+        settled(y0, reactions, max_steps=FEW_STEPS if cause == "oscillates" else None)
 
 
 def test_without_throw_a_failure_is_nan():
     assert np.isnan(settled([1], {"A>AA": 1}, throw=False)).all()
 
 
-@pytest.mark.slow
 def test_random_closed_networks_agree_with_scipy():
     rng = np.random.default_rng(0)
     pairs = ["A>B", "B>C", "C>D", "AB>C", "AA>D", "BC>D", "AB>CD", "AC>CC"]
@@ -227,17 +231,18 @@ def test_a_signed_pytree_with_python_numbers_and_inputs_in_time():
         traces.append(t)
         return pushed(t, y, p)
 
-    def rest(**changes):
+    def rest(max_steps=None, **changes):
         p = {"from": 0, "force": -2.0, "shaking": 0, "friction": 0.5} | changes
         solver = sp.ImplicitSPIDeC(positive=False)
-        return sp.steady_state(counted, {"x": 1, "v": 0}, p, solver=solver)
+        y0 = {"x": 1, "v": 0}
+        return sp.steady_state(counted, y0, p, solver=solver, max_steps=max_steps)
 
     assert rest() == pytest.approx({"x": -2, "v": 0}, abs=1e-12)
     assert rest(force=0) == pytest.approx({"x": 0, "v": 0}, abs=1e-12)
     assert rest(**{"from": 1e5})["x"] == pytest.approx(-2)
     for changes in ({"shaking": 0.1}, {"friction": 0}):
         with pytest.raises(RuntimeError, match="oscillates"):
-            rest(**changes)
+            rest(FEW_STEPS, **changes)
     with pytest.raises(RuntimeError, match="grows"):
         rest(friction=-0.5)
     assert len(traces) == 1
@@ -258,7 +263,6 @@ def test_bad_input():
         sp.steady_state([1, 2], [1, 2])
 
 
-@pytest.mark.slow
 def test_a_start_with_no_steady_state_is_an_infinite_loss():
     def start(p):
         rates, *others = network({">A": 2, "A>": 0})
