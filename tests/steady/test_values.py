@@ -214,7 +214,7 @@ def test_random_closed_networks_agree_with_scipy():
         args = network(dict(zip(both, rates, strict=True)), rng.uniform(0.5, 2, 4))
         y0 = 10 ** rng.uniform(-1, 1, 4)
         y = sp.steady_state(mass_action, y0, args)
-        np.testing.assert_allclose(y, by_scipy(y0, args, 1e9), 1e-7)
+        np.testing.assert_allclose(y, by_scipy(y0, args, 1e8), 1e-7)
 
 
 def pushed(t, y, p):
