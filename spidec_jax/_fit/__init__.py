@@ -1,9 +1,12 @@
-"""Parameter estimation.
+"""Parameter estimation by maximum likelihood.
 
-The model is compiled, in the user's precision. The search and the statistics work on
-its predictions and their Jacobian, which are small, in float64 NumPy. What crosses
-`jit` is an Equinox module; the rest are frozen dataclasses, whose methods cost far less
-to call.
+The model is compiled in the user's precision. The search and the statistics work on its
+predictions and their Jacobian, which are small, in float64 NumPy. Records that are
+passed through `jit` are Equinox modules; the others are frozen dataclasses, whose
+methods cost far less to call.
+
+Each folder imports only from those before it: `data`, `parameters`, `noise`,
+`prediction`, `search`, `report`. The files at this level come last.
 """
 
 from .data.experiment import Experiment

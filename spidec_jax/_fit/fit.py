@@ -1,19 +1,24 @@
-"""From measurements and a guess to estimates."""
+"""`fit`: check the arguments, search from each start, and build the result."""
 
 import math
-import numbers
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
+from .._inputs.options import whole_number
+from .data.arguments import as_mapping
 from .data.experiment import Experiment, read_experiments
-from .parameters import as_mapping, read_names
-from .problem import Problem
-from .report.outcome import explain_failure, report
+from .outcome import build_result, explain_failure
+from .parameters import read_names
+from .prediction.settings import check_option_names
 from .result import FitResult
 from .search.levenberg_marquardt import levenberg_marquardt
+from .search.minimum_check import verify_minimum
 from .search.multistart import Descent, best_of, combine, run, search_all
 from .search.optax_descent import OptaxDescent
-from .search.settling import settle
+from .search.problem import Problem
+
+_MAX_COUNT = 10**9
+"""The largest `starts` or `max_iterations` that is accepted."""
 
 
 def fit(
@@ -54,10 +59,11 @@ def fit(
         bounds: A dict of pairs `(lower, upper)`, with None for no limit. Without an
             entry, a parameter is positive. A negative lower bound lets it change sign.
         optimizer: An Optax optimizer. The default is Levenberg-Marquardt.
-        max_iterations: For each descent: by default 300, or 5,000 with an `optimizer`.
+        max_iterations: The limit for each local search: by default 300, or 5,000 with
+            an `optimizer`.
         starts: How many starts to try: the guess, and others within a factor of 10 of
             it, or between a parameter's bounds if they are finite and not from zero.
-        seed: Draws those starts.
+        seed: The seed of the random starts.
         progress: Show a progress bar.
         **options: Passed to `solve`. Here `rtol` defaults to 1e-8 (1e-5 in float32),
             and `max_steps` to 10,000.
@@ -78,47 +84,45 @@ def fit(
         (True, 0.78)
     """
     params = as_mapping(params, "params")
+    check_option_names(options, "fit")
     problem = Problem(
-        f,
-        read_experiments(data),
-        not isinstance(data, Experiment),
-        params,
-        noise,
-        scale,
-        read_names(fixed, "fixed", params),
-        bounds,
-        read_names(individual, "individual", params),
-        options,
+        f=f,
+        experiments=read_experiments(data),
+        is_list=not isinstance(data, Experiment),
+        params=params,
+        noise_name=noise,
+        scale=scale,
+        fixed=read_names(fixed, "fixed", params),
+        bounds=bounds,
+        individual=read_names(individual, "individual", params),
+        options=options,
     )
     parameters, count = problem.parameters, len(problem.noise.measured)
     descend = _choose_descent(optimizer, max_iterations)
-    _require_count("starts", starts)
+    starts = whole_number(starts, "`starts`", 1, _MAX_COUNT)
     if count < len(parameters.guess):
         raise ValueError(
             f"{count} measurements cannot determine {len(parameters.guess)} "
             "parameters. Name some in `fixed`."
         )
 
-    objective, guesses = problem.objective, parameters.draw_starts(int(starts), seed)
+    objective, guesses = problem.objective, parameters.draw_starts(starts, seed)
     points = search_all(objective, guesses, descend, progress, problem.simulation)
     if (best := run(combine(objective, points, descend))) is None:
         raise ValueError(explain_failure(problem))
-    settled, wrong, left = run(settle(objective, best, descend))
+    minimum, wrong_derivative, remaining_gain = run(
+        verify_minimum(objective, best, descend)
+    )
     lowest = best_of(points)
-    ends = (settled if point is lowest else point for point in points)
+    ends = (minimum if point is lowest else point for point in points)
     nlls = [math.inf if point is None else point.loss for point in ends]
-    return report(problem, settled, wrong, left, nlls)
-
-
-def _require_count(name: str, value: Any) -> None:
-    if not isinstance(value, numbers.Integral) or not 1 <= int(value):
-        raise ValueError(f"`{name}` must be an integer from 1 up, but is {value!r}.")
+    return build_result(problem, minimum, wrong_derivative, remaining_gain, nlls)
 
 
 def _choose_descent(optimizer: Any, max_iterations: int | None) -> Descent:
     if max_iterations is None:
         max_iterations = 300 if optimizer is None else 5000
-    _require_count("max_iterations", max_iterations)
+    max_iterations = whole_number(max_iterations, "`max_iterations`", 1, _MAX_COUNT)
     if optimizer is None:
         return Descent(levenberg_marquardt, max_iterations)
     if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):

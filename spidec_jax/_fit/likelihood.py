@@ -1,4 +1,4 @@
-"""The loss as a JAX function."""
+"""The negative log-likelihood as a JAX function."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
@@ -6,12 +6,18 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .data.arguments import as_mapping
 from .data.experiment import Experiment, read_experiments, titles
 from .data.measured import Measured
 from .noise import read_noise
-from .parameters import as_mapping, for_each_experiment, read_names
+from .parameters import for_each_experiment, read_names
 from .prediction.batching import build_simulation
-from .prediction.settings import as_known, default_rtol, known_in
+from .prediction.settings import (
+    as_known,
+    check_option_names,
+    default_rtol,
+    known_values,
+)
 
 
 def negative_log_likelihood(
@@ -54,30 +60,33 @@ def negative_log_likelihood(
         >>> print(f"{value:.2f} {gradient['k']:.1f}")
         11.53 -2.2
     """
+    check_option_names(options, "negative_log_likelihood")
     params, experiments = as_mapping(params, "params"), read_experiments(data)
     cells = Measured.of(experiments)
     model = read_noise(noise, scale, experiments, cells)
-    if model.given is None and not model.has_formula:
+    if model.given is None and not model.has_jax_estimate:
         raise ValueError(
             f"noise={noise!r} needs its {model.scale_name} here: pass `scale=`, such "
             "as the `scale` of a fit."
         )
-    own = {
+    individual_values = {
         name: jnp.asarray(
             for_each_experiment(params[name], name, titles(experiments)), float
         )
         for name in read_names(individual, "individual", params)
     }
-    shared = as_known({k: x for k, x in params.items() if k not in own}, "params")
+    shared = as_known(
+        {k: x for k, x in params.items() if k not in individual_values}, "params"
+    )
     simulation = build_simulation(
         f,
         experiments,
-        {name: x[0] for name, x in own.items()},
-        [known_in(each, shared, params) for each in experiments],
+        {name: x[0] for name, x in individual_values.items()},
+        [known_values(each, shared, params) for each in experiments],
         model.log,
         options,
     )
-    mean, solved = simulation(own, simulation.schedule(cells.ts))
+    mean, solved = simulation(individual_values, simulation.schedule(cells.ts))
     mean = jnp.asarray(mean)[cells.index]
     scales = model.estimate_scale(mean, default_rtol()) if model.given is None else None
     loss = jnp.sum(model.nll(mean, model.scale(scales)))

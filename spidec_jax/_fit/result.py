@@ -1,4 +1,4 @@
-"""What a fit returns."""
+"""`FitResult`. Stored pickles name this module, so it must not move."""
 
 from collections.abc import Callable, Iterable
 from typing import Any, Literal
@@ -6,17 +6,18 @@ from typing import Any, Literal
 import equinox as eqx
 import numpy as np
 
+from .data.arguments import listed
 from .data.experiment import position_of
 from .data.table import as_list_of_times, require_finite
 from .parameters import read_names
-from .problem import Problem
 from .report.curves import Curve, Curves
 from .report.derived import Derived, Function
 from .report.plot import plot_fit
 from .report.profile import Profile, Quantity, profile
-from .report.summary import listed, summarize
+from .report.summary import summarize
 from .report.uncertainty import Uncertainty
 from .search.objective import Point
+from .search.problem import Problem
 from .stored import as_record, from_record
 
 Method = Literal["wald", "profile"]
@@ -33,7 +34,7 @@ class FitResult(eqx.Module):
         flags: For each free parameter that has no standard error, the reason. Also for
             a "dispersion" or a "scale" that ends on a limit.
         names: The free parameters, one name for each number, such as `"k[2]"`.
-        scale: The noise's, in the form that `fit` takes: a float, or an array with
+        scale: The noise scale, in the form that `fit` takes: a float, or an array with
             `scale="per_output"`; for "combined", a pair of those. None for "poisson".
         sse: The unweighted sum of squared `residuals`.
         nll: The negative log-likelihood, with every constant.
@@ -76,12 +77,12 @@ class FitResult(eqx.Module):
 
     @property
     def covariance(self) -> np.ndarray:
-        """Of the estimates in `names`, shape `(free, free)`; NaN for a flagged one."""
+        """The covariance of `names`, shape `(free, free)`; NaN for a flagged one."""
         return self._uncertainty.covariance
 
     @property
     def correlation(self) -> np.ndarray:
-        """Of the estimates in `names`, shape `(free, free)`."""
+        """The correlation of `names`, shape `(free, free)`."""
         errors = self._uncertainty.errors
         with np.errstate(invalid="ignore"):
             return self.covariance / np.outer(errors, errors)
@@ -118,7 +119,7 @@ class FitResult(eqx.Module):
         infinity.
 
         Args:
-            level: The share of data sets for which it is to hold the truth.
+            level: The confidence level.
             method: "wald" takes it from the standard error: symmetric in the logarithm
                 of a positive parameter, unless the error exceeds the estimate.
                 "profile" takes it from the likelihood ratio, with a few more fits for
@@ -128,7 +129,7 @@ class FitResult(eqx.Module):
         Returns:
             A dict of pairs `(lower, upper)`.
         """
-        parameters, ends = self._problem.parameters, self._ends(level)
+        parameters, ends = self._problem.parameters, self._wald_intervals(level)
         places = parameters.names.unflatten(np.arange(len(self._values)))
         entries = {name: np.array(k) for k, name in enumerate(self.names)} | places
         names = tuple(places) if names is None else read_names(names, "names", entries)
@@ -143,11 +144,11 @@ class FitResult(eqx.Module):
         }
 
     def profile(self, name: str | Callable, level: float = 0.95) -> Profile:
-        """The least `nll` at each value of one parameter, to both ends of its interval.
+        """The profile likelihood of one parameter, to both ends of its interval.
 
         Args:
             name: One of `names`, or a function of the parameters that gives one number.
-            level: Of the interval.
+            level: The confidence level of the interval.
 
         Returns:
             Its `values`, `nll`, `threshold` and `interval`, with `plot()`.
@@ -172,9 +173,9 @@ class FitResult(eqx.Module):
         """A function of the parameters, with its error.
 
         Args:
-            fn: `fn(params)` gives a number or an array. It also finds the constants
-                that all experiments share.
-            level: Of the interval.
+            fn: `fn(params)` gives a number or an array. `params` includes the
+                constants that all experiments share.
+            level: The confidence level of the interval.
             method: As for `interval`. The "wald" interval of a quantity that cannot be
                 negative is symmetric in its logarithm.
 
@@ -182,7 +183,7 @@ class FitResult(eqx.Module):
             Its `estimate`, `stderr` and `interval`.
         """
         function = Function(fn, self._problem, self._values, self._uncertainty)
-        ends = function.linear_ends(self._uncertainty.quantile(level))
+        ends = function.wald_interval(self._uncertainty.quantile(level))
         if _is_profile(method) and self.success:
             best = self._best()
             for entry in np.flatnonzero(function.gradient.any(axis=1)).tolist():
@@ -223,7 +224,7 @@ class FitResult(eqx.Module):
         Args:
             ts: As for `predict`.
             experiment: As for `predict`.
-            level: Of the band, at each time.
+            level: The pointwise confidence level.
             prediction: Give the band of new measurements, which also scatter round the
                 curve. Otherwise it shows the error of the curve alone.
 
@@ -274,17 +275,19 @@ class FitResult(eqx.Module):
     def __reduce__(self) -> tuple:
         return _restore, (as_record(self),)
 
-    def _ends(self, level: float) -> np.ndarray:
+    def _wald_intervals(self, level: float) -> np.ndarray:
+        """The lower and upper ends for all free parameters, shape `(2, free)`."""
         parameters, values = self._problem.parameters, self._values
         errors = self._uncertainty.errors
-        reach = self._uncertainty.quantile(level) * errors * np.array([[-1], [1]])
-        ends = values + reach
+        half_width = self._uncertainty.quantile(level) * errors * np.array([[-1], [1]])
+        ends = values + half_width
         # Where the error exceeds the estimate, a log scale gives absurd upper ends.
         log = ~parameters.signed & (errors < values)
-        ends[:, log] = values[log] * np.exp(reach[:, log] / values[log])
+        ends[:, log] = values[log] * np.exp(half_width[:, log] / values[log])
         return np.clip(ends, parameters.lower, parameters.upper)
 
     def _best(self) -> Point:
+        """The objective evaluated at the estimates."""
         if (best := self._problem.objective(self._values)) is None:
             raise RuntimeError(
                 "The model fails at its estimates. Use the precision of the fit."

@@ -1,4 +1,4 @@
-"""A result as plain data, so that a pickle outlives the classes that are private."""
+"""A result as plain data, so that its pickle does not depend on private classes."""
 
 import dataclasses
 import pickle
@@ -10,22 +10,26 @@ from .data.dates import Clock
 from .data.doses import Routes
 from .data.experiment import Experiment
 from .data.table import Table
-from .problem import Problem
 from .report.uncertainty import Uncertainty
 from .search.directions import Directions
+from .search.problem import Problem
 
 _FORMAT = 1
 _DIRECTIONS = "root", "full", "blind"
+"""The fields of `Uncertainty` that are stored as their `entries`."""
 
 
 def as_record(result: Any) -> tuple[int, bytes]:
-    """Cloudpickle also stores the functions that have no name to import them by."""
+    """The format number, and the pickled fields of a `FitResult`.
+
+    Cloudpickle also stores functions that cannot be imported, such as lambdas.
+    """
     fields, problem, uncertainty = _fields(result), result._problem, result._uncertainty
     fields["_uncertainty"] = _fields(uncertainty) | {
         name: getattr(uncertainty, name).entries for name in _DIRECTIONS
     }
     fields["_problem"] = _fields(problem) | {
-        "experiments": list(map(_plain, problem.experiments))
+        "experiments": list(map(_experiment_to_record, problem.experiments))
     }
     return _FORMAT, cloudpickle.dumps(fields)
 
@@ -39,7 +43,7 @@ def from_record(record: tuple[int, bytes]) -> dict[str, Any]:
             f"to {_FORMAT}. Upgrade it."
         )
     fields = pickle.loads(data)
-    experiments = tuple(map(_experiment, fields["_problem"]["experiments"]))
+    experiments = tuple(map(_experiment_from_record, fields["_problem"]["experiments"]))
     problem = Problem(**fields["_problem"] | {"experiments": experiments})
     uncertainty = fields["_uncertainty"]
     for name in _DIRECTIONS:
@@ -51,7 +55,7 @@ def _fields(instance: Any) -> dict[str, Any]:
     return {x.name: getattr(instance, x.name) for x in dataclasses.fields(instance)}
 
 
-def _plain(experiment: Experiment) -> dict[str, Any]:
+def _experiment_to_record(experiment: Experiment) -> dict[str, Any]:
     fields, table = _fields(experiment), experiment.table
     fields["table"] = _fields(table) | {"clock": _fields(table.clock)}
     if experiment.doses and isinstance(routes := experiment.doses[1], Routes):
@@ -60,12 +64,12 @@ def _plain(experiment: Experiment) -> dict[str, Any]:
     return fields
 
 
-def _experiment(fields: dict[str, Any]) -> Experiment:
+def _experiment_from_record(fields: dict[str, Any]) -> Experiment:
     table = fields["table"]
     fields["table"] = Table(**table | {"clock": Clock(**table["clock"])})
     if routes := fields.pop("routes", None):
         fields["doses"] = fields["doses"][0], Routes(*routes), *fields["doses"][2:]
-    # Its inputs were checked when it was first made.
+    # Skip `__init__`: the inputs were checked when the experiment was first made.
     experiment = object.__new__(Experiment)
     for name, value in fields.items():
         object.__setattr__(experiment, name, value)

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 import scipy.optimize
 
-from spidec_jax._fit.search.arrow import Linear, Pattern
+from spidec_jax._fit.parameters import Pattern
+from spidec_jax._fit.search.arrow import BlockLeastSquares
 from spidec_jax._fit.search.directions import Directions
 
 
@@ -17,7 +18,9 @@ def random_problem(seed):
     columns = np.hstack([places[: blocks * own].reshape(blocks, own), common])
     jacobian = rng.normal(size=(blocks, 7, own + shared))
     jacobian += 2 * rng.normal(size=(blocks, 7, 1))
-    linear = Linear(3 * rng.normal(size=(blocks, 7)), jacobian, Pattern(columns, own))
+    linear = BlockLeastSquares(
+        3 * rng.normal(size=(blocks, 7)), jacobian, Pattern(columns, own)
+    )
     dense = np.zeros((blocks, 7, len(places)))
     np.put_along_axis(dense, columns[:, None].repeat(7, 1), jacobian, axis=2)
     return rng, linear, dense.reshape(-1, len(places))

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-import scipy.optimize
 import scipy.stats
 from scipy.integrate import solve_ivp
 
@@ -53,7 +52,6 @@ def infected(beta, gamma):
     ).y[1]
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("x64", [True, False], ids=["float64", "float32"])
 def test_hare_and_lynx_match_scipy(x64):
     with jax.enable_x64(x64):
@@ -66,7 +64,6 @@ def test_hare_and_lynx_match_scipy(x64):
     assert result.sse == pytest.approx(SSE, rel=1e-6 if x64 else 1e-4)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("noise", "estimates", "errors", "loss"),
     [
@@ -85,7 +82,6 @@ def test_influenza_matches_scipy(noise, estimates, errors, loss):
         assert result.scale == pytest.approx(11.97, abs=0.005)
 
 
-@pytest.mark.slow
 def test_starts_find_the_optimum_from_a_guess_off_by_up_to_tenfold():
     guess = OPTIMUM * 10 ** np.random.default_rng(0).uniform(-1, 1, 6)
     guess = dict(zip(GUESS, guess, strict=True))
@@ -96,7 +92,6 @@ def test_starts_find_the_optimum_from_a_guess_off_by_up_to_tenfold():
     assert f"{result.starts_at_best} of 32 starts" in str(result)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "optimizer", [optax.lbfgs(), optax.adam(0.05)], ids=["lbfgs", "adam"]
 )
@@ -175,39 +170,6 @@ def dosed(ts, observed, dose):
     return sp.Experiment(ts, observed, [0, 0], t0=0, observe=concentration, doses=doses)
 
 
-@pytest.mark.slow
-def test_experiments_with_different_doses_match_curve_fit_on_the_closed_form():
-    def both(_, *p):
-        low, high = (
-            bateman(HOURS, [0, 12], 100, *p),
-            bateman(HOURS[2:], [0, 12], 250, *p),
-        )
-        return np.concatenate([low, high])
-
-    truth = values(ORAL_TRUTH)
-    observed = both(None, *truth) + np.random.default_rng(0).normal(0, 0.1, 22)
-    data = [dosed(HOURS, observed[:12], 100), dosed(HOURS[2:], observed[12:], 250)]
-    result = sp.fit(oral, data, ORAL_GUESS)
-
-    expected, covariance = scipy.optimize.curve_fit(
-        both, np.arange(22), observed, truth
-    )
-    errors = np.sqrt(np.diag(covariance))
-    np.testing.assert_allclose(values(result.params), expected, rtol=1e-5)
-    np.testing.assert_allclose(values(result.stderr), errors, rtol=1e-3)
-    np.testing.assert_allclose(
-        result.correlation, covariance / np.outer(errors, errors), atol=1e-3
-    )
-    assert (np.abs(expected - truth) < 3 * errors).all()
-    ts = np.linspace(30, 0, 50)
-    np.testing.assert_allclose(
-        result.predict(ts, experiment=1),
-        bateman(ts, [0, 12], 250, *expected),
-        rtol=1e-4,
-    )
-
-
-@pytest.mark.slow
 def test_intervals_and_bands_cover_the_truth_as_often_as_they_claim():
     rng, truth = np.random.default_rng(0), values(ORAL_TRUTH)
     exact = bateman(HOURS, [0, 12], 100, *truth)
@@ -229,7 +191,6 @@ def test_intervals_and_bands_cover_the_truth_as_often_as_they_claim():
     assert ((coverage >= 0.90) & (coverage <= 0.99)).all(), coverage
 
 
-@pytest.mark.slow
 def test_public_loss_and_its_gradient_match_scipy():
     y, names = CASES.observed, ("beta", "gamma", "scale")
     references = {

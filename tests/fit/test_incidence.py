@@ -61,7 +61,6 @@ def values(params):
     return np.hstack(list(params.values()))
 
 
-@pytest.mark.slow
 def test_dated_counts_with_gaps_match_the_closed_form():
     # A blank day still ends an interval. A day with no row is part of the next.
     counts, kept = COUNTS.astype(float), np.arange(30) != 7
@@ -87,7 +86,6 @@ def test_dated_counts_with_gaps_match_the_closed_form():
     plt.close(figure)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("x64", "before"), [(True, 1e18), (False, 1e7)], ids=["float64", "float32"]
 )

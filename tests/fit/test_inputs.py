@@ -79,7 +79,6 @@ SHUFFLE = np.random.default_rng(1).permutation(16)
 FRAME = pd.DataFrame(OBSERVED, columns=["slow", "fast"])
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "given",
     [
@@ -156,14 +155,16 @@ def test_a_scale_for_each_output_is_the_most_likely_one():
     assert_agrees(result, *curve_fit(curves, OBSERVED, estimates, sigma=sigma))
 
 
+def shifted(t, y, p):
+    return y + p["c"]
+
+
 def test_a_signed_parameter_crosses_zero():
     def offset(a, b, c):
         return curves(a, b, 10) + c
 
     observed = offset(0.3, 0.8, -2) + 0.1 * NOISE
-    result = fit(
-        observed, y0=[10, 5], observe=lambda t, y, p: y + p["c"], bounds={"c": SIGNED}
-    )
+    result = fit(observed, y0=[10, 5], observe=shifted, bounds={"c": SIGNED})
     assert_agrees(result, *curve_fit(offset, observed, [1, 1, 1]))
 
 
@@ -182,7 +183,7 @@ def test_a_parameter_on_its_bound_is_flagged(bounds, c, side, optimizer):
         observed,
         GUESS | {"c": 2 * c or 1},
         y0=[10, 5],
-        observe=lambda t, y, p: y + p["c"],
+        observe=shifted,
         bounds=bounds,
         optimizer=optimizer,
     )
@@ -216,7 +217,7 @@ def test_a_product_is_flagged_and_the_rest_keep_their_errors():
     assert np.isnan(result.correlation[0, 1:]).all()
     assert result.derived(lambda p: p["b"] * p["c"]).stderr == pytest.approx(both, 1e-3)
     assert np.isnan(result.derived(lambda p: p["b"] / p["c"]).stderr)
-    assert result.interval(method="profile")["b"] == (0, np.inf)
+    assert result.interval(method="profile", names="b")["b"] == (0, np.inf)
 
 
 def saturating(t, y, p):
@@ -254,15 +255,13 @@ def test_proportional_noise_finds_the_data_from_decades_away():
     np.testing.assert_allclose(values(result.params), [0.3, 0.8, 1e10], rtol=0.1)
 
 
-@pytest.mark.slow
 def test_scales_for_each_output_follow_their_names_when_given_back():
     def named(t, y, p):
         return {"slow": y[0], "fast": y[1]}
 
-    data = [
-        sp.Experiment(TS, x, start, t0=0, observe=named)
-        for x in (FRAME, FRAME.iloc[:, ::-1])
-    ]
+    # Five experiments share the compiled solve of five vectorized starts.
+    frames = [FRAME, *[FRAME.iloc[:, ::-1]] * 4]
+    data = [sp.Experiment(TS, x, start, t0=0, observe=named) for x in frames]
     result = sp.fit(decays, data, GUESS, scale="per_output")
     assert sp.fit(decays, data, GUESS, scale=result.scale).nll == pytest.approx(
         result.nll
@@ -286,25 +285,23 @@ def test_equal_guesses_for_interchangeable_rates_come_apart():
     np.testing.assert_allclose(np.sort(values(result.params)), [0.2, 1, 1.5], rtol=1e-6)
 
 
-def test_a_parameter_inside_a_comparison_is_no_success():
-    observed = curves(0.3, 0.8, 10) * (TS > 3)[:, None]
-    result = fit(observed, y0=[10, 5], observe=lambda t, y, p: y * (t > p["c"]))
-    assert not result.success and "'c', but its derivative is zero" in result.message
-
-
 @pytest.mark.parametrize(
-    "factor",
+    ("factor", "onset", "fault"),
     [
-        lambda t, c: c * jax.lax.stop_gradient(c),
-        lambda t, c: 1 + jax.lax.stop_gradient(c) * t / 8,
-        lambda t, c: c + jnp.round(1000 * c) * t / 8000,
+        (lambda t, c: t > c, 3, "zero"),
+        (lambda t, c: c * jax.lax.stop_gradient(c), 0, "wrong"),
+        (lambda t, c: 1 + jax.lax.stop_gradient(c) * t / 8, 0, "zero"),
+        (lambda t, c: c + jnp.round(1000 * c) * t / 8000, 0, "wrong"),
     ],
-    ids=["half", "none", "rounded"],
+    ids=["comparison", "half", "none", "rounded"],
 )
-def test_a_wrong_derivative_is_no_success_and_no_fault_of_the_data(factor):
-    result = fit(y0=[10, 5], observe=lambda t, y, p: y * factor(t, p["c"]))
-    assert not result.success and "'c', but its derivative is" in result.message
-    assert not result.flags
+def test_a_wrong_derivative_is_no_success_and_no_fault_of_the_data(
+    factor, onset, fault
+):
+    observed = curves(0.3, 0.8, 10) * (onset < TS)[:, None] if onset else OBSERVED
+    result = fit(observed, y0=[10, 5], observe=lambda t, y, p: y * factor(t, p["c"]))
+    assert not result.success and not result.flags
+    assert f"'c', but its derivative is {fault}" in result.message
 
 
 def fragile_start(p):
@@ -322,12 +319,11 @@ def test_failed_solves_are_rejected_steps_and_lost_starts():
         fit(guess=GUESS | {"c": 12}, y0=fragile_start)
 
 
-@pytest.mark.slow
-def test_vectorized_starts_match_those_run_in_turn(monkeypatch):
+def test_vectorized_starts_match_sequential_ones(monkeypatch):
     options = {"guess": GUESS | {"c": 9}, "y0": fragile_start, "starts": 5}
-    in_turn = fit(**options)
+    sequential = fit(**options)
     monkeypatch.setattr(search, "_vectorize", lambda searches: searches > 1)
-    np.testing.assert_allclose(fit(**options).start_nlls, in_turn.start_nlls)
+    np.testing.assert_allclose(fit(**options).start_nlls, sequential.start_nlls)
 
 
 def test_fixed_steps_a_fixed_parameter_and_a_dict_state():
@@ -355,6 +351,18 @@ def test_plot_draws_the_data_the_curve_and_the_band():
     expected = 5 * np.exp(-result.params["b"] * curve.get_xdata())
     np.testing.assert_allclose(curve.get_ydata(), expected, rtol=1e-6)
     assert len(figure.axes[1].collections) == 1
+    plt.close(figure)
+
+
+@pytest.mark.parametrize(
+    ("options", "bands"),
+    [({}, ["95% of new data", "95% band"]), ({"max_iterations": 1}, [])],
+    ids=["converged", "not converged"],
+)
+def test_the_legend_lists_only_the_bands_that_exist(options, bands):
+    figure = fit(**options).plot(prediction=True)
+    legend = [text.get_text() for text in figure.axes[0].get_legend().get_texts()]
+    assert legend == ["data", "fit", *bands]
     plt.close(figure)
 
 
@@ -407,6 +415,7 @@ ROW = r"row 3 \(t = 2\), column 'fast'"
         ({"starts": 0}, "`starts` must be"),
         ({"optimizer": "adam"}, "Optax optimizer"),
         ({"doses": ([1], [[1, 0]])}, "pass it to `Experiment`"),
+        ({"nonsense": 1}, r"^fit\(\) got an unexpected keyword argument 'nonsense'"),
     ],
 )
 def test_bad_input_names_its_cause(given, message):
@@ -423,5 +432,10 @@ def test_other_misuse_names_its_cause():
         jax.jit(lambda observed: sp.Experiment(TS, observed, start).t0)(OBSERVED)
     with pytest.raises(TypeError, match="must be an `Experiment"):
         sp.fit(decays, OBSERVED, GUESS)
+    data = sp.Experiment(TS, OBSERVED, start, t0=0)
+    with pytest.raises(TypeError, match="`y0` is not an option of `fit`"):
+        sp.fit(decays, data, GUESS, y0=[1, 1])
+    with pytest.raises(TypeError, match=r"^negative_log_likelihood\(\).*'nonsense'"):
+        sp.negative_log_likelihood(decays, data, GUESS, nonsense=1)
     with pytest.raises(ValueError, match="the model starts at t0 = 0"):
         fit().predict([-1])

@@ -106,7 +106,32 @@ def test_a_subject_is_not_mistaken_for_another():
     np.testing.assert_allclose(ends, (lower[2], upper[2]), rtol=0.02)
 
 
-@pytest.mark.slow
+def test_subjects_with_different_doses_and_times_match_curve_fit():
+    rows, measured = table(SCATTERED), np.ones((4, 12), bool)
+    rows = rows[(rows["id"] != "b") | ~rows["hour"].isin(HOURS[:2])]
+    measured[1, :2] = False
+    data = sp.Experiment.from_table(
+        rows, "hour", "level", by="id", dose="mg", y0=[0, 0], observe=level
+    )
+    result = sp.fit(oral, data, GUESS)
+
+    truth = [1.2, 0.15, 30]
+    expected, matrix = scipy.optimize.curve_fit(
+        lambda _, *p: levels(*p)[measured], None, SCATTERED[measured], truth
+    )
+    errors = np.sqrt(np.diag(matrix))
+    np.testing.assert_allclose(values(result.params), expected, rtol=1e-5)
+    np.testing.assert_allclose(values(result.stderr), errors, rtol=1e-3)
+    np.testing.assert_allclose(
+        result.correlation, matrix / np.outer(errors, errors), atol=1e-3
+    )
+    assert (np.abs(expected - truth) < 3 * errors).all()
+    ts = np.linspace(30, 0, 50)
+    np.testing.assert_allclose(
+        result.predict(ts, experiment=1), levels(*expected, ts)[1], rtol=1e-4
+    )
+
+
 def test_individual_parameters_match_curve_fit():
     def logs(_, *p):
         return np.log(levels(p[:4], p[4], p[5:])).ravel()
@@ -152,7 +177,6 @@ DEVIATIONS = {
 }
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("noise", "limit", "own"),
     [
@@ -364,7 +388,6 @@ def test_solvers_events_and_labels_stored_in_format_1_open():
     np.testing.assert_allclose(stored.residuals, SCATTERED[0] - fitted, atol=1e-6)
 
 
-@pytest.mark.slow
 def test_a_result_stored_in_format_1_opens_whole():
     stored = pickle.loads(Path(__file__).with_name("format_1.pickle").read_bytes())
     fresh = stored_fit()

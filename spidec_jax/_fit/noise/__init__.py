@@ -1,6 +1,7 @@
 """Noise models, written once for NumPy (the search) and JAX (the public loss).
 
-Each works on the measured values of all experiments, end to end.
+Each works on one vector: the measured values of all experiments, concatenated. To add a
+model, subclass `AbstractNoise` and list the class in `reading._MODELS`.
 """
 
 from .base import AbstractNoise

@@ -1,4 +1,4 @@
-"""What all noise models share, and the handling of values below a limit."""
+"""The interface of a noise model, and the handling of left-censored values."""
 
 import abc
 import dataclasses
@@ -12,34 +12,50 @@ import numpy as np
 import scipy.optimize
 import scipy.special
 
-_GRID = 15
-"""Scales tried before the best is refined, as the loss may have several minima."""
+_GRID_POINTS = 15
+"""Scales tried before the best is refined, since the loss may have several minima."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class AbstractNoise(abc.ABC):
-    """The measured values, and how they scatter round the model's predictions."""
+    """The measured values, and their distribution about the model's predictions."""
 
-    measured: np.ndarray  # (values,); their logarithms if `log`
-    censored: np.ndarray  # (values,); the true value is below the one in `measured`
-    group: np.ndarray  # (values,); those of one group share an estimated scale
-    given: Any  # The scale of each value, or None if it is estimated.
+    measured: np.ndarray
+    """Shape `(values,)`. With `log`, their logarithms."""
+    censored: np.ndarray
+    """Where the true value is only known to be below the one in `measured`."""
+    group: np.ndarray
+    """The group of each value. The values of one group share an estimated scale."""
+    given: Any
+    """The known scale of each value, or None if the scale is estimated."""
 
     name: ClassVar[str]
+    """The value of the argument `noise` that selects this model."""
     scale_name: ClassVar[str] = "scale"
     log: ClassVar[bool] = False
+    """Whether measurements and predictions are compared as logarithms."""
     counts: ClassVar[bool] = False
-    has_formula: ClassVar[bool] = True
-    """The most likely scale can be found under JAX's transformations."""
+    has_jax_estimate: ClassVar[bool] = True
+    """Whether `_estimate` works under JAX's transformations."""
+    support: ClassVar[str] = ""
+    """The values that the model can produce, in words, for error messages."""
+
+    @staticmethod
+    def outside_support(measured: np.ndarray, censored: np.ndarray) -> np.ndarray:
+        """A mask of the measurements that the model cannot produce."""
+        return np.zeros(measured.shape, bool)
 
     @abc.abstractmethod
-    def _nll(self, y: np.ndarray, mean: Any, scale: Any) -> Any: ...
+    def _nll(self, y: np.ndarray, mean: Any, scale: Any) -> Any:
+        """The negative log-density of each `y`."""
 
     @abc.abstractmethod
-    def _nll_below(self, limit: np.ndarray, mean: Any, scale: Any) -> Any: ...
+    def _nll_below(self, limit: np.ndarray, mean: Any, scale: Any) -> Any:
+        """The negative log-probability of a value below `limit`."""
 
     @abc.abstractmethod
-    def _residuals(self, y: np.ndarray, mean: Any, scale: Any) -> tuple[Any, Any]: ...
+    def _residuals(self, y: np.ndarray, mean: Any, scale: Any) -> tuple[Any, Any]:
+        """`residuals`, for values that are not censored."""
 
     @abc.abstractmethod
     def _slope_below(self, limit: np.ndarray, mean: Any, scale: Any) -> Any:
@@ -50,26 +66,30 @@ class AbstractNoise(abc.ABC):
         """The most likely scale, if all values share it."""
 
     @abc.abstractmethod
-    def scatter(
+    def prediction_interval(
         self, mean: Any, error: Any, scale: Any, level: float, dof: float
     ) -> Any:
-        """The `level` of new measurements lie within these two ends, if `mean` has
-        that standard `error`."""
+        """The interval that holds a new measurement with probability `level`.
+
+        `error` is the standard error of `mean`, with `dof` degrees of freedom.
+        """
 
     def limit_reached(self, scale: Any) -> str | None:
-        """What it means, if a group's estimated scale is on a limit of its range."""
+        """A message if a group's estimated `scale` is on a limit of its range."""
         return None
 
-    def stand_ins(self) -> list["AbstractNoise"]:
-        """Simpler models, from whose fits this one finds its minima more surely."""
+    def surrogates(self) -> list["AbstractNoise"]:
+        """Simpler noise models, whose fits are good starting points for this one."""
         return []
 
     @property
     def is_least_squares(self) -> bool:
+        """Whether the loss is a sum of squares. Then the covariance is from JᵀJ."""
         return False
 
     @property
-    def any_scale(self) -> np.ndarray:
+    def unit_scale(self) -> np.ndarray:
+        """A scale of 1 for each value."""
         return np.ones(len(self.measured))
 
     @property
@@ -78,23 +98,26 @@ class AbstractNoise(abc.ABC):
 
     def nll(self, mean: Any, scale: Any) -> Any:
         """The negative log-likelihood of each value."""
-        return self._by_kind(self._nll, self._nll_below, mean, scale)
+        return self._by_censoring(self._nll, self._nll_below, mean, scale)
 
     def residuals(self, mean: np.ndarray, scale: np.ndarray) -> tuple[Any, Any]:
         """Residuals, and their derivatives in `mean`.
 
-        Their product is the loss's derivative, and the second's square is near its
-        curvature. So every noise model is a least-squares problem.
+        The product of the two is the derivative of the loss, and the squared derivative
+        approximates its curvature. So Gauss-Newton applies to every noise model.
         """
 
         def below(limit: np.ndarray, mean: Any, scale: Any) -> tuple[Any, Any]:
             root = np.sqrt(2 * np.maximum(self._nll_below(limit, mean, scale), 1e-12))
             return root, self._slope_below(limit, mean, scale) / root
 
-        return self._by_kind(self._residuals, below, mean, scale)
+        return self._by_censoring(self._residuals, below, mean, scale)
 
     def estimate_scale(self, mean: Any, accuracy: float) -> Any:
-        """The most likely scale of each group, for predictions of that `accuracy`."""
+        """The most likely scale of each group.
+
+        `accuracy` is the relative error of `mean`, which bounds a deviation from below.
+        """
         return numpy_of(mean).stack(
             [noise._estimate(mean[rows], accuracy) for noise, rows in self.groups()]
         )
@@ -110,12 +133,16 @@ class AbstractNoise(abc.ABC):
         return type(self)(self.measured[keep], self.censored[keep], group, given)
 
     def groups(self) -> list[tuple["AbstractNoise", Any]]:
+        """For each group, its noise model and the index of its values."""
         if not self.group.any():
             return [(self, slice(None))]
         masks = (self.group == index for index in range(self.group.max() + 1))
         return [(self.select(rows), rows) for rows in masks]
 
-    def _by_kind(self, plain: Callable, below: Callable, mean: Any, scale: Any) -> Any:
+    def _by_censoring(
+        self, plain: Callable, below: Callable, mean: Any, scale: Any
+    ) -> Any:
+        """Apply `below` to the censored values and `plain` to the others."""
         if not self.censored.any():
             return plain(self.measured, mean, scale)
         kinds = np.flatnonzero(~self.censored), np.flatnonzero(self.censored)
@@ -127,14 +154,17 @@ class AbstractNoise(abc.ABC):
         return jax.tree.map(lambda *x: xp.concatenate(x)[order], *parts)
 
 
-def least(loss: Callable[[float], float], low: float, high: float) -> float:
-    """Where a function of a positive number is least; on a limit if no worse there."""
-    grid = np.geomspace(low, high, _GRID)
+def minimize_positive(loss: Callable[[float], float], low: float, high: float) -> float:
+    """The minimizer of `loss` in `[low, high]`, searched on a log scale.
+
+    An end of the range is returned exactly if the loss there is as low to within 1e-6.
+    """
+    grid = np.geomspace(low, high, _GRID_POINTS)
     losses = np.nan_to_num([loss(x) for x in grid], nan=np.inf)
     best = int(losses.argmin())
     found: Any = scipy.optimize.minimize_scalar(
         lambda x: loss(np.exp(x)),
-        bounds=np.log(grid[[max(best - 1, 0), min(best + 1, _GRID - 1)]]),
+        bounds=np.log(grid[[max(best - 1, 0), min(best + 1, _GRID_POINTS - 1)]]),
         options={"xatol": 1e-7},
     )
     end = 0 if losses[0] < losses[-1] else -1
@@ -142,8 +172,10 @@ def least(loss: Callable[[float], float], low: float, high: float) -> float:
 
 
 def numpy_of(array: Any) -> Any:
+    """`jax.numpy` for a JAX array, and otherwise NumPy."""
     return jnp if isinstance(array, jax.Array) else np
 
 
 def special_of(array: Any) -> Any:
+    """`jax.scipy.special` for a JAX array, and otherwise `scipy.special`."""
     return jax.scipy.special if isinstance(array, jax.Array) else scipy.special

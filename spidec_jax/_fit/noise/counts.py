@@ -1,4 +1,4 @@
-"""Whole counts: Poisson's, and those that scatter more."""
+"""Poisson and negative binomial noise, fitted through deviance residuals."""
 
 import abc
 from typing import Any, ClassVar
@@ -6,29 +6,36 @@ from typing import Any, ClassVar
 import numpy as np
 import scipy.special
 
-from .base import AbstractNoise, least, numpy_of, special_of
+from .base import AbstractNoise, minimize_positive, numpy_of, special_of
 
-_LEAST_DISPERSION = 1e-4
+_MIN_DISPERSION = 1e-4
 
 
 class AbstractCounts(AbstractNoise):
+    """Noise on whole counts."""
+
     counts: ClassVar[bool] = True
+    support: ClassVar[str] = "whole counts, from 0 up"
+
+    @staticmethod
+    def outside_support(measured: np.ndarray, censored: np.ndarray) -> np.ndarray:
+        return np.where(censored, measured <= 0, (measured < 0) | (measured % 1 != 0))
 
     @abc.abstractmethod
     def _variance(self, mean: Any, scale: Any) -> Any: ...
 
     @abc.abstractmethod
     def _half_deviance(self, y: np.ndarray, mean: Any, scale: Any) -> Any:
-        """How far the loss is above that of a perfect prediction.
+        """The loss above that of the saturated model, in which `mean` equals `y`.
 
-        Taken apart from the rest of the loss, it does not cancel for large counts.
+        Computing this part separately avoids cancellation for large counts.
         """
 
     def _residuals(self, y: np.ndarray, mean: Any, scale: Any) -> tuple[Any, Any]:
         mean = np.where((mean == 0) & (y == 0), 1e-100, mean)
         error, variance = mean - y, self._variance(mean, scale)
         residual = np.sign(error) * np.sqrt(2 * self._half_deviance(y, mean, scale))
-        # Near a perfect prediction the slope below is 0 / 0. This is its limit.
+        # As `mean` tends to `y` the slope is 0 / 0, with the limit variance**-0.5.
         close = np.abs(error) < 1e-6 * mean
         slope = np.where(close, variance**-0.5, error / variance / residual)
         return np.where(close, error * slope, residual), slope
@@ -46,10 +53,10 @@ class AbstractCounts(AbstractNoise):
         ratio = np.exp(self._nll_below(limit, mean, scale) - self._nll(y, mean, scale))
         return ratio * y / mean
 
-    def scatter(
+    def prediction_interval(
         self, mean: Any, error: Any, scale: Any, level: float, dof: float
     ) -> Any:
-        """By the negative binomial that has the variance of both sources."""
+        """From the negative binomial whose variance includes the error of `mean`."""
         import scipy.stats  # Slow to load.
 
         mean = np.maximum(mean, 1e-100)
@@ -63,8 +70,8 @@ class Poisson(AbstractCounts):
     name: ClassVar[str] = "poisson"
 
     def _nll(self, y: np.ndarray, mean: Any, scale: Any) -> Any:
-        perfect = y - scipy.special.xlogy(y, y) + scipy.special.gammaln(y + 1)
-        return self._half_deviance(y, mean, scale) + perfect
+        saturated = y - scipy.special.xlogy(y, y) + scipy.special.gammaln(y + 1)
+        return self._half_deviance(y, mean, scale) + saturated
 
     def _estimate(self, mean: Any, accuracy: float) -> Any:
         return 1.0
@@ -82,29 +89,31 @@ class NegativeBinomial(AbstractCounts):
 
     name: ClassVar[str] = "negative_binomial"
     scale_name: ClassVar[str] = "dispersion"
-    has_formula: ClassVar[bool] = False
+    has_jax_estimate: ClassVar[bool] = False
 
     def _nll(self, y: np.ndarray, mean: Any, scale: Any) -> Any:
         xp = numpy_of(mean)
-        perfect = special_of(mean).betaln(scale, y + 1) + xp.log(y + scale)
-        perfect += scale * xp.log1p(y / scale) + y * xp.log1p(scale / np.maximum(y, 1))
-        return self._half_deviance(y, mean, scale) + perfect
+        saturated = special_of(mean).betaln(scale, y + 1) + xp.log(y + scale)
+        saturated += scale * xp.log1p(y / scale) + y * xp.log1p(
+            scale / np.maximum(y, 1)
+        )
+        return self._half_deviance(y, mean, scale) + saturated
 
     @property
-    def _largest(self) -> float:
-        """There every variance is within 0.01% of Poisson's."""
+    def _max_dispersion(self) -> float:
+        """The dispersion at which every variance is within 0.01% of Poisson's."""
         return 1e4 * max(self.measured.max(), 1)
 
     def _estimate(self, mean: Any, accuracy: float) -> Any:
         def loss(scale: float) -> float:
             return self.nll(mean, np.full(len(mean), scale)).sum()
 
-        return least(loss, _LEAST_DISPERSION, self._largest)
+        return minimize_positive(loss, _MIN_DISPERSION, self._max_dispersion)
 
     def limit_reached(self, scale: Any) -> str | None:
-        if scale == self._largest:
+        if scale == self._max_dispersion:
             return "on its upper limit: noise='poisson' fits as well"
-        if scale == _LEAST_DISPERSION:
+        if scale == _MIN_DISPERSION:
             return "on its lower limit: the model explains nothing of the counts"
         return None
 

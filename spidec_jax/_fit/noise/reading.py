@@ -23,27 +23,19 @@ _MODELS = {
 def read_noise(
     name: str, scale: Any, experiments: Sequence[Experiment], cells: Measured
 ) -> AbstractNoise:
+    """The noise model `name` on the measured values, after checking them and
+    `scale`."""
     if not isinstance(name, str) or name not in _MODELS:
         raise ValueError(f"`noise` must be one of {list(_MODELS)}, but is {name!r}.")
     model, tables = _MODELS[name], [experiment.table for experiment in experiments]
     measured = np.concatenate([table.values[table.present] for table in tables])
     censored = np.concatenate([table.censored[table.present] for table in tables])
 
-    refused, need = np.zeros(measured.shape, bool), ""
-    if model.log:
-        refused, need = measured <= 0, "values above zero"
-    elif model is Proportional:
-        refused, need = measured == 0, "values other than zero"
-    elif model.counts:
-        refused = np.where(
-            censored, measured <= 0, (measured < 0) | (measured % 1 != 0)
-        )
-        need = "whole counts, from 0 up"
-    if refused.any():
+    if (refused := model.outside_support(measured, censored)).any():
         raise ValueError(
-            f"noise={name!r} needs {need}, but `observed` is {measured[refused][0]:g} "
-            f"in {locate(experiments, refused)}. Write NaN to leave it out, pass a "
-            "`detection_limit`, or choose another noise model."
+            f"noise={name!r} needs {model.support}, but `observed` is "
+            f"{measured[refused][0]:g} in {locate(experiments, refused)}. Write NaN to "
+            "leave it out, pass a `detection_limit`, or choose another noise model."
         )
 
     group, given = np.zeros(measured.shape, int), None
@@ -64,15 +56,16 @@ def read_noise(
         given = (_read_pair if model is Combined else _read_scale)(
             scale, experiments, cells
         )
-    if given is None and (blind := np.bincount(group, ~censored)[group] == 0).any():
+    if given is None and (no_data := np.bincount(group, ~censored)[group] == 0).any():
         raise ValueError(
-            f"Every value is below its limit, from {locate(experiments, blind)} on, so "
-            "their noise cannot be estimated. Pass `scale`."
+            f"Every value is below its limit, from {locate(experiments, no_data)} on, "
+            "so their noise cannot be estimated. Pass `scale`."
         )
     return model(np.log(measured) if model.log else measured, censored, group, given)
 
 
 def _read_pair(scale: Any, experiments: Sequence[Experiment], cells: Measured) -> Any:
+    """The known `(a, b)` of combined noise for each value, shape `(values, 2)`."""
     if isinstance(scale, dict) and scale.keys() == {"a", "b"}:
         scale = scale["a"], scale["b"]
     if not rank(scale) or len(scale) != 2:
@@ -85,6 +78,7 @@ def _read_pair(scale: Any, experiments: Sequence[Experiment], cells: Measured) -
 
 
 def _read_scale(scale: Any, experiments: Sequence[Experiment], cells: Measured) -> Any:
+    """A known `scale`, in any of its accepted forms, as one number for each value."""
     labels = {each.table.labels for each in experiments}
     if len(labels) > 1 and not is_table(scale) and rank(scale) == 1:
         # One for each output, as "per_output" gives them.

@@ -1,4 +1,4 @@
-"""Sorting experiments into as few compiled programs as can be."""
+"""Sorting experiments into as few compiled programs as possible."""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -16,10 +16,10 @@ from ..._model.layout import Layout
 from ..._steady import failures_as_nan
 from ..data.doses import padded, padded_amounts, padded_durations
 from ..data.experiment import Experiment
-from .closures import merged
-from .groups import Group, Stage, alike
-from .incidence import NODES, Counter
-from .settings import check_resolution, read_options, rtol_of, with_jumps
+from .closures import merge_closures
+from .groups import Group, Stage, partition_by_program
+from .incidence import NODE_COUNT, Incidence
+from .settings import check_resolution, fit_rtol, read_options, with_jumps
 from .simulation import Batch, Simulation
 from .stages import Columns, Integrate, Observe, SetUp, Start, Times, as_floats
 
@@ -32,7 +32,12 @@ def build_simulation(
     log: bool,
     options: Mapping[str, Any],
 ) -> Simulation:
-    """`free` is like one experiment's free parameters. Each has its own `known`."""
+    """Check the experiments against the model, and sort them into batches.
+
+    `free` is an example of one experiment's free parameters. `known` holds each
+    experiment's constants and fixed parameters. With `log`, the predictions are
+    logarithms.
+    """
     if not callable(f):
         raise TypeError("The first argument must be the model, `f(t, y, params)`.")
     options, free = read_options(options), jax.device_put(free)
@@ -54,35 +59,43 @@ def build_simulation(
     def observe(k: int, stage: Observe) -> None:
         _observe_once(stage, free)
 
-    # A string is no number, so whatever is put in one tells the batches apart.
+    # Wrapped in a string, these stay static, so different values split a batch.
     forms = [
         (own, layout, str((each.incidence, fixed_steps and each.t0)))
         for own, layout, each in zip(known, layouts, experiments, strict=True)
     ]
     batches = []
-    for found in alike(forms, call_model):
-        # Neighbours wait for each other, so they should take about as many steps.
-        members = sorted(found, key=lambda k: _effort(experiments[k]))
+    for found in partition_by_program(forms, call_model):
+        # Lanes of one block step together, so sort by the likely number of steps.
+        members = sorted(found, key=lambda k: _cost_estimate(experiments[k]))
         solves = [
             Integrate(
-                f,
-                found[k][0],
-                dose_ts[k],
-                with_jumps(options, experiments[k]),
-                sizes_vary,
+                f=f,
+                known=found[k][0],
+                dose_ts=dose_ts[k],
+                options=with_jumps(options, experiments[k]),
+                sizes_vary=sizes_vary,
             )
             for k in members
         ]
-        set_up_sets = list(alike([set_ups[k] for k in members], set_up))
-        observe_sets = list(alike([observers[k] for k in members], observe))
+        set_up_sets = list(partition_by_program([set_ups[k] for k in members], set_up))
+        observe_sets = list(
+            partition_by_program([observers[k] for k in members], observe)
+        )
         for first, *_ in (each.values() for each in observe_sets):
             _check_columns(first, free)  # Before the solve is compiled.
-        stages = Stage.of(set_up_sets), Group.of(solves), Stage.of(observe_sets)
-        batches.append(Batch(np.array(members), layouts[members[0]], *stages))
+        batch = Batch(
+            members=np.array(members),
+            layout=layouts[members[0]],
+            set_up=Stage.of(set_up_sets),
+            integrate=Group.of(solves),
+            observe=Stage.of(observe_sets),
+        )
+        batches.append(batch)
     return Simulation(tuple(experiments), tuple(batches), fixed_steps)
 
 
-def _effort(experiment: Experiment) -> tuple[int, float]:
+def _cost_estimate(experiment: Experiment) -> tuple[int, float]:
     doses = experiment.doses[0] if experiment.doses else ()
     return len(doses), experiment.ts.max() - experiment.t0
 
@@ -92,9 +105,10 @@ def _ones(layout: Layout) -> PyTree:
 
 
 def _observe_once(stage: Observe, free: dict[str, Any]) -> None:
+    """Run `stage` on a dummy state, to raise if its result does not fit the data."""
     states = jax.tree.map(lambda x: x[None], _ones(stage.layout))
-    picks = np.zeros((1, NODES if stage.counter else 1), int)
-    stage((free, states, states), Times(np.zeros(1), picks))
+    indices = np.zeros((1, NODE_COUNT if stage.incidence else 1), int)
+    stage((free, states, states), Times(np.zeros(1), indices))
 
 
 _check_columns = Compiled(_observe_once)
@@ -103,20 +117,20 @@ _check_columns = Compiled(_observe_once)
 def _starts(
     experiments: Sequence[Experiment], known: Sequence[dict], free: dict[str, Any]
 ) -> tuple[list[Any], list[Layout]]:
-    """Each experiment's `y0`, and the form of its state."""
+    """Each experiment's `y0`, and the layout of its state."""
 
     def start(_: int, stage: Start) -> PyTree:
         with failures_as_nan():
             return stage(free)
 
     starts = [x.y0 if callable(x.y0) else as_floats(x.y0) for x in experiments]
-    starts = merged(starts, lambda k, fn: start(k, Start(known[k], fn)))
+    starts = merge_closures(starts, lambda k, fn: start(k, Start(known[k], fn)))
     stages = [
         Start(own if callable(y0) else {}, y0)
         for own, y0 in zip(known, starts, strict=True)
     ]
     layouts: dict[int, Layout] = {}
-    for found in alike(stages, start):
+    for found in partition_by_program(stages, start):
         first = next(iter(found.values()))
         state = (
             eqx.filter_eval_shape(start, 0, first) if callable(first.y0) else first.y0
@@ -141,14 +155,14 @@ def _set_ups(
     starts: Sequence[Any],
     layouts: Sequence[Layout],
 ) -> tuple[list[SetUp], list[np.ndarray | None]]:
-    """Also the times of the doses, padded with ones that are never due."""
+    """Each experiment's `SetUp`, and its dose times, padded with infinity."""
     doses = [each.doses or ((), []) for each in experiments]
     length = max(len(times) for times, *_ in doses)
     infusions = any(len(each) == 3 for each in doses)
 
     def sizes(entry: int) -> list[Any]:
         given = [each[entry] if entry < len(each) else 0.0 for each in doses]
-        return merged(given, lambda k, fn: fn(known[k] | free))
+        return merge_closures(given, lambda k, fn: fn(known[k] | free))
 
     stages = []
     for k, (amounts, durations) in enumerate(zip(sizes(1), sizes(2), strict=True)):
@@ -179,7 +193,7 @@ def _observers(
             "observe", fn, jnp.zeros(()), _ones(layouts[k]), known[k] | free
         )
 
-    functions = merged([each.observe for each in experiments], call)
+    functions = merge_closures([each.observe for each in experiments], call)
     widest = max(each.table.values.shape[1] for each in experiments)
     stages, orders = [], {}
     for each, fn, own, layout in zip(
@@ -188,8 +202,7 @@ def _observers(
         names, width = each.table.names, each.table.values.shape[1]
         first = orders.setdefault((id(fn), frozenset(names or ())), names)
         columns = Columns(names, width, widest, None if first == names else first)
-        counter = Counter(f, layout, rtol_of(options)) if each.incidence else None
-        stages.append(
-            Observe(own if fn or counter else {}, fn, counter, columns, layout, log)
-        )
+        incidence = Incidence(f, layout, fit_rtol(options)) if each.incidence else None
+        used = own if fn or incidence else {}
+        stages.append(Observe(used, fn, incidence, columns, layout, log))
     return stages

@@ -1,6 +1,8 @@
-"""One function for the many that a loop over subjects makes of one `lambda`.
+"""Sharing one compiled program among the copies of a `lambda` made in a loop.
 
-Each would be compiled by itself, though they differ at most in the values they hold.
+The copies have one code object and differ only in their captured values, which are
+turned into data here. Comparing their jaxprs instead would trace every copy in every
+fit, and would miss a value that only a custom derivative rule captures.
 """
 
 import functools
@@ -12,70 +14,76 @@ import equinox as eqx
 
 
 class Rebound(eqx.Module):
-    """`template`, with other values in some of the places where it holds one."""
+    """The function `template`, with some of its captured values replaced."""
 
     template: Callable = eqx.field(static=True)
     values: dict[int, Any]
+    """The replacements, by their index in `_captured(template)`."""
 
     def __call__(self, *arguments: Any) -> Any:
         fn: Any = self.template
-        held = (self.values.get(place, x) for place, x in enumerate(_held(fn)))
+        captured = (self.values.get(place, x) for place, x in enumerate(_captured(fn)))
         if isinstance(fn, functools.partial):
-            first = [next(held) for _ in fn.args]
-            return fn.func(*first, *arguments, **{k: next(held) for k in fn.keywords})
-        defaults = tuple(next(held) for _ in fn.__defaults__ or ())
-        keywords = {name: next(held) for name in fn.__kwdefaults__ or ()}
-        cells = tuple(map(types.CellType, held))
+            first = [next(captured) for _ in fn.args]
+            return fn.func(
+                *first, *arguments, **{k: next(captured) for k in fn.keywords}
+            )
+        defaults = tuple(next(captured) for _ in fn.__defaults__ or ())
+        keywords = {name: next(captured) for name in fn.__kwdefaults__ or ()}
+        cells = tuple(map(types.CellType, captured))
         copy = types.FunctionType(fn.__code__, fn.__globals__, None, defaults, cells)
         copy.__kwdefaults__ = keywords
         return copy(*arguments)
 
 
-def merged(functions: Sequence[Any], run: Callable[[int, Any], Any]) -> list[Any]:
-    """The same functions, with those from one piece of code as pytrees of one form.
+def merge_closures(
+    functions: Sequence[Any], run: Callable[[int, Any], Any]
+) -> list[Any]:
+    """`functions`, with those that share their code turned into pytrees of one form.
 
-    `run(position, function)` calls one, to see whether it bears tracing.
+    `run(position, function)` calls one, to test that its captured arrays can be traced.
     """
     results, families = list(functions), dict[Hashable, list[int]]()
     for position, fn in enumerate(functions):
-        if (origin := _origin(fn)) is not None:
+        if (origin := _code_identity(fn)) is not None:
             families.setdefault(origin, []).append(position)
     for first, *rest in families.values():
-        template, held = (
-            functions[first],
-            {k: _held(functions[k]) for k in (first, *rest)},
-        )
+        template = functions[first]
+        captured = {k: _captured(functions[k]) for k in (first, *rest)}
         places = [
             place
-            for place, value in enumerate(held[first])
-            if any(held[k][place] is not value for k in rest)
+            for place, value in enumerate(captured[first])
+            if any(captured[k][place] is not value for k in rest)
         ]
         family = {
             k: Rebound(template, {x: own[x] for x in places}) if places else template
-            for k, own in held.items()
+            for k, own in captured.items()
         }
         try:
             if places:
                 eqx.filter_eval_shape(functools.partial(run, first), family[first])
-        except Exception:  # It needs the values of its arrays, so each stays as it is.
+        # The function needs concrete values, so each copy is compiled separately.
+        except Exception:
             continue
         for position, fn in family.items():
             results[position] = fn
     return results
 
 
-def _origin(fn: Any) -> Hashable | None:
+def _code_identity(fn: Any) -> Hashable | None:
+    """A key that is equal for functions that differ only in their captured values."""
     if type(fn) is functools.partial:
         return id(fn.func), len(fn.args), tuple(fn.keywords)
     if isinstance(fn, types.FunctionType):
         try:
-            return id(fn.__code__), id(fn.__globals__), len(_held(fn))
+            return id(fn.__code__), id(fn.__globals__), len(_captured(fn))
         except ValueError:  # A variable that it refers to has no value yet.
             pass
     return None
 
 
-def _held(fn: Any) -> list[Any]:
+def _captured(fn: Any) -> list[Any]:
+    """A partial's arguments, or a function's defaults and closure variables."""
     if isinstance(fn, functools.partial):
         return [*fn.args, *fn.keywords.values()]
     cells = (cell.cell_contents for cell in fn.__closure__ or ())

@@ -15,18 +15,21 @@ from ..._dispatch.jit import Compiled
 from ..._inputs.scalars import is_number, traceable
 
 
-def alike(
+def partition_by_program(
     trees: Sequence[PyTree], run: Callable[[int, PyTree], Any]
 ) -> Iterator[dict[int, PyTree]]:
-    """Sets of `trees` that one program can serve, by position, with numbers as arrays.
+    """Split `trees` into sets that one compiled program can serve.
 
-    `run(position, tree)` shows which Python numbers must keep their values.
+    Each set maps positions to trees, with Python numbers turned into arrays. A number
+    whose value `run(position, tree)` needs stays static, and is equal within a set.
     """
     flat = [jax.tree.flatten(tree) for tree in trees]
-    forms: dict[Hashable, list[int]] = {}
+    by_signature: dict[Hashable, list[int]] = {}
     for position, (leaves, structure) in enumerate(flat):
-        forms.setdefault((structure, *map(_form, leaves)), []).append(position)
-    for rest in forms.values():
+        by_signature.setdefault((structure, *map(_signature, leaves)), []).append(
+            position
+        )
+    for rest in by_signature.values():
         while rest:
             first = rest[0]
             leaves, structure = flat[first]
@@ -47,7 +50,8 @@ def alike(
             yield found
 
 
-def _form(leaf: Any) -> Hashable:
+def _signature(leaf: Any) -> Hashable:
+    """What must be equal for two leaves to share a program."""
     if eqx.is_array(leaf):
         return leaf.shape, leaf.dtype
     if is_number(leaf):
@@ -56,32 +60,33 @@ def _form(leaf: Any) -> Hashable:
 
 
 class Group(eqx.Module):
-    """A function `(inputs, times) -> (outputs, extras)` for each of some members."""
+    """One stage for several experiments, evaluated under `vmap`."""
 
-    own: PyTree
-    """The arrays in which they differ, with the members along a first axis."""
+    stacked: PyTree
+    """The arrays in which the members differ, stacked along a first axis."""
     common: PyTree
+    """The other leaves, which all members share."""
     size: int = eqx.field(static=True)
 
     @staticmethod
     def of(functions: Sequence[PyTree]) -> "Group":
         structure = jax.tree.structure(functions[0])
-        own, common = [], []
+        stacked, common = [], []
         for first, *rest in zip(*map(jax.tree.leaves, functions), strict=True):
             differ = eqx.is_array(first) and any(x is not first for x in rest)
-            own.append(
+            stacked.append(
                 _numpy_for([first, *rest]).stack([first, *rest]) if differ else None
             )
             common.append(None if differ else first)
         return Group(
-            structure.unflatten(own), structure.unflatten(common), len(functions)
+            structure.unflatten(stacked), structure.unflatten(common), len(functions)
         )
 
     def __call__(self, inputs: PyTree, times: PyTree) -> tuple[PyTree, PyTree]:
         return self._each(lambda fn, inputs, times: fn(inputs, times), inputs, times)
 
     def push_forward(self, dual: PyTree, times: PyTree) -> tuple[PyTree, PyTree]:
-        """The same on `(inputs, tangents)`, with many tangents for each member."""
+        """The compiled JVP at `(inputs, tangents)`, with many tangents per member."""
         return _compiled(Group._each, self, _with_tangents, dual, times)
 
     def _each(
@@ -89,10 +94,12 @@ class Group(eqx.Module):
     ) -> tuple[PyTree, PyTree]:
         times, fixed = eqx.partition(times, eqx.is_array)
 
-        def one(own: PyTree, inputs: PyTree, times: PyTree) -> Any:
-            return run(eqx.combine(own, self.common), inputs, eqx.combine(times, fixed))
+        def one(stacked: PyTree, inputs: PyTree, times: PyTree) -> Any:
+            return run(
+                eqx.combine(stacked, self.common), inputs, eqx.combine(times, fixed)
+            )
 
-        return jax.vmap(one, axis_size=self.size)(self.own, inputs, times)
+        return jax.vmap(one, axis_size=self.size)(self.stacked, inputs, times)
 
 
 _compiled = Compiled(lambda fn, *arguments: fn(*arguments))
@@ -110,7 +117,7 @@ def _with_tangents(fn: Callable, dual: PyTree, times: PyTree) -> tuple[PyTree, P
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Stage:
-    """A function for each member of a batch. All give outputs of one form."""
+    """One stage for all members of a batch, as groups whose outputs have one shape."""
 
     groups: tuple[Group, ...]
     members: tuple[np.ndarray, ...]
@@ -122,16 +129,17 @@ class Stage:
             tuple(np.array(list(each)) for each in sets),
         )
 
-    def run(self, how: Callable, inputs: PyTree, times: PyTree) -> PyTree:
-        """`how` is a method of `Group`."""
+    def run(self, method: Callable, inputs: PyTree, times: PyTree) -> PyTree:
+        """Apply `Group.__call__` or `Group.push_forward` to each group, and join."""
         parts = [
-            how(group, take(inputs, members), take(times, members))[0]
+            method(group, take(inputs, members), take(times, members))[0]
             for group, members in zip(self.groups, self.members, strict=True)
         ]
         return join(parts, self.members)
 
 
 def take(tree: PyTree, members: np.ndarray) -> PyTree:
+    """The rows `members` of each array in `tree`."""
     in_order = _is_in_order(members)
 
     def some(x: Any) -> Any:
@@ -143,6 +151,7 @@ def take(tree: PyTree, members: np.ndarray) -> PyTree:
 
 
 def join(parts: Sequence[PyTree], members: Sequence[np.ndarray]) -> PyTree:
+    """Concatenate `parts`, whose rows belong to `members`, in increasing order."""
     if len(parts) == 1 and _is_in_order(members[0]):
         return parts[0]
     order = np.argsort(np.concatenate(members))
@@ -154,5 +163,5 @@ def _is_in_order(members: np.ndarray) -> bool:
 
 
 def _numpy_for(arrays: Sequence[Any]) -> Any:
-    """On the host where it can be, since each new shape would be compiled."""
+    """NumPy unless an array is traced, since `jnp` would compile for each new shape."""
     return jnp if any(isinstance(x, Tracer) for x in arrays) else np

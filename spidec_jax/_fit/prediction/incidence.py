@@ -1,8 +1,8 @@
-"""The rise of a running total over an interval, accurate however large the total.
+"""The increase of a cumulative output over an interval, without cancellation.
 
-The difference of its two ends has the total's error. The integral of its rate has only
-the rate's, but misses jumps. So the integral serves where the two agree and the rate
-is smooth.
+The difference of the two end values has the absolute error of the total. Gauss-Legendre
+quadrature of the total's rate has only the error of the rate, but misses jumps. So the
+quadrature is used where the two agree and the rate is smooth.
 """
 
 from collections.abc import Callable
@@ -21,14 +21,16 @@ from ..._model.layout import Layout
 
 _GAUSS, _WEIGHTS = legendre.leggauss(7)
 _NODES = np.concatenate([[-1], _GAUSS, [1]])
-NODES = len(_NODES)
-_TAIL = np.linalg.inv(legendre.legvander(_NODES, NODES - 1))[-2:]
-"""From values at the nodes to their last two Legendre coefficients."""
-_AGREEMENT = 30
-"""In tolerances: how far off the solver may leave the difference of two totals."""
+NODE_COUNT = len(_NODES)
+_LAST_COEFFICIENTS = np.linalg.inv(legendre.legvander(_NODES, NODE_COUNT - 1))[-2:]
+"""Maps values at the nodes to their last two Legendre coefficients."""
+_MAX_DISAGREEMENT = 30
+"""The solver's error in a difference of two totals, at most; in units of `rtol`."""
 
 
-class Counter(eqx.Module):
+class Incidence(eqx.Module):
+    """Turns a cumulative output of the model `f` into its increase per interval."""
+
     f: Callable
     layout: Layout = eqx.field(static=True)
     rtol: float = eqx.field(static=True)
@@ -36,7 +38,7 @@ class Counter(eqx.Module):
     def rise(
         self, total: Callable, ts: Float[Array, " nodes"], ys: PyTree, params: Any
     ) -> Float[Array, " columns"]:
-        """Of `total(t, y)`, from the states at the `nodes` of an interval."""
+        """The increase of `total(t, y)`, from the states at an interval's `nodes`."""
 
         def with_rate(t: Array, y: PyTree) -> tuple[Array, Array]:
             slope = call_with_hints("f", self.f, t, y, params)
@@ -50,15 +52,17 @@ class Counter(eqx.Module):
         t, y, rates = lax.stop_gradient(
             (ts[-1], jax.tree.map(lambda x: x[-1], ys), rates)
         )
-        # The terms count, as N - S has the error of S.
+        # The error scale includes each term of the total: N - S has the error of S.
         y = self.layout.flatten(y, "y")
         slopes = jax.jacrev(lambda y: total(t, self.layout.unflatten(y)))(y)
         size = jnp.abs(totals[-1]) + jnp.nan_to_num(jnp.abs(slopes * y[None])).sum(
             axis=1
         )
-        agree = jnp.abs(integral - difference) <= _AGREEMENT * self.rtol * size
-        # The rule has twice the degree of the coefficients, hence the square.
-        tail = jnp.abs((_TAIL[..., None] * rates[None]).sum(axis=1)).sum(axis=0)
+        agree = jnp.abs(integral - difference) <= _MAX_DISAGREEMENT * self.rtol * size
+        # The rule has twice the degree of these coefficients, hence the square.
+        tail = jnp.abs((_LAST_COEFFICIENTS[..., None] * rates[None]).sum(axis=1)).sum(
+            axis=0
+        )
         error = length * tail * (tail / jnp.abs(rates).max(axis=0))
         # The difference's own error lies between rounding and the tolerance.
         rough = error > np.sqrt(self.rtol * np.finfo(size.dtype).eps) * size
@@ -66,9 +70,10 @@ class Counter(eqx.Module):
 
 
 def nodes(ts: np.ndarray, rows: np.ndarray, t0: float) -> np.ndarray:
-    """For the interval that ends at each of `ts`, given the distinct times of the data.
+    """The ends and Gauss nodes of the interval that ends at each of `ts`.
 
-    It is as long as the data's interval that the time lies in, or else as their last.
+    `rows` are the distinct times of the data. An interval is as long as the data's
+    interval that contains its end, or beyond the data as long as their last.
     """
     edges = np.concatenate([[t0], rows])
     place = np.minimum(np.searchsorted(rows, ts), len(rows) - 1)

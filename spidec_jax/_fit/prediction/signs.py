@@ -8,11 +8,11 @@ from jaxtyping import PyTree
 
 from ..parameters import Names
 from .groups import Group, take
-from .simulation import Batch, Simulation, seeded
+from .simulation import Batch, Simulation, with_unit_tangents
 from .stages import Times
 
 _SIGN_TRIALS = 24
-"""States at which `observe` is tried for a negative value."""
+"""The number of random states at which `observe` is tested for a negative value."""
 
 
 def may_be_negative(
@@ -22,17 +22,19 @@ def may_be_negative(
     signed: np.ndarray,
     schedule: Sequence[Times],
 ) -> np.ndarray:
-    """For each experiment and column: is it so at a state below the solution?
+    """For each experiment and column: is the output negative at some smaller state?
 
-    That tells `log y` and `y - baseline` from `y / V` and `N - S`. What has a sign,
-    in the state and among the `signed` parameters, is tried with both.
+    This separates `log y` and `y - baseline` from `y / V` and `N - S`. Signed
+    components and `signed` parameters are tried with both signs.
     """
     rng, parts = np.random.default_rng(0), []
-    seeds, _ = seeded(names, values)
+    dual_values, _ = with_unit_tangents(names, values)
     for batch, times in zip(simulation.batches, schedule, strict=True):
-        ((_, ys, logs), tangents), _ = batch.states(Group.push_forward, seeds, times)
+        ((_, ys, logs), tangents), _ = batch.states(
+            Group.push_forward, dual_values, times
+        )
         negative = False
-        for factors in _shrinkings(batch, rng):
+        for factors in _random_factors(batch, rng):
             signs = rng.choice([-10, 1, 10], len(signed))
             free = names.unflatten(values * np.where(signed, signs, 1))
             states = jax.tree.map(
@@ -45,8 +47,8 @@ def may_be_negative(
     return simulation.joined(parts)
 
 
-def _shrinkings(batch: Batch, rng: np.random.Generator) -> Iterator[PyTree]:
-    """Factors for the state: 1 or far less, and of either sign where it has one."""
+def _random_factors(batch: Batch, rng: np.random.Generator) -> Iterator[PyTree]:
+    """Factors for the state, each 1 or down to 1e-12, and ± for a signed component."""
     layout, solver = batch.layout, batch.integrate.common.options.get("solver")
     mask = getattr(solver, "positive", None)
     signed = mask is not None and np.asarray(layout.broadcast(mask, "positive") == 0)

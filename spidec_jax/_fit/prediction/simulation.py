@@ -1,8 +1,8 @@
-"""From parameters to the predictions for all experiments, solved as one batch.
+"""The predictions for all experiments, solved as a batch.
 
-The work is split in three stages, each compiled by itself: set up, solve, observe. The
-costly one, the solve, then depends on the model and on shapes alone. Experiments share
-it, whichever functions they bring for `y0` and `observe`.
+The three stages (set up, solve, observe) are compiled separately. The costly one, the
+solve, then depends only on the model and on shapes, so experiments with different `y0`
+and `observe` functions share it.
 """
 
 import dataclasses
@@ -26,23 +26,29 @@ class Batch:
     """The experiments that share one compiled solve."""
 
     members: np.ndarray
+    """The experiments' positions in the list given to `fit`."""
     layout: Layout
     set_up: Stage
     integrate: Group
     observe: Stage
 
-    def states(self, how: Callable, free: PyTree, times: Times) -> tuple[Any, Solution]:
-        inputs = self.set_up.run(how, take(free, self.members), None)
-        return how(self.integrate, inputs, Times(times.grid, None))
+    def states(
+        self, method: Callable, free: PyTree, times: Times
+    ) -> tuple[Any, Solution]:
+        """Set up and solve. `method` is `Group.__call__` or `Group.push_forward`."""
+        inputs = self.set_up.run(method, take(free, self.members), None)
+        return method(self.integrate, inputs, Times(times.grid, None))
 
     def predict(
-        self, how: Callable, free: PyTree, times: Times
+        self, method: Callable, free: PyTree, times: Times
     ) -> tuple[Any, Solution]:
-        states, solution = self.states(how, free, times)
-        return self.observe.run(how, states, times), solution
+        states, solution = self.states(method, free, times)
+        return self.observe.run(method, states, times), solution
 
 
 class Linearized(NamedTuple):
+    """The predictions, and their Jacobian in each experiment's parameters."""
+
     mean: np.ndarray  # (experiments, rows, columns)
     slopes: np.ndarray  # (experiments, rows, columns, local parameters)
     solved: np.ndarray  # (experiments,)
@@ -51,12 +57,14 @@ class Linearized(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Simulation:
+    """The map from parameters to the predictions for all experiments."""
+
     experiments: tuple[Experiment, ...]
     batches: tuple[Batch, ...]
     fixed_steps: bool
 
     def schedule(self, ts: np.ndarray) -> list[Times]:
-        """For each batch, from the times to predict: shape `(experiments, rows)`."""
+        """The `Times` of each batch, to predict at `ts`: `(experiments, rows)`."""
         return [self._times(batch.members, ts) for batch in self.batches]
 
     def __call__(self, free: PyTree, schedule: Sequence[Times]) -> tuple[Array, Array]:
@@ -70,8 +78,8 @@ class Simulation:
     def linearize(
         self, names: Names, values: np.ndarray, schedule: Sequence[Times]
     ) -> Linearized:
-        """At each experiment's own `values`: `(experiments, local parameters)`."""
-        dual, size = seeded(names, values)
+        """The predictions and their Jacobian at `values`: `(experiments, local)`."""
+        dual, size = with_unit_tangents(names, values)
         duals, solutions = zip(
             *(
                 batch.predict(Group.push_forward, dual, times)
@@ -85,6 +93,7 @@ class Simulation:
         return Linearized(mean, slopes, solved, solutions)
 
     def message(self, linearized: Linearized, experiment: int) -> str:
+        """The solver's message for one experiment."""
         return next(
             solution.message[batch.members.tolist().index(experiment)]
             for batch, solution in zip(self.batches, linearized.solutions, strict=True)
@@ -92,6 +101,7 @@ class Simulation:
         )
 
     def joined(self, parts: Sequence[PyTree]) -> Any:
+        """Concatenate the batches' results, in the order of the experiments."""
         return join(parts, [batch.members for batch in self.batches])
 
     def _times(self, members: np.ndarray, ts: np.ndarray) -> Times:
@@ -103,7 +113,7 @@ class Simulation:
         starts = np.array([[each.t0] for each in experiments])
         times = np.hstack([starts, wanted.reshape(len(members), -1)])
         if self.fixed_steps:
-            # They are counted when compiling, so all share the times, untraced.
+            # Fixed steps are counted at compile time, so all share one static grid.
             grid, places = np.unique(times, return_inverse=True)
             grid = tuple(grid.tolist())
         else:
@@ -111,8 +121,11 @@ class Simulation:
         return Times(grid, places.reshape(times.shape)[:, 1:].reshape(wanted.shape))
 
 
-def seeded(names: Names, values: np.ndarray) -> tuple[tuple[dict, dict], np.ndarray]:
-    # Tangents of each parameter's own size keep to the range of float32.
+def with_unit_tangents(
+    names: Names, values: np.ndarray
+) -> tuple[tuple[dict, dict], np.ndarray]:
+    """`(parameters, tangents)` with one tangent for each parameter, and their sizes."""
+    # Scaling each tangent by its parameter keeps it within the range of float32.
     size = np.where(values == 0, 1.0, np.abs(values))
     tangents = size[..., None] * np.eye(values.shape[-1])
     return (names.unflatten(values), names.unflatten(tangents)), size

@@ -1,4 +1,8 @@
-"""One experiment's way from parameters to predictions: set up, solve, observe."""
+"""The three stages from parameters to one experiment's predictions.
+
+They are `SetUp`, `Integrate` and `Observe`. Each maps `(inputs, times)` to `(outputs,
+extras)`.
+"""
 
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -18,14 +22,16 @@ from ..._solution import Solution
 from ..._solve import solve
 from ..._steady import failures_as_nan
 from ..data.doses import padded_amounts, padded_durations
-from .incidence import Counter
+from .incidence import Incidence
 
 
 class Times(NamedTuple):
+    """The times at which one experiment is solved and observed."""
+
     grid: Any
-    """The start, and the times to save."""
-    picks: Any
-    """For each row of predictions, the places in `grid` that it is made from."""
+    """`t0`, followed by the times to save."""
+    indices: Any
+    """For each row of predictions, the indices in `grid` that it is computed from."""
 
 
 class Start(eqx.Module):
@@ -43,19 +49,19 @@ class SetUp(eqx.Module):
 
     start: Start
     amounts: Any
+    """The dose amounts, padded to `length`, or a function of the parameters."""
     durations: Any
-    """Each is padded to `length` already, unless it is a function."""
+    """The infusion durations, padded to `length`, or a function of the parameters."""
     layout: Layout = eqx.field(static=True)
     count: int = eqx.field(static=True)
+    """The number of doses before padding, if a function gives their sizes; else 0."""
     length: int = eqx.field(static=True)
+    """The largest number of doses in any experiment."""
 
     def __call__(self, free: dict[str, Any], _: Any) -> tuple[Any, None]:
-        params, amounts, durations = (
-            self.start.known | free,
-            self.amounts,
-            self.durations,
-        )
-        # A start with no steady state then fails the solve, which is an infinite loss.
+        params = self.start.known | free
+        amounts, durations = self.amounts, self.durations
+        # If `y0` finds no steady state, NaN fails the solve and the loss is infinite.
         with failures_as_nan():
             if callable(amounts):
                 amounts = _value(amounts, params)
@@ -74,10 +80,11 @@ class Integrate(eqx.Module):
     dose_ts: Any
     options: dict[str, Any]
     sizes_vary: bool
+    """Whether any experiment's dose amounts or durations depend on the parameters."""
 
     def __call__(self, inputs: Any, times: Times) -> tuple[Any, Solution]:
         free, y0, sizes = inputs
-        # A derivative in each dose would cost more than those in the parameters.
+        # Constant doses get no tangents, which would cost more than the parameters'.
         sizes = sizes if self.sizes_vary else lax.stop_gradient(sizes)
         doses = None if self.dose_ts is None else (self.dose_ts, *sizes)
         solution = solve(
@@ -93,13 +100,14 @@ class Integrate(eqx.Module):
 
 
 class Columns(NamedTuple):
-    """What a row of predictions must match."""
+    """The columns of `observed`, which a row of predictions must match."""
 
     names: tuple[str, ...] | None
     width: int
     padded_width: int
     other_order: tuple[str, ...] | None
-    """The same names, as an earlier experiment with this `observe` has them."""
+    """The same names in another order, if an earlier experiment with the same `observe`
+    has them so."""
 
 
 class Observe(eqx.Module):
@@ -107,7 +115,7 @@ class Observe(eqx.Module):
 
     known: dict[str, Any]
     observe: Callable | None
-    counter: Counter | None
+    incidence: Incidence | None
     columns: Columns = eqx.field(static=True)
     layout: Layout = eqx.field(static=True)
     log: bool = eqx.field(static=True)
@@ -116,22 +124,22 @@ class Observe(eqx.Module):
         free, ys, log_ys = inputs
         params = in_state_order(self.known | free, self.layout)
         # The solver's own logarithm stays accurate where y underflows.
-        own_log = self.log and self.observe is None and self.counter is None
-        states = jnp.asarray(times.grid), log_ys if own_log else ys
-        states = jax.tree.map(lambda x: jnp.asarray(x)[times.picks], states)
+        use_log_ys = self.log and self.observe is None and self.incidence is None
+        states = jnp.asarray(times.grid), log_ys if use_log_ys else ys
+        states = jax.tree.map(lambda x: jnp.asarray(x)[times.indices], states)
 
         def row(t: Array, y: PyTree) -> Array:
             if self.observe is None:
                 return self._as_row(y)
             return self._as_row(call_with_hints("observe", self.observe, t, y, params))
 
-        if (counter := self.counter) is None:
+        if (incidence := self.incidence) is None:
             rows = jax.vmap(row)(*jax.tree.map(lambda x: x[:, 0], states))
         else:
-            rows = jax.vmap(lambda t, y: counter.rise(row, t, y, params))(*states)
-        rows = _log(rows) if self.log and not own_log else rows
-        spare = self.columns.padded_width - self.columns.width
-        return jnp.pad(rows, [(0, 0), (0, spare)]), None
+            rows = jax.vmap(lambda t, y: incidence.rise(row, t, y, params))(*states)
+        rows = _log(rows) if self.log and not use_log_ys else rows
+        padding = self.columns.padded_width - self.columns.width
+        return jnp.pad(rows, [(0, 0), (0, padding)]), None
 
     def _as_row(self, output: Any) -> Float[Array, " columns"]:
         source = "The state" if self.observe is None else "The result of `observe`"
@@ -162,7 +170,10 @@ class Observe(eqx.Module):
         return jnp.concatenate(leaves).astype(float)
 
     def _named_parts(self, output: Any) -> dict[Any, Any] | None:
-        """None where position is all there is to match by, or one pairs with one."""
+        """`output` as a dict by name; None if it is to be matched by position.
+
+        That is so if names are lacking, or if a dict or named tuple has only one entry.
+        """
         names, keys = self.columns.names, getattr(output, "_fields", None)
         if isinstance(output, Mapping):
             # JAX sorts the keys of a dict, so their order would pair up wrongly.
@@ -179,6 +190,7 @@ class Observe(eqx.Module):
 
 
 def as_floats(state: Any) -> PyTree:
+    """`state` with its leaves as arrays of JAX's default float type."""
     dtype = jnp.result_type(float)
     return jax.tree.map(lambda leaf: leaf.astype(dtype), as_state(state))
 

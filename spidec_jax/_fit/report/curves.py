@@ -8,32 +8,36 @@ from typing import Any
 import numpy as np
 
 from ..prediction.signs import may_be_negative
-from ..problem import Problem
+from ..search.problem import Problem
 from .uncertainty import Uncertainty, standard_errors
 
-# Up to this many solves of the compiled length cost less than compiling another.
 _MAX_CHUNKS = 100
-_LOG_REACH = 2.0
-"""In multiples of an estimate. Where an interval reaches further, a log scale would
-give absurd upper ends."""
+"""Up to this many solves of the compiled length cost less than compiling another."""
+_MAX_LOG_WIDTH = 2.0
+"""Beyond this half-width, in multiples of the value, a log scale gives absurd ends."""
 
 
-def positive_ends(
-    value: np.ndarray, reach: np.ndarray
+def log_scale_interval(
+    value: np.ndarray, half_width: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """`value ± reach`, taken on a log scale. Far up it goes on along its tangent."""
+    """`value ± half_width`, taken on a log scale.
+
+    Beyond `_MAX_LOG_WIDTH`, the upper end follows the tangent of the exponential.
+    """
     with np.errstate(all="ignore"):
         ratio = np.where(
-            value > 0, reach / value, np.where(reach == 0, 0, np.inf + reach)
+            value > 0,
+            half_width / value,
+            np.where(half_width == 0, 0, np.inf + half_width),
         )
-    bend = np.minimum(ratio, _LOG_REACH)
+    capped = np.minimum(ratio, _MAX_LOG_WIDTH)
     value = np.maximum(value, 0)
-    return value * np.exp(-ratio), np.exp(bend) * (value * (1 - bend) + reach)
+    return value * np.exp(-ratio), np.exp(capped) * (value * (1 - capped) + half_width)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Curve:
-    """Of one experiment. The arrays have shape `(times, columns)`."""
+    """One experiment's predictions and standard errors, shape `(times, columns)`."""
 
     experiment: int
     mean: np.ndarray  # Its logarithm, for lognormal noise.
@@ -42,18 +46,20 @@ class Curve:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Curves:
+    """Predictions and bands at the estimates `values`, with the noise `scales`."""
+
     problem: Problem
     values: np.ndarray
     scales: np.ndarray
     uncertainty: Uncertainty
 
     def at(self, times: Mapping[int, np.ndarray]) -> list[Curve]:
-        """For some experiments, each at its own times."""
+        """The curve of each experiment in `times`, at its own times."""
         objective, experiments = self.problem.objective, self.problem.experiments
         longest, length = max(map(len, times.values())), self.problem.cells.ts.shape[1]
         if objective.simulation.fixed_steps or longest > _MAX_CHUNKS * length:
             length = longest
-        # The others end where they start.
+        # Padding with t0 makes the solves of the other experiments end at once.
         ts = np.array([[each.t0] for each in experiments]).repeat(
             -(-longest // length) * length, 1
         )
@@ -95,28 +101,28 @@ class Curves:
         ]
 
     def natural(self, x: np.ndarray) -> np.ndarray:
+        """`x` on the scale of the data: exp(x) for lognormal noise."""
         return np.exp(x) if self.problem.noise.log else x
 
     def confidence(self, curve: Curve, level: float) -> tuple[np.ndarray, np.ndarray]:
-        reach = self.uncertainty.quantile(level) * curve.error
-        lower, upper = curve.mean - reach, curve.mean + reach
+        """The pointwise confidence band of the curve."""
+        half_width = self.uncertainty.quantile(level) * curve.error
+        lower, upper = curve.mean - half_width, curve.mean + half_width
         if self.problem.noise.log:
             return np.exp(lower), np.exp(upper)
-        low, high = positive_ends(curve.mean, reach)
+        low, high = log_scale_interval(curve.mean, half_width)
         positive = self._is_positive(curve)
         return np.where(positive, low, lower), np.where(positive, high, upper)
 
     def prediction(self, curve: Curve, level: float) -> tuple[np.ndarray, np.ndarray]:
-        noise, cells, uncertainty = (
-            self.problem.noise,
-            self.problem.cells,
-            self.uncertainty,
-        )
+        """The pointwise band of new measurements."""
+        noise, cells = self.problem.noise, self.problem.cells
+        uncertainty = self.uncertainty
         low, high = self.confidence(curve, level)
         labels = self.problem.experiments[curve.experiment].table.labels
         scale = np.array([self._scale_of(curve.experiment, label) for label in labels])
         scale = scale * uncertainty.inflation(len(noise.measured))
-        lower, upper = noise.scatter(
+        lower, upper = noise.prediction_interval(
             curve.mean, curve.error, scale, level, uncertainty.dof
         )
         if not noise.log:
@@ -126,13 +132,13 @@ class Curves:
             lower = np.where(cut, np.maximum(lower, 0), lower)
         if noise.counts:
             low, high = np.floor(low), np.round(high)
-        # Where the curve is very uncertain, its band's log scale reaches further.
+        # Include the confidence band, whose log scale may reach further.
         return np.minimum(self.natural(lower), low), np.maximum(
             self.natural(upper), high
         )
 
     def _scale_of(self, experiment: int, label: str) -> Any:
-        """That of the measurements that are most like a new one."""
+        """The noise scale for a new value: that of the most similar measurements."""
         cells, scale = self.problem.cells, self.problem.noise.scale(self.scales)
         output = np.array(cells.outputs)[cells.output] == label
         for rows in output & (cells.experiment == experiment), output, slice(None):
@@ -157,7 +163,7 @@ class Curves:
         return may_be_negative(
             objective.simulation,
             parameters.local,
-            parameters.of_each(self.values, len(self.problem.experiments)),
+            parameters.per_experiment(self.values, len(self.problem.experiments)),
             parameters.signed[parameters.pattern.columns[0]],
             objective.schedule,
         )

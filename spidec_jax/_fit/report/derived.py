@@ -1,4 +1,4 @@
-"""Functions of the parameters, with their errors."""
+"""Functions of the parameters, with standard errors by the delta method."""
 
 import contextlib
 import dataclasses
@@ -7,15 +7,19 @@ from typing import Any
 
 import numpy as np
 
-from ..problem import Problem
-from .curves import positive_ends
+from ..search.problem import Problem
+from .curves import log_scale_interval
 from .profile import Quantity
 from .uncertainty import Uncertainty, standard_errors
 
 _STEP = 1e-3
-"""For differences, as a share of a parameter's size. They let the function use NumPy or
-`math`, and are long enough for one that works in float32."""
+"""The relative step of central differences.
+
+Differences let the function use NumPy or `math`. The step is long enough for a function
+that computes in float32.
+"""
 _SIGN_TRIALS = 32
+"""The number of random points at which the function is tested for a negative value."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -26,7 +30,7 @@ class Derived:
         estimate: Its value at the estimates.
         stderr: Its standard error; NaN if the data do not determine it.
         interval: `(lower, upper)`.
-        level: Of that interval.
+        level: The confidence level of that interval.
     """
 
     estimate: Any
@@ -64,7 +68,7 @@ class Function:
             self.parameters.signed | (values == 0), self.parameters.size, 0
         )
         try:
-            first = self._shaped(values)
+            first = self._evaluate(values)
         except KeyError as error:
             error.add_note(
                 "The function finds the parameters, and the constants that all "
@@ -83,14 +87,17 @@ class Function:
         )
         return Derived(estimate, errors, (lower, upper), level)
 
-    def linear_ends(self, quantile: float) -> np.ndarray:
-        reach = quantile * self.errors
-        signed = self.estimate + np.outer([-1, 1], reach)
-        return np.where(self.positive, positive_ends(self.estimate, reach), signed)
+    def wald_interval(self, quantile: float) -> np.ndarray:
+        half_width = quantile * self.errors
+        signed = self.estimate + np.outer([-1, 1], half_width)
+        return np.where(
+            self.positive, log_scale_interval(self.estimate, half_width), signed
+        )
 
     def quantity(self, entry: int) -> Quantity:
+        """One entry of the result, as a quantity to profile."""
         pattern = self.parameters.pattern
-        own = pattern.is_own
+        own = pattern.is_individual
         owners = np.unique(pattern.owner[own & (self.gradient[entry] != 0)])
         if len(owners) > 1:
             raise ValueError(
@@ -100,15 +107,17 @@ class Function:
         among = ~own | np.isin(pattern.owner, owners)
 
         def at(values: np.ndarray) -> tuple[float, np.ndarray]:
-            return self._shaped(values).flat[entry], self._gradient(values, among)[
-                entry
-            ]
+            value = self._evaluate(values).flat[entry]
+            return value, self._gradient(values, among)[entry]
 
         return Quantity(
-            "the derived quantity", at, self.positive[entry], self.errors[entry]
+            name="the derived quantity",
+            at=at,
+            positive=self.positive[entry],
+            error=self.errors[entry],
         )
 
-    def _shaped(self, values: np.ndarray) -> np.ndarray:
+    def _evaluate(self, values: np.ndarray) -> np.ndarray:
         params = self.parameters.names.unflatten(values.copy())
         params = {name: x[()] for name, x in params.items()}
         with np.errstate(all="ignore"):
@@ -122,6 +131,7 @@ class Function:
             ) from None
 
     def _gradient(self, values: np.ndarray, among: np.ndarray) -> np.ndarray:
+        """Central differences in the parameters `among`, kept within the bounds."""
         steps = _STEP * np.maximum(np.abs(values), self.size)
         gradient = np.zeros((len(self.estimate), len(values)))
         for index in np.flatnonzero(among & (steps > 0)):
@@ -130,12 +140,15 @@ class Function:
             high[index] = min(
                 values[index] + steps[index], self.parameters.upper[index]
             )
-            behind, ahead = map(self._shaped, ends)
+            behind, ahead = map(self._evaluate, ends)
             gradient[:, index] = np.ravel(ahead - behind) / (high - low)[index]
         return gradient
 
     def _may_be_negative(self, values: np.ndarray) -> np.ndarray:
-        """That tells a growth rate from a ratio, whose interval is on a log scale."""
+        """Which entries are negative somewhere within two decades of `values`.
+
+        This separates a growth rate from a ratio, whose interval is on a log scale.
+        """
         rng, parameters = np.random.default_rng(0), self.parameters
         negative = np.zeros(len(self.estimate), bool)
         for _ in range(_SIGN_TRIALS):
@@ -146,7 +159,7 @@ class Function:
             # So far from the estimates, a solve within the function may well fail.
             with contextlib.suppress(ArithmeticError, RuntimeError, ValueError):
                 trial = np.clip(trial, parameters.lower, parameters.upper)
-                negative |= self._shaped(trial).ravel() < 0
+                negative |= self._evaluate(trial).ravel() < 0
         return negative
 
     def _errors(self, uncertainty: Uncertainty) -> np.ndarray:

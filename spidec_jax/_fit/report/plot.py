@@ -10,25 +10,26 @@ from ..data.table import as_list_of_times
 from .curves import Curve, Curves
 
 _CURVE_POINTS = 200
-_MOST_PANELS = 120
-"""Unless the experiments are chosen."""
-_FEW = 4
-"""With more panels they are small, and share their labels."""
-_MOST_IN_LEGEND = 10
+_MAX_PANELS = 120
+"""The most panels that are drawn, unless the user chooses the experiments."""
+_MAX_LARGE_PANELS = 4
+"""With more panels than this, they are small and share their axis labels."""
+_MAX_LEGEND_ENTRIES = 10
 
 
 def plot_fit(
     curves: Curves, chosen: Sequence[int] | None, ts: Any, ax: Any, prediction: bool
 ) -> Any:
+    """A panel for each output of each `chosen` experiment, or all of them on `ax`."""
     pyplot, problem = _pyplot(), curves.problem
     experiments, outputs = problem.experiments, problem.cells.outputs
-    most = len(experiments) if ax is not None else max(_MOST_PANELS // len(outputs), 1)
+    most = len(experiments) if ax is not None else max(_MAX_PANELS // len(outputs), 1)
     shown = (
         range(len(experiments))[:most]
         if chosen is None
         else list(dict.fromkeys(chosen))
     )
-    log_time = ts is None and all(_spans_decades(experiments[k]) for k in shown)
+    log_time = ts is None and all(_times_span_decades(experiments[k]) for k in shown)
     times = {k: _curve_times(experiments[k], ts, log_time) for k in shown}
     series = [
         (curve, int(column))
@@ -41,7 +42,7 @@ def plot_fit(
         figure, panels = _grid(pyplot, len(series), len(series) // len(shown))
     else:
         figure, panels = ax.figure, [ax] * len(series)
-    small, legend = ax is None and len(series) > _FEW, {}
+    small, legend = ax is None and len(series) > _MAX_LARGE_PANELS, {}
     for place, ((curve, column), panel) in enumerate(zip(series, panels, strict=True)):
         experiment = experiments[curve.experiment]
         label, clock = experiment.table.labels[column], experiment.table.clock
@@ -61,7 +62,7 @@ def plot_fit(
         )
         legend |= drawn
         _set_time_axis(panel, experiment, log_time, small)
-        if problem.noise.log and _spans_decades_up(problem, outputs.index(label)):
+        if problem.noise.log and _values_span_decades(problem, outputs.index(label)):
             panel.set_yscale("log")
             panel.tick_params(axis="y", which="minor", labelleft=not small)
         if ax is not None:
@@ -88,7 +89,7 @@ def plot_fit(
         )
     elif ax is None:
         panels[0].legend(legend.values(), legend)
-    elif len(series) <= _MOST_IN_LEGEND:
+    elif len(series) <= _MAX_LEGEND_ENTRIES:
         ax.legend()
     return figure
 
@@ -128,14 +129,19 @@ def _pyplot() -> Any:
 
 
 def _grid(pyplot: Any, count: int, each: int) -> tuple[Any, list[Any]]:
-    """About square, with the `each` panels of an experiment in one row."""
+    """A figure with a nearly square grid, with an experiment's `each` panels in a
+    row."""
     columns = int(np.ceil(np.sqrt(count)))
     columns = each * max(round(columns / each), 1) if each < count else columns
     rows = -(-count // columns)
     width, height = (
-        (4, 3.2) if count <= _FEW else (2.4, 1.9) if count <= 25 else (1.8, 1.4)
+        (4, 3.2)
+        if count <= _MAX_LARGE_PANELS
+        else (2.4, 1.9)
+        if count <= 25
+        else (1.8, 1.4)
     )
-    size = 1 + width * columns, 0.6 * (count > _FEW) + height * rows
+    size = 1 + width * columns, 0.6 * (count > _MAX_LARGE_PANELS) + height * rows
     figure = pyplot.figure(figsize=size, layout="constrained")
     spec = figure.add_gridspec(rows, columns)
     return figure, [figure.add_subplot(spec[place]) for place in range(count)]
@@ -151,21 +157,19 @@ def _draw(
     prediction: bool,
     small: bool,
 ) -> dict[str, Any]:
-    """What it has drawn, by its name in the legend."""
+    """Draw one output of one experiment. Returns the artists by their legend labels."""
     table = curves.problem.experiments[curve.experiment].table
     xs, bands = table.clock.show(times), {}
     kinds = [("95% of new data", curves.prediction, 0.12)] * prediction
     for name, ends, alpha in [*kinds, ("95% band", curves.confidence, 0.25)]:
         lower, upper = (x[:, column] for x in ends(curve, 0.95))
-        bands[name] = panel.fill_between(
-            xs, lower, upper, color=color, alpha=alpha, lw=0
-        )
+        if (np.isfinite(lower) & np.isfinite(upper)).any():
+            bands[name] = panel.fill_between(
+                xs, lower, upper, color=color, alpha=alpha, lw=0
+            )
     (line,) = panel.plot(xs, curves.natural(curve.mean[:, column]), color=color)
-    xs, values, below = (
-        table.clock.show(table.ts),
-        table.values[:, column],
-        table.censored[:, column],
-    )
+    xs = table.clock.show(table.ts)
+    values, below = table.values[:, column], table.censored[:, column]
     style = {"color": color, "markersize": 3 if small or len(xs) > 50 else 4}
     (points,) = panel.plot(xs, np.where(below, np.nan, values), "o", **style)
     drawn = {"data": points, "fit": line} | bands
@@ -183,7 +187,8 @@ def _set_time_axis(
     if log_time:
         panel.set_xscale("log")
     elif experiment.table.clock.origin is None:
-        panel.locator_params(axis="x", nbins=4 if small else 5)  # Years need the room.
+        # Labels of years are wide.
+        panel.locator_params(axis="x", nbins=4 if small else 5)
     else:
         from matplotlib import dates
 
@@ -193,12 +198,12 @@ def _set_time_axis(
         panel.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, zone))
 
 
-def _spans_decades_up(problem: Any, output: int) -> bool:
+def _values_span_decades(problem: Any, output: int) -> bool:
     logs = problem.noise.measured[problem.cells.output == output]
     return np.ptp(logs) > np.log(100)
 
 
-def _spans_decades(experiment: Experiment) -> bool:
+def _times_span_decades(experiment: Experiment) -> bool:
     """Whether most times would crowd into the left edge of a linear axis."""
     times, dated = np.unique(experiment.ts), experiment.table.clock.origin is not None
     return not dated and experiment.t0 >= 0 and np.median(times) < times[-1] / 50

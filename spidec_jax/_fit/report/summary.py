@@ -1,19 +1,13 @@
-"""A fit as text."""
+"""The text that printing a `FitResult` shows."""
 
-from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
-_MOST_LISTED = 6
-_MOST_ROWS = 24
-"""Of one parameter."""
-
-
-def listed(names: Iterable[Any]) -> str:
-    names = list(map(str, names))
-    more = len(names) - _MOST_LISTED
-    return ", ".join(names[:_MOST_LISTED]) + f" and {more} more" * (more > 0)
+_ABRIDGED_ROWS = 6
+"""The entries that are shown of an abridged parameter."""
+_MAX_ROWS = 24
+"""An individual parameter with more entries than this is abridged."""
 
 
 def summarize(result: Any) -> str:
@@ -42,10 +36,10 @@ def summarize(result: Any) -> str:
         )
 
     rows = [("", "estimate", "stderr", "95% interval")]
-    errors, (lower, upper) = result._uncertainty.errors, result._ends(0.95)
+    errors, (lower, upper) = result._uncertainty.errors, result._wald_intervals(0.95)
     for name, places in parameters.names.unflatten(np.arange(len(errors))).items():
-        cut = name in problem.individual and places.size > _MOST_ROWS
-        for k in places.ravel()[: _MOST_LISTED if cut else None]:
+        cut = name in problem.individual and places.size > _MAX_ROWS
+        for k in places.ravel()[: _ABRIDGED_ROWS if cut else None]:
             label, known = result.names[k], np.isfinite(errors[k])
             note = (
                 f"{lower[k]:.4g} to {upper[k]:.4g}"

@@ -1,4 +1,4 @@
-"""The covariance of the estimates, and which of them have none."""
+"""The covariance of the estimates, and flags for those that have no standard error."""
 
 import dataclasses
 from typing import Any
@@ -14,25 +14,38 @@ _ON_UPPER_BOUND = "on its upper bound"
 NOT_IDENTIFIED = "not identified by the data"
 _NO_SPARE_DATA = "too few measurements to estimate the noise"
 
-# A standard error this many times the estimate says nothing about its size.
 _MAX_RELATIVE_ERROR = 100.0
-_STEP = 0.05  # For differences of the gradient, at most; in standard errors.
-_BLIND = 1e-2  # A known quantity changes by less of itself in a blind direction.
-_KINK = 0.3  # Within such a step, a smooth Jacobian changes by a smaller share.
+"""A parameter whose standard error exceeds this multiple of it is not identified."""
+_STEP = 0.05
+"""The longest step for differences of the gradient, in standard errors."""
+_MAX_BLIND_CHANGE = 1e-2
+"""A quantity is not identified if a `blind` direction changes it by a larger share."""
+_MAX_JACOBIAN_CHANGE = 0.3
+"""A larger relative change of the Jacobian over a difference step indicates a kink."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Uncertainty:
-    root: Directions  # Of the covariance, over the directions that the data determine.
-    # For what is computed from the estimates, which is uncertain also through a
-    # parameter that is on its bound, or too weak to be seen in the data.
-    full: Directions  # The root if all parameters may move.
-    blind: Directions  # Those that it still leaves out, each one unit long.
-    flags: tuple[str | None, ...]  # For each parameter, why it has no standard error.
-    dof: float  # Of Student's t. Infinite unless a standard deviation was estimated.
+    """The covariance in square-root form. Pickles store the fields by name."""
+
+    root: Directions
+    """A square root of the covariance, over the directions that the data determine."""
+    full: Directions
+    """The root with all parameters free, for bands and derived quantities.
+
+    These are also uncertain through a parameter that is on its bound, or whose effect
+    is too weak to be seen in the data.
+    """
+    blind: Directions
+    """The numerical null space that `full` leaves out, as steps of one `Point.unit`."""
+    flags: tuple[str | None, ...]
+    """For each parameter, why it has no standard error, or None."""
+    dof: float
+    """Degrees of freedom of Student's t. Infinite unless a variance was estimated."""
 
     @classmethod
     def unknown(cls, point: Point) -> "Uncertainty":
+        """All NaN, for a fit that did not converge."""
         pattern = point.parameters.pattern
         root = Directions(np.full(point.reduced.jacobian.shape, np.nan), pattern)
         return cls(root, root, root, (None,) * len(point.values), np.inf)
@@ -47,13 +60,13 @@ class Uncertainty:
         return root @ root.T
 
     def quantile(self, level: float) -> float:
-        """Of an estimate's error over its standard error, for a two-sided interval."""
+        """The multiple of a standard error that gives a two-sided interval."""
         if not 0 < level < 1:
             raise ValueError(f"`level` must lie between 0 and 1, but is {level}.")
         return float(scipy.special.stdtrit(self.dof, (1 + level) / 2))
 
     def inflation(self, measured: int) -> float:
-        """From the most likely standard deviation, which is biased low."""
+        """The factor that corrects the low bias of a most likely standard deviation."""
         return _inflation(measured, self.dof)
 
     @property
@@ -64,46 +77,56 @@ class Uncertainty:
 def standard_errors(
     size: Any, along_full: np.ndarray, along_blind: np.ndarray
 ) -> np.ndarray:
-    """Of quantities of that `size`, from their slopes along the last axis.
+    """Standard errors of quantities of magnitude `size`, by the delta method.
 
-    NaN for one that changes in a direction that the data say nothing of.
+    The last axes hold the derivatives along `Uncertainty.full` and `Uncertainty.blind`.
+    A quantity that changes along a blind direction gets NaN.
     """
     errors = np.linalg.norm(along_full, axis=-1)
-    unknown = np.abs(along_blind).max(axis=-1) > _BLIND * np.maximum(
+    unknown = np.abs(along_blind).max(axis=-1) > _MAX_BLIND_CHANGE * np.maximum(
         np.abs(size), errors
     )
     return np.where(unknown, np.nan, errors)
 
 
 def estimate_uncertainty(objective: Objective, point: Point) -> Uncertainty:
+    """The covariance at a minimum: from JᵀJ, or else from the observed information."""
     parameters, noise, linear = objective.parameters, objective.noise, point.linear
     on_lower, on_upper = (
         point.values == x for x in (parameters.lower, parameters.upper)
     )
-    felt = np.abs(linear.scaled(point.unit).jacobian) > np.abs(point.error[..., None])
-    # These move no prediction by more than the solver's tolerance.
-    inert = parameters.pattern.total(felt.sum(axis=1)) == 0
-    active = ~(on_lower | on_upper | inert)
+    above_error = np.abs(linear.scaled(point.unit).jacobian) > np.abs(
+        point.error[..., None]
+    )
+    # These parameters move no prediction by more than the solver's tolerance.
+    no_effect = parameters.pattern.total(above_error.sum(axis=1)) == 0
+    active = ~(on_lower | on_upper | no_effect)
 
     # Below the solver's tolerance, a singular value cannot be told from zero.
     cutoff = min(10 * objective.rtol, 1e-4)
-    root, _, lost = _gauss_newton(point, active, cutoff)
+    root, _, unidentified = _gauss_newton(point, active, cutoff)
     full, blind, _ = _gauss_newton(point, point.reduced.norms > 1e-100, cutoff)
     count = len(point.mean)
     dof = count - root.count if noise.estimates_variance else np.inf
-    # Differences would be noise where the solver's error nears that of the data.
+    # Differences are useless where the solver's error nears that of the data.
     if not noise.is_least_squares and np.abs(point.error).max() < 0.1:
         root = _with_observed_information(objective, point, root)
     inflation = np.full(len(active), _inflation(count, dof))
     root = root.scaled(inflation)
     full = root if active.all() else full.scaled(inflation)
     size = np.maximum(np.abs(point.values), parameters.size * parameters.signed)
-    lost |= inert | (root.norms > _MAX_RELATIVE_ERROR * size)
+    unidentified |= no_effect | (root.norms > _MAX_RELATIVE_ERROR * size)
 
     reasons = (_ON_LOWER_BOUND, _ON_UPPER_BOUND, NOT_IDENTIFIED, _NO_SPARE_DATA)
     flags = tuple(
         reasons[tests.index(True)] if any(tests) else None
-        for tests in zip(on_lower, on_upper, lost, [dof == 0] * len(lost), strict=True)
+        for tests in zip(
+            on_lower,
+            on_upper,
+            unidentified,
+            [dof == 0] * len(unidentified),
+            strict=True,
+        )
     )
     return Uncertainty(root, full, blind, flags, dof)
 
@@ -115,13 +138,16 @@ def _inflation(measured: int, dof: float) -> float:
 def _gauss_newton(
     point: Point, active: np.ndarray, cutoff: float
 ) -> tuple[Directions, Directions, np.ndarray]:
-    """The root, the directions left out, and the parameters whose error those would
-    dominate."""
+    """A square root of the inverse of JᵀJ, in the `active` parameters.
+
+    Also returns the directions left out, with singular values below `cutoff`, and a
+    mask of the parameters whose errors those directions would dominate.
+    """
     lengths = np.where(active, point.reduced.norms, 1)
     root, blind = Directions.split(point.reduced.scaled(active / lengths), cutoff)
-    lost = blind.norms / cutoff > root.norms
+    unidentified = blind.norms / cutoff > root.norms
     blind = blind.scaled(1 / lengths).normalized().scaled(point.unit)
-    return root.scaled(active * point.unit / lengths), blind, lost
+    return root.scaled(active * point.unit / lengths), blind, unidentified
 
 
 @np.errstate(all="ignore")
@@ -138,7 +164,7 @@ def _with_observed_information(
     moves = _scale_moves(objective, point)
 
     def gradient(at: Point, scales: np.ndarray) -> np.ndarray:
-        """Each block's, along the directions and the moves."""
+        """Each block's gradient along the columns of `root` and along `moves`."""
         score = np.prod(noise.residuals(at.mean, noise.scale(scales)), axis=0)
         along = objective.by_block(score[:, None] * at.slopes)[:, None] @ root.entries
         changes = [
@@ -152,7 +178,7 @@ def _with_observed_information(
 
     columns = []
     for column, direction in enumerate(root.each()):
-        step, ends = _ends_along(objective, point, column, direction)
+        step, ends = _difference_points(objective, point, column, direction)
         columns.append(
             np.full((len(step), root.entries.shape[-1] + len(moves)), np.nan)
         )
@@ -166,7 +192,7 @@ def _with_observed_information(
         columns.append((ahead - behind) / (2 * _STEP))
     hessian = np.stack(columns, axis=-1)
     hessian = (hessian + hessian.mT) / 2
-    # Where it could not be measured, Gauss-Newton's stands.
+    # Where differences failed, keep the Gauss-Newton value: the identity.
     shares = np.where(np.arange(len(columns)) < pattern.own, 1, 1 / len(hessian))
     hessian = np.where(np.isfinite(hessian), hessian, np.diag(shares))
     wider = np.pad(root.entries, [(0, 0), (0, 0), (0, len(moves))])
@@ -175,7 +201,7 @@ def _with_observed_information(
 
 
 def _scale_moves(objective: Objective, point: Point) -> list[np.ndarray]:
-    """In the logarithm of each estimated scale, by about its standard error."""
+    """A step of about one standard error in the logarithm of each estimated scale."""
     if objective.noise.given is not None:
         return []
     moves = []
@@ -191,10 +217,14 @@ def _scale_moves(objective: Objective, point: Point) -> list[np.ndarray]:
     return moves
 
 
-def _ends_along(
+def _difference_points(
     objective: Objective, point: Point, column: int, direction: np.ndarray
 ) -> tuple[np.ndarray, tuple[Point, Point] | None]:
-    """Each block's step, and the points on both sides. It is NaN where none will do."""
+    """Each block's difference step along `direction`, and the points on both sides.
+
+    A step is NaN or zero for a block that has a kink or is too near a bound. The points
+    are None if no block can step, or if the model fails there.
+    """
     parameters, pattern = objective.parameters, objective.parameters.pattern
     room = np.minimum(point.values - parameters.lower, parameters.upper - point.values)
     room = np.minimum(room, _STEP * point.unit)
@@ -210,6 +240,8 @@ def _ends_along(
     if ahead is None or behind is None:
         return step, None
     along = direction[pattern.columns][objective.block]
-    turn = point.weight * ((ahead.slopes - behind.slopes) * along).sum(axis=1)
-    smooth = pattern.pooled(column, objective.by_block(turn**2)) < _KINK**2
+    change = point.weight * ((ahead.slopes - behind.slopes) * along).sum(axis=1)
+    smooth = (
+        pattern.pooled(column, objective.by_block(change**2)) < _MAX_JACOBIAN_CHANGE**2
+    )
     return np.where(smooth & (step > 0), step, np.nan), (ahead, behind)

@@ -1,7 +1,8 @@
-"""Least squares whose cost grows with the experiments, and not with their square.
+"""Bounded linear least squares with a block-arrow Jacobian.
 
-An experiment's rows hold only its own parameters and the shared ones. With no
-parameter of its own, all rows are one block, and this is the dense problem.
+An experiment's rows involve only its individual parameters and the shared ones, so
+block QR costs time linear in the number of experiments. With no individual parameters,
+all rows form one block and this is the dense problem.
 """
 
 import dataclasses
@@ -9,54 +10,12 @@ import functools
 
 import numpy as np
 
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class Pattern:
-    """Where a block's columns lie in the vector of all parameters."""
-
-    columns: np.ndarray  # (blocks, local); first a block's own, then the shared
-    own: int
-
-    @functools.cached_property
-    def owner(self) -> np.ndarray:
-        """The block of each parameter. The shared ones count as one more, the last."""
-        owner = np.full(self.columns.max() + 1, len(self.columns))
-        owner[self.columns[:, : self.own]] = np.arange(len(self.columns))[:, None]
-        return owner
-
-    @property
-    def is_own(self) -> np.ndarray:
-        """For each parameter, whether one block alone has it."""
-        return self.owner < len(self.columns)
-
-    def in_column(self, column: int) -> np.ndarray:
-        """For each parameter, whether some block has it in this column."""
-        return np.bincount(self.columns[:, column], minlength=len(self.owner)) > 0
-
-    def total(self, local: np.ndarray) -> np.ndarray:
-        """For each parameter, the sum over the blocks that have it."""
-        return np.bincount(self.columns.ravel(), local.ravel())
-
-    def spread(self, local: np.ndarray) -> np.ndarray:
-        """For each parameter its entry, on which the blocks that have it agree."""
-        vector = np.zeros(len(self.owner), local.dtype)
-        vector[self.columns] = local
-        return vector
-
-    def pooled(self, column: int, x: np.ndarray) -> np.ndarray:
-        """For each block, the sum of `x` over all that share this column with it."""
-        return x if column < self.own else np.full(len(x), x.sum())
-
-    def largest(self, x: np.ndarray) -> np.ndarray:
-        """For each owner, the largest `x` of its parameters."""
-        result = np.full(len(self.columns) + 1, -np.inf)
-        np.maximum.at(result, self.owner, x)
-        return result
+from ..parameters import Pattern
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Linear:
-    """The residuals as `residual + jacobian @ step`. Spare rows are zero."""
+class BlockLeastSquares:
+    """The linearized residuals `residual + jacobian @ step`. Padding rows are zero."""
 
     residual: np.ndarray  # (blocks, rows)
     jacobian: np.ndarray  # (blocks, rows, local)
@@ -72,10 +31,11 @@ class Linear:
 
     @functools.cached_property
     def norms(self) -> np.ndarray:
-        """Of each parameter's column."""
+        """The norm of each parameter's column of the Jacobian."""
         return np.sqrt(self.pattern.total((self.jacobian**2).sum(axis=1)))
 
     def change(self, step: np.ndarray) -> np.ndarray:
+        """`jacobian @ step`, shape `(blocks, rows)`."""
         return (self.jacobian @ step[self.pattern.columns, None])[..., 0]
 
     def gains(self, step: np.ndarray) -> np.ndarray:
@@ -83,61 +43,74 @@ class Linear:
         change = self.change(step)
         return -(change * (self.residual + change / 2)).sum(axis=1)
 
-    def scaled(self, unit: np.ndarray) -> "Linear":
+    def scaled(self, unit: np.ndarray) -> "BlockLeastSquares":
+        """The same problem, for steps that are measured in `unit`."""
         jacobian = self.jacobian * unit[self.pattern.columns][:, None]
-        return Linear(self.residual, jacobian, self.pattern)
+        return BlockLeastSquares(self.residual, jacobian, self.pattern)
 
-    def reduced(self) -> "Linear":
-        """The same problem, with as many rows as columns in each block."""
-        triangle = _triangle(np.dstack([self.jacobian, self.residual]))[:, :-1]
-        return Linear(triangle[..., -1], triangle[..., :-1], self.pattern)
+    def reduced(self) -> "BlockLeastSquares":
+        """An equivalent problem with square blocks, by QR factorization."""
+        triangle = _qr_factor(np.dstack([self.jacobian, self.residual]))[:, :-1]
+        return BlockLeastSquares(triangle[..., -1], triangle[..., :-1], self.pattern)
 
     def minimize(
         self, damping: np.ndarray, lower: np.ndarray, upper: np.ndarray
     ) -> np.ndarray:
         """The best step within bounds, under the penalty `damping * step**2 / 2`.
 
-        This is the active set method, but in each round every block may meet a bound.
+        This is an active-set method in which every block may add a bound in each round.
         """
         step = best = np.zeros_like(lower)
-        held, most = self._pressing(step, damping, lower, upper), 0.0
+        active, best_gain = self._binding(step, damping, lower, upper), 0.0
         for _ in range(20 + 4 * self.jacobian.shape[-1]):
-            target = np.where(held, step, self._damped(held * step, ~held, damping))
+            target = np.where(
+                active, step, self._solve_free(active * step, ~active, damping)
+            )
             allowed = np.clip(target, lower, upper)
             if (beyond := allowed != target).any():
                 fraction = np.ones_like(step)
                 fraction[beyond] = (allowed - step)[beyond] / (target - step)[beyond]
-                reach = -self.pattern.largest(-fraction)
-                reach = np.minimum(reach[self.pattern.owner], reach[-1])
-                met = beyond & (fraction <= reach)
-                step = np.clip(step + reach * (target - step), lower, upper)
-                step, held = np.where(met, allowed, step), held | met
+                length = -self.pattern.largest(-fraction)
+                length = np.minimum(length[self.pattern.owner], length[-1])
+                blocking = beyond & (fraction <= length)
+                step = np.clip(step + length * (target - step), lower, upper)
+                step, active = np.where(blocking, allowed, step), active | blocking
             else:
                 step = target
             gain = self.gains(step).sum() - damping @ step**2 / 2
-            if gain > most:
-                best, most = step, gain
+            if gain > best_gain:
+                best, best_gain = step, gain
             if not beyond.any():
-                held, before = held & self._pressing(step, damping, lower, upper), held
-                if np.array_equal(held, before):
+                active, before = (
+                    active & self._binding(step, damping, lower, upper),
+                    active,
+                )
+                if np.array_equal(active, before):
                     break
         return best
 
-    def _pressing(
+    def _binding(
         self,
         step: np.ndarray,
         damping: np.ndarray,
         lower: np.ndarray,
         upper: np.ndarray,
     ) -> np.ndarray:
-        moved = Linear(self.residual + self.change(step), self.jacobian, self.pattern)
+        """Where `step` is on a bound and the gradient points out of bounds."""
+        moved = BlockLeastSquares(
+            self.residual + self.change(step), self.jacobian, self.pattern
+        )
         slope = moved.gradient + damping * step
         return step == np.where(slope > 0, lower, upper)
 
-    def _damped(
+    def _solve_free(
         self, start: np.ndarray, free: np.ndarray, damping: np.ndarray
     ) -> np.ndarray:
-        """The best step in the `free` parameters: each block's own are eliminated."""
+        """The damped step in the `free` parameters, with the others at `start`.
+
+        QR eliminates each block's individual parameters, which leaves a dense problem
+        in the shared ones.
+        """
         columns, own = self.pattern.columns, self.pattern.own
         blocks, local = columns.shape
         rows = np.dstack(
@@ -146,21 +119,20 @@ class Linear:
         # Each block takes its part of the shared parameters' penalty.
         weights = damping[columns] / np.where(np.arange(local) < own, 1, blocks)
         penalty = np.sqrt(weights)[..., None] * np.eye(local, local + 1)
-        triangle = _triangle(np.concatenate([rows, penalty], axis=1))
+        triangle = _qr_factor(np.concatenate([rows, penalty], axis=1))
         rest = triangle[:, own:, own:].reshape(1, -1, local + 1 - own)
-        rest = (_triangle(rest) if blocks > 1 else rest)[0, :-1]
+        rest = (_qr_factor(rest) if blocks > 1 else rest)[0, :-1]
         step = np.zeros_like(start)
         step[columns[0, own:]] = shared = np.linalg.solve(rest[:, :-1], -rest[:, -1])
         if own:
             right = triangle[:, :own, own:] @ np.append(shared, 1)[:, None]
-            step[columns[:, :own]] = np.linalg.solve(triangle[:, :own, :own], -right)[
-                ..., 0
-            ]
+            individual = np.linalg.solve(triangle[:, :own, :own], -right)
+            step[columns[:, :own]] = individual[..., 0]
         return step
 
 
-def _triangle(matrices: np.ndarray) -> np.ndarray:
-    """The square factor R of each."""
+def _qr_factor(matrices: np.ndarray) -> np.ndarray:
+    """The factor R of each matrix, padded with zero rows to be square."""
     triangle = np.asarray(np.linalg.qr(matrices, "r"))
     if (missing := triangle.shape[2] - triangle.shape[1]) == 0:
         return triangle

@@ -1,72 +1,79 @@
-"""Directions among the parameters, such as the columns of a covariance's root."""
+"""Block-arrow matrices of directions in parameter space, such as covariance roots."""
 
 import dataclasses
 from collections.abc import Iterator
 
 import numpy as np
 
-from .arrow import Linear, Pattern
+from ..parameters import Pattern
+from .arrow import BlockLeastSquares
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Directions:
-    """The first so many move one block's own parameters, and each block has its own.
+    """Directions in parameter space, stored block by block.
 
-    The rest move the shared parameters, and all others with them.
+    The first `pattern.own` directions exist once for each block, and move only its
+    individual parameters. The others move the shared parameters, and the individual
+    ones with them.
     """
 
     entries: np.ndarray  # (blocks, local, directions)
     pattern: Pattern
 
     @staticmethod
-    def split(linear: Linear, cutoff: float) -> tuple["Directions", "Directions"]:
-        """By singular values: those above `cutoff`, and the others.
+    def split(
+        linear: BlockLeastSquares, cutoff: float
+    ) -> tuple["Directions", "Directions"]:
+        """Split by singular value: the directions above `cutoff`, and the others.
 
-        The first are a root of the inverse of JᵀJ. The others have about the length 1.
-        `linear` is reduced.
+        The former are a square root of the pseudo-inverse of JᵀJ. The latter have about
+        unit length. `linear` must have square blocks.
         """
         own, (blocks, _, local) = linear.pattern.own, linear.jacobian.shape
         left, singular, right = np.linalg.svd(linear.jacobian[..., :own], False)
-        strong, weak = _sorted_out(singular, right, cutoff)
+        strong, weak = _split_by_cutoff(singular, right, cutoff)
         left, shared = left * (singular > cutoff)[:, None], linear.jacobian[..., own:]
-        # What a block's own parameters can make up for tells nothing of the shared.
-        made_up = left.mT @ shared
-        rest = (shared - left @ made_up).reshape(blocks * local, local - own)
+        # Project out what the individual parameters can compensate for.
+        projection = left.mT @ shared
+        rest = (shared - left @ projection).reshape(blocks * local, local - own)
         _, singular, right = np.linalg.svd(rest, False)
-        follow = -strong @ made_up
+        coupling = -strong @ projection
         first, second = (
-            Directions(_joined(alone, follow, together), linear.pattern)
-            for alone, together in zip(
-                (strong, weak), _sorted_out(singular, right, cutoff), strict=True
+            Directions(_block_triangle(individual, coupling, joint), linear.pattern)
+            for individual, joint in zip(
+                (strong, weak), _split_by_cutoff(singular, right, cutoff), strict=True
             )
         )
         return first, second
 
-    def whitened(self, hessian: np.ndarray, least: float) -> "Directions":
-        """A root of the inverse Hessian, from each block's part along these directions.
+    def whitened(self, hessian: np.ndarray, min_curvature: float) -> "Directions":
+        """A square root of the inverse Hessian, given by blocks in these directions.
 
-        Curvatures count as at least `least`.
+        Eigenvalues are raised to at least `min_curvature`.
         """
         own = self.pattern.own
 
         def inverse_root(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             curvatures, axes = np.linalg.eigh(matrix)
-            root = axes / np.sqrt(np.maximum(curvatures, least))[..., None, :]
-            return root, root * (curvatures > least)[..., None, :]
+            root = axes / np.sqrt(np.maximum(curvatures, min_curvature))[..., None, :]
+            return root, root * (curvatures > min_curvature)[..., None, :]
 
-        alone, curved = inverse_root(hessian[:, :own, :own])
-        follow = -curved @ curved.mT @ hessian[:, :own, own:]
-        rest = hessian[:, own:, own:] + hessian[:, own:, :own] @ follow
-        together, _ = inverse_root(rest.sum(axis=0))
-        return Directions(self.entries @ _joined(alone, follow, together), self.pattern)
+        individual, curved = inverse_root(hessian[:, :own, :own])
+        coupling = -curved @ curved.mT @ hessian[:, :own, own:]
+        rest = hessian[:, own:, own:] + hessian[:, own:, :own] @ coupling
+        joint, _ = inverse_root(rest.sum(axis=0))
+        return Directions(
+            self.entries @ _block_triangle(individual, coupling, joint), self.pattern
+        )
 
     def scaled(self, factors: np.ndarray) -> "Directions":
-        """With one factor for each parameter."""
+        """The directions with each parameter's entries multiplied by its factor."""
         entries = self.entries * factors[self.pattern.columns, None]
         return Directions(entries, self.pattern)
 
     def normalized(self) -> "Directions":
-        """Each with 1 as its largest move, unless it has none."""
+        """Each nonzero direction scaled to a maximum norm of 1."""
         size, own = np.abs(self.entries).max(axis=1), self.pattern.own
         size[:, own:] = size[:, own:].max(axis=0)
         return Directions(
@@ -74,23 +81,25 @@ class Directions:
         )
 
     def each(self) -> Iterator[np.ndarray]:
-        """As vectors over all parameters. Those of all blocks' own come together."""
+        """The directions as vectors. The blocks' k-th individual ones share a
+        vector."""
         for entries in np.moveaxis(self.entries, -1, 0):
             yield self.pattern.spread(entries)
 
     @property
     def norms(self) -> np.ndarray:
-        """For each parameter, the length of its moves."""
+        """The norm of each parameter's row: its standard error, for a covariance
+        root."""
         return self.pattern.spread(np.linalg.norm(self.entries, axis=-1))
 
     @property
     def count(self) -> int:
-        """Of the directions that are not zero."""
+        """The number of nonzero directions."""
         moves, own = np.count_nonzero(self.entries, axis=1) > 0, self.pattern.own
         return int(moves[:, :own].sum() + moves[:, own:].any(axis=0).sum())
 
     def dense(self) -> np.ndarray:
-        """Shape `(parameters, all directions)`."""
+        """The directions as a matrix, shape `(parameters, all directions)`."""
         columns, own = self.pattern.columns, self.pattern.own
         blocks, _, count = self.entries.shape
         places = np.arange(count) + own * np.where(
@@ -101,18 +110,21 @@ class Directions:
         return matrix
 
 
-def _sorted_out(
+def _split_by_cutoff(
     singular: np.ndarray, right: np.ndarray, cutoff: float
 ) -> tuple[np.ndarray, np.ndarray]:
+    """Right singular vectors above `cutoff`, over their singular values; the others."""
     strong = singular[..., None, :] > cutoff
     inverse = strong / np.where(strong, singular[..., None, :], 1)
     return right.mT * inverse, right.mT * ~strong
 
 
-def _joined(alone: np.ndarray, follow: np.ndarray, together: np.ndarray) -> np.ndarray:
-    """Each block's upper triangle of four parts."""
-    own, shared = alone.shape[-1], len(together)
-    matrix = np.zeros((len(alone), own + shared, own + shared))
-    matrix[:, :own, :own], matrix[:, own:, own:] = alone, together
-    matrix[:, :own, own:] = follow @ together
+def _block_triangle(
+    individual: np.ndarray, coupling: np.ndarray, joint: np.ndarray
+) -> np.ndarray:
+    """`[[individual, coupling @ joint], [0, joint]]` for each block."""
+    own, shared = individual.shape[-1], len(joint)
+    matrix = np.zeros((len(individual), own + shared, own + shared))
+    matrix[:, :own, :own], matrix[:, own:, own:] = individual, joint
+    matrix[:, :own, own:] = coupling @ joint
     return matrix

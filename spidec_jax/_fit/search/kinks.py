@@ -1,7 +1,7 @@
-"""A minimum on a kink of the loss, as where a switch's time meets a measurement's.
+"""Minima at a kink of the loss, as where a switching time meets a measurement time.
 
-The gradient does not vanish there, but points back from both sides. A descent closes
-in on the kink by halving, and the other parameters are then fitted with that one held.
+The gradient does not vanish there, but changes sign. The descent closes in on the kink
+by bisection, and the other parameters are then fitted with that one held.
 """
 
 import dataclasses
@@ -12,22 +12,23 @@ import numpy as np
 
 from .objective import Objective, Point, Search
 
-_WIDTH = 1e-4
-"""A parameter this near a kink, in standard errors, is on it."""
-_MOST_PARAMETERS = 50
-"""Of one experiment. Each costs two solves to test."""
-_ROUNDS = 6
-_TURN = 0.01
+_KINK_WIDTH = 1e-4
+"""A parameter within this many standard errors of a kink is on it."""
+_MAX_PARAMETERS = 50
+"""With more parameters in one experiment, skip the test: each costs two solves."""
+_MAX_ROUNDS = 6
+"""How often the set of held parameters may change."""
+_MIN_JUMP = 0.01
 """At a kink, a parameter's column of the Jacobian changes by more than this share."""
-_SMOOTH_TURN = 10.0
-"""In a smooth model it changes by less than so many times the step."""
+_MAX_SMOOTH_CHANGE = 10.0
+"""In a smooth model, that relative change is less than this multiple of the step."""
 
 
 class Brackets(NamedTuple):
-    """How far each parameter may step, in its unit, having stepped over a kink."""
+    """Limits on each parameter's step, in `Point.unit`, after it has crossed a kink."""
 
     width: np.ndarray
-    since: np.ndarray  # The steps that it has taken since then.
+    since: np.ndarray  # Steps since the last crossing.
 
     @staticmethod
     def open(count: int) -> "Brackets":
@@ -36,88 +37,88 @@ class Brackets(NamedTuple):
     def after(
         self, point: Point, trial: Point, step: np.ndarray
     ) -> tuple["Brackets", np.ndarray]:
-        """Also which parameters have a kink within this step, and are sent back."""
+        """The new brackets, and which parameters crossed a kink and now point back."""
         pattern, size = point.linear.pattern, np.abs(step)
         change = trial.linear.jacobian - point.linear.jacobian
-        turn = np.sqrt(pattern.total((change**2).sum(axis=1)))
+        jump = np.sqrt(pattern.total((change**2).sum(axis=1)))
         length = pattern.largest(size)
         length = np.append(np.maximum(length[:-1], length[-1]), length.max())
-        least = np.maximum(_TURN, _SMOOTH_TURN * length[pattern.owner])
+        threshold = np.maximum(_MIN_JUMP, _MAX_SMOOTH_CHANGE * length[pattern.owner])
         norms = np.maximum(point.linear.norms, trial.linear.norms)
-        kinked = (step * trial.gradient > 0) & (turn > least * norms)
+        kinked = (step * trial.gradient > 0) & (jump > threshold * norms)
         since = np.where(kinked, 0, self.since + 1)
-        # After a halving, two steps would have reached the kink again.
+        # Two steps of the halved width reach the kink, so after more it widens.
         width = np.where(kinked, size / 2, self.width * np.where(since > 2, 4, 1))
-        width = np.where(width > 10, np.inf, np.maximum(width, _narrowest(point)))
+        width = np.where(width > 10, np.inf, np.maximum(width, _min_width(point)))
         return Brackets(width, since), kinked
 
-    def play(self, point: Point) -> float:
-        """A gain that is not worth a step, once some brackets have closed.
+    def negligible_gain(self, point: Point) -> float:
+        """The gain that is not worth a step, once some brackets have closed.
 
-        That much seems to lie within them, or is better sought with those held.
+        It is the gain predicted within those brackets, plus 1e-3, which is better
+        sought with their parameters held.
         """
-        closed = self.width < 10 * _narrowest(point)
+        closed = self.width < 10 * _min_width(point)
         within = np.abs(point.reduced.gradient[closed]) @ self.width[closed]
         return float(within + 1e-3 * closed.any())
 
 
-def _narrowest(point: Point) -> np.ndarray:
-    return _reach(point) / point.unit / 10
+def _min_width(point: Point) -> np.ndarray:
+    return _kink_distance(point) / point.unit / 10
 
 
 def along_kinks(
     objective: Objective, point: Point, descend: Callable[[Objective, Point], Search]
 ) -> Search:
-    """`point`, or a lower one, if it is a kink that keeps it from converging."""
-    if point.converged or point.slopes.shape[1] > _MOST_PARAMETERS:
+    """If kinks keep `point` from converging, descend with their parameters held."""
+    if point.converged or point.slopes.shape[1] > _MAX_PARAMETERS:
         return point
     held = np.zeros(len(point.values), bool)
-    for _ in range(_ROUNDS):
-        # Holding some, the way may lead off those kinks, or on to others.
+    for _ in range(_MAX_ROUNDS):
+        # The descent with some held may leave those kinks, or reach others.
         before, held = held, (yield from _kinks(objective, point))
         if np.array_equal(before, held):
             return point
-        holding = _holding(objective, point, held)
-        if (start := (yield holding, point.values)) is None:
+        constrained = _with_held(objective, point, held)
+        if (start := (yield constrained, point.values)) is None:
             break
-        point = yield from descend(holding, start)
+        point = yield from descend(constrained, start)
     return (yield objective, point.values) or point
 
 
 @np.errstate(divide="ignore")
-def _reach(point: Point) -> np.ndarray:
-    return _WIDTH * np.minimum(1 / point.linear.norms, point.unit)
+def _kink_distance(point: Point) -> np.ndarray:
+    """`_KINK_WIDTH` on each parameter's natural scale."""
+    return _KINK_WIDTH * np.minimum(1 / point.linear.norms, point.unit)
 
 
 def _kinks(objective: Objective, point: Point) -> Search:
-    """The parameters in which the loss rises at once on both sides."""
-    found, reach, parameters = (
-        np.zeros(len(point.values), bool),
-        _reach(point),
-        objective.parameters,
-    )
-    inside = (point.values - reach > parameters.lower) & (
-        point.values + reach < parameters.upper
-    )
-    # Experiments do not see each other's own parameters, so they are tried together.
+    """A mask of the parameters in which the loss has a V-shaped minimum at `point`."""
+    parameters, distance = objective.parameters, _kink_distance(point)
+    found = np.zeros(len(point.values), bool)
+    inside = point.values - distance > parameters.lower
+    inside &= point.values + distance < parameters.upper
+    # Individual parameters affect one experiment each, so test a column at once.
     for column, places in enumerate(parameters.pattern.columns.T):
-        tried = inside & parameters.pattern.in_column(column)
+        tried = inside & parameters.pattern.column_mask(column)
         sides = []
         for sign in (-1, 1):
             if not tried.any():
                 break
-            side = yield objective, point.values + sign * reach * tried
+            side = yield objective, point.values + sign * distance * tried
             tried &= side is not None and sign * side.gradient > 0
             sides.append(side)
         if tried.any():
-            # At a smooth minimum the slopes differ in sign too, but only just.
+            # The gradient also changes sign at a smooth minimum, so require a jump.
             left, right = (side.linear.jacobian[..., column] for side in sides)
-            turn = parameters.pattern.pooled(column, ((right - left) ** 2).sum(axis=1))
-            sharp = np.sqrt(turn) > _TURN * point.linear.norms[places]
+            jump = parameters.pattern.pooled(column, ((right - left) ** 2).sum(axis=1))
+            sharp = np.sqrt(jump) > _MIN_JUMP * point.linear.norms[places]
             found[places] = tried[places] & sharp
     return found
 
 
-def _holding(objective: Objective, point: Point, kinks: np.ndarray) -> Objective:
-    held = objective.parameters.holding(kinks, point.values, _WIDTH * _reach(point))
+def _with_held(objective: Objective, point: Point, kinks: np.ndarray) -> Objective:
+    held = objective.parameters.with_held(
+        kinks, point.values, _KINK_WIDTH * _kink_distance(point)
+    )
     return dataclasses.replace(objective, parameters=held)

@@ -1,4 +1,5 @@
-"""From starting guesses to the lowest minimum they lead to."""
+"""Multistart: a local search from each starting point, and the best of their
+results."""
 
 import dataclasses
 from collections.abc import Callable, Sequence
@@ -14,21 +15,28 @@ from .kinks import along_kinks
 from .objective import Objective, Point, Search, evaluate_together
 
 _WINDOWS = (0.25, 0.5)
-_POOR_FIT = 0.25  # The share of an output's variance that a good fit leaves at most.
-_OUTLIERS = 0.1  # Among many curves, this share may fit poorly by chance.
+"""The fractions of each experiment's times that are fitted before all of them."""
+_POOR_FIT = 0.25
+"""A curve fits poorly if it leaves more than this share of its data's variance."""
+_POOR_FRACTION = 0.1
+"""Among many curves, this share may fit poorly by chance."""
 
 
 @dataclasses.dataclass(frozen=True)
 class Descent:
-    """A way downhill: `method(objective, point, max_iterations, enough)`."""
+    """A local optimizer, `method(objective, point, max_iterations, gain_tolerance)`."""
 
     method: Callable[[Objective, Point, int, float], Search]
     max_iterations: int
-    enough: float = 0.0
+    gain_tolerance: float = 0.0
 
     def to_minimum(self, objective: Objective, point: Point) -> Search:
+        """Descend, and continue along any kinks at which the descent stalls."""
+
         def descend(objective: Objective, point: Point) -> Search:
-            return self.method(objective, point, self.max_iterations, self.enough)
+            return self.method(
+                objective, point, self.max_iterations, self.gain_tolerance
+            )
 
         point = yield from descend(objective, point)
         return (yield from along_kinks(objective, point, descend))
@@ -45,7 +53,10 @@ def search_all(
     progress: bool,
     copies: Callable[[int], Simulation],
 ) -> list[Point | None]:
-    """The minimum reached from each start. The guess comes first."""
+    """The minimum reached from each start, or None where the model fails.
+
+    `starts[0]` is the user's guess. `copies(n)` simulates n starts at once.
+    """
     searches = [_search_from_guess(objective, starts[0], descend)]
     # Windows help more often than they harm, so most other starts use them.
     searches += [
@@ -57,39 +68,36 @@ def search_all(
 
 
 def run(search: Search) -> Any:
+    """Run one search to its end, and return its result."""
     return _run([search], False, None)[0]
 
 
 def best_of(points: Sequence[Point | None]) -> Point | None:
-    """The lowest point; among those as good as equal to it, one that converged."""
+    """The lowest point, preferring a converged one among those within solver error."""
     found = [point for point in points if point is not None]
     least = min((point.loss for point in found), default=np.inf)
-    close = [point for point in found if point.loss <= least + 1e-6 + point.jitter]
+    close = [point for point in found if point.loss <= least + 1e-6 + point.loss_error]
     return min(close, key=lambda point: not point.converged, default=None)
 
 
 def combine(
     objective: Objective, points: Sequence[Point | None], descend: Descent
 ) -> Search:
-    """The best point, improved by the experiments that fared better at the others.
+    """The best point, with individual parameters from whichever point suits them best.
 
-    Among many subjects, no one start leads each to its lowest minimum.
+    With many subjects, no single start leads every one to its lowest minimum.
     """
     pattern = objective.parameters.pattern
     if (best := best_of(points)) is None or not pattern.own:
         return best
-    own, values, most = pattern.is_own, best.values, 0.01
+    own, values, best_gain = pattern.is_individual, best.values, 0.01
     for other in (x for x in points if x is not None and x is not best):
-        if (
-            trial := (yield objective, np.where(own, other.values, best.values))
-        ) is not None:
-            gains = np.append(objective.gains(best, trial) - best.jitters, 0)[
-                pattern.owner
-            ]
-            values, most = (
-                np.where(gains > most, other.values, values),
-                np.maximum(gains, most),
-            )
+        trial = yield objective, np.where(own, other.values, best.values)
+        if trial is not None:
+            gains = objective.gains(best, trial) - best.block_loss_errors
+            gains = np.append(gains, 0)[pattern.owner]
+            values = np.where(gains > best_gain, other.values, values)
+            best_gain = np.maximum(gains, best_gain)
     if np.array_equal(values, best.values):
         return best
     return best_of([best, (yield from _search(objective, values, descend, []))])
@@ -98,9 +106,12 @@ def combine(
 def _search_from_guess(
     objective: Objective, guess: np.ndarray, descend: Descent
 ) -> Search:
-    """Go straight downhill. If that ends badly, try again with growing windows."""
+    """Search from the guess: directly, via surrogate noise, and via the pooled fit.
+
+    If the best of these is poor or has not converged, also try growing time windows.
+    """
     points = [(yield from _search(objective, guess, descend, []))]
-    for noise in objective.noise.stand_ins():
+    for noise in objective.noise.surrogates():
         simpler = dataclasses.replace(objective, noise=noise)
         points.append((yield from _search(objective, guess, descend, [simpler])))
     if (pooled := objective.parameters.pooled()) is not None:
@@ -115,7 +126,7 @@ def _search_from_guess(
 def _search_from_pooled(
     objective: Objective, pooled: Parameters, descend: Descent
 ) -> Search:
-    """The typical subject is a better start for each than the guess is."""
+    """Start every subject from a rough fit in which all parameters are shared."""
     tied = dataclasses.replace(objective, parameters=pooled)
     if (point := (yield tied, pooled.guess)) is None:
         return None
@@ -133,12 +144,15 @@ def _looks_poor(objective: Objective, point: Point) -> bool:
     centre = (np.bincount(curve, measured) / counts)[curve]
     mean = np.where(noise.censored, np.maximum(point.mean, measured), point.mean)
     missed, spread = (np.bincount(curve, (x - measured) ** 2) for x in (mean, centre))
-    return bool(np.mean(missed > _POOR_FIT * spread) > _OUTLIERS)
+    return bool(np.mean(missed > _POOR_FIT * spread) > _POOR_FRACTION)
 
 
 def _windows(objective: Objective) -> list[Objective]:
-    """Early data alone have fewer local minima: a wrong period or growth rate has not
-    had the time to put the curve out of step with them."""
+    """Objectives on the early data alone, which have fewer local minima.
+
+    A wrong period or growth rate has not yet put the curve out of phase with those
+    data.
+    """
     windows = map(objective.window, _WINDOWS)
     return [x for x in windows if len(x.noise.measured) > len(x.parameters.guess)]
 
@@ -146,7 +160,10 @@ def _windows(objective: Objective) -> list[Objective]:
 def _search(
     objective: Objective, values: np.ndarray, descend: Descent, via: Sequence[Objective]
 ) -> Search:
-    """Find a minimum from one start. The result is None if the model fails there."""
+    """Descend from `values`, after a rough fit of each easier objective in `via`.
+
+    The result is None if the model fails at the start.
+    """
     start = values
     for easier in via:
         if (point := (yield easier, values)) is not None:
@@ -188,5 +205,5 @@ def _run(
 
 
 def _vectorize(searches: int) -> bool:
-    """On a CPU it does not pay: every lane waits for the stiffest trial point."""
+    """Whether to batch the starts. On a CPU, all would wait for the stiffest one."""
     return searches > 1 and not computes_on_cpu()

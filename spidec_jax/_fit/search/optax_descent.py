@@ -12,12 +12,13 @@ from jaxtyping import Array
 from ..parameters import Parameters
 from .objective import Objective, Point, Search
 
-_PATIENCE = 30  # Steps to wait for a lower point, once close enough to the optimum.
+_PATIENCE = 30
+"""Steps to wait for a lower point, once close to the optimum or not moving."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Coordinates:
-    """The optimizer's vector: logarithms, or else multiples of the guess."""
+    """The optimizer's variables: `values / size`, or where `is_log` its logarithm."""
 
     parameters: Parameters
     is_log: np.ndarray
@@ -34,7 +35,7 @@ class _Coordinates:
         return np.clip(values, parameters.lower, parameters.upper)
 
     def gradient(self, point: Point) -> np.ndarray:
-        """Zero where a bound blocks the way down."""
+        """The gradient in these variables, set to zero at a binding bound."""
         values, slope, parameters = point.values, point.gradient, self.parameters
         blocked = values == np.where(slope > 0, parameters.lower, parameters.upper)
         return slope * ~blocked * np.where(self.is_log, values, parameters.size)
@@ -55,7 +56,11 @@ class OptaxDescent:
         self._missing: list[np.ndarray] = []
 
     def __call__(
-        self, objective: Objective, point: Point, max_iterations: int, enough: float
+        self,
+        objective: Objective,
+        point: Point,
+        max_iterations: int,
+        gain_tolerance: float,
     ) -> Search:
         """Descend from `point`, and return the best point met."""
         parameters = objective.parameters
@@ -65,9 +70,13 @@ class OptaxDescent:
         state = self._optimizer.init(jnp.asarray(x))
         state = jax.tree.map(np.asarray, state)
 
-        best, idle, step = point, 0, None
+        best, stalled, step = point, 0, None
         for _ in range(max_iterations):
-            if best.exact or best.gain < enough or idle > _PATIENCE:
+            if (
+                best.fully_converged
+                or best.predicted_gain < gain_tolerance
+                or stalled > _PATIENCE
+            ):
                 break
             if step is None:
                 step, state = yield from self._step(
@@ -81,9 +90,11 @@ class OptaxDescent:
                     continue
                 point, x = trial, coordinates.from_values(values)
             if point.loss < best.loss:
-                best, idle = point, 0
-            elif best.gain < 1e-5 or not (np.isfinite(step).all() and step.any()):
-                idle += 1
+                best, stalled = point, 0
+            elif best.predicted_gain < 1e-5 or not (
+                np.isfinite(step).all() and step.any()
+            ):
+                stalled += 1
             step = None
         return best
 
@@ -127,6 +138,6 @@ class OptaxDescent:
         x = np.array(x)
         if x.tobytes() not in self._table:
             self._missing.append(x)
-        # A low, flat stand-in ends the line search at once.
+        # For a missing point, a very low loss with no slope ends the line search.
         value, gradient = self._table.get(x.tobytes(), (-1e30, np.zeros_like(x)))
         return np.asarray(value, x.dtype), gradient.astype(x.dtype)

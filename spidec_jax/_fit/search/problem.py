@@ -1,4 +1,4 @@
-"""What a fit was asked, and the loss that follows from it."""
+"""The arguments of a fit, and the objective that is built from them."""
 
 import dataclasses
 from collections.abc import Callable
@@ -7,21 +7,24 @@ from typing import Any
 
 import numpy as np
 
-from .._model.labels import names_in
-from .._model.tables import read_sheet
-from .data.experiment import Experiment, titles
-from .data.measured import Measured
-from .noise import AbstractNoise, read_noise
-from .parameters import Parameters, for_each_experiment, read_parameters
-from .prediction.batching import build_simulation
-from .prediction.settings import as_known, known_in, rtol_of
-from .prediction.simulation import Simulation
-from .search.objective import Objective
+from ..._model.labels import names_in
+from ..._model.tables import read_sheet
+from ..data.experiment import Experiment, titles
+from ..data.measured import Measured
+from ..noise import AbstractNoise, read_noise
+from ..parameters import Parameters, for_each_experiment, read_parameters
+from ..prediction.batching import build_simulation
+from ..prediction.settings import as_known, fit_rtol, known_values
+from ..prediction.simulation import Simulation
+from .objective import Objective
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Problem:
-    """The fields are the arguments of `fit`."""
+    """The arguments of `fit`, with lazily built derived objects.
+
+    Pickles store the fields by name.
+    """
 
     f: Callable
     experiments: tuple[Experiment, ...]
@@ -40,6 +43,7 @@ class Problem:
 
     @cached_property
     def guesses(self) -> dict[str, Any]:
+        """`params`, with one value for each experiment in the individual ones."""
         return self.params | {
             name: for_each_experiment(self.params[name], name, self.titles)
             for name in self.individual
@@ -61,31 +65,37 @@ class Problem:
 
     @cached_property
     def objective(self) -> Objective:
-        self._refuse_other_order(simulation := self.simulation())
+        self._check_label_order(simulation := self.simulation())
         return Objective(
-            simulation,
-            self.cells,
-            self.noise,
-            self.parameters,
-            rtol_of(self.options),
+            simulation=simulation,
+            cells=self.cells,
+            noise=self.noise,
+            parameters=self.parameters,
+            rtol=fit_rtol(self.options),
         )
 
     @property
     def held(self) -> dict[str, Any]:
+        """The values of the fixed parameters."""
         return {name: self.guesses[name] for name in self.fixed}
 
     @cached_property
     def known(self) -> list[dict[str, Any]]:
-        """What each experiment's model finds beside the free parameters."""
+        """For each experiment, its constants and the fixed parameters."""
         held = as_known(self.held, "params")
         own = [name for name in self.individual if name in held]
         return [
-            known_in(each, held | {name: held[name][k] for name in own}, self.params)
+            known_values(
+                each, held | {name: held[name][k] for name in own}, self.params
+            )
             for k, each in enumerate(self.experiments)
         ]
 
-    def _refuse_other_order(self, simulation: Simulation) -> None:
-        """An estimate is a plain array, so it could not tell in which order it is."""
+    def _check_label_order(self, simulation: Simulation) -> None:
+        """Refuse a guess that has the state's labels in another order.
+
+        Its estimate would be a plain array, whose order the user could not tell.
+        """
         for name, _ in self.parameters.names.shapes:
             sheet = read_sheet(self.guesses[name])
             own = (sheet and names_in(sheet.index)) or ()
@@ -97,6 +107,7 @@ class Problem:
                     )
 
     def common_constants(self) -> dict[str, Any]:
+        """The constants that have the same value in all experiments."""
         first, *others = (each.constants for each in self.experiments)
         return {
             name: value
@@ -105,6 +116,7 @@ class Problem:
         }
 
     def simulation(self, copies: int = 1) -> Simulation:
+        """The simulation of all experiments, repeated for `copies` starts at once."""
         parameters = self.parameters
         return build_simulation(
             self.f,
@@ -112,6 +124,6 @@ class Problem:
             parameters.local.unflatten(parameters.guess[parameters.pattern.columns[0]]),
             self.known * copies,
             self.noise.log,
-            # There are fewer parameters than measurements.
+            # Forward mode, since there are fewer parameters than measurements.
             self.options | {"autodiff": "forward"},
         )

@@ -1,33 +1,34 @@
-"""Whether a search succeeded, and what to tell the user."""
+"""Building the `FitResult`: whether the search succeeded, and its messages."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
-from ..._solution import raise_or_warn
-from ..data.experiment import locate
-from ..prediction.stages import Start
-from ..problem import Problem
-from ..result import FitResult
-from ..search.objective import Point
-from .summary import listed
-from .uncertainty import NOT_IDENTIFIED, Uncertainty, estimate_uncertainty
+from .._solution import raise_or_warn
+from .data.arguments import listed
+from .data.experiment import locate
+from .prediction.stages import Start
+from .report.uncertainty import NOT_IDENTIFIED, Uncertainty, estimate_uncertainty
+from .result import FitResult
+from .search.objective import Point
+from .search.problem import Problem
 
-_SAME_LOSS = 0.01  # Starts that end closer than this found the same minimum.
+_SAME_LOSS = 0.01
+"""Starts whose losses differ by less than this found the same minimum."""
 
 
-def report(
+def build_result(
     problem: Problem,
     point: Point,
-    wrong: np.ndarray,
-    left: float,
+    wrong_derivative: np.ndarray,
+    remaining_gain: float,
     nlls: Sequence[float],
 ) -> FitResult:
-    """`wrong` and `left` are as `settle` gives them."""
+    """`wrong_derivative` and `remaining_gain` come from `verify_minimum`."""
     objective, parameters, noise = problem.objective, problem.parameters, problem.noise
     uncertainty, flags = Uncertainty.unknown(point), {}
-    fault = _find_fault(point, wrong, left)
-    if fault is None:
+    failure = _failure_reason(point, wrong_derivative, remaining_gain)
+    if failure is None:
         found = estimate_uncertainty(objective, point)
         flags = {
             label: flag
@@ -36,19 +37,19 @@ def report(
         }
         flat = np.linalg.norm(point.reduced.norms) < 1
         if flat and set(found.flags) == {NOT_IDENTIFIED}:
-            fault = (
+            failure = (
                 "no parameter changes the predictions here. Try a better guess or more "
                 "`starts`, and check that the model reads its `params`."
             )
         else:
             uncertainty = found
-    if fault is not None:
-        message = f"Not converged: {fault}"
+    if failure is not None:
+        message = f"Not converged: {failure}"
     elif flags:
         message = f"Converged, but with no standard error for {listed(flags)}."
     else:
         message = "Converged."
-    if fault is None and noise.given is None:
+    if failure is None and noise.given is None:
         for name, limit in _limits_reached(problem, point).items():
             flags[name], message = limit, f"{message} The {name} is {limit}."
 
@@ -62,7 +63,7 @@ def report(
         for name, x in problem.held.items()
     }
     stderr = parameters.as_dict(uncertainty.errors) | held
-    missed = (point.mean - noise.measured)[~noise.censored]
+    residuals = (point.mean - noise.measured)[~noise.censored]
     return FitResult(
         params={name: params[name] for name in problem.params},
         stderr={name: stderr[name] for name in problem.params},
@@ -70,14 +71,14 @@ def report(
         names=parameters.labels,
         scale=problem.scale
         if noise.given is not None
-        else _shown(problem, point.scales),
-        sse=float(missed @ missed),
+        else _scale_as_argument(problem, point.scales),
+        sse=float(residuals @ residuals),
         nll=point.loss,
-        success=fault is None,
+        success=failure is None,
         message=message,
         start_nlls=np.array(nlls),
         starts_at_best=int(
-            np.sum(np.array(nlls) <= point.loss + _SAME_LOSS + point.jitter)
+            np.sum(np.array(nlls) <= point.loss + _SAME_LOSS + point.loss_error)
         ),
         _values=point.values,
         _mean=point.mean,
@@ -88,27 +89,29 @@ def report(
 
 
 def explain_failure(problem: Problem) -> str:
+    """The error message for a fit whose objective fails at every start."""
     objective = problem.objective
-    experiments, parameters, noise = (
-        problem.experiments,
-        problem.parameters,
-        problem.noise,
-    )
+    experiments, parameters = problem.experiments, problem.parameters
+    noise = problem.noise
     linearized = objective.linearize(parameters.guess)
-    for index in np.flatnonzero(~linearized.solved).tolist():
+    if not linearized.solved.all():
+        index = int(linearized.solved.argmin())
         experiment = experiments[index]
         own = parameters.local.unflatten(
-            parameters.of_each(parameters.guess, len(experiments))[index]
+            parameters.per_experiment(parameters.guess, len(experiments))[index]
         )
-        Start(problem.known[index], experiment.y0)(own)  # No steady state says why.
+        # If `y0` finds no steady state, this raises an error that says why.
+        Start(problem.known[index], experiment.y0)(own)
         which = f" for experiment {problem.titles[index]!r}" * (len(experiments) > 1)
         return (
             f"The model cannot be solved at the guess{which}: try another guess, in "
             f"the data's units. {objective.simulation.message(linearized, index)}"
         )
-    mean, slopes = (x[problem.cells.index] for x in linearized[:2])
+    mean, slopes = (
+        x[problem.cells.index] for x in (linearized.mean, linearized.slopes)
+    )
     with np.errstate(all="ignore"):
-        impossible = ~np.isfinite(noise.nll(mean, noise.any_scale))
+        impossible = ~np.isfinite(noise.nll(mean, noise.unit_scale))
     if impossible.any():
         value = np.exp(mean[impossible][0]) if noise.log else mean[impossible][0]
         return (
@@ -124,26 +127,31 @@ def explain_failure(problem: Problem) -> str:
     )
 
 
-def _find_fault(point: Point, wrong: np.ndarray, left: float) -> str | None:
-    if wrong.any():
-        labels = listed(map(repr, np.array(point.parameters.labels)[wrong].tolist()))
-        how = "wrong" if point.linear.norms[wrong].any() else "zero"
+def _failure_reason(
+    point: Point, wrong_derivative: np.ndarray, remaining_gain: float
+) -> str | None:
+    if wrong_derivative.any():
+        labels = listed(
+            map(repr, np.array(point.parameters.labels)[wrong_derivative].tolist())
+        )
+        how = "wrong" if point.linear.norms[wrong_derivative].any() else "zero"
         return (
             f"the loss depends on {labels}, but its derivative is {how}. Look for a "
             "comparison in `observe` or `y0`, rounding, `stop_gradient` or a custom "
             "derivative. Write a switch as a smooth function, such as "
             "`jax.nn.sigmoid`, or name that parameter in `fixed`."
         )
-    if left:
+    if remaining_gain:
         return (
-            f"the loss could still fall by about {left:.2g}. Try a better guess, "
-            "more `starts` or `max_iterations`, or a smaller `rtol` or larger "
+            f"the loss could still fall by about {remaining_gain:.2g}. Try a better "
+            "guess, more `starts` or `max_iterations`, or a smaller `rtol` or larger "
             "`max_steps` for the solver."
         )
     return None
 
 
 def _limits_reached(problem: Problem, point: Point) -> dict[str, str]:
+    """A flag for each estimated noise scale that is on a limit of its range."""
     noise, limits = problem.noise, {}
     for group, (own, _) in enumerate(noise.groups()):
         of = f" of {problem.cells.outputs[group]}" * (problem.scale is not None)
@@ -152,7 +160,7 @@ def _limits_reached(problem: Problem, point: Point) -> dict[str, str]:
     return limits
 
 
-def _shown(problem: Problem, scales: np.ndarray) -> object:
-    """In the form in which `scale` would be given."""
+def _scale_as_argument(problem: Problem, scales: np.ndarray) -> object:
+    """The estimated `scales` in the form that the argument `scale` takes."""
     parts = [x if problem.scale else float(x[0]) for x in np.atleast_2d(scales.T)]
     return tuple(parts) if scales.ndim > 1 else parts[0]
