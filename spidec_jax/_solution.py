@@ -189,7 +189,7 @@ def _with_runtime_check(solution: Solution) -> Solution:
         ends = () if solution._end is None else (solution._end,)
         return solution.ys, solution._deep, *ends, solution.success
 
-    one = solution._report.checked_one(solution._layout)
+    one = solution._report.runtime_check(solution._layout)
     *rows, success = results(solution)
     rows = jax.tree.map(lambda x: one * x, rows)
     return eqx.tree_at(results, solution, (*rows, success & (one > 0)))

@@ -15,6 +15,9 @@ if "AS_USERS_COMPILE" not in os.environ:
         passes += "simplify-while-loops", "cpu-parallel-task-assigner"
         flags.append("--xla_disable_hlo_passes=" + ",".join(passes))
     os.environ["XLA_FLAGS"] = " ".join(flags).strip()
+    # Without a traceback on each operation, lowering takes a sixth less.
+    jax.config.update("jax_traceback_in_locations_limit", 0)
+    jax.config.update("jax_include_full_tracebacks_in_locations", False)
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")

@@ -20,7 +20,6 @@ SEIR, TS = problems.seir(), np.linspace(0, 60, 7)
 RATES = SEIR.args * np.random.default_rng(0).uniform(0.5, 2, (7, len(SEIR.args)))
 
 
-@pytest.mark.slow
 @both_solvers
 def test_batch_in_uneven_chunks_equals_single_solves(solver, capsys):
     options = {"solver": solver, "doses": ([20], [[0.3, 0, 0, 0]])}
@@ -40,7 +39,7 @@ def test_batch_in_uneven_chunks_equals_single_solves(solver, capsys):
     assert "7/7" in capsys.readouterr().err
 
 
-@pytest.mark.quick
+@pytest.mark.main_path
 def test_nested_vmap_over_starts_times_and_tolerances():
     def end(y0, t1):
         f = lambda t, y, args: y * (1 - y)  # noqa: E731
@@ -53,7 +52,6 @@ def test_nested_vmap_over_starts_times_and_tolerances():
     )
 
 
-@pytest.mark.slow
 def test_large_states_and_mapped_parameters_in_a_dict():
     args = {"k": [1, 2, 3], "floor": 0.0}
     sol = sp.solve_batch(
@@ -68,7 +66,6 @@ def test_large_states_and_mapped_parameters_in_a_dict():
     )
 
 
-@pytest.mark.slow
 @every_gradient(dt=0.02)
 def test_failed_members_leave_the_others_values_and_gradient_alone(wrap, options):
     def loss(k, y0):
@@ -90,7 +87,6 @@ def test_failed_members_leave_the_others_values_and_gradient_alone(wrap, options
         assert cause in message
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("inputs", [1, 20])
 def test_a_failed_member_has_no_forward_derivative(inputs):
     def ends(k):
@@ -128,7 +124,6 @@ def decay(t, y, k):
     return -k * y
 
 
-@pytest.mark.slow
 def test_members_have_their_own_save_times_doses_and_jumps():
     """With nothing else mapped, and enough members to be solved in pieces."""
     rng, members = np.random.default_rng(0), 1100
@@ -209,15 +204,13 @@ def test_timing_that_does_not_fit_the_members_is_refused(change, message):
         sp.solve_batch(decay, **given | change)
 
 
-SCRIPT = [sys.executable, str(Path(__file__).with_name("spread_batch.py"))]
+SCRIPT = [sys.executable, str(Path(__file__).parent / "dispatch/spread_batch.py")]
 
 
-@pytest.mark.slow
 def test_two_devices():
     subprocess.run(SCRIPT, check=True, timeout=600)
 
 
-@pytest.mark.slow
 def test_two_processes():
     """Inside a private network namespace, so that all traffic stays on loopback."""
     isolate = ["unshare", "-n", "-u"] + (["-r"] if os.geteuid() else [])

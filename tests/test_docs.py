@@ -23,7 +23,6 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 MODULES = [
     importlib.import_module(module.name)
     for module in pkgutil.walk_packages(spidec_jax.__path__, "spidec_jax.")
-    if not module.name.endswith(("single_kernel", "pieces"))  # Only for the oldest JAX.
 ]
 
 matplotlib.use("agg")
@@ -35,11 +34,7 @@ def name_of(page):
 
 @pytest.mark.parametrize(
     "page",
-    [
-        pytest.param(page, marks=() if page.parent == ROOT else pytest.mark.slow)
-        for page in PAGES
-        if BLOCK.search(page.read_text())
-    ],
+    [page for page in PAGES if BLOCK.search(page.read_text())],
     ids=name_of,
 )
 @pytest.mark.filterwarnings("ignore:On a CPU, fused")
@@ -50,7 +45,6 @@ def test_page_runs(page, tmp_path, monkeypatch):
         exec(compile(code, page.name, "exec"), {})
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("block", [0, 1])
 def test_a_second_run_of_the_cache_recipe_compiles_nothing(block, tmp_path):
     page = (ROOT / "docs/recipes/compile_cache.md").read_text()
@@ -68,7 +62,6 @@ def test_a_second_run_of_the_cache_recipe_compiles_nothing(block, tmp_path):
     assert float(second.split()[-1]) == pytest.approx(1 / (1 + 9 * np.exp(-5)), 1e-4)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("sweeps", [0, 1, 4])
 def test_the_plain_scheme_of_the_method_page_equals_spidec_step(sweeps):
     page = {}
@@ -99,7 +92,6 @@ def test_links_lead_somewhere(page):
     assert [link for link in links if not (page.parent / link).exists()] == []
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "module",
     [m for m in MODULES if ">>>" in inspect.getsource(m)],

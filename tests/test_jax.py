@@ -54,7 +54,6 @@ every_path = pytest.mark.parametrize(
 )
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("derive", [lambda fn: fn, jax.grad], ids=["value", "grad"])
 def test_a_second_vmap_outside_jit_compiles_nothing(derive, caplog):
     def compilations(ks):
@@ -70,7 +69,6 @@ def test_a_second_vmap_outside_jit_compiles_nothing(derive, caplog):
     assert compilations(2 * KS) == 0
 
 
-@pytest.mark.slow
 @every_path
 def test_strict_promotion_and_the_leak_checker(run):
     # Diffrax leaks tracers of its own, with any solver.
@@ -88,7 +86,6 @@ def test_f_itself_is_held_to_strict_rank_promotion():
         sp.solve(lambda t, y, _: -y * y[0], np.ones((2, 2)), TS)
 
 
-@pytest.mark.slow
 @every_path
 def test_under_a_mesh(run):
     with jax.set_mesh(jax.make_mesh((1,), ("x",))):
@@ -97,13 +94,11 @@ def test_under_a_mesh(run):
             check_values_and_slopes(run)
 
 
-@pytest.mark.slow
 def test_sharded_inputs_on_two_devices():
-    script = Path(__file__).with_name("sharded_batch.py")
+    script = Path(__file__).parent / "dispatch/sharded_batch.py"
     subprocess.run([sys.executable, script], check=True, timeout=600)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "run",
     [
@@ -127,7 +122,6 @@ def test_with_jit_disabled_f_sees_only_real_values(run):
     assert seen[-1] == pytest.approx((1, END), rel=1e-5)
 
 
-@pytest.mark.slow
 def test_with_jit_disabled_the_implicit_solver_shows_f_its_stages():
     seen = []
 
@@ -141,7 +135,6 @@ def test_with_jit_disabled_the_implicit_solver_shows_f_its_stages():
     assert value == pytest.approx(END, rel=1e-6) and max(seen) == 1
 
 
-@pytest.mark.slow
 def test_with_jit_disabled_derivatives_and_diffrax_are_right():
     with jax.disable_jit():
         check_values_and_slopes(lambda k: end(None, lambda t, y, _: logistic(t, y, k)))
@@ -161,7 +154,6 @@ def test_with_jit_disabled_debug_nans_points_into_f():
     assert "root_of_a_negative" in [entry.name for entry in error.traceback]
 
 
-@pytest.mark.slow
 def test_debug_nans_on_a_failed_solve_says_how_to_go_on():
     with (
         jax.debug_nans(),
@@ -170,7 +162,6 @@ def test_debug_nans_on_a_failed_solve_says_how_to_go_on():
         end(1.0, lambda t, y, k: jnp.sqrt(-k))
 
 
-@pytest.mark.slow
 def test_debug_nans_finds_none_where_a_signed_component_is_negative():
     def solve(k):
         solver = sp.SPIDeC(positive=[True, False, True])
@@ -185,7 +176,6 @@ def test_debug_nans_finds_none_where_a_signed_component_is_negative():
     np.testing.assert_allclose(logs[-1], [-2, np.nan, -np.inf])
 
 
-@pytest.mark.slow
 @both_solvers
 def test_a_callback_with_no_vmap_method(solver):
     def f(t, y, k):
@@ -197,7 +187,6 @@ def test_a_callback_with_no_vmap_method(solver):
     assert slope == pytest.approx(np.sin(1), rel=1e-6)
 
 
-@pytest.mark.slow
 def test_a_model_that_is_all_numpy():
     def f(t, y, k):
         return jax.pure_callback(lambda y, k: k * y * (1 - y), y, y, k)
@@ -205,7 +194,6 @@ def test_a_model_that_is_all_numpy():
     assert end(1.0, f) == pytest.approx(END, rel=1e-6)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "run",
     [
@@ -222,7 +210,6 @@ def test_export_with_a_symbolic_batch_size(run):
         np.testing.assert_allclose(exported.call(ks), logistic_exact(ks), rtol=1e-5)
 
 
-@pytest.mark.slow
 @both_solvers
 @pytest.mark.parametrize("y0", [np.zeros(0), {}], ids=["array", "dict"])
 def test_an_empty_state_through_diffrax(solver, y0):
@@ -250,7 +237,6 @@ def test_only_a_program_for_a_cpu_goes_by_blocks(batch):
     assert not any(f"x{BLOCK}x" in text(platform) for platform in ("cuda", "tpu"))
 
 
-@pytest.mark.slow
 def test_nothing_that_jax_will_delete_is_needed():
     code = """
 import sys, diffrax, jax, optax, optimistix

@@ -13,9 +13,11 @@ SOURCES = {
     for path in PACKAGE.rglob("*.py")
 }
 FOLDERS = {parts[0] for parts in SOURCES if len(parts) > 1}
-LAYERS = re.findall(
-    r"^\| (?:`(\w+)/`|top level) \|", (ROOT / "docs/code.md").read_text(), re.MULTILINE
-)
+PAGE = (ROOT / "docs/code.md").read_text()
+LAYERS = re.findall(r"^\| (?:`(\w+)/`|top level) \|", PAGE, re.MULTILINE)
+FIT_LAYERS = [*re.findall(r"^\| `_fit/(\w+)/` \|", PAGE, re.MULTILINE), ""]
+NUMERICS = {"_coordinates", "_step", "_integrate", "_sensitivity", "_diffrax"}
+COMPILING = {"_xla", "_jaxpr", "_kernel", "_dispatch"}
 
 
 def imported_by(module):
@@ -31,12 +33,13 @@ def imported_by(module):
 
 
 def layer(module):
-    return LAYERS.index(module[0] if len(module) > 1 else "")
+    folder, inner, *_ = *module[:-1], "", ""
+    return LAYERS.index(folder), FIT_LAYERS.index(inner) if folder == "_fit" else 0
 
 
 def test_imports_run_one_way():
     graph = {module: set(imported_by(module)) for module in SOURCES}
-    assert ("_steps", "step") in graph["_loops", "attempt"]
+    assert ("_step", "step") in graph["_integrate", "attempt"]
     graphlib.TopologicalSorter(graph).prepare()
     upwards = [
         (module, other)
@@ -47,31 +50,29 @@ def test_imports_run_one_way():
     assert upwards == []
 
 
-def test_few_modules_lie_loose_and_each_folder_has_its_tests():
+def test_the_page_lists_each_folder_and_each_has_its_tests():
+    assert FOLDERS == set(LAYERS) - {""} > NUMERICS | COMPILING
     assert sum(len(module) == 1 for module in SOURCES) <= 10
     assert [
         x for x in FOLDERS if not any(ROOT.glob(f"tests/{x.strip('_')}/test_*"))
     ] == []
 
 
-def test_each_constant_of_the_core_has_its_reason():
-    bare = []
-    for module, text in SOURCES.items():
-        body = (
-            ast.parse(text).body if module[0] in ("_charts", "_steps", "_loops") else []
-        )
-        for node, after in itertools.pairwise(body):
-            source = ast.get_source_segment(text, node)
-            numeric = re.match(r"[A-Z_, ]+ = [-\d]", source)
-            if numeric and not isinstance(after, ast.Expr):
-                bare.append((module, source))
-    assert bare == []
+def test_each_constant_of_the_numerics_has_its_reason():
+    constants = [
+        (module, source, isinstance(after, ast.Expr))
+        for module, text in SOURCES.items()
+        if module[0] in NUMERICS
+        for node, after in itertools.pairwise(ast.parse(text).body)
+        if re.match(r"[A-Z_, ]+ = [-\d]", source := ast.unparse(node))
+    ]
+    assert constants and [x for *x, explained in constants if not explained] == []
 
 
-def test_only_the_backend_knows_of_versions_platforms_and_compilers():
+def test_the_numerics_know_nothing_of_versions_platforms_and_compilers():
     marks = re.compile(
-        r"__version|version_info|default_backend|\.platform|platform_dependent|XLA|xla_"
+        r"__version|version_info|default_backend|\.platform|platform_dependent|\bxla_"
         r"|optimization_barrier|jax\.interpreters|jax\.extend|\.versions import"
     )
-    knowing = {module for module, text in SOURCES.items() if marks.search(text)}
-    assert {module[0] for module in knowing} == {"_backend"}
+    knowing = {module[0] for module, text in SOURCES.items() if marks.search(text)}
+    assert knowing == COMPILING

@@ -13,7 +13,6 @@ def solve(y0):
     return sp.solve(lambda t, y, args: y**2, y0, [0, 0.1, 1], throw=False)
 
 
-@pytest.mark.slow
 def test_one_solve_prints_its_outcome_span_steps_and_message():
     run = jax.jit(solve)
     for sol, outcome in [(run(0.5), "success"), (run(5.0), "failed at t = 0.2")]:

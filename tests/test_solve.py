@@ -21,7 +21,6 @@ from .common import (
 )
 
 
-@pytest.mark.slow
 @both_solvers
 @pytest.mark.parametrize("options", [{"rtol": 1e-9}, {"dt": 0.07}])
 def test_repeated_oral_doses_match_the_closed_form(solver, options):
@@ -39,7 +38,6 @@ def test_repeated_oral_doses_match_the_closed_form(solver, options):
     assert relative_error(sol.ys, exact) < 1e-7
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"dt": 0.1}])
 def test_f_is_never_called_on_the_wrong_side_of_a_jump(options):
     def f(t, y, closed):
@@ -59,7 +57,6 @@ def enzyme(t, y, args):
 TOTALS = np.array([[1, 0, 1, 1], [0, 1, 1, 0]])
 
 
-@pytest.mark.slow
 @both_classes
 def test_two_totals_hold_to_rounding_at_a_loose_tolerance(Solver):
     y0, ts, solver = (
@@ -77,7 +74,7 @@ def test_two_totals_hold_to_rounding_at_a_loose_tolerance(Solver):
         assert ys.min() >= 0 and relative_error(ys, exact) < 1e-2
 
 
-@pytest.mark.quick
+@pytest.mark.main_path
 def test_a_conserved_sum_follows_the_doses():
     problem, ts = problems.seir(), np.linspace(0, 60, 13)
     solver, doses = sp.SPIDeC(conserve="sum"), ([30], [[0.5, 0, 0, 0]])
@@ -92,7 +89,6 @@ def reactor(t, y, args):
     return {"fuel": -burn, "heat": jnp.array([y["heat"][1], burn - y["heat"][0]])}
 
 
-@pytest.mark.slow
 @both_classes
 def test_signed_components_live_beside_positive_ones_in_a_pytree(Solver):
     def flat(t, y, args):
@@ -106,7 +102,6 @@ def test_signed_components_live_beside_positive_ones_in_a_pytree(Solver):
     np.testing.assert_allclose(sol.ys["heat"], exact[:, 1:], atol=1e-6)
 
 
-@pytest.mark.slow
 def test_a_tuple_state_takes_one_flag_and_one_atol_for_each_leaf():
     def f(t, y, args):
         return [-y[0], -jnp.ones(3)]
@@ -116,7 +111,6 @@ def test_a_tuple_state_takes_one_flag_and_one_atol_for_each_leaf():
     np.testing.assert_allclose(np.hstack(sol.ys)[-1], [1 / np.e] * 2 + [-1] * 3)
 
 
-@pytest.mark.slow
 def test_doses_for_a_pytree_state_may_be_stacked_or_listed():
     def f(t, y, args):
         return {"gut": -y["gut"], "blood": y["gut"] - 0.1 * y["blood"]}
@@ -132,7 +126,6 @@ def listed(t, y, k):
     return [-k[0] * y[0], k[0] * y[0] - k[1] * y[1]]
 
 
-@pytest.mark.slow
 def test_lists_integers_numpy_and_pandas_equal_clean_input():
     clean = sp.solve(absorption, jnp.array([2.0, 0.0]), jnp.array([0.0, 1, 3]), RATES)
     for y0, ts in [
@@ -146,7 +139,6 @@ def test_lists_integers_numpy_and_pandas_equal_clean_input():
     assert (clean.ys[0] == np.array([2, 0])).all()
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"dt": 0.1}])
 def test_scalar_states_and_repeated_or_decreasing_times(options):
     def f(t, y, args):
@@ -158,7 +150,6 @@ def test_scalar_states_and_repeated_or_decreasing_times(options):
         assert sol.ys.shape == (6,) and relative_error(sol.ys, exact) < 1e-6
 
 
-@pytest.mark.slow
 def test_a_single_time_and_a_matrix_state():
     y0 = np.arange(6.0).reshape(2, 3)
     assert (sp.solve(lambda t, y, args: -y, y0, [3]).ys == y0[None]).all()

@@ -148,7 +148,7 @@ def _amounts(amounts: Any, count: int, layout: Layout) -> PyTree:
         if is_list_of_states(amounts, layout):
             # A list of states is read as one state per dose. Leaves with an extra axis
             # are rejected, since the list could then be of doses or of members.
-            return amounts_of_one(amounts, count, layout, _AMOUNTS)
+            return member_amounts(amounts, count, layout, _AMOUNTS)
         if all(is_list_of_states(each, layout) for each in amounts):
             return _listed_amounts(amounts, [count] * len(amounts), layout)
     return as_amounts(amounts, count, layout)
@@ -162,13 +162,13 @@ def _listed_amounts(amounts: Any, counts: list[int], layout: Layout) -> PyTree:
             f"list with the amounts of each of the {len(counts)} members."
         )
     each = [
-        amounts_of_one(own, count, layout, f"The amounts of member {member}")
+        member_amounts(own, count, layout, f"The amounts of member {member}")
         for member, (own, count) in enumerate(zip(amounts, counts, strict=True))
     ]
     return jax.tree.map(lambda *rows: _padded(list(rows), 0), *each)
 
 
-def amounts_of_one(amounts: Any, count: int, layout: Layout, name: str) -> PyTree:
+def member_amounts(amounts: Any, count: int, layout: Layout, name: str) -> PyTree:
     """One member's amounts, as a pytree like y with a leading axis of `count` doses."""
     if count == 0:
         if any(np.size(x) for x in jax.tree.leaves(amounts)):

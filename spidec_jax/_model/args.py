@@ -72,7 +72,7 @@ def in_state_order(args: PyTree, layout: Layout) -> PyTree:
     return jax.tree.map(arranged, args, is_leaf=is_labelled)
 
 
-def as_read_by(call: Callable[[PyTree], T], args: PyTree) -> T:
+def call_with_labelled(call: Callable[[PyTree], T], args: PyTree) -> T:
     """`call(args)` with labelled values as arrays; if that raises, as `Record`s."""
     if not _has_labels(args):
         return call(args)

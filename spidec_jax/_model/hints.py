@@ -7,7 +7,7 @@ from typing import Any
 import equinox as eqx
 import jax
 
-from .args import as_read_by
+from .args import call_with_labelled
 
 
 def call_with_hints(name: str, fn: Callable, t: Any, y: Any, args: Any) -> Any:
@@ -25,7 +25,7 @@ def call_with_hints(name: str, fn: Callable, t: Any, y: Any, args: Any) -> Any:
             error.add_note(_hint(error, name, fn, y, args))
             raise
 
-    return as_read_by(call, args)
+    return call_with_labelled(call, args)
 
 
 def call_preconditioner(fn: Callable, t: Any, y: Any, args: Any, *rest: Any) -> Any:

@@ -8,7 +8,7 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from .tables import Labels, is_table, read_sheet, tidy
+from .tables import Labels, is_table, read_sheet, strip_label
 
 Axes = tuple[Labels | None, ...]
 
@@ -57,7 +57,7 @@ def is_labelled(x: Any) -> bool:
 def names_in(labels: Sequence[Any] | None) -> Labels | None:
     """The labels, stripped of whitespace, if all are strings; otherwise None."""
     if labels and all(isinstance(label, str) for label in labels):
-        return tuple(map(tidy, labels))
+        return tuple(map(strip_label, labels))
     return None
 
 
@@ -110,8 +110,8 @@ def match(
     """
     if tuple(have) == tuple(want):
         return np.arange(len(have))
-    places = {tidy(label): place for place, label in enumerate(have)}
-    wanted = dict.fromkeys(map(tidy, want))
+    places = {strip_label(label): place for place, label in enumerate(have)}
+    wanted = dict.fromkeys(map(strip_label, want))
     extra = [label for label in places if label not in wanted]
     absent = [label for label in wanted if label not in places and not partial]
     if len(places) < len(have) or len(wanted) < len(want):

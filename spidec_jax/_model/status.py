@@ -199,7 +199,7 @@ class Report(NamedTuple):
         bad_input = status[status != 0][0] >= Status.BAD_CONDITION
         raise (ValueError if bad_input else RuntimeError)(text)
 
-    def checked_one(self, layout: Layout) -> Float[Array, ""]:
+    def runtime_check(self, layout: Layout) -> Float[Array, ""]:
         """Return 1, or raise at run time if any solve failed.
 
         Multiply the results by this value, or the compiler removes the check.

@@ -48,16 +48,16 @@ def read_sheet(x: Any) -> Sheet | None:
     if isinstance(table, nw.Series):
         return Sheet(
             columns=[_cells(table)],
-            names=(tidy(table.name),),
+            names=(strip_label(table.name),),
             index=index,
             is_series=True,
         )
     columns = [_cells(column) for column in table.iter_columns()]
-    names = tuple(map(tidy, table.columns))
+    names = tuple(map(strip_label, table.columns))
     return Sheet(columns=columns, names=names, index=index, is_series=False)
 
 
-def tidy(label: Any) -> Any:
+def strip_label(label: Any) -> Any:
     """Strip a string label of surrounding whitespace and of a byte-order mark."""
     return label.strip().lstrip("\ufeff") if isinstance(label, str) else label
 

@@ -136,4 +136,4 @@ def _flattened(y0: PyTree, positive: PyTree, rtol: Any, max_dt: Any) -> tuple:
 @solver_settings()
 def _result(found: SearchResult, layout: Layout, throw: bool) -> PyTree:
     y = jnp.where(found.outcome.status == 0, found.y, jnp.nan)
-    return layout.unflatten(found.outcome.checked_one(layout) * y if throw else y)
+    return layout.unflatten(found.outcome.runtime_check(layout) * y if throw else y)

@@ -12,7 +12,6 @@ from benchmarks.paper.marching import FAMILIES, paper_scheme
 from benchmarks.paper.pattern_runs import METHODS, cases
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("order", published.CONVERGENCE_ORDERS)
 @pytest.mark.parametrize("nodes", FAMILIES)
 def test_errors_match_tables_1_and_2(nodes, order):
@@ -23,7 +22,6 @@ def test_errors_match_tables_1_and_2(nodes, order):
     assert_allclose(ours[above_rounding], theirs[above_rounding], rtol=0.01)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("order", "h"), [(2, 1), (3, 2.5), (4, 10), (5, 1)])
 def test_diagonal_decay_is_exact_although_y_underflows(order, h):
     decay = semigroup.decay(order, h)
@@ -36,7 +34,6 @@ def test_contractivity_constants_match_the_paper():
     assert constants == pytest.approx((1.461, -0.767), abs=5e-4)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("nodes", FAMILIES)
 def test_implicit_step_equals_the_limit_of_many_sweeps(nodes):
     implicit = sp.ImplicitSPIDeC(nodes=nodes, num_nodes=5)
@@ -48,7 +45,6 @@ def test_implicit_step_equals_the_limit_of_many_sweeps(nodes):
     )
 
 
-@pytest.mark.slow
 def test_implicit_steps_contract_where_the_predictor_does_not():
     step_sizes = np.geomspace(0.01, 10, 31).tolist()
     predictor = sp.SPIDeC(nodes="lobatto", num_nodes=2, num_sweeps=0)
@@ -81,7 +77,6 @@ def growing_mode(case):
     return uniform, np.multiply.outer(vector, np.outer(waves[:, i], waves[:, j])), rate
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("case", cases(toy=True), ids=lambda case: case.slug)
 def test_one_mode_grows_as_linear_stability_theory_predicts(case):
     uniform, mode, rate = growing_mode(case)

@@ -49,7 +49,6 @@ DATES = pd.date_range("2021-03-27", periods=4)
 BACKWARDS = {name: column[::-1] for name, column in TABLE.items()}
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "given",
     [
@@ -86,7 +85,6 @@ def test_a_scale_is_matched_by_column_and_by_row():
     assert rate(observed=observed, scale=each[["A", "B"]][::-1]) == expected
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "given",
     [

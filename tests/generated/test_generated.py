@@ -15,7 +15,6 @@ from .references import Reference
 IMPLICIT = ("network", "daylight", "chain")
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("family", FAMILIES)
 def test_random_models_agree_with_scipy(family):
     setting = Setting("implicit" if family in IMPLICIT else "explicit")
@@ -38,7 +37,6 @@ HARD = {
 }
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("seed", HARD.values(), ids=HARD)
 def test_hard_draws(seed):
     verdict = judge(Reference(draw(seed)), Setting("implicit"))
@@ -74,7 +72,6 @@ def test_it_takes_two_references_to_convict(got, second, outcome):
     assert compare(got, [1.0, second].__getitem__, 1e-6, 0, 100)[0] == outcome
 
 
-@pytest.mark.slow
 def test_two_switches_on_one_surface_are_passed_in_single_precision():
     with jax.enable_x64(False):
         verdict = judge(Reference(draw(608)), Setting("implicit", float32=True))
@@ -97,7 +94,6 @@ HARD_GRADIENTS = {
 }
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("seed, setting", HARD_GRADIENTS.values(), ids=HARD_GRADIENTS)
 def test_hard_gradients(seed, setting):
     with jax.enable_x64(not setting.float32):

@@ -29,7 +29,6 @@ DOSES = pd.DataFrame({"B": [0.0, 7], "A": [50.0, 0]}, index=[4, 9])
 TIMES = pd.Series([1.0, 2], index=[4, 9])
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "doses",
     [
@@ -69,7 +68,6 @@ def test_masks_totals_and_rates_follow_the_names_of_the_start():
         sp.solve(by_position, Y0, [0, 3], [0.5, 0], solver=solver)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("f", [by_position, by_name])
 def test_a_table_of_parameters_is_read_as_the_model_reads_it(f):
     table = pd.DataFrame({"k": [0.5, 2.0], "out": 0.0}, index=["p", "q"])

@@ -17,7 +17,6 @@ RUNS = {
 }
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("run", RUNS.values(), ids=RUNS)
 def test_new_numbers_trace_nothing_beside_those_that_f_needs(run):
     traces = []
@@ -46,7 +45,6 @@ def test_integers_keep_pythons_arithmetic():
     assert end == pytest.approx(np.exp(-3.25), rel=1e-5)
 
 
-@pytest.mark.slow
 def test_which_numbers_f_needs_may_depend_on_their_values():
     def f(t, y, p):
         return -y * (p[1] if p[0] == 0 else len(range(p[1])))

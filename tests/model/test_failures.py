@@ -51,7 +51,6 @@ def test_failure_is_named_and_leaves_nan(options, y0, case, message, reached):
     assert reached or sol.stats["num_steps"] == 0
 
 
-@pytest.mark.slow
 @both_solvers
 def test_no_failure_is_a_success_through_diffrax(solver):
     for y0, case, _, _ in FAILURES:
@@ -70,7 +69,6 @@ def test_the_implicit_solver_never_steps_over_a_pole():
         assert "blows up" in sol.message
 
 
-@pytest.mark.slow
 @both_solvers
 def test_a_blow_up_is_not_blamed_on_what_it_consumes(solver):
     def f(t, y, _):
@@ -80,7 +78,6 @@ def test_a_blow_up_is_not_blamed_on_what_it_consumes(solver):
         sp.solve(f, [1.0, 1.0], [0, 2], solver=solver)
 
 
-@pytest.mark.slow
 def test_failure_raises_under_jit_vmap_and_grad():
     def end(y0):
         return sp.solve(lambda t, y, args: y**2, y0, [0, 2]).ys[-1]
@@ -95,7 +92,6 @@ def test_failure_raises_under_jit_vmap_and_grad():
         jax.grad(end)(1.0).block_until_ready()
 
 
-@pytest.mark.slow
 def test_traced_times_and_tolerances_are_checked_too():
     run = jax.jit(lambda ts, rtol: sp.solve(decay, 1.0, ts, rtol=rtol, throw=False))
     assert run(jnp.array([0.0, 1, 2]), 1e-6).success
@@ -103,7 +99,6 @@ def test_traced_times_and_tolerances_are_checked_too():
     assert "rtol must be positive" in run(jnp.array([0.0, 1, 2]), -1.0).message
 
 
-@pytest.mark.slow
 def test_too_many_steps_suggests_the_implicit_solver_only_when_stiff():
     stiff, mild = problems.rober(), problems.lotka_volterra()
     sol = sp.solve(stiff.f, stiff.y0, [0, 1e5], stiff.args, max_steps=500, throw=False)
@@ -112,19 +107,16 @@ def test_too_many_steps_suggests_the_implicit_solver_only_when_stiff():
     assert "Raise max_steps" in sol.message and "Implicit" not in sol.message
 
 
-@pytest.mark.slow
 def test_a_total_that_the_model_does_not_keep_is_refused():
     with pytest.raises(RuntimeError, match="does not conserve"):
         sp.solve(decay, [1, 2], [0, 1], solver=sp.SPIDeC(conserve="sum"))
 
 
-@pytest.mark.slow
 def test_a_dose_may_not_overdraw():
     with pytest.raises(ValueError, match="dose at t = 1 makes y negative"):
         sp.solve(decay, 1.0, [0, 2], doses=([1], [-5]))
 
 
-@pytest.mark.slow
 def test_newton_failure_with_fixed_steps_is_reported():
     with pytest.raises(RuntimeError, match="Newton.*smaller dt"):
         sp.solve(lambda t, y, args: y**2, 1.0, [0, 2], dt=2, solver=sp.ImplicitSPIDeC())

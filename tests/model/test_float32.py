@@ -25,7 +25,6 @@ def float32():
         yield
 
 
-@pytest.mark.slow
 @both_solvers
 def test_trough_far_below_the_float32_range(solver):
     problem = problems.sir_with_births()
@@ -41,7 +40,7 @@ def seir_with_births(t, y, args):
     return jnp.array([(1 - s) / 5000 - s * i, s * i - 0.3 * e, 0.3 * e - 0.25 * i])
 
 
-@pytest.mark.quick
+@pytest.mark.main_path
 def test_an_epidemic_returns_on_time_from_a_coupled_trough():
     y0, ts = [0.99, 0, 0.01], np.linspace(0, 3000, 7)
     with jax.enable_x64(True):
@@ -60,7 +59,6 @@ def test_stiff_problems(name):
     assert relative_error(sol.ys[-1], problem.reference) < 1e-2
 
 
-@pytest.mark.slow
 def test_coupled_decay_by_more_e_folds_than_float32_has_digits_for():
     for k in BINDING_RATES:
         sol = sp.solve(binding, [1, 0, 0], [0, 1e4], k, solver=sp.ImplicitSPIDeC())
@@ -68,7 +66,6 @@ def test_coupled_decay_by_more_e_folds_than_float32_has_digits_for():
         assert sol.stats["num_steps"] < 300
 
 
-@pytest.mark.slow
 def test_a_stiff_component_is_not_held_to_more_than_time_resolves():
     problem, solver = problems.day_and_night(), sp.ImplicitSPIDeC()
     # Rounding decides whether a step falls to the resolution of time, so vary it.
@@ -80,7 +77,6 @@ def test_a_stiff_component_is_not_held_to_more_than_time_resolves():
         assert sol.stats["num_steps"] < 5000
 
 
-@pytest.mark.slow
 def test_a_long_chain_from_zeros_at_a_late_start():
     problem = problems.chain(12)
     sol = sp.solve(problem.f, problem.y0, [1900, 1905], problem.args)
@@ -94,7 +90,6 @@ def test_rounding_does_not_build_up_over_many_short_steps():
         assert relative_error(sol.ys[-1], 1.3 * np.exp(-100 * k)) < 1e-4
 
 
-@pytest.mark.slow
 def test_gradient_in_a_tiny_rate_of_huge_amounts():
     def end(log_k):
         k = jnp.exp(log_k)
@@ -103,7 +98,6 @@ def test_gradient_in_a_tiny_rate_of_huge_amounts():
     assert jax.grad(end)(np.log(1e-21)) == pytest.approx(-0.25, rel=1e-3)
 
 
-@pytest.mark.slow
 @every_gradient(dt=1.0)
 def test_gradients_stay_finite_on_a_decay_to_e_minus_200(wrap, options):
     def loss(y0, k):
@@ -116,13 +110,11 @@ def test_gradients_stay_finite_on_a_decay_to_e_minus_200(wrap, options):
     )
 
 
-@pytest.mark.slow
 def test_a_tolerance_beyond_float32_says_how_to_get_float64():
     with pytest.raises(ValueError, match="jax_enable_x64"):
         sp.solve(lambda t, y, args: -y, 1.0, [0, 1], rtol=1e-9)
 
 
-@pytest.mark.slow
 def test_a_float32_state_stays_float32_when_float64_is_on():
     with jax.enable_x64(True):
         sol = sp.solve(lambda t, y, k: -k * y, np.ones(2, "f4"), [0, 1], np.ones(2))
@@ -131,7 +123,6 @@ def test_a_float32_state_stays_float32_when_float64_is_on():
         )
 
 
-@pytest.mark.slow
 def test_float64_may_be_turned_on_inside_a_compiled_function():
     @jax.jit
     def error(y0):
@@ -143,13 +134,11 @@ def test_float64_may_be_turned_on_inside_a_compiled_function():
     assert abs(error(0.5)) < 1e-11
 
 
-@pytest.mark.slow
 def test_an_inflow_below_the_working_range_still_counts():
     sol = sp.solve(lambda t, y, _: 7e-30 - 0.01 * y, 7e-28, [0, 300])
     assert sol.ys[-1] == pytest.approx(7e-28, rel=1e-3, abs=0)
 
 
-@pytest.mark.slow
 def test_a_trace_that_a_root_drains_at_once():
     def f(t, y, _):
         return [-14 * jnp.sqrt(y[0]), -y[1]]

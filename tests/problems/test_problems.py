@@ -56,7 +56,6 @@ def solve_with_scipy(problem, ts, **options):
     return solution.y.T
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", NONSTIFF)
 def test_nonstiff_reference_matches_scipy(name):
     problem = NONSTIFF[name]()
@@ -66,7 +65,6 @@ def test_nonstiff_reference_matches_scipy(name):
     assert_allclose(y1, problem.reference, rtol=1e-8)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", STIFF)
 def test_stiff_reference_matches_scipy(name):
     problem = STIFF[name]()
@@ -185,7 +183,6 @@ def test_the_epidemic_by_age_keeps_each_group_and_has_the_stated_r0():
     assert np.abs(linalg.eigvals(contacts)).max() / gamma == pytest.approx(2.5)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("species", [5, 30, 200])
 def test_a_community_of_any_size_settles(species):
     problem = problems.community(species)

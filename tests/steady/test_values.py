@@ -27,7 +27,7 @@ FEW_STEPS = 10_000
 """For failures that take time in proportion to `max_steps`."""
 
 
-@pytest.mark.quick
+@pytest.mark.main_path
 @pytest.mark.parametrize(("on", "off"), [(3, 0.5), (1e8, 1e2), (1e-8, 1e-8)])
 def test_binding_keeps_both_totals(on, off):
     c = bound(1.5, 2.5, off / on)

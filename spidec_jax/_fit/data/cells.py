@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..._model.tables import is_missing, read_sheet, tidy
+from ..._model.tables import is_missing, read_sheet, strip_label
 
 _MISSING_MARKS = {"", ".", "na", "n/a", "#n/a", "<na>", "nan", "nat", "null", "none"}
 _CENSORED_MARK = re.compile(r"(<\s*|b)(ll?o[qd]|lo[qd]|lq|ql|dl)")
@@ -63,7 +63,7 @@ def name_row(rows: Sequence | None, place: Any) -> str:
 
 def _clean_cell(cell: Any) -> Any:
     if isinstance(cell, str):
-        cell = tidy(str(cell))
+        cell = strip_label(str(cell))
         return None if cell.lower() in _MISSING_MARKS else cell
     return None if is_missing(cell) or cell != cell else cell
 

@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import PyTree
 
 from ..._inputs.doses import DOSES_FORM, as_durations, entries_of
-from ..._inputs.timing import amounts_of_one
+from ..._inputs.timing import member_amounts
 from ..._model.layout import Layout
-from ..._model.tables import Sheet, read_sheet, tidy
+from ..._model.tables import Sheet, read_sheet, strip_label
 from .dates import Clock
 
 
@@ -24,12 +24,12 @@ class Routes(eqx.Module):
     def as_state(self, layout: Layout) -> PyTree:
         """The amounts as a pytree like the state, with a leading axis of doses."""
         flat = np.zeros((len(self.amounts), layout.size))
-        names = tuple(map(tidy, layout.names or ()))
+        names = tuple(map(strip_label, layout.names or ()))
         # JAX sorts the keys of a dict, so positions would mislead there.
         has_order = layout.size == 1 or not isinstance(layout.unflatten(flat), dict)
         for component, amounts in zip(self.components, self.amounts.T, strict=True):
-            if tidy(component) in names:
-                flat[:, names.index(tidy(component))] += amounts
+            if strip_label(component) in names:
+                flat[:, names.index(strip_label(component))] += amounts
             elif has_order and component in range(layout.size):
                 flat[:, component] += amounts
             else:
@@ -87,7 +87,7 @@ def _convert_series(times: Any, clock: Clock) -> Any:
 def padded_amounts(amounts: Any, count: int, length: int, layout: Layout) -> PyTree:
     if isinstance(amounts, Routes):
         amounts = amounts.as_state(layout)
-    amounts = amounts_of_one(amounts, count, layout, "The amounts in doses")
+    amounts = member_amounts(amounts, count, layout, "The amounts in doses")
     return jax.tree.map(lambda x: padded(x, length), amounts)
 
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._model.tables import Labels, Sheet, read_sheet, tidy
+from ..._model.tables import Labels, Sheet, read_sheet, strip_label
 from .cells import as_cells, blanked, name_row, read_measurements, read_numbers
 from .dates import read_moments
 from .doses import Routes
@@ -30,10 +30,10 @@ class _Study:
                 f"`{keyword}` names the column {name!r}, but the table has "
                 f"{list(self.columns)}. Correct the name, or how the file is read."
             )
-        return as_cells(self.columns[tidy(name)], name)
+        return as_cells(self.columns[strip_label(name)], name)
 
     def has(self, name: Any) -> bool:
-        return isinstance(name, str | int) and tidy(name) in self.columns
+        return isinstance(name, str | int) and strip_label(name) in self.columns
 
     def numbers(self, name: Any, keyword: str) -> np.ndarray:
         return read_numbers(self.column(name, keyword), name, self.index)
@@ -46,10 +46,17 @@ class _Study:
 
         The text "None" may name a treatment, and a long ID must keep all its digits.
         """
-        blank, cells = _is_blank(self.column(name, keyword)), self.columns[tidy(name)]
+        blank, cells = (
+            _is_blank(self.column(name, keyword)),
+            self.columns[strip_label(name)],
+        )
         return np.fromiter(
             (
-                (tidy(x) or None) if isinstance(x, str) else None if missing else x
+                (strip_label(x) or None)
+                if isinstance(x, str)
+                else None
+                if missing
+                else x
                 for x, missing in zip(cells.tolist(), blank, strict=True)
             ),
             object,
@@ -140,7 +147,9 @@ def split_table(
                 arguments["t0"] = times[rows[timed[rows]]].min()
         rows = rows[timed[rows] & (measured | ~dosed)[rows]]
         index, single = tuple(study.index[row] for row in rows), not _is_many(observed)
-        arguments["ts"] = Sheet([times[rows]], (tidy(time),), index, is_series=True)
+        arguments["ts"] = Sheet(
+            [times[rows]], (strip_label(time),), index, is_series=True
+        )
         arguments["observed"] = Sheet(
             [x[rows] for x in cells], tuple(outputs), index, single
         )
@@ -172,7 +181,10 @@ def _as_sheet(columns: Mapping[Any, Any]) -> Sheet:
             "Align them, as with `pandas.DataFrame(table)`."
         )
     return Sheet(
-        cells, tuple(map(tidy, columns)), next(iter(indexes), None), is_series=False
+        cells,
+        tuple(map(strip_label, columns)),
+        next(iter(indexes), None),
+        is_series=False,
     )
 
 
@@ -182,8 +194,8 @@ def _is_many(names: Any) -> bool:
 
 def _as_dict(names: Any) -> dict[Any, Any]:
     if isinstance(names, Mapping):
-        return {tidy(key): name for key, name in names.items()}
-    return {tidy(name): name for name in (names if _is_many(names) else [names])}
+        return {strip_label(key): name for key, name in names.items()}
+    return {strip_label(name): name for name in (names if _is_many(names) else [names])}
 
 
 def _names_column(study: _Study, option: Any) -> bool:

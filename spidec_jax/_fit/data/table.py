@@ -10,7 +10,7 @@ import numpy as np
 from jax.core import Tracer
 
 from ..._model.labels import match, names_in
-from ..._model.tables import Labels, Sheet, read_sheet, tidy
+from ..._model.tables import Labels, Sheet, read_sheet, strip_label
 from .cells import name_row, read_measurements, read_numbers
 from .dates import Clock, read_clock, read_moments
 
@@ -95,7 +95,7 @@ class Table:
                 given = dict(zip(sheet.names, columns, strict=True))
         if not isinstance(given, Mapping):
             return given
-        given = {tidy(name): value for name, value in given.items()}
+        given = {strip_label(name): value for name, value in given.items()}
         for name in (name for name in self.labels if name not in given):
             raise ValueError(
                 f"`{what}` has the names {list(given)}, but none for the column "
@@ -224,7 +224,7 @@ def _read_columns(observed: Any, ts_sheet: Sheet | None, times: np.ndarray) -> t
             Sheet([column], (), sheet.index, is_series=True) for column in sheet.columns
         ]
     elif isinstance(observed, Mapping):
-        keys, parts = tuple(map(tidy, observed)), list(observed.values())
+        keys, parts = tuple(map(strip_label, observed)), list(observed.values())
     else:
         return *read_measurements(observed, "observed", index), None, index
     if len(set(keys)) < len(keys) or not keys:

@@ -14,10 +14,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
-from ..._model.args import as_read_by, in_state_order
+from ..._model.args import call_with_labelled, in_state_order
 from ..._model.hints import call_with_hints
 from ..._model.layout import Layout, as_state
-from ..._model.tables import tidy
+from ..._model.tables import strip_label
 from ..._solution import Solution
 from ..._solve import solve
 from ..._steady import failures_as_nan
@@ -186,7 +186,7 @@ class Observe(eqx.Module):
             return None  # The fields are vectors, whose entries have no names.
         if keys is None or len(keys) == 1:
             return None
-        return dict(zip(map(tidy, keys), output, strict=True))
+        return dict(zip(map(strip_label, keys), output, strict=True))
 
 
 def as_floats(state: Any) -> PyTree:
@@ -196,7 +196,7 @@ def as_floats(state: Any) -> PyTree:
 
 
 def _value(given: Any, params: dict[str, Any]) -> Any:
-    return as_read_by(given, params) if callable(given) else given
+    return call_with_labelled(given, params) if callable(given) else given
 
 
 def _log(x: Array) -> Array:

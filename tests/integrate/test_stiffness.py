@@ -1,0 +1,133 @@
+"""`solver="auto"`, and how the default solver names a stiff model."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.linalg
+
+import spidec_jax as sp
+from spidec_jax import problems
+
+from ..common import relative_error
+
+ROBER = problems.rober()
+RATES, TS = 10.0 ** np.array([0, 1, 3, 6, 9, 14]), np.array([0, 0.5, 4, 20])
+
+
+def follow(t, y, k):
+    """The second component is pulled at rate k towards the first, which decays."""
+    return jnp.array([-0.3 * y[0], k * (y[0] - y[1])])
+
+
+def follow_exact(k, t):
+    slow = jnp.exp(-0.3 * t)
+    return jnp.stack([slow, k / (k - 0.3) * (slow - jnp.exp(-k * t))], -1)
+
+
+def test_auto_moves_only_the_stiff_members_of_a_batch():
+    sol, explicit = (
+        sp.solve_batch(follow, [1, 0], TS, RATES, in_axes=(None, 0), **options)
+        for options in ({"solver": "auto"}, {})
+    )
+    assert sol.success.all() and sol.stats["num_steps"].max() < 200
+    assert relative_error(sol.ys, jax.vmap(follow_exact, (0, None))(RATES, TS)) < 1e-5
+    assert np.array_equal(sol.stats["num_steps"][:2], explicit.stats["num_steps"][:2])
+    assert explicit.success.tolist() == [True] * 3 + [False] * 3
+    assert all("looks stiff" in text for text in explicit.message[3:5])
+
+
+@pytest.mark.main_path
+def test_auto_solves_rober():
+    sol = sp.solve(ROBER.f, ROBER.y0, [0, ROBER.t1], ROBER.args, solver="auto")
+    assert relative_error(sol.ys[-1], ROBER.reference) < 1e-5
+    assert sol.stats["num_steps"] < 400
+
+
+def test_auto_sees_stiffness_below_atol():
+    """There the explicit rates are rough, but within what either solver may err by."""
+    cells = [[-232, 0, 4.3e-3, 0], [111360, 0, -3030, -3030]]
+    matrix = np.array([*cells, [0, 0, -3030, 0], [111360, 0, 0, -3030]])
+    y0, ts = np.array([1.5e4, 1.86e6, 1.86e6, 0]), np.array([0, 0.05, 7])
+    atols = 10.0 ** np.arange(-16, -5)
+
+    def solve(atol):
+        return sp.solve(lambda t, y, _: matrix @ y, y0, ts, solver="auto", atol=atol)
+
+    sol = jax.vmap(solve)(atols)
+    assert sol.stats["num_steps"].max() < 500
+    exact = scipy.linalg.expm(ts[1] * matrix) @ y0
+    assert relative_error(sol.ys[:, 1, ::3], exact[::3]) < 1e-4
+
+
+def test_auto_s_gradient_over_a_mixed_batch():
+    def solution(logs):
+        f = lambda t, y, logs: follow(t, y, jnp.exp(logs.sum()))  # noqa: E731
+        return sp.solve(f, [1, 0], TS, logs, solver="auto").ys[1:].sum()
+
+    logs = np.log(RATES[:4])[:, None] * np.ones(20) / 20
+    exact = jax.vmap(jax.grad(lambda x: follow_exact(jnp.exp(x.sum()), TS)[1:].sum()))
+    got = jax.jit(jax.vmap(jax.grad(solution)))(logs)
+    np.testing.assert_allclose(got, exact(logs), rtol=1e-4, atol=1e-9)
+
+
+def test_auto_in_a_fit():
+    def f(t, y, p):
+        return [-p["decay"] * y[0], 1e7 * (y[0] - y[1])]
+
+    ts = np.arange(1.0, 9)
+    data = sp.Experiment(
+        ts, np.exp(-0.3 * ts), y0=[1, 0], t0=0, observe=lambda t, y, p: y[1]
+    )
+    result = sp.fit(f, data, {"decay": 1.0}, solver="auto")
+    assert result.params["decay"] == pytest.approx(0.3, rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("options", "error", "words"),
+    [
+        ({"solver": "auto", "dt": 0.1}, ValueError, "Leave dt out"),
+        ({"solver": "Auto"}, TypeError, 'or "auto"; not'),
+    ],
+)
+def test_auto_s_misuse_is_named(options, error, words):
+    with pytest.raises(error, match=words):
+        sp.solve(follow, [1, 0], TS, 1.0, **options)
+
+
+def test_rober_is_named_stiff_unless_the_steps_are_enough():
+    def solve(end):
+        return sp.solve(ROBER.f, ROBER.y0, [0, end], ROBER.args, throw=False)
+
+    for end in (1e3, ROBER.t1):
+        sol = solve(end)
+        assert "looks stiff" in sol.message and sol.stats["num_steps"] == 100_000
+    assert (sol := solve(200.0)).success and sol.stats["num_steps"] > 80_000
+
+
+def test_a_model_that_ceases_to_be_stiff_is_finished():
+    """At its first steps' size, each would need thousands of times `max_steps`."""
+
+    def f(t, y, ends):
+        clock, fuel, _ = y
+        by_time = jax.nn.sigmoid(50 * (1 - t))
+        by_state = jax.nn.sigmoid(50 * (2 - clock))
+        speed = 1 + 3e5 * (ends @ jnp.array([by_time, by_state, fuel]))
+        return [jnp.exp(-clock / 3) * 1.6, -fuel, speed * (clock - y[2])]
+
+    sol = sp.solve_batch(f, [1, 1, 1], [0, 1e4], np.eye(3), in_axes=(None, 0))
+    assert sol.success.all() and sol.stats["num_steps"].min() > 20_000
+    np.testing.assert_allclose(
+        sol.ys[:, -1, 0], 3 * np.log(np.exp(1 / 3) + 16e3 / 3), 1e-5
+    )
+
+
+def test_auto_serves_signed_components():
+    def f(t, y, k):
+        return jnp.array([-0.3 * y[0], k * (-y[0] - y[1])])
+
+    solver = sp.AutoSPIDeC(positive=[True, False])
+    sol = sp.solve_batch(f, [1, 0], TS, RATES, in_axes=(None, 0), solver=solver)
+    exact = jax.vmap(follow_exact, (0, None))(RATES, TS)
+    np.testing.assert_allclose(sol.ys, exact * np.array([[[1, -1]]]), rtol=1e-5)
+    assert sol.stats["num_steps"].max() < 300

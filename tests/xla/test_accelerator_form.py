@@ -1,0 +1,61 @@
+"""The form that a GPU or a TPU gets, run on the CPU."""
+
+import jax
+import numpy as np
+import pytest
+
+import spidec_jax as sp
+from spidec_jax._dispatch import call
+from spidec_jax._xla import fusion
+from spidec_jax._xla.primitive import Target, compiling_for
+
+from ..common import absorption, with_many_inputs
+
+TS, K = np.linspace(0, 8, 9), np.array([1.0, 0.1])
+DOSES = np.linspace(0.5, 6, 5)[:, None], np.array([[2.0, 0]])
+
+
+def test_it_takes_the_same_steps_with_the_same_gradient(monkeypatch):
+    y0 = np.outer(np.geomspace(1e-3, 10, 5), [1, 0])
+
+    def run():
+        def loss(k):
+            f = with_many_inputs(absorption, k)
+            sol = sp.solve_batch(f, y0, TS, k, doses=DOSES)
+            return sol.ys.sum(), (sol.ys, sol.stats["num_steps"])
+
+        return jax.tree.leaves(jax.jit(jax.grad(loss, has_aux=True))(K))
+
+    expected, targets = run(), []
+
+    def as_accelerator(target):
+        targets.append(target)
+        return compiling_for(Target.ACCELERATOR)
+
+    monkeypatch.setattr(call, "compiling_for", as_accelerator)
+    # The CPU's compiler still needs its barriers.
+    monkeypatch.setattr(fusion, "launches_are_dear", lambda: False)
+    for a, b in zip(run(), expected, strict=True):
+        np.testing.assert_allclose(a, b, rtol=1e-9)
+    assert targets
+
+
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+def test_its_loop_branches_only_to_rescale(platform):
+    def operations(operation):
+        """Outside any branch."""
+        for region in operation.regions if operation.name != "stablehlo.case" else ():
+            for inner in (x for block in region.blocks for x in block.operations):
+                yield inner.operation
+                yield from operations(inner)
+
+    traced = jax.jit(lambda y0: sp.solve_batch(absorption, y0, [0, 1], K).ys)
+    lowered = traced.trace(np.ones((64, 2))).lower(lowering_platforms=(platform,))
+    (loop,) = (
+        x
+        for x in operations(lowered.compiler_ir().operation)
+        if x.name == "stablehlo.while" and 'attempts/while"' in str(x.location)
+    )
+    names = [x.name.removeprefix("stablehlo.") for x in operations(loop)]
+    assert "multiply" in names
+    assert [x for x in names if x in ("case", "if", "while")] == ["case"]
