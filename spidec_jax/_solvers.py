@@ -18,7 +18,7 @@ from ._model.layout import as_array, as_state
 from ._step.gauss_seidel import GaussSeidel
 from ._step.implicit.collocation import Collocation
 from ._step.implicit.linear_solvers import Direct, MatrixFree
-from ._step.quadrature import Family, Quadrature
+from ._step.quadrature import FAMILIES, Family, Quadrature
 from ._step.sweeps import Sweeps
 
 _MAX_NODES = 256
@@ -128,7 +128,9 @@ class SPIDeC(AbstractSPIDeC):
 
     @classmethod
     def _paper(cls, nodes: Family, p: int, positive: PyTree, conserve: Any) -> "SPIDeC":
-        p = whole_number(p, "The order p", 1 + (nodes == "lobatto"), _MAX_NODES)
+        p = whole_number(
+            p, "The order p", 1 + FAMILIES[nodes].includes_start, _MAX_NODES
+        )
         return cls(
             nodes=nodes,
             num_nodes=p,
@@ -265,9 +267,10 @@ def check_solver(solver: Any) -> None:
 
 
 def _checked_quadrature(nodes: Any, num_nodes: Any, max_nodes: int) -> Quadrature:
-    if nodes not in ("radau", "lobatto"):
-        raise ValueError(f'nodes must be "radau" or "lobatto", not {nodes!r}.')
-    min_nodes = 1 + (nodes == "lobatto")
+    if nodes not in list(FAMILIES):
+        names = " or ".join(f'"{name}"' for name in FAMILIES)
+        raise ValueError(f"nodes must be {names}, not {nodes!r}.")
+    min_nodes = 1 + FAMILIES[nodes].includes_start
     return _quadrature(
         nodes, whole_number(num_nodes, "num_nodes", min_nodes, max_nodes)
     )

@@ -1,8 +1,9 @@
 """Nodes and matrices of the quadrature, made once in float64 NumPy."""
 
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 from numpy.polynomial import chebyshev, legendre
@@ -10,35 +11,67 @@ from scipy.special import roots_jacobi
 
 Family = Literal["radau", "lobatto"]
 
+
+class NodeFamily(NamedTuple):
+    """What differs between families of nodes. In all of them, the last node is 1."""
+
+    includes_start: bool
+    """Whether 0 is a node too."""
+    interior: Callable[[int], np.ndarray]
+    """From their number, the nodes that lie between the ends, on [-1, 1]."""
+    order: Callable[[int], int]
+    """From the number of all nodes, the order of collocation on them."""
+    error_weight: float
+    """The quadrature's error, over the peak of the top Legendre term's integral."""
+
+
+FAMILIES: dict[Family, NodeFamily] = {
+    "radau": NodeFamily(
+        includes_start=False,
+        interior=lambda count: roots_jacobi(count, 1, 0)[0],
+        order=lambda nodes: 2 * nodes - 1,
+        error_weight=0.5,
+    ),
+    "lobatto": NodeFamily(
+        includes_start=True,
+        interior=lambda count: roots_jacobi(count, 1, 1)[0],
+        order=lambda nodes: 2 * nodes - 2,
+        # Its polynomial includes the top term, so it errs by the next, smaller one.
+        error_weight=0.2,
+    ),
+}
+
 _ADAMS_NODES = 4
 """Nodes in the Adams-Bashforth rule. Fewer would slow the Gauss-Seidel sweeps."""
 
 
 @dataclass(frozen=True)
 class Quadrature:
-    """Right Radau or Lobatto nodes on [0, 1].
+    """Nodes on [0, 1] from one of the `FAMILIES`, and their matrices.
 
-    Both families share one layout. The `grid` is 0 followed by the `size` nodes
-    after it, and every matrix acts on rates at the grid. Radau's rule ignores the
-    rate at 0, so its matrices start with a column of zeros.
+    The `grid` is 0 followed by the `size` nodes after it, and every matrix acts on
+    rates at the grid. If 0 is no node, the matrices start with a column of zeros.
     """
 
     family: Family
     num_nodes: int
 
     @property
+    def includes_start(self) -> bool:
+        return FAMILIES[self.family].includes_start
+
+    @property
     def size(self) -> int:
         """The number of nodes after 0."""
-        return self.num_nodes - (self.family == "lobatto")
+        return self.num_nodes - self.includes_start
 
     @property
     def order(self) -> int:
-        return self.num_nodes + self.size - 1
+        return FAMILIES[self.family].order(self.num_nodes)
 
     @functools.cached_property
     def grid(self) -> np.ndarray:
-        beta = int(self.family == "lobatto")
-        inner = roots_jacobi(self.size - 1, 1, beta)[0] if self.size > 1 else []
+        inner = FAMILIES[self.family].interior(self.size - 1) if self.size > 1 else []
         return np.concatenate([[0.0], (np.asarray(inner) + 1) / 2, [1.0]])
 
     @property

@@ -24,15 +24,12 @@ from .._xla.fusion import materialize
 from .._xla.lanes import Mask, Stages, Vector
 from .._xla.loops import repeat
 from .equations import Equations
-from .quadrature import Quadrature
+from .quadrature import FAMILIES, Quadrature
 from .rates import Rates
 from .scheme import Control, Outcome
 
 _PRODUCTION_THRESHOLD = 0.25
 """Sweeps in log y converge slowly on inflow, from about this h f / y."""
-_TOP_WEIGHT = {"radau": 0.5, "lobatto": 0.2}
-"""The error, over the peak of the top Legendre term's integral. Lobatto's polynomial
-includes that term, so its error is in the next, smaller one."""
 _MIN_NODES_TO_EXTRAPOLATE = 4
 """It takes this many nodes after 0 to show how fast the Legendre terms decay."""
 _EXTRAPOLATED_WEIGHT = 0.15
@@ -143,7 +140,7 @@ def quadrature_error(
     rule: Quadrature, model: Model, rates: Rates, weight: float = 1
 ) -> Vector:
     """The quadrature's error, from the top Legendre term of `rates` times `weight`."""
-    weight *= _TOP_WEIGHT[rule.family] / (2 * rule.size + 1)
+    weight *= FAMILIES[rule.family].error_weight / (2 * rule.size + 1)
     error = weight * jnp.abs(rates.through(rule.legendre[-1]))
     if model.may_have_pulses and rule.size >= _MIN_NODES_TO_EXTRAPOLATE:
         return jnp.maximum(

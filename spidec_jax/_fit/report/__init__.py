@@ -1,1 +1,1 @@
-"""What a fit reports: its outcome, uncertainties, profiles and plots."""
+"""What a fit reports: its uncertainties, profiles and plots."""

@@ -232,7 +232,7 @@ def _tangent(
     between = _rows((samples, terms), slice(1))
     rates = step.rates(tau, ys, _rows(terms, slice(1, None)), w0)
     first, b = rates[0], rates[-rule.size :]
-    if rule.family == "lobatto":
+    if rule.includes_start:
         b -= rule.inverse[:, :1, None].astype(b.dtype) * first
 
     samples, terms = _rows((samples, terms), slice(-rule.size, None))
