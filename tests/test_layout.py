@@ -17,7 +17,7 @@ PAGE = (ROOT / "docs/code.md").read_text()
 LAYERS = re.findall(r"^\| (?:`(\w+)/`|top level) \|", PAGE, re.MULTILINE)
 FIT_LAYERS = [*re.findall(r"^\| `_fit/(\w+)/` \|", PAGE, re.MULTILINE), ""]
 NUMERICS = {"_coordinates", "_step", "_integrate", "_sensitivity", "_diffrax"}
-COMPILING = {"_xla", "_jaxpr", "_kernel", "_dispatch"}
+COMPILING = {"_xla", "_jaxpr", "_linalg", "_kernel", "_dispatch"}
 
 
 def imported_by(module):
