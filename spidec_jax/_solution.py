@@ -47,7 +47,7 @@ class Solution(eqx.Module):
     ts: Float[Array, "*batch times"]
     ys: PyTree
     _deep: PyTree
-    """log y where y is too small to give it accurately, and zero elsewhere."""
+    """`Rows.log_if_tiny`, under the name that pickled solutions have."""
     success: Bool[Array, "*batch"]
     stats: dict[str, Array]
     _report: Report = eqx.field(repr=False)

@@ -153,7 +153,7 @@ def solve_one(
         (layout.flatten(y0, "y0"), input_status, limits)
     )
     extras = Extras(
-        fed=schedule.inflows is not None,
+        has_infusion=schedule.inflows is not None,
         follows_switches=static.grid is None,
         events=traced.events,
     )

@@ -60,7 +60,8 @@ class SPIDeC(AbstractSPIDeC):
     num_nodes: int = eqx.field(static=True)
     num_sweeps: int = eqx.field(static=True)
     _tuned: bool = eqx.field(static=True, repr=False)
-    """False if nodes or sweeps were given, which selects the paper's exact scheme."""
+    """False if nodes or sweeps were given, which selects the paper's exact scheme. It
+    is passed on as `Sweeps.leaves_log`."""
     positive: PyTree
     conserve: Any
 

@@ -63,7 +63,7 @@ class Disturbance(NamedTuple):
         damping *= jnp.where(stationary, _SLOW_MODE_SHARE, 1).astype(h.dtype)
         decay = spanned * jnp.maximum(damping, _MIN_DAMPING)
         e_folds = jnp.where(spanned < _MAX_SMOOTH_E_FOLDS, spanned, 0)
-        if scheme.is_stiff:
+        if scheme.is_implicit:
             # Implicit steps damp the decayed mode, but slower modes remain. So the
             # steps may grow only gradually.
             error = mode_error(

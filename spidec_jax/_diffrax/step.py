@@ -179,7 +179,7 @@ def _step(scheme: Scheme, given: StepInput) -> StepOutput:
     # derivatives limits the steps of every solve.
     disturbance, min_error = state.disturbance.after(scheme, model, start, h)
     e_folds = max_e_folds(step, tolerance.largest_peak)
-    if not scheme.is_stiff:
+    if not scheme.is_implicit:
         min_error *= jnp.where(as_fixed, 1, MODE_ERROR_FACTOR).astype(h.dtype)
     min_error = jnp.maximum(min_error, mode_error(e_folds, scheme.order))
     error = _error_in_y(step, at_resolution, jnp.where(at_resolution, 0, min_error))

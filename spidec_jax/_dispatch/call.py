@@ -60,7 +60,7 @@ class Call:
     execution: Execution
     fn: Callable[..., list[Array]]
     results: tuple[jax.ShapeDtypeStruct, ...]
-    problem: int
+    num_primals: int
     """The number of leading operands that define the solve.
 
     The rest are tangents or cotangents. A batch axis that only those have is mapped by
@@ -166,9 +166,12 @@ def _run(call: Call, depth: int, one_cpu: bool, *operands: Array) -> list[Array]
     folded = [
         axis
         for axis in range(depth)
-        if not split[axis] and any(x.shape[axis] != 1 for x in operands[: call.problem])
+        if not split[axis]
+        and any(x.shape[axis] != 1 for x in operands[: call.num_primals])
     ]
-    own = [x for x in operands[: call.problem] if any(x.shape[i] != 1 for i in folded)]
+    own = [
+        x for x in operands[: call.num_primals] if any(x.shape[i] != 1 for i in folded)
+    ]
     in_lanes = execution.fused or execution.load.goes_in_lanes(
         math.prod(shape[axis] for axis in folded),
         max((math.prod(x.shape[depth:]) for x in own), default=0),
@@ -197,7 +200,7 @@ def _run(call: Call, depth: int, one_cpu: bool, *operands: Array) -> list[Array]
     for _ in range(depth - len(folded)):
         run = functools.partial(_mapped, run)
     if for_cpu:
-        run = functools.partial(in_blocks, run, call.problem, execution.load.block)
+        run = functools.partial(in_blocks, run, call.num_primals, execution.load.block)
     return list(map(unfold, run(*map(fold, operands))))
 
 

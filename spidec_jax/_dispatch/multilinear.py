@@ -142,7 +142,7 @@ def _bind(
         execution=execution,
         fn=evaluate,
         results=tuple(results),
-        problem=count,
+        num_primals=count,
         derivatives=derivatives,
         outputs=outputs,
         given=given,
@@ -169,9 +169,9 @@ def _jvp(
     operands: list[Array], tangents: list[Any], *, call: _Form, depth: int
 ) -> tuple[list[Array], list[Array]]:
     """The product rule: a term for the change of x, and one for each factor."""
-    x, dx = operands[: call.problem], _sparse(tangents[: call.problem])
-    factors = _factors(call.given, operands[call.problem :])
-    changes = _factors(call.given, _sparse(tangents[call.problem :]))
+    x, dx = operands[: call.num_primals], _sparse(tangents[: call.num_primals])
+    factors = _factors(call.given, operands[call.num_primals :])
+    changes = _factors(call.given, _sparse(tangents[call.num_primals :]))
     products = [[*factors, _Factor(False, dx)]]
     products += [
         [*factors[:i], *factors[i + 1 :], new] for i, new in enumerate(changes)
@@ -192,8 +192,8 @@ def _transpose(
 ) -> Sparse:
     """The cotangents fill the empty slot, and the linear factor is left out."""
     x, factors = (
-        operands[: call.problem],
-        _factors(call.given, operands[call.problem :]),
+        operands[: call.num_primals],
+        _factors(call.given, operands[call.num_primals :]),
     )
     (linear,) = (f for f in factors if any(map(ad.is_undefined_primal, f.arrays)))
     (back,) = _factors([call.left_out], _sparse(cotangents))

@@ -57,7 +57,7 @@ def integrate(
     controller: Controller,
     ivp: IVP,
     start: LoopState,
-    log: T,
+    records: T,
     record: Callable[[T, State, State, AttemptedStep], T],
     has_room: Callable[[T], Array | bool] = lambda _: True,
 ) -> tuple[LoopState, T]:
@@ -70,38 +70,38 @@ def integrate(
     saves = ivp.schedule.saves
 
     def body(active: Controller, carry: tuple[LoopState, T]) -> tuple[LoopState, T]:
-        now, log = carry
+        now, records = carry
         old, cursor, table = now.state, now.cursor, now.table
         new, attempted = attempt(active, ivp, old, cursor.next_save)
         if has_interior_saves(ivp.schedule):
             table, cursor = save(saves, attempted, old.t, new.t, table, cursor)
         now = now._replace(state=new, cursor=cursor, table=table)
-        return now, record(log, old, new, attempted)
+        return now, record(records, old, new, attempted)
 
-    def loop(active: Controller, now: LoopState, log: T) -> tuple[LoopState, T]:
+    def loop(active: Controller, now: LoopState, records: T) -> tuple[LoopState, T]:
         def cond(carry: tuple[LoopState, T]) -> Array:
-            now, log = carry
+            now, records = carry
             running = now.state.running
             if now.uses_stiff_scheme is not None:
                 running &= now.uses_stiff_scheme == (active.stiff_scheme is None)
-            return anywhere(running) & has_room(log)
+            return anywhere(running) & has_room(records)
 
         matrix = active.scheme.initial_matrix(ivp.model, now.state.history.peak)
         with jax.named_scope("attempts"):  # For profiles, and for counting kernels.
-            now, log = lax.while_loop(
+            now, records = lax.while_loop(
                 cond,
                 functools.partial(body, active),
-                (_with_matrix(now, matrix), log),
+                (_with_matrix(now, matrix), records),
             )
-        return _with_matrix(now, None), log
+        return _with_matrix(now, None), records
 
-    now, log = loop(controller, start, log)
+    now, records = loop(controller, start, records)
     if now.uses_stiff_scheme is None:
-        return now, log
+        return now, records
     switching = ~now.uses_stiff_scheme & ~anywhere(now.state.running)
     state = now.state.after_method_switch(switching)
     now = now._replace(state=state, uses_stiff_scheme=now.uses_stiff_scheme | switching)
-    return loop(controller.last, now, log)
+    return loop(controller.last, now, records)
 
 
 def _with_matrix(loop_state: LoopState, matrix: ReusedJacobian | None) -> LoopState:

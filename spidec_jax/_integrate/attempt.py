@@ -69,9 +69,10 @@ def _step_to(
     """Take the step to `t1`, and attach its derivative rule if there are tangents."""
     (position, predictor, _), scheme = state.trajectory, controller.scheme
     if state.tangents is not None and steps_may_move(ivp.model):
-        delay = end_time_gradient(ivp, position, start, t1, state.history.peak)
+        dt1_dy = end_time_gradient(ivp, position, start, t1, state.history.peak)
         y = position.point.scale
-        t1 += total(jnp.where(delay != 0, delay * (y - lax.stop_gradient(y)), 0))
+        # This adds zero to t1, but gives it a derivative in y; see `moving_steps`.
+        t1 += total(jnp.where(dt1_dy != 0, dt1_dy * (y - lax.stop_gradient(y)), 0))
     times, h = step_times(scheme, ivp.schedule, position, t1)
     model, nodes, size = lax.stop_gradient((ivp.model, times, h))
     control = Control(predictor, state.history, tolerance)
@@ -203,15 +204,15 @@ def attempt(
 
 
 def _tolerance(
-    ivp: IVP, state: State, clock: Lanes, t: Lanes, t1: Lanes, next_save: Lanes
+    ivp: IVP, state: State, user_t: Lanes, t: Lanes, t1: Lanes, next_save: Lanes
 ) -> Tolerance:
-    """The tolerance of the step from `t` to `t1`. `clock` is `t` in the user's time."""
+    """The tolerance of the step from `t` to `t1`. `user_t` is `t` as f sees it."""
     assert ivp.rtol is not None and ivp.atol is not None
     passed, peak = state.trajectory.position.passed, state.history.peak
     # In a step at the resolution of t, as when a component is depleted in finite time,
     # each error is measured against the component's peak.
-    clock = jnp.maximum(t, jnp.abs(clock)) if ivp.model.reads_time else t
-    coarse = is_at_time_resolution(clock, t1 - t)
+    magnitude = jnp.maximum(t, jnp.abs(user_t)) if ivp.model.reads_time else t
+    coarse = is_at_time_resolution(magnitude, t1 - t)
     fraction = coarse.astype(t.dtype)
     if ivp.model.signed is not None:
         fraction = jnp.where(
@@ -246,11 +247,13 @@ def _for_retry(
 
     A component into which inflow has begun is retried in y, with no predictor.
     """
-    old, most = state.trajectory, largest(state.history.peak)
+    old, largest_peak = state.trajectory, largest(state.history.peak)
     if ivp.model.is_proportional:
         return old, jnp.zeros_like(state.running)
     point = old.position.point
-    linear = materialize(choose_for_retry(point, step.start, step.outcome, most, stuck))
+    linear = materialize(
+        choose_for_retry(point, step.start, step.outcome, largest_peak, stuck)
+    )
     linear = jnp.where(state.running, linear, point.linear)
     changed = largest(linear & ~point.linear)
     position = old.position._replace(point=point._replace(linear=linear))

@@ -42,7 +42,7 @@ def final_statuses(scheme: Scheme, ivp: IVP, state: State) -> Statuses:
     )
     cases = [
         (unfinished, Status.TOO_MANY_STEPS),
-        (unfinished & looks_stiff(state) & (not scheme.is_stiff), Status.TOO_STIFF),
+        (unfinished & looks_stiff(state) & (not scheme.is_implicit), Status.TOO_STIFF),
         (blows_up, Status.BLOW_UP),
         # A component that blows up drives others to zero, so it is the cause.
         (vanishing & ~point.is_rescaled & ~largest(blows_up), Status.CROSSES_ZERO),

@@ -122,13 +122,13 @@ def next_size(
     trend = (last_log_ratio - log_ratio) / order
     # Gustafsson's predictive rule: an error that is growing will go on growing.
     change = log_factor + jnp.minimum(rough_log(h / last_h) + trend, 0)
-    if not scheme.is_stiff:
+    if not scheme.is_implicit:
         # At the stability limit the predictive rule oscillates; the PI rule does not.
         pi_change = _INTEGRAL_GAIN * log_factor + _PROPORTIONAL_GAIN * trend
         change = jnp.where(outcome.stiffness > STABILITY_LIMITED, pi_change, change)
     factor = jnp.exp(jnp.where(continues, change, log_factor)).astype(h.dtype)
     min_factor = jnp.where(last_h > 0, _MIN_FACTOR, jnp.full_like(h, _MIN_COLD_FACTOR))
-    max_factor = _MAX_STIFF_GROWTH if scheme.is_stiff else _MAX_GROWTH
+    max_factor = _MAX_STIFF_GROWTH if scheme.is_implicit else _MAX_GROWTH
     if ivp.model.has_nonlinear_switches:
         max_factor = _MAX_GROWTH_NONLINEAR_SWITCHES
     factor = jnp.clip(factor, min_factor, max_factor)

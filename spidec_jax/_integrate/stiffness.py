@@ -25,7 +25,7 @@ def count_stiff_steps(
     tangents: TangentError | None,
 ) -> Array:
     """`State.stiff_steps` after an attempt."""
-    if controller.scheme.is_stiff:
+    if controller.scheme.is_implicit:
         return state.stiff_steps
     limited = outcome.stiffness > STABILITY_LIMITED
     if tangents is not None:

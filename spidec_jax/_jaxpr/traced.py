@@ -32,11 +32,11 @@ _STAGE_COST = 8
 
 
 class Use(enum.IntEnum):
-    """How often a call site runs f, and the most formulas for which it takes f as
-    written.
+    """How often a call site runs f.
 
-    A longer f is called in its compact form (see `vectorise`), which compiles much
-    faster and runs about five times slower.
+    Each value is the most scalar operations for which that site calls f as written. A
+    longer f is called in its compact form (see `vectorise`), which compiles much faster
+    and runs about five times slower.
     """
 
     SELDOM = 60

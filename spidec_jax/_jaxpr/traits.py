@@ -36,10 +36,11 @@ class Traits(enum.Flag):
     VARYING = TIME | STATE
 
 
-_POLYNOMIAL = MOVES | SUMS | CONTRACTIONS
-_POLYNOMIAL |= {"mul", "neg", "square", "reduce_prod", "fft", "real", "imag"}
-_POLYNOMIAL |= {"cbrt", "sqrt"}
+_WITHOUT_THRESHOLD = MOVES | SUMS | CONTRACTIONS
+_WITHOUT_THRESHOLD |= {"mul", "neg", "square", "reduce_prod", "fft", "real", "imag"}
+_WITHOUT_THRESHOLD |= {"cbrt", "sqrt"}
 _CONTINUOUS = set("abs cos erf exp exp2 expm1 log log1p logistic max min".split())
+_CONTINUOUS |= {"asinh", "atan", "cosh", "erfc", "sinh"}
 _CONTINUOUS |= {"reduce_max", "reduce_min", "rsqrt", "sin", "tanh"}
 _SINGULAR = set("acos acosh asin cbrt exp exp2 log log1p pow rsqrt sqrt".split())
 _MULTIPLYING = {"div", "integer_pow", "mul", "square"}
@@ -102,7 +103,7 @@ def _shape(equation: JaxprEqn, operands: list[Traits]) -> Traits:
     if name == "convert_element_type":
         smooth = equation.params["new_dtype"].kind in "fc"
     else:
-        smooth = name in _POLYNOMIAL or name in ("div", "integer_pow", "pow")
+        smooth = name in _WITHOUT_THRESHOLD or name in ("div", "integer_pow", "pow")
     return steep if smooth else Traits.THRESHOLD | Traits.JUMP
 
 

@@ -1,7 +1,8 @@
 """The operations that Mosaic lacks, written in terms of `graph.OPERATIONS`.
 
-To add one, write it with `jax.numpy` and list it in `FUNCTIONS` under the name of its
-primitive.
+To add one, write it with operations that the kernel already has, and list it in
+`FUNCTIONS` under the name of its primitive. Keep its relative accuracy near its zeros
+and in its tails.
 """
 
 import functools

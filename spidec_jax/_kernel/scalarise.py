@@ -1,8 +1,8 @@
 """Turning one member's jaxpr into a graph of scalar operations.
 
-Arrays become NumPy arrays of scalars, so shapes vanish and constants fold. Elementwise
-operations are listed in `graph.OPERATIONS` and `functions.FUNCTIONS`; those that move
-or combine entries have their rules here.
+Arrays become NumPy arrays of scalars, so shapes vanish and constants fold. `Scalariser`
+sends each primitive to `graph.OPERATIONS`, `functions.FUNCTIONS`, `indexing`,
+`control`, `_jaxpr/rearranging.py` or a rule of its own.
 """
 
 import functools

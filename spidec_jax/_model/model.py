@@ -103,8 +103,8 @@ class Model(eqx.Module):
     ) -> "Model":
         """The model with this infusion rate, and with f held in these modes.
 
-        An `inflow` needs a model traced with `Extras.fed`. Without `sliding`, the
-        result is valid only where no switch slides.
+        An `inflow` needs a model traced with `Extras.has_infusion`. Without `sliding`,
+        the result is valid only where no switch slides.
         """
         constants = self._original_constants
         constants = constants if inflow is None else [*constants[:-1], inflow]
@@ -175,7 +175,7 @@ class Model(eqx.Module):
 class Extras(NamedTuple):
     """The features that `solve` adds to f, and other entry points do not."""
 
-    fed: bool = False
+    has_infusion: bool = False
     """Whether an infusion rate is added to f. It is the last constant of the trace."""
     follows_switches: bool = False
     """Whether steps locate the switches of f, and hold their modes in between."""
@@ -201,9 +201,9 @@ def trace_model(
     time = jax.ShapeDtypeStruct((), layout.dtype)
     state = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
     args = in_state_order(args, layout)
-    per_capita = isinstance(f, PerCapita) and not extras.fed
+    per_capita = isinstance(f, PerCapita) and not extras.has_infusion
     f = f.g if isinstance(f, PerCapita) and per_capita else f
-    settings = [jnp.zeros(layout.size, layout.dtype)] * extras.fed
+    settings = [jnp.zeros(layout.size, layout.dtype)] * extras.has_infusion
 
     def field(*inputs: Array) -> list[Array]:
         *inflows, t, flat = inputs

@@ -47,7 +47,7 @@ class AdaptiveSolve:
             (ivp,), (tangent,) = primals, tangents
             warn_of_unlocated_jumps(ivp)
             wanted = leaves_with_tangents(ivp, tangent)
-            costly = self.controller.scheme.is_stiff and not self.forward
+            costly = self.controller.scheme.is_implicit and not self.forward
             if are_few(tangent, costly) and (
                 self.forward or suits_tangents(wanted, ivp)
             ):

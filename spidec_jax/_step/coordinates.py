@@ -225,7 +225,7 @@ def choose_for_next(
 
 
 def choose_for_retry(
-    point: Point, start: Point, outcome: Outcome, most: Lanes, stuck: Mask
+    point: Point, start: Point, outcome: Outcome, largest_peak: Lanes, stuck: Mask
 ) -> Mask:
     """`Point.linear` for another attempt, after a rejected step from `point`.
 
@@ -233,7 +233,7 @@ def choose_for_retry(
     it failed in the shortest possible step. `largest_peak` is the largest value so far.
     """
     first, rest = outcome.rates
-    tiny = start.scale < limits_of(most).eps ** 0.5 * most
+    tiny = start.scale < limits_of(largest_peak).eps ** 0.5 * largest_peak
     fed = tiny & ~start.linear & (is_production_dominated(start, first, rest) | stuck)
     # A rescaled component that has just failed in y goes back to log y.
     return jnp.where(start.is_rescaled, fed, point.linear | fed)

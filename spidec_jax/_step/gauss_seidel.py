@@ -29,7 +29,7 @@ from .scheme import Control, Outcome
 from .sweeps import Sweeps, quadrature_error
 
 MODE_ERROR_FACTOR = 4.0
-"""The step's error in a linear mode is up to this many times `spectrum.mode_error`."""
+"""A step's error in a linear mode is up to this many times the next Taylor term."""
 
 _STIFF_DECAY = 2.2
 """A predicted step is stable to h λ = -2.4. Once -h λ exceeds this value, the step
@@ -184,7 +184,7 @@ class GaussSeidel(Sweeps):
             rates=rates,
             states=states,
             increment=increment,
-            integral_of_f=rates.times(start.y, states).through(rule.matrix[-1]),
+            integral_of_f=rates.in_y(start.y, states).through(rule.matrix[-1]),
             error=error,
             stiffness=span * jnp.abs(decay),
             history=history._replace(decay=decay),

@@ -22,7 +22,9 @@ class NodeFamily(NamedTuple):
     order: Callable[[int], int]
     """From the number of all nodes, the order of collocation on them."""
     error_weight: float
-    """The quadrature's error, over the peak of the top Legendre term's integral."""
+    """The sweeps estimate the quadrature's error as this weight times the top Legendre
+    coefficient of the rates, over 2 size + 1. Too small a value loosens error control.
+    """
 
 
 FAMILIES: dict[Family, NodeFamily] = {

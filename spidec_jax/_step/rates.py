@@ -1,4 +1,4 @@
-"""The unknowns of a step: the derivative of y or of log y, at each node."""
+"""The unknowns of a step: h times the derivative of y or of log y, at each node."""
 
 import functools
 from typing import NamedTuple
@@ -24,7 +24,7 @@ class Rates(NamedTuple):
             jnp.zeros_like(like), jnp.zeros((rule.size, *like.shape), like.dtype)
         )
 
-    def times(self, y: Vector, states: Stages) -> "Rates":
+    def in_y(self, y: Vector, states: Stages) -> "Rates":
         """Convert rates of log y to rates of y, given y at the start and the nodes."""
         return Rates(self.first * y, self.rest * states)
 

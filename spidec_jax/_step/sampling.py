@@ -32,7 +32,7 @@ def sampling_error(
     """The floor on the error in log y, for a component at most `y` in the step."""
     # Like an absolute tolerance, this allows long steps far below the peak.
     weight = jnp.minimum(y / (_FADE_LEVEL * jnp.minimum(peak, 1)), 1)
-    if model.reads_time and not scheme.is_stiff:
+    if model.reads_time and not scheme.is_implicit:
         beyond = jnp.maximum(-start.exponent - _DEEP_RESCALING, 0)
         weight = jnp.maximum(
             weight, (_MAX_WIDENING + _WIDENING_PER_E_FOLD * beyond) ** -8

@@ -44,7 +44,7 @@ class Outcome(NamedTuple):
     error: Vector
     """The error estimate: relative in log y, and absolute in y."""
     stiffness: Array
-    """|h λ| of the fastest mode, for each lane or for each component."""
+    """|h λ| of the fastest mode, for each lane or component. `Sweeps` gives zero."""
     history: History | None
     converged: Bool[Array, " lanes"] | None = None
     """Whether Newton's iteration converged; None for sweeps."""
@@ -65,7 +65,7 @@ class Scheme(Protocol):
     def error_order(self) -> int: ...
 
     @property
-    def is_stiff(self) -> bool: ...
+    def is_implicit(self) -> bool: ...
 
     @property
     def system(self) -> NewtonSystem | None:

@@ -66,6 +66,7 @@ class Start(NamedTuple):
 
     @property
     def y(self) -> Vector:
+        """The state as f sees it. In a rescaled component, it is not `point.y`."""
         return self.point.scale
 
 

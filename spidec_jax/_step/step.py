@@ -54,7 +54,8 @@ class Step(NamedTuple):
     """The end, in the coordinates for the next step."""
     rates: Rates
     shift: Vector
-    """Added to the integral of `rates`: the drift, and the correction of totals."""
+    """Added to the integral of `rates`: `Equations.drift`, and the totals' correction.
+    """
     error: Vector
     """The error estimate: relative in log y, and absolute in y."""
     statuses: Statuses
@@ -114,12 +115,12 @@ def fixed_step(
     The dense output is made on request, since most fixed steps hold no save time.
     """
     inputs = Inputs(model, point, t, times[-1], h)
-    if scheme.is_stiff:
+    if scheme.is_implicit:
         model, t, point, times, h = lax.stop_gradient((model, t, point, times, h))
     start = start_at(model, t, point)
     step = take_step(scheme, model, start, times, h)
     dense = functools.partial(step.dense, scheme.rule, model)
-    if not scheme.is_stiff:
+    if not scheme.is_implicit:
         return step, start, dense
     values = StepValues(dense(), step.end)
     step_values = differentiable(scheme, inputs, values, TangentOptions(start.drift))[0]
@@ -156,7 +157,8 @@ def _finish_adaptive(
         least = sampling_error(scheme, model, step.start, e_folds, size, past.peak)
         error = jnp.maximum(error, least)
 
-    # Set to zero what undershot zero, or was left to underflow and has done so.
+    # Set to zero the components that ended below zero, and the dropped ones (see
+    # `linearity`) that have now underflowed.
     undershoot = _undershoot(equations, outcome)
     depleted = (undershoot > 0) | (underflows.dropped & (y < underflows.zero_below))
     if control.as_fixed is not None:
@@ -181,12 +183,12 @@ def _finish_adaptive(
     end = step.end._replace(scale=materialize(scale))
     y = end.scale
 
-    # An undershoot counts as error only beyond `slack`, which rounding and the drift
-    # of totals can explain.
+    # An undershoot counts as error only beyond `slack`, which rounding and
+    # `History.lost` can explain.
     noise = materialize(tolerance.noise(equations, outcome.stiffness))
     slack = _ROUNDINGS * (limits.eps * past.peak + noise)
     slack += jnp.minimum(_ROUNDINGS * past.lost, tolerance.rtol * past.peak)
-    # A component that is zero and stays zero has its own estimate reduced by `slack`.
+    # A component at zero with no inflow may dip below it by rounding.
     error -= jnp.where(
         (equations.y == 0) & (equations.first <= 0) & (undershoot > 0), slack, 0
     )

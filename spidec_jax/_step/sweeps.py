@@ -62,7 +62,7 @@ class Sweeps:
         return min(self.rule.size, max(self.num_sweeps, 1)) + 1
 
     @property
-    def is_stiff(self) -> bool:
+    def is_implicit(self) -> bool:
         return False
 
     @property
@@ -129,7 +129,7 @@ class Sweeps:
             rates=last.rates,
             states=last.states,
             increment=increment,
-            integral_of_f=last.rates.times(start.y, last.states).through(weights),
+            integral_of_f=last.rates.in_y(start.y, last.states).through(weights),
             error=error,
             stiffness=jnp.zeros_like(h),
             history=control and control.history,

@@ -1,8 +1,9 @@
 """The error scale: the local error that a step may make in each component.
 
-It is rtol * y + atol + rounding error, divided by y for a component in log y. Two rules
-modify that: atol is capped at a share of y, and a component that is leaving zero is
-measured against the size that it will have at the next save time.
+It is rtol * y + atol + rounding error, divided by y for a component in log y. atol is
+capped at a share of y. A component that is leaving zero is measured against its size at
+the next save time. Signed components, steep rises and steps at the resolution of t get
+floors.
 """
 
 from typing import NamedTuple
@@ -17,7 +18,7 @@ from .._xla.lanes import Lanes, Mask, Vector
 from .equations import Equations
 
 MAX_LOG_ERROR = 0.01
-"""The relative error allowed even far below atol, since the component may grow back."""
+"""The largest relative error that atol may permit: a component may grow back."""
 SIGNED_FLOOR = 1e-3
 """A signed component crosses zero, so it counts as at least this share of its peak."""
 _MAX_ROUNDINGS = 100
@@ -29,7 +30,8 @@ _MIN_POWER_LAW = 0.5
 """The f / y of a power of t falls as 1 / age. A rise with this share of that fall is
 taken for a power, and not for self-driven growth, which dilutes no error."""
 _MAX_EXTRAPOLATED = 1e-9
-"""A rise is trusted to stay faster than linear only up to this share of `unit`."""
+"""A rise is extrapolated as a power of t up to this share of `unit`, and linearly above
+it."""
 _STEEP_POWER = 10.0
 """A rise steeper than this power of t is the tail of a pulse, or a very high power."""
 _MIN_STEEP_FALL = 0.005
@@ -43,12 +45,14 @@ class Tolerance(NamedTuple):
 
     rtol: Lanes
     atol: Vector
+    """The user's atol, plus rtol times a share of the peak if the component is signed
+    or the step is at the resolution of t."""
     cap: Lanes
     """The most that atol may allow, as a share of y. Infinite where
     `at_time_resolution`."""
     steps_to_save: Lanes
-    """The time from the step's end to the next save time, in units of h. It is negative
-    if that save time is inside the step."""
+    """The time from the step's end to the next save or stop, in units of h and capped
+    at a share of the span. It is negative if a save time is inside the step."""
     largest_peak: Lanes
     """The largest value so far, of any component."""
     age: Vector | None
@@ -92,12 +96,13 @@ class Tolerance(NamedTuple):
         end: Vector,
         rate: Vector,
         noise: Vector,
-        fed: Mask | bool = True,
+        smoother_in_y: Mask | bool = True,
     ) -> Vector:
         """The error scale: absolute for components in y, and relative in log y.
 
         `end` and `rate` are y and the rate at the step's end. A component that is not
-        `fed` has a smooth f / y, so a sudden rise is its own growth, not inflow.
+        `smoother_in_y` has a smooth f / y, so a sudden rise is its own growth, not
+        inflow.
         """
         limits, start = limits_of(end), equations.start
         per_y = 1 / jnp.maximum(start.y, end)
@@ -113,7 +118,7 @@ class Tolerance(NamedTuple):
         capped = ~start.point.leaving_zero & (self.cap * size < self.atol)
         atol = jnp.where(capped, self.cap * size, self.atol)
         rate = jnp.where(depleted, 0, jnp.abs(rate))
-        size = self._diluted_size(equations, size, rate, fed)
+        size = self._diluted_size(equations, size, rate, smoother_in_y)
         # At the resolution of t, atol includes a share of the component's peak. This
         # floor serves a component whose peak is still next to zero.
         size = jnp.where(
@@ -125,7 +130,11 @@ class Tolerance(NamedTuple):
         return jnp.where(equations.linear, in_y, in_log)
 
     def _diluted_size(
-        self, equations: Equations, size: Vector, rate: Vector, fed: Mask | bool
+        self,
+        equations: Equations,
+        size: Vector,
+        rate: Vector,
+        smoother_in_y: Mask | bool,
     ) -> Vector:
         """The size that rtol applies to in y: `size`, unless y is leaving zero.
 
@@ -137,7 +146,7 @@ class Tolerance(NamedTuple):
             return size
         # `rising`: the component is leaving zero, and both y and its rate are growing.
         y, first = jnp.abs(equations.y), jnp.abs(equations.first)
-        just_left = has_left_zero(y, size) & (fed | (y == 0))
+        just_left = has_left_zero(y, size) & (smoother_in_y | (y == 0))
         growth = rate / size
         leaving_zero = equations.start.point.leaving_zero
         rising = (leaving_zero | just_left) & (rate > first) & (size > y)

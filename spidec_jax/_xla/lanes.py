@@ -62,7 +62,7 @@ def largest(x: Shaped[Array, "rows *rest"]) -> Shaped[Array, "*rest"]:
     """The maximum over the first axis: for masks, `any`."""
     if len(x) <= UNROLLED or jnp.issubdtype(x.dtype, jnp.floating):
         return _reduce_by_slices(lax.max, x)
-    # XLA's reduction is slower but is one kernel, and ordinary steps reduce no masks.
+    # For a long mask, XLA's reduction is slower but is one kernel.
     return unfused(lambda: x).max(axis=0) if len(x) > LARGE else x.max(axis=0)
 
 

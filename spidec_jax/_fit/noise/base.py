@@ -94,6 +94,11 @@ class AbstractNoise(abc.ABC):
 
     @property
     def estimates_variance(self) -> bool:
+        """Whether standard errors get the Gaussian correction for an estimated
+        variance.
+
+        That is the factor sqrt(n / dof), and Student's quantiles.
+        """
         return self.given is None and not self.counts
 
     def nll(self, mean: Any, scale: Any) -> Any:
@@ -130,7 +135,10 @@ class AbstractNoise(abc.ABC):
         """The same noise on some of the values."""
         _, group = np.unique(self.group[keep], return_inverse=True)
         given = None if self.given is None else self.given[keep]
-        return type(self)(self.measured[keep], self.censored[keep], group, given)
+        measured, censored = self.measured[keep], self.censored[keep]
+        return dataclasses.replace(
+            self, measured=measured, censored=censored, group=group, given=given
+        )
 
     def groups(self) -> list[tuple["AbstractNoise", Any]]:
         """For each group, its noise model and the index of its values."""

@@ -49,7 +49,7 @@ class Collocation:
         return self.rule.num_nodes + 1
 
     @property
-    def is_stiff(self) -> bool:
+    def is_implicit(self) -> bool:
         return True
 
     @property
@@ -128,7 +128,7 @@ class Collocation:
     ) -> Vector:
         """The quadrature of f after the last update, by Newton's linear model."""
         rates = equations.slopes(self.rule, root.evaluated)
-        flows = rates.times(equations.y, root.states)
+        flows = rates.in_y(equations.y, root.states)
         update = root.proposed - root.evaluated
         added, moved = linearisation.flows(equations, root.states, root.defect, update)
         flows = flows._replace(rest=flows.rest + added)

@@ -97,19 +97,19 @@ def differentiable(
     scheme: Scheme,
     inputs: Inputs,
     step_values: StepValues,
-    setting: TangentOptions,
+    options: TangentOptions,
     choose_out_of_range: Chooser | None = None,
 ) -> tuple[StepValues, TangentSizes | None]:
     """Return `step_values` with a JVP rule in `inputs`, and the tangent's
     `TangentSizes`.
 
     `TangentSizes` and `choose_out_of_range` read the tangents, so they work only in
-    forward mode. There are no `TangentSizes` without `setting.rtol`.
+    forward mode. There are no `TangentSizes` without `options.rtol`.
     """
 
     @eqx.filter_custom_jvp
     def stepped(
-        inputs: Inputs, step_values: StepValues, setting: TangentOptions
+        inputs: Inputs, step_values: StepValues, options: TangentOptions
     ) -> tuple:
         zero = jnp.zeros_like(step_values.end.scale)
         sizes = TangentSizes(
@@ -122,20 +122,20 @@ def differentiable(
         totals, dense = inputs.point.totals, step_values.dense
         dense = dense._replace(start=dense.start._replace(totals=totals))
         step_values = StepValues(dense, step_values.end._replace(totals=totals))
-        return step_values, None if setting.rtol is None else sizes
+        return step_values, None if options.rtol is None else sizes
 
     @stepped.def_jvp
     @solver_settings()
     def _(primals: tuple, tangents: tuple) -> tuple:
         # Calling `stepped` again gives `step_values` any higher-order tangents.
-        (inputs, _, setting), (step_values, higher) = primals, stepped(*primals)
+        (inputs, _, options), (step_values, higher) = primals, stepped(*primals)
         tangent, sizes = _tangent(
-            scheme, inputs, tangents[0], step_values, setting, choose_out_of_range
+            scheme, inputs, tangents[0], step_values, options, choose_out_of_range
         )
         sizes = jax.tree.map(jnp.maximum, lax.stop_gradient(sizes), higher)
         return (step_values, sizes), (tangent, _no_tangent(sizes))
 
-    return stepped(inputs, *lax.stop_gradient((step_values, setting)))
+    return stepped(inputs, *lax.stop_gradient((step_values, options)))
 
 
 def _no_tangent(tree: Any) -> Any:
@@ -180,19 +180,19 @@ class _StepWithTangents(NamedTuple):
         w0: Vector,
         solution: Rates,
         at: tuple[Samples, Variation],
-        setting: TangentOptions,
+        options: TangentOptions,
     ) -> Array:
         """The defect between two nodes, and its change when y and w are perturbed."""
-        assert setting.rtol is not None and setting.allowed is not None
+        assert options.rtol is not None and options.allowed is not None
         (samples, terms), rule, tau = at, self.rule, self.rule.between
         w = w0 + self.through(solution, rule.integral_to(tau))
         rounding = limits_of(w0).rounding
         pattern = np.stack([0 * generic_vector(w0), generic_vector(w0)])
-        allowed = setting.allowed * jnp.where(self.dense.start.linear, 1, samples.y)
+        allowed = options.allowed * jnp.where(self.dense.start.linear, 1, samples.y)
         shift = allowed / _PROBE_DIVISOR + rounding * jnp.abs(samples.y)
         ys = samples.y + pattern * shift
         # w is perturbed in another pattern than y, so that the two do not cancel.
-        w *= 1 + pattern**2 / 4 * (setting.rtol / _PROBE_DIVISOR + rounding)
+        w *= 1 + pattern**2 / 4 * (options.rtol / _PROBE_DIVISOR + rounding)
         rate, moved = self.rates(tau.repeat(2), materialize(ys), terms, w)
         slope = self.through(solution, rule.rate_at(tau)[0])
         return lax.stop_gradient(jnp.stack([rate - slope, moved - rate]))
@@ -203,12 +203,12 @@ def _tangent(
     inputs: Inputs,
     d_inputs: Inputs,
     step_values: StepValues,
-    setting: TangentOptions,
+    options: TangentOptions,
     choose_out_of_range: Chooser | None,
 ) -> tuple[StepValues, TangentSizes | None]:
     rule, start = scheme.rule, step_values.dense.start
     model, h = inputs.model, inputs.h
-    drift = jnp.where(start.linear, 0, lax.stop_gradient(h) * setting.drift)
+    drift = jnp.where(start.linear, 0, lax.stop_gradient(h) * options.drift)
     step = _StepWithTangents(
         rule=rule,
         inputs=inputs,
@@ -216,8 +216,8 @@ def _tangent(
         dense=step_values.dense,
         drift=drift,
     )
-    # Radau's rule has no use for the rate at the start.
-    tau, out_of_range = rule.grid[-rule.num_nodes :], setting.out_of_range
+    # If 0 is no node, the rate at the start is not needed.
+    tau, out_of_range = rule.grid[-rule.num_nodes :], options.out_of_range
     # Sampling once is quicker to compile.
     samples = step.sampled(np.append(rule.between, tau))
     ys = samples.y[1:]
@@ -238,17 +238,17 @@ def _tangent(
     samples, terms = _rows((samples, terms), slice(-rule.size, None))
     times = inputs.times(rule.grid[1:])
     of_y = functools.partial(flows, model, times, h=h)
-    push = linearised(of_y, samples.y, transposes=setting.rtol is None)
+    push = linearised(of_y, samples.y, transposes=options.rtol is None)
     preconditioner = precondition(
-        scheme.system, model, start, (times, h, samples), setting.drift, additive
+        scheme.system, model, start, (times, h, samples), options.drift, additive
     )
     accuracy, flushed = None, _FLUSH_ERROR * limits_of(h).tiny * terms.per_unit[-1]
-    if setting.rtol is not None and setting.noise is not None:
-        floor = jnp.abs(w0) + (setting.noise / _PROBE_DIVISOR + flushed) / setting.rtol
+    if options.rtol is not None and options.noise is not None:
+        floor = jnp.abs(w0) + (options.noise / _PROBE_DIVISOR + flushed) / options.rtol
         y = jnp.abs(samples.y[-1])
         share = jnp.where(start.linear & (y > 0), y / largest(y), 1)
         floor += limits_of(y).eps * share * largest(jnp.abs(w0) + largest(jnp.abs(b)))
-        accuracy = Accuracy(setting.rtol, materialize(floor))
+        accuracy = Accuracy(options.rtol, materialize(floor))
     x, converged, iterations = collocate(
         rule,
         lambda x: terms.rate(push(materialize(terms.unit * x)), x),
@@ -269,7 +269,7 @@ def _tangent(
     tangent = _as_tangent(inputs, d_inputs, step_values, additive, w)
     if accuracy is None:
         return tangent, None
-    defects = step.defects(w0, solution, between, setting)
+    defects = step.defects(w0, solution, between, options)
     error, noise = _DEFECT_WEIGHT * preconditioner.responses(rule, defects)
     noise = _PROBE_DIVISOR * noise + flushed
     return tangent, TangentSizes(
