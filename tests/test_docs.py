@@ -45,21 +45,29 @@ def test_page_runs(page, tmp_path, monkeypatch):
         exec(compile(code, page.name, "exec"), {})
 
 
-@pytest.mark.parametrize("block", [0, 1])
-def test_a_second_run_of_the_cache_recipe_compiles_nothing(block, tmp_path):
+def test_a_second_run_of_each_cache_recipe_compiles_nothing(tmp_path):
     page = (ROOT / "docs/recipes/compile_cache.md").read_text()
-    code = re.findall(r"^```py\n(.*?)^```", page, re.MULTILINE | re.DOTALL)[block]
-    watch = (
-        "import jax; jax.monitoring.register_event_listener(lambda x, **_: print(x))\n"
-    )
-    watch += "jax.config.update('jax_persistent_cache_min_compile_time_secs', 0)\n"
-    first, second = (
-        subprocess.check_output([sys.executable, "-c", watch + code], cwd=tmp_path)
-        for _ in range(2)
-    )
-    assert b"cache_misses" in first and b"cache_misses" not in second
-    assert b"cache_hits" in second
-    assert float(second.split()[-1]) == pytest.approx(1 / (1 + 9 * np.exp(-5)), 1e-4)
+    plain, exported = re.findall(r"^```py\n(.*?)^```", page, re.MULTILINE | re.DOTALL)
+
+    def outputs(*blocks):
+        """What each block prints in one new process, with JAX's events."""
+        lines = [
+            "import jax",
+            "jax.monitoring.register_event_listener(lambda x, **_: print(x))",
+            "jax.config.update('jax_persistent_cache_min_compile_time_secs', 0)",
+            *(f"exec({block!r}, {{}}); print('---')" for block in blocks),
+        ]
+        command = [sys.executable, "-c", "\n".join(lines)]
+        *printed, _ = subprocess.check_output(command, cwd=tmp_path).split(b"---")
+        return dict(zip(blocks, printed, strict=True))
+
+    # Each block leads one of the runs, so each must turn the cache on by itself.
+    first, second = outputs(plain, exported), outputs(exported, plain)
+    exact = 1 / (1 + 9 * np.exp(-5))
+    for block in plain, exported:
+        assert b"cache_misses" in first[block] and b"cache_misses" not in second[block]
+        assert b"cache_hits" in second[block]
+        assert float(second[block].split()[-1]) == pytest.approx(exact, 1e-4)
 
 
 @pytest.mark.parametrize("sweeps", [0, 1, 4])

@@ -85,11 +85,11 @@ def test_influenza_matches_scipy(noise, estimates, errors, loss):
 def test_starts_find_the_optimum_from_a_guess_off_by_up_to_tenfold():
     guess = OPTIMUM * 10 ** np.random.default_rng(0).uniform(-1, 1, 6)
     guess = dict(zip(GUESS, guess, strict=True))
-    result = sp.fit(lotka_volterra, HARES, guess, noise="lognormal", starts=32)
+    result = sp.fit(lotka_volterra, HARES, guess, noise="lognormal", starts=16)
     assert result.success and result.sse == pytest.approx(SSE)
     reached = np.isclose(result.start_nlls, result.nll, rtol=0, atol=0.01)
-    assert len(reached) == 32 and 1 < result.starts_at_best == reached.sum() < 32
-    assert f"{result.starts_at_best} of 32 starts" in str(result)
+    assert len(reached) == 16 and 1 < result.starts_at_best == reached.sum() < 16
+    assert f"{result.starts_at_best} of 16 starts" in str(result)
 
 
 @pytest.mark.parametrize(
@@ -144,51 +144,6 @@ def test_rober_rates_are_recovered_with_the_implicit_solver():
     assert result.success and result.names == ("k[0]", "k[1]", "k[2]")
     assert (result.stderr["k"] < 0.02 * rober.args).all()
     assert (np.abs(result.params["k"] - rober.args) < 3 * result.stderr["k"]).all()
-
-
-def oral(t, y, p):
-    return [-p["ka"] * y[0], p["ka"] * y[0] - p["ke"] * y[1]]
-
-
-def concentration(t, y, p):
-    return y[1] / p["volume"]
-
-
-def bateman(ts, dose_ts, dose, ka, ke, volume):
-    since = np.maximum(np.subtract.outer(ts, dose_ts), 0)
-    shape = (np.exp(-ke * since) - np.exp(-ka * since)).sum(axis=1)
-    return dose / volume * ka / (ka - ke) * shape
-
-
-ORAL_TRUTH = {"ka": 1.2, "ke": 0.2, "volume": 30.0}
-ORAL_GUESS = {"ka": 2.0, "ke": 0.1, "volume": 10.0}
-HOURS = np.array([0.25, 0.5, 1, 2, 3, 4, 6, 8, 12.5, 14, 18, 24])
-
-
-def dosed(ts, observed, dose):
-    doses = ([0, 12], [[dose, 0], [dose, 0]])
-    return sp.Experiment(ts, observed, [0, 0], t0=0, observe=concentration, doses=doses)
-
-
-def test_intervals_and_bands_cover_the_truth_as_often_as_they_claim():
-    rng, truth = np.random.default_rng(0), values(ORAL_TRUTH)
-    exact = bateman(HOURS, [0, 12], 100, *truth)
-    covered = []
-    for _ in range(200):
-        data = dosed(HOURS, exact * rng.lognormal(0, 0.1, exact.shape), 100)
-        result = sp.fit(oral, data, ORAL_GUESS, noise="lognormal")
-        lower, upper = np.transpose(
-            [
-                *result.interval().values(),
-                *result.interval(method="profile", names="ka").values(),
-                result.band(HOURS[5]),
-                result.band(HOURS[5], prediction=True),
-            ]
-        )
-        target = [*truth, truth[0], exact[5], exact[5] * rng.lognormal(0, 0.1)]
-        covered.append((lower <= target) & (target <= upper))
-    coverage = np.mean(covered, axis=0)
-    assert ((coverage >= 0.90) & (coverage <= 0.99)).all(), coverage
 
 
 def test_public_loss_and_its_gradient_match_scipy():

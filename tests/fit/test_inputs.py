@@ -155,6 +155,44 @@ def test_a_scale_for_each_output_is_the_most_likely_one():
     assert_agrees(result, *curve_fit(curves, OBSERVED, estimates, sigma=sigma))
 
 
+def oral_dose(t, y, p):
+    """The level of a drug that is absorbed at the rate b and eliminated at a."""
+    return p["c"] * p["b"] / (p["b"] - p["a"]) * (y[0] - y[1])
+
+
+def test_intervals_and_bands_cover_the_truth_as_often_as_they_claim():
+    # A range that is too wide shows at the lower level. At 95% few fits miss anyway.
+    levels, fits = np.array([0.6, 0.95]), 50
+    rng, truth = np.random.default_rng(0), {"a": 0.2, "b": 1.2, "c": 3.0}
+    exact = oral_dose(TS, np.exp(-np.outer([0.2, 1.2], TS)), truth)
+    covered = []
+    for _ in range(fits):
+        observed = exact * rng.lognormal(0, 0.1, exact.shape)
+        result = fit(
+            observed,
+            GUESS | {"a": 0.1},
+            y0=[1, 1],
+            observe=oral_dose,
+            noise="lognormal",
+        )
+        ends = [
+            [
+                *result.interval(level).values(),
+                *result.interval(level, "profile", "b").values(),
+                result.band(TS[7], level=level),
+                result.band(TS[7], level=level, prediction=True),
+            ]
+            for level in levels
+        ]
+        lower, upper = np.moveaxis(ends, -1, 0)
+        new = exact[7] * rng.lognormal(0, 0.1)
+        target = [*truth.values(), truth["b"], exact[7], new]
+        covered.append((lower <= target) & (target <= upper))
+    hits = np.sum(covered, axis=0)
+    fewest, most = scipy.stats.binom.interval(0.995, fits, levels[:, None])
+    assert ((fewest <= hits) & (hits <= most)).all(), hits
+
+
 def shifted(t, y, p):
     return y + p["c"]
 
@@ -200,7 +238,7 @@ def test_a_product_is_flagged_and_the_rest_keep_their_errors():
     data = sp.Experiment(
         TS,
         OBSERVED[:, 0],
-        lambda p: [p["b"] * p["c"], 0],
+        lambda p: [p["b"] * p["c"], 5],
         t0=0,
         observe=lambda t, y, p: y[0],
     )

@@ -195,11 +195,11 @@ def test_error_models_and_limits_match_the_likelihood_written_out(noise, limit, 
 
     def loss(x):
         mean = levels(x[0], x[1], x[2 : 2 + own])
-        normal = scipy.stats.norm(scaled(mean), DEVIATIONS[noise](mean, x[2 + own :]))
-        density = normal.logpdf(scaled(observed)) - scaled(observed) * (
-            scaled is np.log
-        )
-        return -np.where(below, normal.logcdf(scaled(limit or 1)), density).sum()
+        normal = scaled(mean), DEVIATIONS[noise](mean, x[2 + own :])
+        density = scipy.stats.norm.logpdf(scaled(observed), *normal)
+        density -= scaled(observed) * (scaled is np.log)
+        tail = scipy.stats.norm.logcdf(scaled(limit or 1), *normal)
+        return -np.where(below, tail, density).sum()
 
     cells = np.where(below, f"<{limit}", observed.astype(object))
     individual = ["volume"] * (own > 1)
@@ -396,7 +396,10 @@ def test_a_result_stored_in_format_1_opens_whole():
         stored.covariance, fresh.covariance, rtol=1e-2, atol=1e-7
     )
     ours, theirs = (
-        [*x.band("2024-01-02", "c", prediction=True), *x.profile("ke").interval]
+        [
+            *x.band("2024-01-02", "c", prediction=True),
+            *x.interval(method="profile", names="ke")["ke"],
+        ]
         for x in (stored, fresh)
     )
     np.testing.assert_allclose(ours, theirs, rtol=1e-3)

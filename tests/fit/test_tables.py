@@ -37,6 +37,9 @@ def least_squares(scale=(1, 1), dose=0):
 
 
 def rate(ts=TS, observed=TABLE, y0=Y0, scale=None, **options):
+    if not isinstance(y0, State):
+        # With a dose of nothing, the tests of doses need no solve of their own.
+        options.setdefault("doses", ([2], [[0, 0]]))
     data = sp.Experiment(ts, observed, y0, **options)
     f = convert_fields if isinstance(y0, State) else convert
     result = sp.fit(f, data, pd.Series({"k": 1.0}), scale=scale)
@@ -247,7 +250,7 @@ def test_the_count_of_a_period_ends_with_it():
 
 def test_times_that_float32_cannot_tell_apart_are_refused():
     with jax.enable_x64(False), pytest.raises(ValueError, match="from the start"):
-        rate(ts=1.7e9 + 60 * TS)
+        rate(ts=1.7e9 + 60 * TS, doses=None)
 
 
 def test_a_subject_with_no_measurement_is_left_out_with_a_warning():
