@@ -8,6 +8,7 @@ import pytest
 # and half as long with the older code generator that JAX 0.10 still has.
 if "AS_USERS_COMPILE" not in os.environ:
     flags = [os.environ.get("XLA_FLAGS", ""), "--xla_backend_optimization_level=0"]
+    flags.append("--xla_cpu_parallel_codegen_split_count=1")  # Each core has a worker.
     if jax.__version_info__ < (0, 11):
         flags.append("--xla_cpu_use_fusion_emitters=false")
         # There these passes take a third of what is left.
