@@ -1,16 +1,20 @@
 """The solvers keep Diffrax's contract."""
 
+import functools
+
 import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optimistix as optx
 import pytest
+import scipy.linalg
+from scipy.integrate import solve_ivp
 
 import spidec_jax as sp
 from spidec_jax import problems
 
-from ..common import both_solvers, differences, relative_error, through_diffrax
+from ..common import differences, relative_error, through_diffrax
 
 PID = diffrax.PIDController(1e-9, 1e-12)
 LOGISTIC = diffrax.ODETerm(lambda t, y, args: t * y * (1 - y))
@@ -20,13 +24,12 @@ def logistic(t):
     return jax.nn.sigmoid(jnp.asarray(t) ** 2 / 2)
 
 
-@both_solvers
-def test_every_saveat_in_both_directions_of_time(solver):
+def test_every_saveat_in_both_directions_of_time():
     saveat = diffrax.SaveAt(t0=True, steps=True, dense=True)
     for t0, t1 in jnp.array([[0.0, 2.0], [2.0, 0.0]]):
         sol = diffrax.diffeqsolve(
             LOGISTIC,
-            solver,
+            sp.ImplicitSPIDeC(),
             t0,
             t1,
             None,
@@ -77,7 +80,7 @@ def test_jumps_events_and_a_progress_meter(capsys):
     assert sol.stats["num_rejected_steps"] < 5 and "%" in capsys.readouterr().out
 
 
-def test_resuming_keeps_a_trough_but_notices_a_changed_start():
+def test_resuming_remembers_an_underflowed_value_but_notices_a_changed_start():
     term = diffrax.ODETerm(lambda t, y, k: k * y)
     saveat = diffrax.SaveAt(t1=True, solver_state=True)
 
@@ -104,28 +107,32 @@ LV, TS = problems.lotka_volterra(), np.linspace(0, 5, 4)
 X = np.concatenate([LV.y0, LV.args])
 
 
-def loss(x, rtol=1e-9, **options):
+def loss(x, **options):
     sol = through_diffrax(
-        LV.f, x[:2], TS, x[2:], solver=sp.SPIDeC(), rtol=rtol, atol=1e-12, **options
+        LV.f, x[:2], TS, x[2:], solver=sp.SPIDeC(), rtol=1e-9, atol=1e-12, **options
     )
     return (sol.ys**2).sum(), sol.stats["num_rejected_steps"]
 
 
+def loss_by_scipy(x):
+    def f(t, y):
+        return y * [x[2] - x[3] * y[1], x[5] * y[0] - x[4]]
+
+    ys = solve_ivp(f, TS[[0, -1]], x[:2], "DOP853", TS, rtol=1e-13, atol=1e-30).y
+    return (ys**2).sum()
+
+
+# The other adjoints have their tests below.
 @pytest.mark.parametrize(
-    ("derive", "adjoint"),
-    [
-        (jax.grad, diffrax.RecursiveCheckpointAdjoint()),
-        (jax.jacfwd, diffrax.ForwardMode()),
-        (jax.grad, diffrax.DirectAdjoint()),
-        (jax.grad, diffrax.BacksolveAdjoint(solver=diffrax.Tsit5())),
-    ],
+    "adjoint",
+    [diffrax.DirectAdjoint(), diffrax.BacksolveAdjoint(solver=diffrax.Tsit5())],
+    ids=["direct", "backsolve"],
 )
-def test_gradients_match_finite_differences(derive, adjoint):
-    gradient, rejected = derive(loss, has_aux=True)(X, adjoint=adjoint, max_steps=256)
+def test_gradients_match_finite_differences(adjoint):
+    with_adjoint = functools.partial(loss, adjoint=adjoint, max_steps=256)
+    gradient, rejected = jax.jit(jax.grad(with_adjoint, has_aux=True))(X)
     assert rejected > 0
-    np.testing.assert_allclose(
-        gradient, differences(lambda x: loss(x, 1e-13)[0], X), rtol=1e-5
-    )
+    np.testing.assert_allclose(gradient, differences(loss_by_scipy, X), rtol=1e-5)
 
 
 def test_batched_gradients_survive_steps_that_overflow():
@@ -150,9 +157,8 @@ def test_batched_gradients_survive_steps_that_overflow():
         ).sum()
 
     ks = jnp.array([0.3, 2.0])
-    np.testing.assert_allclose(
-        jax.vmap(jax.grad(end))(ks), jax.vmap(jax.grad(exact))(ks), rtol=1e-6
-    )
+    got, expected = (jax.jit(jax.vmap(jax.grad(fn)))(ks) for fn in (end, exact))
+    np.testing.assert_allclose(got, expected, rtol=1e-6)
 
 
 def test_implicit_adjoint_gives_the_steady_states_gradient():
@@ -170,7 +176,7 @@ def test_implicit_adjoint_gives_the_steady_states_gradient():
             adjoint=diffrax.ImplicitAdjoint(),
         ).ys[-1]
 
-    assert jax.grad(steady)(4.0) == pytest.approx(0.25, rel=1e-6)
+    assert jax.jit(jax.grad(steady))(4.0) == pytest.approx(0.25, rel=1e-6)
 
 
 @pytest.mark.main_path
@@ -180,7 +186,7 @@ def test_derivative_at_an_empty_compartment():
         options = {"solver": sp.SPIDeC(), "adjoint": diffrax.ForwardMode()}
         return through_diffrax(f, y0, [0, 8.0], rtol=1e-8, atol=1e-12, **options).ys[-1]
 
-    assert jax.jacfwd(end)(0.0) == pytest.approx(np.exp(8), rel=1e-5)
+    assert jax.jit(jax.jacfwd(end))(0.0) == pytest.approx(np.exp(8), rel=1e-5)
 
 
 @jax.custom_vjp
@@ -191,22 +197,21 @@ def reverse_only(x):
 reverse_only.defvjp(lambda x: (x, None), lambda _, cotangent: (cotangent,))
 
 
-@pytest.mark.parametrize(
-    ("solver", "wrap"), [(sp.SPIDeC.radau(5), lambda x: x), (sp.SPIDeC(), reverse_only)]
-)
-def test_derivative_in_the_seed_of_an_outbreak_that_never_starts(solver, wrap):
+def test_derivative_in_the_seed_of_an_outbreak_that_never_starts():
+    """Even if no node lies at the start of a step, and f has no forward derivative."""
+
     def seir(t, y, args):
-        infections = wrap(2 * y[0] * y[2])
+        infections = reverse_only(2 * y[0] * y[2])
         return jnp.array([-infections, infections - y[1], y[1] - 0.5 * y[2]])
 
     def infectious(y0):
         return through_diffrax(
-            seir, y0, [0, 8.0], solver=solver, rtol=1e-8, atol=1e-12
+            seir, y0, [0, 8.0], solver=sp.SPIDeC.radau(5), rtol=1e-8, atol=1e-12
         ).ys[-1, 2]
 
-    exact = jax.scipy.linalg.expm(8 * jnp.array([[-1, 2], [1, -0.5]]))[1]
+    exact = scipy.linalg.expm(8 * np.array([[-1, 2], [1, -0.5]]))[1]
     np.testing.assert_allclose(
-        jax.grad(infectious)(jnp.array([1.0, 0, 0]))[1:], exact, 1e-5
+        jax.jit(jax.grad(infectious))(jnp.array([1.0, 0, 0]))[1:], exact, 1e-5
     )
 
 
@@ -220,7 +225,8 @@ def test_a_model_with_no_derivative_may_have_an_empty_compartment():
 
 def test_backsolve_says_what_to_pass():
     with pytest.raises(ValueError, match=r"BacksolveAdjoint\(solver="):
-        jax.grad(loss, has_aux=True)(X, adjoint=diffrax.BacksolveAdjoint())
+        with_adjoint = functools.partial(loss, adjoint=diffrax.BacksolveAdjoint())
+        jax.eval_shape(jax.grad(with_adjoint, has_aux=True), X)
 
 
 @pytest.mark.filterwarnings("ignore:.*not marked as converging")

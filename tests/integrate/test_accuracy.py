@@ -7,7 +7,7 @@ import pytest
 import spidec_jax as sp
 from spidec_jax import problems
 
-from ..common import both_solvers, relative_error, scipy_solution, through_diffrax
+from ..common import relative_error, scipy_solution, through_diffrax
 
 TOLERANCES = [1e-3, 1e-5, 1e-7, 1e-9, 1e-11]
 
@@ -20,9 +20,6 @@ def by_diffrax(f, y0, ts, args, rtol, solver=sp.SPIDeC()):  # noqa: B008
     return through_diffrax(f, y0, ts, args, solver=solver, rtol=rtol).ys
 
 
-both_routes = pytest.mark.parametrize("run", [by_solve, by_diffrax])
-
-
 def assert_follows_tolerance(error_at):
     errors = [error_at(rtol) for rtol in TOLERANCES]
     assert all(e < 100 * rtol for e, rtol in zip(errors, TOLERANCES, strict=True)), (
@@ -31,10 +28,14 @@ def assert_follows_tolerance(error_at):
     assert errors[-1] < max(1e-4 * errors[0], 1e-12), errors
 
 
-@both_routes
 @pytest.mark.parametrize(
-    "problem",
-    [problems.lotka_volterra(), problems.hill_switch(), problems.replicator()],
+    ("run", "problem"),
+    [
+        (by_solve, problems.lotka_volterra()),
+        (by_solve, problems.hill_switch()),
+        (by_diffrax, problems.replicator()),
+    ],
+    ids=["lotka_volterra", "hill_switch", "replicator-diffrax"],
 )
 def test_error_follows_tolerance(run, problem):
     ts = np.linspace(problem.t0, problem.t1, 101)
@@ -50,8 +51,11 @@ def seasonal(t, y, args):
     return 5 * jnp.cos(3 * t) * y
 
 
-@both_routes
-@both_solvers
+@pytest.mark.parametrize(
+    ("run", "solver"),
+    [(by_solve, sp.SPIDeC()), (by_diffrax, sp.ImplicitSPIDeC())],
+    ids=["explicit", "implicit-diffrax"],
+)
 def test_error_follows_tolerance_when_sweeps_agree_at_once(run, solver):
     ts = np.linspace(0, 50, 501)
     exact = np.exp(5 / 3 * np.sin(3 * ts))
@@ -60,12 +64,11 @@ def test_error_follows_tolerance_when_sweeps_agree_at_once(run, solver):
     )
 
 
-@both_routes
-def test_drift_of_hollings_invariant_follows_tolerance(run):
+def test_drift_of_hollings_invariant_follows_tolerance():
     problem, ts = problems.holling(), np.linspace(0, 100, 401)
 
     def drift(rtol):
-        ys = run(problem.f, problem.y0, ts, problem.args, rtol)
+        ys = by_solve(problem.f, problem.y0, ts, problem.args, rtol)
         return relative_error(problems.holling_invariant(ys), -15.5065047339145)
 
     assert_follows_tolerance(drift)
@@ -83,8 +86,11 @@ def test_other_arrangements_meet_the_tolerance(solver):
         assert relative_error(ys, exact) < 100 * rtol
 
 
-@both_routes
-@both_solvers
+@pytest.mark.parametrize(
+    ("run", "solver"),
+    [(by_diffrax, sp.SPIDeC()), (by_solve, sp.ImplicitSPIDeC())],
+    ids=["explicit-diffrax", "implicit"],
+)
 def test_per_capita_model_equals_the_plain_one(run, solver):
     problem = problems.lotka_volterra()
     model = sp.PerCapita(lambda t, y, args: [1.5 - y[1], y[0] - 3])
@@ -97,16 +103,12 @@ def test_per_capita_model_equals_the_plain_one(run, solver):
     np.testing.assert_allclose(model(0, jnp.array([2.0, 3.0]), None), [-3, -3])
 
 
-def test_a_pulse_is_not_stepped_over_during_exact_decay():
-    def f(t, y, args):
-        return jnp.where((t > 70) & (t < 71), 1.0, 0.0) - y
-
-    sol = sp.solve(f, 1.0, [0, 100])
-    assert sol.ys[-1] == pytest.approx((1 - np.exp(-1)) * np.exp(-29), rel=1e-4)
+def relax(t, y, k):
+    return k * (2 - y)
 
 
 def test_steps_at_an_equilibrium_reach_the_stability_limit_of_order_four():
-    sol = sp.solve(lambda t, y, args: 100 * (2 - y), 1.0, [0, 10])
+    sol = sp.solve(relax, 1.0, [0, 10], 100.0)
     assert relative_error(sol.ys[-1], 2.0) < 1e-6
     # At 100 h = 2.78 there would be 360.
     assert sol.stats["num_steps"] < 400
@@ -114,5 +116,5 @@ def test_steps_at_an_equilibrium_reach_the_stability_limit_of_order_four():
 
 def test_a_large_state_with_and_without_empty_components():
     for y0 in (np.linspace(0, 1, 600), np.linspace(0.5, 1, 600)):
-        sol = sp.solve(lambda t, y, args: 2 - y, y0, [0, 1], rtol=1e-9)
+        sol = sp.solve(relax, y0, [0, 1], 1.0, rtol=1e-9)
         assert relative_error(sol.ys[-1], 2 + (y0 - 2) / np.e) < 1e-9

@@ -7,43 +7,60 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import spidec_jax as sp
-from tests.common import with_many_inputs
 
-from .test_switches import assert_matches, with_jacobian
+from ..common import with_many_inputs
+from .jacobians import assert_matches, with_jacobian
 
 
 def logistic(t, y, p):
-    return p[0] * y * (1 - y)
+    return p["rate"] * y * (1 - p["crowding"] * y)
 
 
-HARVEST = sp.Event(lambda t, y, p: y - p[1], lambda t, y, p: (1 - p[2]) * y)
+HARVEST = sp.Event(lambda t, y, p: y - p["top"], lambda t, y, p: (1 - p["share"]) * y)
+COLLAPSE = sp.Event(lambda t, y, p: y - p["floor"], direction=-1)
 TS = np.array([0, 3, 11.5, 40])
+
+
+def managed(p, y0, rtol):
+    """A population that is harvested at a threshold, restocked once, and may end."""
+    f, doses = with_many_inputs(logistic, p["rate"]), ([p["time"]], [p["amount"]])
+    sol = sp.solve(f, y0, TS, p, doses=doses, events=[HARVEST, COLLAPSE], rtol=rtol)
+    return {"rows": sol.ys, "end": jnp.array([sol.t_end, sol.y_end])}
+
+
+def solve_managed(output, p, y0, rtol):
+    p = {name: np.float64(x) for name, x in p.items()}
+    values, slopes = with_jacobian(managed, jax.jacrev)(p, y0, rtol)
+    return values[output], slopes[output]
 
 
 def harvested(p):
     """Logistic growth is linear in the logit."""
     logit = jax.scipy.special.logit
-    top, low, free = logit(p[1]), logit((1 - p[2]) * p[1]), logit(0.1) + p[0] * TS
+    top, low = logit(p["top"]), logit((1 - p["share"]) * p["top"])
+    free = logit(0.1) + p["rate"] * TS
     count = jnp.maximum(jnp.floor((free - top) / (top - low)) + 1, 0)
     return jax.nn.sigmoid(free - count * (top - low))
 
 
-@pytest.mark.parametrize(
-    ("solver", "mode"),
-    [
-        pytest.param(sp.SPIDeC(), jax.jacrev, marks=pytest.mark.every_jax),
-        (sp.ImplicitSPIDeC(), jax.jacfwd),
-    ],
-    ids=["explicit-adjoint", "implicit-tangents"],
-)
-def test_a_harvest_at_a_threshold(solver, mode):
-    def rows(p):
-        f = logistic if mode is jax.jacfwd else with_many_inputs(logistic, p)
-        return sp.solve(f, 0.1, TS, p, solver=solver, events=HARVEST, rtol=1e-8).ys
+@pytest.mark.every_jax
+def test_a_harvest_at_a_threshold():
+    others = {"crowding": 1, "floor": 1e-3, "time": 100, "amount": 0}
+    for x in np.random.default_rng(0).uniform([0.5, 0.3, 0.2], [2, 0.9, 0.8], (5, 3)):
+        p = dict(zip(["rate", "top", "share"], x, strict=True))
+        assert_matches(solve_managed("rows", p | others, 0.1, 1e-8), harvested, p)
 
-    solve = with_jacobian(rows, mode)
-    for p in np.random.default_rng(0).uniform([0.5, 0.3, 0.2], [2, 0.9, 0.8], (5, 3)):
-        assert_matches(solve(p), harvested, p)
+
+def test_doses_and_events_set_off_others():
+    """A dose lifts y past 3, which halves it and so takes it below 2: the end."""
+
+    def exact(p):
+        dosed = 2.5 * jnp.exp(-0.01 * p["time"]) + p["amount"]
+        return jnp.array([p["time"], dosed / 2])
+
+    others = {"rate": -0.01, "crowding": 0, "top": 3, "share": 0.5, "floor": 2}
+    p = {"time": 4.0, "amount": 1.0}
+    assert_matches(solve_managed("end", p | others, 2.5, 1e-6), exact, p)
 
 
 def test_extinction_times_over_a_batch():
@@ -63,9 +80,10 @@ def test_extinction_times_over_a_batch():
         return sol.t_end.sum(), sol
 
     ps = np.random.default_rng(0).uniform([0.01, 0.05, 0.1], [0.5, 0.5, 0.8], (40, 3))
-    slopes, sol = jax.grad(solve, has_aux=True)(ps)
-    np.testing.assert_allclose(sol.t_end, jax.vmap(times)(ps), 1e-5)
-    np.testing.assert_allclose(slopes, jax.vmap(jax.grad(times))(ps), 1e-4, 1e-6)
+    slopes, sol = jax.jit(jax.grad(solve, has_aux=True))(ps)
+    exact, exact_slopes = jax.jit(jax.vmap(jax.value_and_grad(times)))(ps)
+    np.testing.assert_allclose(sol.t_end, exact, 1e-5)
+    np.testing.assert_allclose(slopes, exact_slopes, 1e-4, 1e-6)
     by = np.asarray(sol.stats["ended_by"])
     assert sol.success.all() and set(by) == {-1, 0, 1}
     assert np.isnan(sol.ys[by >= 0, 2]).all() and np.isfinite(sol.ys[:, 1]).all()
@@ -125,33 +143,14 @@ def test_many_events_agree_with_scipy():
         np.testing.assert_allclose([sol.y_end["fox"], sol.y_end["prey"]], y, 1e-5)
 
 
-def test_doses_and_events_set_off_others():
-    """A dose lifts y past 3, which halves it and so takes it below 2: the end."""
-    events = [
-        sp.Event(lambda t, y, p: y - 3, lambda t, y, p: y / 2, 1),
-        sp.Event(lambda t, y, p: y - 2, direction=-1),
-    ]
-
-    def end(p):
-        decay = lambda t, y, p: -0.01 * y  # noqa: E731
-        sol = sp.solve(decay, 2.5, [0, 9], doses=(p[:1], p[1:]), events=events)
-        return jnp.array([sol.t_end, sol.y_end])
-
-    def exact(p):
-        return jnp.array([p[0], (2.5 * jnp.exp(-0.01 * p[0]) + p[1]) / 2])
-
-    assert_matches(with_jacobian(end)(p := jnp.array([4.0, 1.0])), exact, p)
-
-
-def test_timed_events_and_bad_states():
+def test_timed_events_and_bad_states_in_implicit_steps():
     event = sp.Event(
         lambda t, y, p: jnp.sqrt(p[0]) * (t - 2), lambda t, y, p: y * p[1] + p[2]
     )
     ps = np.array([[1, 1, 1], [1, 1, -1], [-1, 1, 1], [1, 0.5, 0.0]])
     y0 = np.array([1, 1, 1, 1e-300])
-    sol = sp.solve_batch(
-        lambda t, y, p: -y, y0, [0, 2, 300], ps, in_axes=(0, 0), events=[event]
-    )
+    options = {"in_axes": (0, 0), "events": [event], "solver": sp.ImplicitSPIDeC()}
+    sol = sp.solve_batch(lambda t, y, p: -y, y0, [0, 2, 300], ps, **options)
     # As with a dose, the value saved at its time is the one after it.
     np.testing.assert_allclose(sol.ys[0, 1], 1 + np.exp(-2))
     assert "event at t = 2 makes y negative" in sol.message[1]

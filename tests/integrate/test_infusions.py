@@ -1,7 +1,5 @@
 """Infusions against closed forms: values, derivatives and refusals."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +7,8 @@ import pytest
 
 import spidec_jax as sp
 
-from ..common import absorption, as_it_is, every_gradient, infused, logistic
+from ..common import absorption, infused, logistic
+from .jacobians import with_jacobian
 
 # Each is (times, durations). They share their shapes, and so their compiled programs.
 REGIMENS = {
@@ -38,47 +37,33 @@ def switched(t, y, args):
     return jnp.array([-k * y[0], jnp.where(t > jump, -y[1], 0)])
 
 
-def solved(wrap, options, times, amounts, durations, k, jump):
+def solved(options, times, amounts, durations, k, jump):
     doses = times, jnp.outer(amounts, jnp.array([1, 0])), durations
-    f = wrap(switched, k)
-    return sp.solve(f, [0, 1], TS, (k, jump), doses=doses, jump_ts=[jump], **options).ys
+    options = options | {"doses": doses, "jump_ts": [jump]}
+    return sp.solve(switched, [0, 1], TS, (k, jump), **options).ys
 
 
-def exact(times, amounts, durations, k, jump):
+def exact(inputs):
+    times, amounts, durations, k, jump = inputs
     level = infused(TS, times, amounts, durations, k)
     return jnp.stack([level, jnp.exp(-jnp.maximum(TS - jump, 0))], axis=1)
 
 
-def check_regimens(differentiate, weigh, solution):
-    def compiled(fn):
-        def with_value(x):
-            ys = fn(*x)
-            return weigh(ys), ys
-
-        return jax.jit(differentiate(with_value, has_aux=True))
-
-    ours, closed = compiled(solution), compiled(exact)
+@pytest.mark.parametrize(
+    ("differentiate", "options"),
+    [
+        (jax.jacrev, {"solver": sp.ImplicitSPIDeC(), "rtol": 1e-9}),
+        (jax.jacfwd, {"dt": 0.05}),
+    ],
+    ids=["implicit-adjoint", "explicit-fixed-forward"],
+)
+def test_values_and_derivatives_in_time_amount_and_duration(differentiate, options):
+    ours = with_jacobian(lambda x: solved(options, *x), differentiate)
+    closed = with_jacobian(exact)
     for name in REGIMENS:
         found, expected = (jax.tree.leaves(x(inputs_of(name))) for x in (ours, closed))
         for a, b in zip(found, expected, strict=True):
             np.testing.assert_allclose(a, b, rtol=1e-5, atol=1e-6, err_msg=name)
-
-
-@every_gradient(dt=0.05)
-def test_values_and_gradients_in_time_amount_and_duration(wrap, options):
-    weights = np.array([[1.0, 2], [3, 5], [7, 11]])
-    check_regimens(
-        jax.grad,
-        lambda ys: (weights * ys).sum(),
-        functools.partial(solved, wrap, options or {"rtol": 1e-9}),
-    )
-
-
-def test_forward_derivatives_with_the_implicit_solver():
-    options = {"solver": sp.ImplicitSPIDeC(), "rtol": 1e-9}
-    check_regimens(
-        jax.jacfwd, lambda ys: ys, functools.partial(solved, as_it_is, options)
-    )
 
 
 def test_float32_delivers_the_whole_amount_however_brief_or_late():

@@ -1,5 +1,7 @@
 """`solver="auto"`, and how the default solver names a stiff model."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -20,21 +22,47 @@ def follow(t, y, k):
     return jnp.array([-0.3 * y[0], k * (y[0] - y[1])])
 
 
+@jax.jit
 def follow_exact(k, t):
     slow = jnp.exp(-0.3 * t)
     return jnp.stack([slow, k / (k - 0.3) * (slow - jnp.exp(-k * t))], -1)
 
 
+def follow_at_sum(t, y, parts):
+    return follow(t, y, parts.sum())
+
+
+# Twenty inputs are enough for a gradient to take the adjoint.
+PARTS = RATES[:, None] * np.ones(20) / 20
+
+
+@functools.cache
+def gradient_and_solution_by_auto():
+    def total(parts):
+        options = {"in_axes": (None, 0), "solver": "auto"}
+        sol = sp.solve_batch(follow_at_sum, [1, 0], TS, parts, **options)
+        return sol.ys[:4, 1:].sum(), sol
+
+    return jax.jit(jax.grad(total, has_aux=True))(PARTS)
+
+
 def test_auto_moves_only_the_stiff_members_of_a_batch():
-    sol, explicit = (
-        sp.solve_batch(follow, [1, 0], TS, RATES, in_axes=(None, 0), **options)
-        for options in ({"solver": "auto"}, {})
-    )
+    _, sol = gradient_and_solution_by_auto()
+    explicit = sp.solve_batch(follow_at_sum, [1, 0], TS, PARTS, in_axes=(None, 0))
     assert sol.success.all() and sol.stats["num_steps"].max() < 200
     assert relative_error(sol.ys, jax.vmap(follow_exact, (0, None))(RATES, TS)) < 1e-5
     assert np.array_equal(sol.stats["num_steps"][:2], explicit.stats["num_steps"][:2])
     assert explicit.success.tolist() == [True] * 3 + [False] * 3
     assert all("looks stiff" in text for text in explicit.message[3:5])
+
+
+def test_auto_s_gradient_over_a_mixed_batch():
+    got, _ = gradient_and_solution_by_auto()
+    exact = jax.vmap(jax.grad(lambda x: follow_exact(x.sum(), TS)[1:].sum()))
+    rates = RATES[:4, None]  # These turn the derivatives into those in log k.
+    np.testing.assert_allclose(
+        rates * got[:4], rates * jax.jit(exact)(PARTS[:4]), rtol=1e-4, atol=1e-9
+    )
 
 
 @pytest.mark.main_path
@@ -45,7 +73,7 @@ def test_auto_solves_rober():
 
 
 def test_auto_sees_stiffness_below_atol():
-    """There the explicit rates are rough, but within what either solver may err by."""
+    """Below atol the explicit rates are noisy, but still within the tolerance."""
     cells = [[-232, 0, 4.3e-3, 0], [111360, 0, -3030, -3030]]
     matrix = np.array([*cells, [0, 0, -3030, 0], [111360, 0, 0, -3030]])
     y0, ts = np.array([1.5e4, 1.86e6, 1.86e6, 0]), np.array([0, 0.05, 7])
@@ -58,17 +86,6 @@ def test_auto_sees_stiffness_below_atol():
     assert sol.stats["num_steps"].max() < 500
     exact = scipy.linalg.expm(ts[1] * matrix) @ y0
     assert relative_error(sol.ys[:, 1, ::3], exact[::3]) < 1e-4
-
-
-def test_auto_s_gradient_over_a_mixed_batch():
-    def solution(logs):
-        f = lambda t, y, logs: follow(t, y, jnp.exp(logs.sum()))  # noqa: E731
-        return sp.solve(f, [1, 0], TS, logs, solver="auto").ys[1:].sum()
-
-    logs = np.log(RATES[:4])[:, None] * np.ones(20) / 20
-    exact = jax.vmap(jax.grad(lambda x: follow_exact(jnp.exp(x.sum()), TS)[1:].sum()))
-    got = jax.jit(jax.vmap(jax.grad(solution)))(logs)
-    np.testing.assert_allclose(got, exact(logs), rtol=1e-4, atol=1e-9)
 
 
 def test_auto_in_a_fit():
@@ -106,7 +123,7 @@ def test_rober_is_named_stiff_unless_the_steps_are_enough():
 
 
 def test_a_model_that_ceases_to_be_stiff_is_finished():
-    """At its first steps' size, each would need thousands of times `max_steps`."""
+    """At its first step size, each member would need far more than `max_steps`."""
 
     def f(t, y, ends):
         clock, fuel, _ = y

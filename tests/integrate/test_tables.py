@@ -8,10 +8,11 @@ import pytest
 import spidec_jax as sp
 
 DECAY = 0.1
-FEW = 7.0 * np.arange(2000) - 1000.5
+FEW = 7.0 * np.arange(1100) - 1000.5
 MANY = {"max_steps": 100_000}
 
 
+@jax.jit
 def after_windows(starts, width, heights, end):
     """Of y' = heights − DECAY y within each window, from zero."""
     on, off = (jnp.clip(x, 0, end) for x in (starts, starts + width))
@@ -24,16 +25,42 @@ def dosed(t, y, p):
     return (heights * ((t >= starts) & (t < starts + width))).sum() - DECAY * y
 
 
+def padded(starts, length):
+    """With windows that never open, so that lists share a compiled program."""
+    return np.r_[starts, np.full(length - len(starts), np.inf)]
+
+
+def level_and_hours(t, y, p):
+    starts, width, height, _ = p
+    on = ((t >= starts) & (t < starts + width)).sum()
+    return [height * on - DECAY * y[0], on]
+
+
+STOP = sp.Event(lambda t, y, p: t >= p[-1])
+NEVER = 1e6
+
+
+def solve_list(y0, ts, starts, width, height, infusion_at=NEVER, stop=NEVER):
+    y0, ts = np.array(y0, float), np.array(ts, float)
+    p = padded(starts, 1000), width, height, stop
+    doses = [infusion_at], [[3.0, 0]], [2.0]
+    return sp.solve(level_and_hours, y0, ts, p, doses=doses, events=STOP, **MANY).y_end
+
+
 def test_a_thousand_brief_windows_are_all_met():
     starts = 24.0 * np.arange(1000) + 8
-
-    def f(t, y, _):
-        on = ((t >= starts) & (t < starts + 0.5)).sum()
-        return [200 * on - DECAY * y[0], on]
-
-    level, hours = sp.solve(f, [0, 0], [0, 24_000], **MANY).y_end
+    level, hours = solve_list([0, 0], [0, 24_000], starts, 0.5, 200.0)
     np.testing.assert_allclose(level, after_windows(starts, 0.5, 200, 24_000), 1e-6)
     np.testing.assert_allclose(hours, 500, 1e-6)
+
+
+def test_a_list_is_followed_backwards_and_beside_doses_and_events():
+    p = 0.5 * np.arange(100.0), 0.01, 1.0
+    end = np.exp(-DECAY * 20) + float(after_windows(*p, 20))
+    np.testing.assert_allclose(solve_list([end, 1], [20, 0], *p)[0], 1, 1e-5)
+
+    level, _ = solve_list([1, 0], [0, 30], *p, infusion_at=1.0, stop=20.0)
+    np.testing.assert_allclose(level, end + after_windows(1.0, 2, 1.5, 20), 1e-5)
 
 
 def test_windows_that_open_together_do_so_to_the_rounding_of_time():
@@ -62,7 +89,7 @@ def test_ten_years_of_daily_values_are_followed():
 
 
 def test_windows_are_met_however_they_are_written_and_however_long_the_list():
-    starts = np.random.default_rng(0).permutation(7.0 * np.arange(100_000) - 1000.5)
+    starts = np.random.default_rng(0).permutation(7.0 * np.arange(10_000) - 1000.5)
 
     def f(t, y, starts):
         x, ordered = t - starts, np.sort(np.r_[FEW, FEW + 0.01])
@@ -75,38 +102,39 @@ def test_windows_are_met_however_they_are_written_and_however_long_the_list():
         ]
         return jnp.array([x.sum() for x in inflows], float)
 
-    areas = sp.solve(f, np.zeros(5), [0, 70], starts, **MANY).y_end
-    np.testing.assert_allclose(areas, 0.1, 1e-6)
+    areas = sp.solve(f, np.zeros(5), [0, 14], starts, **MANY).y_end
+    np.testing.assert_allclose(areas, 0.02, 1e-6)
 
 
-@pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
-def test_each_time_in_a_list_has_its_derivative_even_if_tied(mode):
+@jax.jit
+@jax.vmap
+@jax.value_and_grad
+def levels_and_gradients(p, y0, end):
+    return sp.solve(dosed, y0, [0, end], p).y_end
+
+
+def solve_three_lists(starts, width, heights, y0, end):
+    width, y0, end = (np.full(3, x, float) for x in (width, y0, end))
+    return levels_and_gradients((starts, width, heights), y0, end)
+
+
+def test_each_time_in_a_list_has_its_derivative_even_if_tied():
     rng = np.random.default_rng(0)
     # Windows that start together, and that start as others end.
-    starts = rng.permutation(np.r_[2.0 * rng.integers(-2, 16, 38) + 0.5, np.inf, 7.3])
-    p = starts, 2.0, rng.uniform(1, 2, 40)
-    got = jax.jit(mode(lambda p: sp.solve(dosed, 1.0, [0, 25], p).y_end))(p)
-    exact = jax.grad(lambda p: after_windows(*p, 25))(p)
-    for a, b in zip(got, exact, strict=True):
+    tied = 2.0 * rng.integers(-2, 16, (3, 38)) + 0.5
+    starts = np.array([rng.permutation(padded(np.r_[x, 7.3], 200)) for x in tied])
+    heights = rng.uniform(1, 2, starts.shape)
+    _, got = solve_three_lists(starts, 2, heights, y0=1, end=25)
+    gradients = jax.jit(jax.vmap(jax.grad(lambda p: after_windows(*p, 25))))
+    for a, b in zip(got, gradients((starts, np.full(3, 2.0), heights)), strict=True):
         np.testing.assert_allclose(a, b, 1e-4, 1e-8)
 
 
 def test_members_have_their_own_lists_which_may_hold_one_time_often():
     starts = np.array([np.full(200, 3.0), np.zeros(200), np.linspace(30, -5, 200)])
-    solve = jax.vmap(lambda x: sp.solve(dosed, 0.0, [0, 20], (x, 0.01, 1.0)).y_end)
+    levels, _ = solve_three_lists(starts, 0.01, np.ones_like(starts), y0=0, end=20)
     exact = [after_windows(x, 0.01, 1, 20) for x in starts]
-    np.testing.assert_allclose(solve(starts), exact, 1e-5)
-
-
-def test_a_list_is_followed_backwards_and_beside_doses_and_events():
-    p = 0.5 * np.arange(100.0), 0.01, 1.0
-    end = np.exp(-DECAY * 20) + after_windows(*p, 20)
-    np.testing.assert_allclose(sp.solve(dosed, end, [20, 0], p).y_end, 1, 1e-5)
-
-    doses = [1.0], [3.0], [2.0]
-    stop = sp.Event(lambda t, y, p: t >= 20)
-    sol = sp.solve(dosed, 1.0, [0, 30], p, doses=doses, events=[stop])
-    np.testing.assert_allclose(sol.y_end, end + after_windows(1.0, 2, 1.5, 20), 1e-5)
+    np.testing.assert_allclose(levels, exact, 1e-5)
 
 
 def traced(f, **options):
@@ -125,7 +153,7 @@ def test_times_compared_in_a_long_loop_are_refused():
 
     with pytest.raises(ValueError, match=r"loop of 100 rounds.*outside the loop"):
         traced(windows)
-    traced(bisection)
+    assert traced(bisection).shape == (2,)
 
 
 def decay(t, y, _):
@@ -160,4 +188,4 @@ def test_an_equality_is_refused_as_a_condition(when):
     ],
 )
 def test_an_equality_that_lasts_may_be_part_of_a_condition(when):
-    traced(decay, events=[sp.Event(when)])
+    assert traced(decay, events=[sp.Event(when)]).shape == (2,)

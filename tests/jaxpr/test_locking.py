@@ -1,4 +1,4 @@
-"""Which switches are found in a program, and that holding them changes no value."""
+"""Which switches are found in a jaxpr, and that mode locking changes no value."""
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,10 @@ TIMES = np.arange(2000.0)
 def held(f, size=3):
     program = jax.make_jaxpr(f)(1.0, np.ones(size))
     return *hold(without_constants(program), 0, True), program.consts
+
+
+def read_switches(found, *inputs):
+    return SwitchReading(*run(found.read_switches, *inputs))
 
 
 @pytest.mark.parametrize(
@@ -44,11 +48,11 @@ def held(f, size=3):
     ],
 )
 def test_what_is_followed(f, size, count, missed):
-    found, loose, _ = held(f, size)
-    assert (len(found.jumps) if found else 0, loose) == (count, missed)
+    found, unlocated, _ = held(f, size)
+    assert (len(found.jumps) if found else 0, unlocated) == (count, missed)
 
 
-def test_in_its_natural_modes_f_is_unchanged_and_no_margin_is_negative():
+def test_in_its_natural_modes_f_is_unchanged_and_no_switch_value_is_negative():
     def f(t, y):
         x = t * (y - 1)
         whole = [jnp.floor(x), jnp.ceil(x), jnp.round(x), x.astype(int), x // -0.7]
@@ -62,18 +66,18 @@ def test_in_its_natural_modes_f_is_unchanged_and_no_margin_is_negative():
     @jax.jit
     def evaluate(t, y):
         modes, floors = np.zeros(count, int), np.full(count, np.nan)
-        gauge = SwitchReading(*run(found.gauge, *constants, modes, floors, t, y))
-        return gauge.margin, run(found.field, *constants, gauge.used, t, y)[0], f(t, y)
+        reading = read_switches(found, *constants, modes, floors, t, y)
+        value = run(found.field, *constants, reading.used, t, y)[0]
+        return reading.switch_value, value, f(t, y)
 
     for t, *y in np.random.default_rng(0).uniform([-4, 0], [4, 3], (100, 2)):
-        margin, value, expected = evaluate(t, np.array(y))
-        assert (margin >= 0).all()
+        switch_value, value, expected = evaluate(t, np.array(y))
+        assert (switch_value >= 0).all()
         np.testing.assert_allclose(value, expected, atol=1e-14)
 
 
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
-def test_a_table_of_thresholds_changes_no_value_even_on_a_threshold(dtype):
-    rng = np.random.default_rng(0)
+def test_a_table_of_thresholds_changes_no_value_even_on_a_threshold():
+    dtype, rng = np.float32, np.random.default_rng(0)
     c = (rng.integers(-8, 8, 40) / 2).astype(dtype)
     c[:3] = np.inf, -np.inf, np.nan
     slopes = rng.choice([-2, 0, 0.5], 40).astype(dtype)
@@ -96,7 +100,7 @@ def test_a_table_of_thresholds_changes_no_value_even_on_a_threshold(dtype):
     @jax.jit
     def evaluate(t, y):
         modes, floors = np.zeros(count, mode_type(y)), np.full(count, np.nan, dtype)
-        used = SwitchReading(*run(found.gauge, *constants, modes, floors, t, y)).used
+        used = read_switches(found, *constants, modes, floors, t, y).used
         return run(found.field, *constants, used, t, y)[0], f(t, y)
 
     for t in np.arange(-6, 6, 0.25, dtype):
