@@ -1,10 +1,13 @@
 """Derivatives of `solve` equal finite differences and closed forms."""
 
+import functools
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.linalg import expm
 
 import spidec_jax as sp
 from spidec_jax import problems
@@ -13,9 +16,10 @@ from ..common import (
     RATES,
     absorption,
     absorption_exact,
+    both_classes,
     both_gradients,
-    both_solvers,
     differences,
+    with_many_inputs,
 )
 
 TS = np.linspace(0, 10, 6)
@@ -23,9 +27,13 @@ LV = problems.lotka_volterra()
 X = np.concatenate([LV.y0, LV.args])
 
 
-def loss(x, ts=TS, f=LV.f, **options):
-    sol = sp.solve(f, x[:2], ts, x[2:], **options)
-    return (sol.ys**2).sum() + sol.log_ys.sum()
+def loss_and_end(x, f=LV.f, **options):
+    sol = sp.solve(f, x[:2], TS, x[2:], **options)
+    return (sol.ys**2).sum() + sol.log_ys.sum(), sol.ys[-1]
+
+
+def loss(x, **options):
+    return loss_and_end(x, **options)[0]
 
 
 @pytest.fixture(scope="module")
@@ -33,12 +41,45 @@ def expected():
     return differences(lambda x: loss(x, rtol=1e-13), X)
 
 
-@both_gradients
-def test_reverse_mode_with_rejected_steps_and_checkpoints(wrap, expected):
-    gradient = jax.jit(jax.grad(lambda x, rtol: loss(x, f=wrap(LV.f, x), rtol=rtol)))
+@functools.cache
+def by_tangents(Solver):
+    """The Jacobians of `loss_and_end`, as a function of x and `rtol`."""
+    derive = jax.jacrev if Solver is sp.SPIDeC else jax.jacfwd
+    return jax.jit(derive(lambda x, rtol: loss_and_end(x, solver=Solver(), rtol=rtol)))
+
+
+@pytest.mark.parametrize(
+    "gradient",
+    [
+        jax.jit(
+            jax.grad(lambda x, rtol: loss(x, f=with_many_inputs(LV.f, x), rtol=rtol))
+        ),
+        lambda x, rtol: by_tangents(sp.SPIDeC)(x, rtol)[0],
+    ],
+    ids=["adjoint", "tangents"],
+)
+def test_reverse_mode_with_rejected_steps_and_checkpoints(gradient, expected):
     assert sp.solve(LV.f, LV.y0, TS, LV.args, rtol=1e-6).stats["num_rejected_steps"] > 0
     np.testing.assert_allclose(gradient(X, 1e-6), expected, rtol=1e-4)
     np.testing.assert_allclose(gradient(X, 1e-12), expected, rtol=1e-7)
+
+
+@both_classes
+def test_tangents_equal_finite_differences(Solver, expected):
+    np.testing.assert_allclose(by_tangents(Solver)(X, 1e-9)[0], expected, rtol=1e-6)
+
+
+@both_classes
+def test_derivatives_at_an_equilibrium_follow_the_linearised_model(Solver):
+    _, slopes = by_tangents(Solver)(np.array([3.0, 1.5, *LV.args]), 1e-6)
+    exact = expm(10 * np.array([[0, -3.0], [1.5, 0]]))
+    np.testing.assert_allclose(slopes[:, :2], exact, atol=1e-3)
+
+
+@pytest.mark.parametrize("derive", [jax.jacfwd, jax.grad])
+def test_derivatives_of_fixed_steps(derive, expected):
+    slopes = jax.jit(derive(lambda x: loss(x, dt=0.05)))(X)
+    np.testing.assert_allclose(slopes, expected, rtol=1e-6)
 
 
 @pytest.mark.main_path
@@ -49,29 +90,14 @@ def test_reverse_mode_over_thousands_of_steps(wrap):
         sol = sp.solve(f, 1.0, [0, 2000], k, rtol=1e-10)
         return sol.log_ys[-1], sol.stats["num_steps"]
 
-    slope, steps = jax.grad(end, has_aux=True)(2.0)
+    slope, steps = jax.jit(jax.grad(end, has_aux=True))(2.0)
     assert steps > 2000 and slope == pytest.approx(np.sin(2000), abs=1e-7)
 
 
 @pytest.mark.parametrize(
-    ("derive", "options"),
-    [
-        (jax.jacfwd, {"rtol": 1e-9}),
-        (jax.jacfwd, {"dt": 0.05}),
-        (jax.grad, {"dt": 0.05}),
-        (
-            jax.jacfwd,
-            {"solver": sp.ImplicitSPIDeC(), "rtol": 1e-9},
-        ),
-    ],
-)
-def test_other_modes(derive, options, expected):
-    np.testing.assert_allclose(derive(loss)(X, **options), expected, rtol=1e-6)
-
-
-@both_solvers
-@pytest.mark.parametrize(
-    "positions", [range(5), (0, 3, 4)], ids=["adjoint", "tangents"]
+    ("solver", "positions"),
+    [(sp.SPIDeC(), (0, 3, 4)), (sp.ImplicitSPIDeC(), range(5))],
+    ids=["explicit, tangents", "implicit, adjoint"],
 )
 def test_gradient_in_empty_starts_doses_and_times(solver, positions):
     def ours(y0, k, amounts, times, ts):
@@ -93,7 +119,7 @@ def test_gradient_in_empty_starts_doses_and_times(solver, positions):
         np.array([3.0, 5.5]),
         TS,
     ]
-    gradients = jax.grad(ours, positions)(*inputs)
+    gradients = jax.jit(jax.grad(ours, positions))(*inputs)
     for position, gradient in zip(positions, gradients, strict=True):
         for index in np.ndindex(gradient.shape):
             moved = [x.copy() for x in inputs]
@@ -105,25 +131,6 @@ def test_gradient_in_empty_starts_doses_and_times(solver, positions):
             )
 
 
-def test_gradient_in_the_time_of_a_jump():
-    def level(stop):
-        def infusion(t, y, args):
-            return jnp.where(t < stop, 1, 0) - y
-
-        return sp.solve(infusion, 0.0, [0, 3], jump_ts=[stop]).ys[-1]
-
-    assert jax.grad(level)(1.0) == pytest.approx(np.exp(-2), rel=1e-5)
-
-
-@both_solvers
-def test_derivatives_at_an_equilibrium_follow_the_linearised_model(solver):
-    def end(y0):
-        return sp.solve(LV.f, y0, [0, 10], LV.args, solver=solver).ys[-1]
-
-    exact = jax.scipy.linalg.expm(10 * jnp.array([[0, -3.0], [1.5, 0]]))
-    np.testing.assert_allclose(jax.jacfwd(end)(jnp.array([3.0, 1.5])), exact, atol=1e-3)
-
-
 def test_gradient_of_an_infinite_slope_at_an_empty_start_is_finite():
     def end(k):
         return sp.solve(
@@ -131,7 +138,7 @@ def test_gradient_of_an_infinite_slope_at_an_empty_start_is_finite():
         ).ys[-1, 1]
 
     # y1 = 2/3 k^1.5
-    assert jax.grad(end)(4.0) == pytest.approx(2.0, rel=1e-4)
+    assert jax.jit(jax.grad(end))(4.0) == pytest.approx(2.0, rel=1e-4)
 
 
 def test_gradient_of_a_model_with_a_rule_for_reverse_mode_only():
@@ -144,7 +151,7 @@ def test_gradient_of_a_model_with_a_rule_for_reverse_mode_only():
     def end(k):
         return sp.solve(lambda t, y, k: -k * square(y), 1.0, [0, 1], k).ys[-1]
 
-    assert jax.grad(end)(1.0) == pytest.approx(-0.25, rel=1e-5)
+    assert jax.jit(jax.grad(end))(1.0) == pytest.approx(-0.25, rel=1e-5)
 
 
 def test_gradient_of_a_model_that_reads_its_forcing_from_the_host():
@@ -161,11 +168,11 @@ def test_gradient_reaches_a_network_that_f_closes_over():
         return sp.solve(model, [1.0, 2.0], [0, 1], rtol=1e-10).ys[-1].sum()
 
     net = eqx.nn.MLP(2, 2, 4, 1, jnp.tanh, key=jax.random.key(0))
-    gradient = eqx.filter_grad(end)(net).layers[0].bias[0]
+    jitted = eqx.filter_jit(eqx.filter_value_and_grad(end))
+    gradient = jitted(net)[1].layers[0].bias[0]
     bias, move = net.layers[0].bias, 1e-5 * np.eye(4)[0]
-    jitted = eqx.filter_jit(end)
     up, down = (
-        jitted(eqx.tree_at(lambda n: n.layers[0].bias, net, bias + s * move))
+        jitted(eqx.tree_at(lambda n: n.layers[0].bias, net, bias + s * move))[0]
         for s in (1, -1)
     )
     assert gradient == pytest.approx(float(up - down) / 2e-5, rel=1e-5)

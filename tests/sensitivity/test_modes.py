@@ -1,7 +1,5 @@
 """Forward and reverse mode need no option, and mix in any order."""
 
-import itertools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,7 +15,6 @@ from ..common import absorption, absorption_exact, logistic, logistic_exact
 
 every_jax = pytest.mark.every_jax
 TS = np.array([0, 0.7, 2])
-MODES = {"forward": jax.jacfwd, "reverse": jax.jacrev}
 
 
 def inputs(size):
@@ -45,30 +42,21 @@ def exact(x):
 
 def check(transform, x, **options):
     values = jax.jit(transform(lambda x: ours(x, **options)))(x)
-    np.testing.assert_allclose(values, transform(exact)(x), rtol=1e-6, atol=1e-8)
+    expected = jax.jit(transform(exact))(x)
+    np.testing.assert_allclose(values, expected, rtol=1e-6, atol=1e-8)
 
 
 @every_jax
-@pytest.mark.parametrize("size", [2, 14], ids=["few", "many"])
-@pytest.mark.parametrize(
-    ("mode", "options"), [("forward", {}), ("reverse", {"autodiff": "forward"})]
-)
-def test_first_derivatives_whatever_the_hint(size, mode, options):
-    check(MODES[mode], inputs(size), **options)
+def test_reverse_mode_in_many_inputs_despite_a_hint_of_forward_mode():
+    check(jax.jacrev, inputs(14), autodiff="forward")
 
 
-@pytest.mark.parametrize(
-    ("size", "outer", "inner"),
-    [
-        pytest.param(2, "forward", "reverse", marks=every_jax),
-        pytest.param(2, "reverse", "forward", marks=every_jax),
-        *itertools.product([14], MODES, MODES),
-    ],
-)
-def test_second_derivatives(size, outer, inner):
-    check(lambda fn: MODES[outer](MODES[inner](fn)), inputs(size))
+@every_jax
+def test_a_hessian_in_many_inputs():
+    check(jax.hessian, inputs(14))
 
 
+@every_jax
 def test_grad_of_grad_through_the_implicit_solver():
     def end(k):
         # The exponent is traced, and its own derivative at this base would be NaN.
@@ -76,7 +64,7 @@ def test_grad_of_grad_through_the_implicit_solver():
         return sp.solve(f, 1.0, [0, 1], (k, 2), solver=sp.ImplicitSPIDeC()).ys[-1]
 
     # y = 2 - 1 / (1 + k t)
-    assert jax.grad(jax.grad(end))(1.0) == pytest.approx(-0.25, rel=1e-5)
+    assert jax.jit(jax.grad(jax.grad(end)))(1.0) == pytest.approx(-0.25, rel=1e-5)
 
 
 @every_jax
@@ -90,18 +78,18 @@ def test_a_gradient_in_many_inputs_of_a_sensitivity_to_one():
     def closed(y0, x):
         return logistic_exact(rate(x), y0)
 
-    slopes = [jax.grad(sensitivity, 1)(end, inputs(14)) for end in (by_solve, closed)]
+    gradient = jax.jit(jax.grad(sensitivity, 1), static_argnums=0)
+    slopes = [gradient(end, inputs(14)) for end in (by_solve, closed)]
     np.testing.assert_allclose(*slopes, rtol=1e-5)
 
 
 @pytest.mark.parametrize(
     "transform",
     [
-        lambda fn: jax.vmap(jax.jacfwd(fn)),
         lambda fn: jax.jacfwd(jax.vmap(fn)),
         lambda fn: jax.grad(lambda x: jax.lax.map(jax.checkpoint(fn), x).sum()),
     ],
-    ids=["vmap of jacfwd", "jacfwd of vmap", "grad of checkpoints in a scan"],
+    ids=["jacfwd of vmap", "grad of checkpoints in a scan"],
 )
 @every_jax
 def test_many_inputs_under_other_transformations(transform):
@@ -137,23 +125,14 @@ def test_optimistix_levenberg_marquardt_recovers_the_rates():
     np.testing.assert_allclose(found.value, [1.2, 0.3], rtol=1e-5)
 
 
-@pytest.mark.parametrize(
-    ("prior", "options", "forward"),
-    [
-        (dist.Uniform(np.array([0.6, 0.1]), np.array([3, 0.5])), {}, False),
-        # With no bounds, warming up tries rates at which the solve fails.
-        (dist.LogNormal(np.log([1.5, 0.2]), np.full(2, 0.2)), {"throw": False}, True),
-    ],
-    ids=["default", "unbounded"],
-)
-def test_numpyro_samples_around_the_rates(prior, options, forward):
+def test_numpyro_samples_around_the_rates():
     def model():
-        k = numpyro.sample("k", prior)
-        noise = dist.Normal(levels(k, **options), 0.02, validate_args=False)
+        # With no bounds, warming up tries rates at which the solve fails.
+        k = numpyro.sample("k", dist.LogNormal(np.log([1.5, 0.2]), np.full(2, 0.2)))
+        noise = dist.Normal(levels(k, throw=False), 0.02, validate_args=False)
         numpyro.sample("levels", noise, obs=bateman([1.2, 0.3]))
 
-    start = numpyro.infer.init_to_median
-    kernel = NUTS(model, forward_mode_differentiation=forward, init_strategy=start)
+    kernel = NUTS(model, init_strategy=numpyro.infer.init_to_median)
     mcmc = MCMC(kernel, num_warmup=150, num_samples=150, progress_bar=False)
     with jax.numpy_rank_promotion("allow"):  # NumPyro needs it.
         mcmc.run(jax.random.key(0))

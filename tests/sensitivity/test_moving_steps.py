@@ -36,16 +36,42 @@ def aftermath_exact(x):
 )
 def test_a_gradient_across_a_spike_of_any_sharpness(solver, wrap):
     gradient = jax.jit(jax.grad(lambda x: aftermath(x, wrap, solver=solver)))
+    exact = jax.jit(jax.grad(aftermath_exact))
     for seed in [1e-3, 1e-6, 1e-9, 1e-12]:
         x = np.array([1, 2, seed, 1e-30])
-        assert relative_error(gradient(x), jax.grad(aftermath_exact)(x)) < 1e-5
+        assert relative_error(gradient(x), exact(x)) < 1e-5
+
+
+@jax.jit
+def curvatures(y0, ts, fixed, moved):
+    """Second derivatives at s = 1, where y' / y = (fixed + s moved) @ (*y, 1)."""
+
+    def f(t, y, matrix):
+        return y * (matrix[:, :3] @ y + matrix[:, 3])
+
+    def readings(s):
+        sol = sp.solve(f, y0, ts, fixed + s * moved)
+        aftermath = jnp.log(sol.ys[1, 1]) + sol.ys[2, 2]
+        return {"aftermath": aftermath, "log_ys": sol.log_ys}
+
+    return jax.jacfwd(jax.jacfwd(readings))(1.0)
 
 
 def test_a_second_derivative_across_a_spike():
-    def curvature(fn):
-        return jax.jacfwd(jax.jacfwd(lambda r: fn(jnp.array([r, 2, 1e-6, 1e-30]))))(1.0)
+    # The outbreak, in r.
+    fixed = np.array([[0.0, -1, 0, 0], [2, 0, 0, 0], [0, 0, 0, -1]])
+    moved = np.array([[1.0, 0, 0, 0], [0, 0, 0, 0], [0, 0, 0, 0]])
+    got = curvatures(np.array([1, 1e-6, 1e-30]), np.array([0, 2, 3.0]), fixed, moved)
+    exact = jax.jit(jax.hessian(aftermath_exact))(np.array([1, 2, 1e-6, 1e-30]))
+    assert relative_error(got["aftermath"], exact[0, 0]) < 1e-3
 
-    assert relative_error(curvature(aftermath), curvature(aftermath_exact)) < 1e-3
+
+def test_a_second_derivative_of_a_tiny_value_and_in_underflow():
+    # y[0]' = -s y[0] y[1] and y[1]' = -s y[1] / 1000, so log y[0] = 1000 (y[1] - 1).
+    moved = np.array([[0, -1, 0, 0], [0, 0, 0, -1e-3], [0, 0, 0, 0]])
+    ts = np.array([0, 600, 3000.0])
+    got = curvatures(np.ones(3), ts, 0 * moved, moved)["log_ys"][:, 0]
+    assert relative_error(got, ts**2 / 1e3 * np.exp(-ts / 1e3)) < 1e-4
 
 
 def test_the_derivative_in_the_last_time_is_f():
@@ -56,5 +82,5 @@ def test_the_derivative_in_the_last_time_is_f():
         return sp.solve(cycle, [1.0, 1.0], jnp.array([0, end])).ys[-1]
 
     ends = np.linspace(1, 10, 50)
-    ys, slopes = jax.vmap(lambda end: jax.jvp(last, (end,), (1.0,)))(ends)
+    ys, slopes = jax.jit(jax.vmap(lambda end: jax.jvp(last, (end,), (1.0,))))(ends)
     assert np.abs((slopes - jax.vmap(cycle)(ends, ys, None)) / ys).max() < 3e-5

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import spidec_jax as sp
-from spidec_jax._step.variational.refinement import or_directly, refine
+from spidec_jax._step.variational.refinement import refine, with_dense_fallback
 
 from ..common import as_it_is, relative_error, with_many_inputs
 
@@ -25,7 +25,9 @@ def singular(t, y, p):
     )
 
 
-def singular_exact(x):
+@jax.jit
+@jax.grad
+def singular_slopes(x):
     start, (inflow, half, shape, scale, count, rate) = x[0], x[1:]
     effect = 2 - half / inflow * jnp.log1p(2 * inflow / (half + start))
     absorbed = jax.scipy.special.gammainc(count + 1, 2 * rate)
@@ -49,7 +51,7 @@ def test_a_slope_that_is_singular_at_zero_spoils_nothing(solver, wrap, options):
 
     x = np.array([0, 1, 1, 1.5, 3, 2.5, 2])
     assert gradient(x)[2] == pytest.approx(-0.43195, abs=1e-5)
-    assert relative_error(gradient(x), jax.grad(singular_exact)(x)) < 1e-5
+    assert relative_error(gradient(x), singular_slopes(x)) < 1e-5
     # With no inflow C stays at zero, where the effect is C / K to first order.
     np.testing.assert_allclose(
         gradient(x * [1, 0, 4, 1, 1, 1, 1])[:3], [0.5, 0.5, 0], atol=1e-6
@@ -68,32 +70,6 @@ def test_a_gradient_after_a_component_has_run_out():
     # y[0] = (1 - k t / 3)³, whose integral is 3 / (4 k).
     for k in np.linspace(0.5, 2, 30):
         assert relative_error(slope(k), 3 / (4 * k**2)) < 1e-5
-
-
-def test_a_second_derivative_of_a_tiny_value_and_in_a_trough():
-    def decay(t, y, k):
-        return -k * y * jnp.array([y[1], 1e-3])
-
-    def exact(k):
-        return 1e3 * jnp.expm1(-k * ts / 1e3)
-
-    def log_y(k):
-        return sp.solve(decay, [1.0, 1.0], ts, k).log_ys[:, 0]
-
-    ts = np.array([0, 600, 3000.0])
-    got, want = (jax.jacfwd(jax.jacfwd(fn))(1.0) for fn in (log_y, exact))
-    assert relative_error(got, want) < 1e-4
-
-
-def test_the_gradient_in_an_inflow_that_is_zero():
-    @jax.jit
-    @jax.grad
-    def gradient(p, t1):
-        return sp.solve(lambda t, y, p: p[0] - p[1] * y, 1.0, [0, t1], p).ys[-1]
-
-    for t1 in (3.0, 24.0, 500.0):
-        exact = [-np.expm1(-t1), -t1 * np.exp(-t1)]
-        assert relative_error(gradient(np.array([0.0, 1]), t1), exact) < 1e-5
 
 
 def test_a_gradient_across_a_rise_that_ends_at_a_standstill():
@@ -125,7 +101,7 @@ def test_the_tangent_of_a_root_does_not_rest_on_newtons_jacobian():
     @jax.jit
     def solve(b):
         found = refine(lambda x: x + gains * (b - operator(x)), 0 * b, None, 0.3)
-        return or_directly(found, operator, b)
+        return with_dense_fallback(found, operator, b)
 
     with jax.numpy_rank_promotion("allow"):
         x = solve(b)
@@ -139,4 +115,5 @@ def test_a_tangent_through_a_steep_hill_effect_of_nothing():
     def last(y0):
         return sp.solve(f, y0, [0, 1], 3.0, autodiff="forward").ys[-1]
 
-    np.testing.assert_allclose(jax.jacfwd(last)(jnp.zeros(2)), np.eye(2) / np.e, 1e-5)
+    slopes = jax.jit(jax.jacfwd(last))(np.zeros(2))
+    np.testing.assert_allclose(slopes, np.eye(2) / np.e, 1e-5)

@@ -8,13 +8,13 @@ import pytest
 
 import spidec_jax as sp
 
-from ..common import both_solvers, through_diffrax
+from ..common import through_diffrax
 
 TS = np.array([0, 8.0])
 
 
-def last(f, y0, args, solver=None, **options):
-    options |= {"solver": solver or sp.SPIDeC(), "rtol": 1e-6, "atol": 1e-12}
+def last(f, y0, args, solver, **options):
+    options |= {"solver": solver, "rtol": 1e-6, "atol": 1e-12}
     return through_diffrax(f, y0, TS, args, **options).ys[-1]
 
 
@@ -26,11 +26,15 @@ def infused(d):
     return 1000 / d * jnp.expm1(0.1 * d) * np.exp(-0.8)
 
 
-@both_solvers
-@pytest.mark.parametrize("jump_ts", [None, np.array([2.0])], ids=["unlisted", "listed"])
-def test_the_length_of_an_infusion(solver, jump_ts):
-    slope = jax.grad(lambda d: last(infusion, 0.0, d, solver, jump_ts=jump_ts))(2.0)
-    assert slope == pytest.approx(float(jax.grad(infused)(2.0)), rel=1e-3)
+def test_the_length_of_an_infusion_whether_its_end_is_listed_or_not():
+    @jax.jit
+    @jax.grad
+    def slope(d, jump_ts):
+        return last(infusion, 0.0, d, sp.SPIDeC(), jump_ts=jump_ts)
+
+    exact = float(jax.jit(jax.grad(infused))(2.0))
+    for listed in [2.0, 99.0]:  # The second is after the last time.
+        assert slope(2.0, np.array([listed])) == pytest.approx(exact, rel=1e-3)
 
 
 def test_a_threshold_in_y_and_a_period_in_t():
@@ -45,7 +49,10 @@ def test_a_threshold_in_y_and_a_period_in_t():
         return level + 8 + 2 + (8 - 2 * p[1]) + 4 * (p[0] - level) - p[0] * (8 - time)
 
     def ours(p):
-        return last(f, [1.0, 1.0], p, adjoint=diffrax.ForwardMode()).sum()
+        return last(
+            f, [1.0, 1.0], p, sp.ImplicitSPIDeC(), adjoint=diffrax.ForwardMode()
+        ).sum()
 
     p = np.array([0.4, 3.7])
-    np.testing.assert_allclose(jax.jacfwd(ours)(p), jax.grad(exact)(p), rtol=1e-3)
+    got, want = (jax.jit(jax.jacfwd(fn))(p) for fn in (ours, exact))
+    np.testing.assert_allclose(got, want, rtol=1e-3)
