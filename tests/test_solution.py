@@ -9,8 +9,12 @@ import spidec_jax as sp
 pytestmark = pytest.mark.every_jax
 
 
+def square(t, y, args):
+    return y**2
+
+
 def solve(y0):
-    return sp.solve(lambda t, y, args: y**2, y0, [0, 0.1, 1], throw=False)
+    return sp.solve(square, y0, [0, 0.1, 1], throw=False)
 
 
 def test_one_solve_prints_its_outcome_span_steps_and_message():

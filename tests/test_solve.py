@@ -13,16 +13,17 @@ from .common import (
     RATES,
     absorption,
     absorption_exact,
-    both_classes,
-    both_solvers,
     relative_error,
     scipy_solution,
     through_diffrax,
 )
 
 
-@both_solvers
-@pytest.mark.parametrize("options", [{"rtol": 1e-9}, {"dt": 0.07}])
+@pytest.mark.parametrize(
+    ("solver", "options"),
+    [(sp.ImplicitSPIDeC(), {"rtol": 1e-9}), (sp.SPIDeC(), {"dt": 0.07})],
+    ids=["implicit-adaptive", "explicit-fixed"],
+)
 def test_repeated_oral_doses_match_the_closed_form(solver, options):
     # Unsorted, two at once, one at each end, and one outside the span on each side.
     times = np.array([24, 0, 12, 36, 12, 48, 60, -1])
@@ -57,18 +58,14 @@ def enzyme(t, y, args):
 TOTALS = np.array([[1, 0, 1, 1], [0, 1, 1, 0]])
 
 
-@both_classes
-def test_two_totals_hold_to_rounding_at_a_loose_tolerance(Solver):
-    y0, ts, solver = (
-        np.array([2.0, 0.5, 0, 0]),
-        np.linspace(0, 20, 77),
-        Solver(conserve=TOTALS),
-    )
+def test_two_totals_hold_to_rounding_at_a_loose_tolerance():
+    y0, ts = np.array([2.0, 0.5, 0, 0]), np.linspace(0, 20, 77)
+    explicit, implicit = sp.SPIDeC(conserve=TOTALS), sp.ImplicitSPIDeC(conserve=TOTALS)
     exact = scipy_solution(enzyme, y0, ts)
     for ys in [
-        sp.solve(enzyme, y0, ts, solver=solver, rtol=1e-3).ys,
-        sp.solve(enzyme, y0, ts, solver=solver, dt=0.1).ys,
-        through_diffrax(enzyme, y0, ts, solver=solver, rtol=1e-3, atol=1e-12).ys,
+        sp.solve(enzyme, y0, ts, solver=implicit, rtol=1e-3).ys,
+        sp.solve(enzyme, y0, ts, solver=explicit, dt=0.1).ys,
+        through_diffrax(enzyme, y0, ts, solver=explicit, rtol=1e-3, atol=1e-12).ys,
     ]:
         assert relative_error(ys @ TOTALS.T, TOTALS @ y0) < 1e-13
         assert ys.min() >= 0 and relative_error(ys, exact) < 1e-2
@@ -89,13 +86,13 @@ def reactor(t, y, args):
     return {"fuel": -burn, "heat": jnp.array([y["heat"][1], burn - y["heat"][0]])}
 
 
-@both_classes
-def test_signed_components_live_beside_positive_ones_in_a_pytree(Solver):
+def test_signed_components_live_beside_positive_ones_in_a_pytree():
     def flat(t, y, args):
         rates = reactor(t, {"fuel": y[0], "heat": y[1:]}, args)
         return jnp.append(rates["fuel"], rates["heat"])
 
-    ts, solver = np.linspace(0, 40, 21), Solver(positive={"fuel": True, "heat": False})
+    ts = np.linspace(0, 40, 21)
+    solver = sp.ImplicitSPIDeC(positive={"fuel": True, "heat": False})
     exact = scipy_solution(flat, [1, -2, 0], ts)
     sol = sp.solve(reactor, {"fuel": 1, "heat": [-2, 0]}, ts, solver=solver, rtol=1e-8)
     assert relative_error(sol.ys["fuel"], exact[:, 0]) < 1e-6
@@ -127,7 +124,7 @@ def listed(t, y, k):
 
 
 def test_lists_integers_numpy_and_pandas_equal_clean_input():
-    clean = sp.solve(absorption, jnp.array([2.0, 0.0]), jnp.array([0.0, 1, 3]), RATES)
+    clean = sp.solve(listed, jnp.array([2.0, 0.0]), jnp.array([0.0, 1, 3]), [1.0, 0.1])
     for y0, ts in [
         ([2, 0], [0, 1, 3]),
         ((2, 0.0), (0, 1, 3)),
@@ -137,6 +134,9 @@ def test_lists_integers_numpy_and_pandas_equal_clean_input():
         sol = sp.solve(listed, y0, ts, [1.0, 0.1])
         np.testing.assert_allclose(sol.ys, clean.ys, rtol=1e-12)
     assert (clean.ys[0] == np.array([2, 0])).all()
+    assert (
+        relative_error(clean.ys, absorption_exact(np.array([0, 1, 3]), [2, 0])) < 1e-6
+    )
 
 
 @pytest.mark.parametrize("options", [{}, {"dt": 0.1}])
@@ -151,12 +151,12 @@ def test_scalar_states_and_repeated_or_decreasing_times(options):
 
 
 def test_a_single_time_and_a_matrix_state():
+    def decay(t, y, args):
+        return -y
+
     y0 = np.arange(6.0).reshape(2, 3)
-    assert (sp.solve(lambda t, y, args: -y, y0, [3]).ys == y0[None]).all()
-    assert (
-        relative_error(sp.solve(lambda t, y, args: -y, y0, [0, 1]).ys[1], y0 / np.e)
-        < 1e-12
-    )
+    assert (sp.solve(decay, y0, [3]).ys == y0[None]).all()
+    assert relative_error(sp.solve(decay, y0, [0, 1]).ys[1], y0 / np.e) < 1e-12
 
 
 @pytest.mark.parametrize("options", [{}, {"dt": 0.01}])

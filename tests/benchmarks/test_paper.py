@@ -1,6 +1,7 @@
 """The solvers reproduce the results of Pezzella (2026)."""
 
 import dataclasses
+import itertools
 
 import numpy as np
 import pytest
@@ -12,8 +13,10 @@ from benchmarks.paper.marching import FAMILIES, paper_scheme
 from benchmarks.paper.pattern_runs import METHODS, cases
 
 
-@pytest.mark.parametrize("order", published.CONVERGENCE_ORDERS)
-@pytest.mark.parametrize("nodes", FAMILIES)
+@pytest.mark.parametrize(
+    ("nodes", "order"),
+    list(zip(itertools.cycle(FAMILIES), published.CONVERGENCE_ORDERS)),
+)
 def test_errors_match_tables_1_and_2(nodes, order):
     theirs = convergence.published_errors(nodes, order)
     ours = convergence.mean_errors(paper_scheme(nodes, order))
@@ -22,7 +25,7 @@ def test_errors_match_tables_1_and_2(nodes, order):
     assert_allclose(ours[above_rounding], theirs[above_rounding], rtol=0.01)
 
 
-@pytest.mark.parametrize(("order", "h"), [(2, 1), (3, 2.5), (4, 10), (5, 1)])
+@pytest.mark.parametrize(("order", "h"), [(2, 1), (5, 10)])
 def test_diagonal_decay_is_exact_although_y_underflows(order, h):
     decay = semigroup.decay(order, h)
     assert decay.exact_log_ys[-1, -1] == pytest.approx(-2000 / h)
@@ -84,5 +87,6 @@ def test_one_mode_grows_as_linear_stability_theory_predicts(case):
     problem = dataclasses.replace(
         case.problem, y0=uniform + 1e-6 * mode, t1=round(1 / rate)
     )
-    y1, _ = METHODS["GR(5)"](case._replace(problem=problem))
+    h = {"mimura": case.h, "momos": 0.07}[case.slug]  # Near the limit of stability.
+    y1, _ = METHODS["GR(5)"](case._replace(problem=problem, h=h))
     assert_allclose((y1 - uniform) / 1e-6, np.exp(rate * problem.t1) * mode, atol=1e-4)

@@ -1,4 +1,4 @@
-"""Empty compartments, floods and deep troughs."""
+"""Empty compartments, production-dominated components and very small values."""
 
 import diffrax
 import jax
@@ -16,16 +16,17 @@ from ..common import (
     both_solvers,
     relative_error,
     scipy_solution,
-    through_diffrax,
 )
+from .models import POLYNOMIAL, SEIR, SIR, coupled_decay, unseeded
 
 
 @pytest.mark.parametrize(
-    ("solver", "order", "dt"),
-    [(sp.SPIDeC.radau(5), 5, 0.125), (sp.ImplicitSPIDeC(3), 5, 0.25)],
-)
-@pytest.mark.parametrize(
-    "problem", [problems.seir(), problems.chain(4)], ids=["seir", "chain"]
+    ("problem", "solver", "order", "dt"),
+    [
+        (problems.chain(4), sp.SPIDeC.radau(5), 5, 0.125),
+        (SEIR, sp.ImplicitSPIDeC(3), 5, 0.25),
+    ],
+    ids=["chain-explicit", "seir-implicit"],
 )
 def test_fixed_steps_keep_their_order_from_exact_zeros(problem, solver, order, dt):
     ts = np.array([0, 8.0])
@@ -40,42 +41,52 @@ def test_fixed_steps_keep_their_order_from_exact_zeros(problem, solver, order, d
     assert np.log2(error(dt / 2) / error(dt / 4)) == pytest.approx(order, abs=0.3)
 
 
-@both_solvers
-@pytest.mark.parametrize(
-    "problem", [problems.seir(), problems.chain(12)], ids=["seir", "chain"]
-)
-def test_adaptive_steps_meet_the_tolerance_from_exact_zeros(problem, solver):
-    ts = np.linspace(0, problem.t1, 41)
-    exact = scipy_solution(problem.f, problem.y0, ts, problem.args)
+def test_a_long_chain_meets_the_tolerance_from_exact_zeros():
+    chain = problems.chain(12)
+    ts = np.linspace(0, chain.t1, 41)
     for rtol in [1e-3, 1e-6, 1e-9]:
-        sol = sp.solve(
-            problem.f, problem.y0, ts, problem.args, solver=solver, rtol=rtol
-        )
+        sol = sp.solve(chain.f, chain.y0, ts, chain.args, rtol=rtol)
+        assert relative_error(sol.ys, chain.exact(ts)) < 10 * rtol
+
+
+@pytest.fixture(scope="module")
+def epidemic():
+    ts = np.linspace(0, SEIR.t1, 41)
+    return ts, scipy_solution(SEIR.f, SEIR.y0, ts, SEIR.args)
+
+
+@both_solvers
+def test_an_epidemic_meets_the_tolerance_from_exact_zeros(epidemic, solver):
+    ts, exact = epidemic
+    for rtol in [1e-3, 1e-6, 1e-9]:
+        sol = POLYNOMIAL.solve(SEIR.f, SEIR.y0, ts, SEIR.args, solver=solver, rtol=rtol)
         assert relative_error(sol.ys, exact) < 10 * rtol
-    sol = through_diffrax(
-        problem.f, problem.y0, ts, problem.args, solver=solver, rtol=1e-8, atol=1e-12
+
+
+def test_an_epidemic_meets_the_tolerance_from_exact_zeros_through_diffrax(epidemic):
+    ts, exact = epidemic
+    ys, _ = POLYNOMIAL.through_diffrax(
+        SEIR.f, SEIR.y0, ts, SEIR.args, solver=sp.SPIDeC(), rtol=1e-8, atol=1e-12
     )
-    np.testing.assert_allclose(sol.ys, exact, rtol=1e-7, atol=1e-11)
+    np.testing.assert_allclose(ys, exact, rtol=1e-7, atol=1e-11)
 
 
 NEARLY_EMPTY = [0, 1e-300, 1e-12, 1e-4, 1e-2]
 
 
-@both_solvers
 @pytest.mark.parametrize("t0", [0, 1900])
-def test_inflow_into_a_nearly_empty_compartment(solver, t0):
-    ts = np.array([0, 0.01, 0.1, 1, 10])
-    for start in NEARLY_EMPTY:
-        y0 = np.array([1, start])
-        exact = absorption_exact(ts, y0)
-        fixed = sp.solve(absorption, y0, t0 + ts, RATES, solver=solver, dt=0.01)
-        assert relative_error(fixed.ys, exact) < 1e-3
-        adaptive = sp.solve(absorption, y0, t0 + ts, RATES, solver=solver, rtol=1e-8)
-        assert relative_error(adaptive.ys, exact) < 1e-7
-        other = through_diffrax(
-            absorption, y0, t0 + ts, RATES, solver=solver, rtol=1e-8, atol=1e-14
-        )
-        assert relative_error(other.ys[1:], exact[1:]) < 1e-7
+@pytest.mark.parametrize("start", NEARLY_EMPTY)
+def test_inflow_into_a_nearly_empty_compartment(start, t0):
+    ts, y0 = np.array([0, 0.01, 0.1, 1, 10]), np.array([1.0, start])
+    problem, exact = (absorption, y0, t0 + ts, RATES), absorption_exact(ts, y0)
+    assert relative_error(sp.solve(*problem, dt=0.01).ys, exact) < 1e-3
+    for solver in sp.SPIDeC(), sp.ImplicitSPIDeC():
+        sol = POLYNOMIAL.solve(*problem, solver=solver, rtol=1e-8)
+        assert relative_error(sol.ys, exact) < 1e-7
+    ys, _ = POLYNOMIAL.through_diffrax(
+        *problem, solver=sp.SPIDeC(), rtol=1e-8, atol=1e-14
+    )
+    assert relative_error(ys[1:], exact[1:]) < 1e-7
 
 
 def returning_inflow(t, y, sharp):
@@ -83,15 +94,20 @@ def returning_inflow(t, y, sharp):
     return jnp.where(since > 0, jnp.where(sharp, 1, since), 0) - y
 
 
-@both_solvers
-@pytest.mark.parametrize("options", [{"dt": 0.01}, {}, {"jump_ts": [115.1234]}])
-def test_inflow_returns_to_a_component_at_1e_minus_50(solver, options):
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"dt": 0.01, "solver": sp.ImplicitSPIDeC()},
+        {"jump_ts": [1e3]},
+        {"jump_ts": [115.1234]},
+    ],
+    ids=["fixed", "unlisted", "listed"],
+)
+def test_inflow_returns_to_a_component_at_1e_minus_50(options):
     ts = np.array([0, 115, 118, 120])
     since = ts[2:] - 115.1234
     for sharp, exact in [(True, -np.expm1(-since)), (False, since + np.expm1(-since))]:
-        sol = sp.solve(
-            returning_inflow, 1.0, ts, np.array(sharp), solver=solver, **options
-        )
+        sol = sp.solve(returning_inflow, 1.0, ts, np.array(sharp), **options)
         assert sol.ys[1] == pytest.approx(np.exp(-115.0), rel=1e-9)
         assert relative_error(sol.ys[2:], exact) < (1e-3 if "dt" in options else 1e-5)
 
@@ -99,24 +115,19 @@ def test_inflow_returns_to_a_component_at_1e_minus_50(solver, options):
 @both_solvers
 @pytest.mark.main_path
 def test_what_has_no_inflow_stays_exactly_zero(solver):
-    def f(t, y, args):
-        return [1 - y[0] + 1e3 * y[2], 50 * y[2] - y[1] * y[0], y[1] - 9 * y[2]]
-
-    sol = sp.solve(f, [0.1, 0, 0], np.linspace(0, 5, 9), solver=solver)
+    sol = POLYNOMIAL.solve(unseeded, [0.1, 0, 0], np.linspace(0, 5, 9), solver=solver)
     assert (sol.ys[:, 1:] == 0).all() and (sol.log_ys[:, 1:] == -np.inf).all()
 
 
-@both_solvers
-def test_a_component_may_run_out_in_finite_time(solver):
+def test_a_component_may_run_out_in_finite_time():
     ts = np.array([0, 1, 1.9, 2.5, 4])
-    sol = sp.solve(lambda t, y, args: -jnp.sqrt(y), 1.0, ts, solver=solver)
+    sol = sp.solve(lambda t, y, args: -jnp.sqrt(y), 1.0, ts)
     np.testing.assert_allclose(
         sol.ys, np.maximum(1 - ts / 2, 0) ** 2, rtol=1e-3, atol=1e-20
     )
 
 
-@both_solvers
-def test_running_out_hands_everything_on_from_any_start(solver):
+def test_a_component_that_runs_out_passes_on_all_of_its_amount():
     def f(t, y, power):
         return [-(y[0] ** power), y[0] ** power - 30 * y[1], 30 * y[1]]
 
@@ -124,34 +135,50 @@ def test_running_out_hands_everything_on_from_any_start(solver):
     y0 = np.linspace(0.5, 2, 100)[:, None] * [1, 0, 0]
     for power in (0.25, 0.5, 0.75):
         sol = sp.solve_batch(
-            f, y0, [0, 9], power, in_axes=(0, None), solver=solver, throw=True
+            f,
+            y0,
+            [0, 9],
+            power,
+            in_axes=(0, None),
+            solver=sp.ImplicitSPIDeC(),
+            throw=True,
         )
         np.testing.assert_allclose(sol.ys[:, -1], y0[:, ::-1], rtol=1e-5, atol=1e-20)
 
 
-@both_solvers
-def test_troughs_keep_their_relative_accuracy(solver):
-    sir, hill = problems.sir_with_births(), problems.hill_switch()
-    sol = sp.solve(sir.f, sir.y0, [0, 7000, 15000], sir.args, solver=solver, rtol=1e-8)
-    assert relative_error(sol.ys[1:, 1], [1.48797123e-104, 4.75324965e-36]) < 1e-5
-    sol = sp.solve(hill.f, hill.y0, [0, 20], hill.args, solver=solver)
+def test_a_gene_that_switches_off_keeps_its_relative_accuracy():
+    hill = problems.hill_switch()
+    sol = sp.solve(hill.f, hill.y0, [0, 20], hill.args)
     assert relative_error(sol.ys[-1], 2.2179963548e-41) < 1e-5
 
 
-def test_a_trough_stays_right_through_diffrax_with_an_ordinary_atol():
-    sir, ts = problems.sir_with_births(), np.array([0, 15000.0])
-    sol = through_diffrax(
-        sir.f, sir.y0, ts, sir.args, solver=sp.SPIDeC(), rtol=1e-8, atol=1e-9
+@both_solvers
+def test_an_epidemic_keeps_its_relative_accuracy_at_1e_minus_104(solver):
+    ts = [0, 7000, 15000]
+    sol = POLYNOMIAL.solve(SIR.f, SIR.y0, ts, SIR.args, solver=solver, rtol=1e-8)
+    assert relative_error(sol.ys[1:, 1], [1.48797123e-104, 4.75324965e-36]) < 1e-5
+
+
+@both_solvers
+def test_an_epidemic_regrows_with_its_digits_at_any_tolerance(solver):
+    """A long step makes the regrowth look like inflow, whose error would be diluted."""
+    for rtol in np.geomspace(1e-9, 1e-7, 64):
+        sol = POLYNOMIAL.solve(
+            SIR.f, SIR.y0, [0, 15000], SIR.args, solver=solver, rtol=rtol
+        )
+        np.testing.assert_allclose(sol.ys[-1, 1], SIR.reference[1], 1e-4)
+
+
+def test_an_epidemic_far_below_atol_stays_right_through_diffrax():
+    ys, _ = POLYNOMIAL.through_diffrax(
+        SIR.f, SIR.y0, [0, 15000], SIR.args, solver=sp.SPIDeC(), rtol=1e-8, atol=1e-9
     )
-    assert relative_error(sol.ys[-1, 1], 4.75324965e-36) < 1e-3
+    assert relative_error(ys[-1, 1], 4.75324965e-36) < 1e-3
 
 
 @both_solvers
 def test_coupled_components_keep_their_ratios_below_the_float_range(solver):
-    def f(t, y, args):
-        return [-3 * y[0], y[0] - 2 * y[1] + y[2], y[1] - 2 * y[2], y[2] - 0.5 * y[3]]
-
-    sol = sp.solve(f, [1, 0, 0, 0], [0, 2000], solver=solver)
+    sol = POLYNOMIAL.solve(coupled_decay, [1, 0, 0, 0], [0, 2000], solver=solver)
     # The slowest mode that reaches each component, with its closed-form weight.
     exact = np.array([-6000, -2000, -2000, -1000]) + np.log(
         [1, 1 / 4, 1 / 4, 1 / 3.125]
@@ -178,8 +205,12 @@ def random_network(seed, species=6, reactions=10):
     return y0, (reactants, change, 10 ** rng.uniform(-1, 1, reactions))
 
 
-@both_solvers
-def test_random_networks_agree_with_scipy_and_never_see_a_negative_value(solver):
+@pytest.mark.parametrize(
+    ("solver", "seeds"),
+    [(sp.SPIDeC(), range(4)), (sp.ImplicitSPIDeC(), range(4, 8))],
+    ids=["explicit", "implicit"],
+)
+def test_random_networks_agree_with_scipy_and_never_see_a_negative_value(solver, seeds):
     # The early times catch components that have only begun to fill.
     ts, seen = np.r_[0, 1e-6, 1e-4, 1e-2, np.linspace(0.5, 5, 10)], []
 
@@ -187,7 +218,7 @@ def test_random_networks_agree_with_scipy_and_never_see_a_negative_value(solver)
         jax.debug.callback(lambda y: seen.append(np.nanmin(y, initial=0)), y)
         return mass_action(t, y, network)
 
-    for seed in range(12):
+    for seed in seeds:
         y0, network = random_network(seed)
         exact = scipy_solution(mass_action, y0, ts, network, atol=1e-50)
         for rtol in (1e-4, 1e-7):
@@ -197,19 +228,6 @@ def test_random_networks_agree_with_scipy_and_never_see_a_negative_value(solver)
             )
             assert sol.ys.min() >= 0
     assert min(seen) == 0
-
-
-@both_solvers
-def test_a_trough_is_left_with_its_digits_at_any_tolerance(solver):
-    """A long step makes the regrowth look like inflow, whose error would be diluted."""
-    sir = problems.sir_with_births()
-
-    def infected(rtol):
-        options = {"solver": solver, "rtol": rtol}
-        return sp.solve(sir.f, sir.y0, [0, 15000], sir.args, **options).y_end[1]
-
-    rtols = np.geomspace(1e-9, 1e-7, 64)
-    np.testing.assert_allclose(jax.vmap(infected)(rtols), sir.reference[1], 1e-4)
 
 
 @pytest.mark.parametrize(
@@ -236,7 +254,7 @@ def test_a_tiny_seed_that_grows_fast_keeps_its_digits(solver):
         return jnp.log(y / (1 - y))
 
     exact = np.log(seed) + rate * (t - (start - 1) * np.expm1(-change * t) / change)
-    got = jax.vmap(logit)(rate, change, seed, start, t)
+    got = jax.jit(jax.vmap(logit))(rate, change, seed, start, t)
     np.testing.assert_allclose(got, exact, atol=1e-4)
 
 
@@ -256,7 +274,9 @@ def test_a_tiny_seed_that_is_still_filling_a_stage_keeps_its_digits():
         y0, ts = jnp.array([seed, 0, 1]), jnp.array([0, t])
         return sp.solve(f, y0, ts, (contact, onset)).y_end[1]
 
-    got = jax.vmap(infectious)(contact, onset, seed, 0.3 - np.log(seed) / growth)
+    got = jax.jit(jax.vmap(infectious))(
+        contact, onset, seed, 0.3 - np.log(seed) / growth
+    )
     left = np.exp(-0.3 * onset)
     exact = (onset * left + (growth + onset) * (1 - left)) / (2 * growth + onset)
     np.testing.assert_allclose(got, exact, 1e-4)

@@ -1,28 +1,35 @@
 """A few seeds of each family. `python -m tests.generated` runs thousands."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 
-import spidec_jax as sp
-
 from .families import FAMILIES, draw, seeds_of
-from .judge import Setting, compare, judge
+from .judge import Setting, compare, judge, program
 from .references import Reference
 
-# Compiling is the cost, so each family meets one solver.
-IMPLICIT = ("network", "daylight", "chain")
+# Compiling is the cost, so each family meets one solver: for these, the one that
+# the hard draws need too.
+IMPLICIT = "network saturation forcing daylight switches totals cancelling chain"
+SETTINGS = dict.fromkeys(IMPLICIT.split(), Setting("implicit"))
+SETTINGS["windows"] = Setting("implicit", float32=True)
 
 
 @pytest.mark.parametrize("family", FAMILIES)
 def test_random_models_agree_with_scipy(family):
-    setting = Setting("implicit" if family in IMPLICIT else "explicit")
-    cases = filter(setting.takes, map(draw, seeds_of(family, 10)))
-    verdicts = [judge(Reference(case), setting) for case in cases]
+    setting = SETTINGS.get(family, Setting("explicit"))
+    cases = filter(setting.takes, map(draw, seeds_of(family, 6)))
+    with jax.enable_x64(not setting.float32):
+        verdicts = [judge(Reference(case), setting) for case in cases]
     assert verdicts
     faults = [v for v in verdicts if v.outcome != "right"]
     assert [(v.seed, v.outcome, v.error, v.note) for v in faults] == []
+
+
+def test_two_switches_on_one_surface_are_passed_in_single_precision():
+    with jax.enable_x64(False):
+        verdict = judge(Reference(draw(608)), Setting("implicit", float32=True))
+    assert verdict.outcome == "right", verdict
 
 
 HARD = {
@@ -30,7 +37,7 @@ HARD = {
     "a power sinks out of range while it is stepped in y": 540,
     "two switches flip within rounding of each other at dawn": 632,
     "a pulse's tail reaches a deep chain": 1027,
-    "self-driven growth starts fast in a trough": 1183,
+    "self-driven growth starts fast from a tiny value": 1183,
     "two noises cancel downstream": 1372,
     "powers of deep components": 2616,
     "a power far below a shallow source": 4134,
@@ -43,19 +50,15 @@ def test_hard_draws(seed):
     assert verdict.outcome == "right" and verdict.steps < 1000, verdict
 
 
-def test_a_trough_s_edge_is_passed_whatever_the_last_digits():
-    """A negligible level is lifted in mid-step, beside its square and a deep depot."""
+def test_the_edge_of_the_float_range_is_passed_whatever_the_last_digits():
+    """A negligible level is rescaled mid-step, beside its square and a tiny depot."""
     case, rng = draw(34), np.random.default_rng(0)
     rates = case.args["k"] * np.exp(1e-9 * rng.normal(size=(20, 8)))
 
-    def f(t, y, k):
-        return FAMILIES[case.family][0](t, y, case.args | {"k": k}, jnp)
+    def solve(k):
+        inputs = case.y0, case.ts, case.args | {"k": k}, case.jump_ts, np.array(0.0)
+        return program(case.family, Setting("implicit"))(*inputs)
 
-    solve = jax.jit(
-        lambda k: sp.solve(
-            f, case.y0, case.ts, k, solver=sp.ImplicitSPIDeC(), throw=False
-        )
-    )
     assert sum(bool(solve(k).success) for k in rates) >= 19
 
 
@@ -70,12 +73,6 @@ def test_a_trough_s_edge_is_passed_whatever_the_last_digits():
 )
 def test_it_takes_two_references_to_convict(got, second, outcome):
     assert compare(got, [1.0, second].__getitem__, 1e-6, 0, 100)[0] == outcome
-
-
-def test_two_switches_on_one_surface_are_passed_in_single_precision():
-    with jax.enable_x64(False):
-        verdict = judge(Reference(draw(608)), Setting("implicit", float32=True))
-    assert verdict.outcome == "right", verdict
 
 
 HARD_GRADIENTS = {

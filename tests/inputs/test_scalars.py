@@ -10,10 +10,13 @@ import pytest
 import spidec_jax as sp
 
 pytestmark = pytest.mark.every_jax
+# One step of the lowest order compiles quickly, and is exact for a linear decay.
+EULER = sp.SPIDeC(order=1)
+FIXED = {"solver": EULER, "dt": 1.0}
 RUNS = {
     "solve": lambda f, args: sp.solve(f, 1.0, [0, 1], args).ys[-1],
-    "batch": lambda f, args: sp.solve_batch(f, [1.0], [0, 1], args).ys[0, -1],
-    "step": lambda f, args: sp.spidec_step(f, 0, 1.0, 1.0, args),
+    "batch": lambda f, args: sp.solve_batch(f, [1.0], [0, 1], args, **FIXED).ys[0, -1],
+    "step": lambda f, args: sp.spidec_step(f, 0, 1.0, 1.0, args, solver=EULER),
 }
 
 
@@ -41,7 +44,7 @@ def test_integers_keep_pythons_arithmetic():
         return -rate * y * jnp.array([5.0, 1.0])[p["index"]]
 
     with jax.enable_x64(False):
-        end = RUNS["solve"](f, {"n": 10**7, "m": 4, "index": 1})
+        end = RUNS["step"](f, {"n": 10**7, "m": 4, "index": 1})
     assert end == pytest.approx(np.exp(-3.25), rel=1e-5)
 
 
@@ -50,4 +53,4 @@ def test_which_numbers_f_needs_may_depend_on_their_values():
         return -y * (p[1] if p[0] == 0 else len(range(p[1])))
 
     for p in [(0, 2), (1, 3), (0, 4)]:
-        assert RUNS["solve"](f, p) == pytest.approx(np.exp(-p[1]))
+        assert RUNS["step"](f, p) == pytest.approx(np.exp(-p[1]))

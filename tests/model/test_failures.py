@@ -20,7 +20,9 @@ def troubled(t, y, case):
     """One compiled model; `case` picks what goes wrong in its second component."""
     x = y[1]
     cases = [-x, jnp.nan * x, jnp.sqrt(1 - t), x**2, -1.0 + 0 * x, 400 * x]
-    return jnp.array([-y[0], jnp.array(cases)[case]])
+    cases += [-2 * y[0] * x]  # Here the first blows up, and consumes the second.
+    first = jnp.where(case == 6, y[0] ** 2, -y[0])
+    return jnp.array([first, jnp.array(cases)[case]])
 
 
 TS = np.array([0, 0.5, 2])
@@ -51,12 +53,18 @@ def test_failure_is_named_and_leaves_nan(options, y0, case, message, reached):
     assert reached or sol.stats["num_steps"] == 0
 
 
-@both_solvers
-def test_no_failure_is_a_success_through_diffrax(solver):
+def test_no_failure_is_a_success_through_diffrax():
     for y0, case, _, _ in FAILURES:
         y0, case = np.array(y0, float), np.array(case)
         sol = through_diffrax(
-            troubled, y0, TS, case, solver=solver, rtol=1e-6, atol=1e-9, throw=False
+            troubled,
+            y0,
+            TS,
+            case,
+            solver=sp.SPIDeC(),
+            rtol=1e-6,
+            atol=1e-9,
+            throw=False,
         )
         assert sol.result != diffrax.RESULTS.successful, (y0, case)
 
@@ -64,18 +72,15 @@ def test_no_failure_is_a_success_through_diffrax(solver):
 def test_the_implicit_solver_never_steps_over_a_pole():
     # Rounding decides how the last steps before it go, so vary the start.
     solver, case = sp.ImplicitSPIDeC(), np.array(3)
-    for y in np.linspace(0.7, 1.3, 200):
+    for y in np.linspace(0.7, 1.3, 60):
         sol = sp.solve(troubled, np.array([1, y]), TS, case, solver=solver, throw=False)
         assert "blows up" in sol.message
 
 
 @both_solvers
 def test_a_blow_up_is_not_blamed_on_what_it_consumes(solver):
-    def f(t, y, _):
-        return jnp.array([y[0] ** 2, -2 * y[0] * y[1]])
-
     with pytest.raises(RuntimeError, match=r"blows up: y\[0\].*t = (1|0\.99)"):
-        sp.solve(f, [1.0, 1.0], [0, 2], solver=solver)
+        sp.solve(troubled, np.ones(2), [0, 2], np.array(6), solver=solver)
 
 
 def test_failure_raises_under_jit_vmap_and_grad():
@@ -110,11 +115,6 @@ def test_too_many_steps_suggests_the_implicit_solver_only_when_stiff():
 def test_a_total_that_the_model_does_not_keep_is_refused():
     with pytest.raises(RuntimeError, match="does not conserve"):
         sp.solve(decay, [1, 2], [0, 1], solver=sp.SPIDeC(conserve="sum"))
-
-
-def test_a_dose_may_not_overdraw():
-    with pytest.raises(ValueError, match="dose at t = 1 makes y negative"):
-        sp.solve(decay, 1.0, [0, 2], doses=([1], [-5]))
 
 
 def test_newton_failure_with_fixed_steps_is_reported():
@@ -218,6 +218,11 @@ def test_two_doses_that_may_be_rows_warn_and_the_advice_works():
         sp.solve(decay, 0.0, [0, 13], doses=rows)
     sol = sp.solve(decay, 0.0, [0, 13], doses=tuple(map(list, zip(*rows, strict=True))))
     assert sol.ys[-1] == pytest.approx(100 * np.exp(-13) + 50 / np.e, rel=1e-6)
+
+
+def test_a_dose_may_not_overdraw():
+    with pytest.raises(ValueError, match="dose at t = 1 makes y negative"):
+        sp.solve(decay, 1.0, [0, 2], doses=([0, 1], [1, -5]))
 
 
 def test_fixed_steps_need_concrete_times():

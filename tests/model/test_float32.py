@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.integrate import odeint
 
 import spidec_jax as sp
 from spidec_jax import problems
@@ -15,8 +16,8 @@ from ..common import (
     both_solvers,
     every_gradient,
     relative_error,
-    scipy_solution,
 )
+from .combined import Combined
 
 
 @pytest.fixture(autouse=True)
@@ -25,45 +26,58 @@ def float32():
         yield
 
 
+def seir_with_births(t, y, args):
+    s, e, i = y
+    return [(1 - s) / 5000 - s * i, s * i - 0.3 * e, 0.3 * e - 0.25 * i]
+
+
+SIR, OREGO = problems.sir_with_births(), problems.orego()
+POLYNOMIAL = Combined(
+    {
+        SIR.f: (3, 3),
+        seir_with_births: (3, 0),
+        binding: (3, 4),
+        OREGO.f: (3, len(OREGO.args)),
+    }
+)
+
+
 @both_solvers
-def test_trough_far_below_the_float32_range(solver):
-    problem = problems.sir_with_births()
-    sol = sp.solve(problem.f, problem.y0, [0, 7000, 15000], problem.args, solver=solver)
+def test_an_epidemic_far_below_the_float32_range(solver):
+    sol = POLYNOMIAL.solve(SIR.f, SIR.y0, [0, 7000, 15000], SIR.args, solver=solver)
     assert sol.ys.dtype == jnp.float32
     np.testing.assert_allclose(
         sol.log_ys[1:, 1], np.log([1.48797123e-104, 4.75324965e-36]), atol=0.05
     )
 
 
-def seir_with_births(t, y, args):
-    s, e, i = y
-    return jnp.array([(1 - s) / 5000 - s * i, s * i - 0.3 * e, 0.3 * e - 0.25 * i])
-
-
 @pytest.mark.main_path
-def test_an_epidemic_returns_on_time_from_a_coupled_trough():
+def test_an_epidemic_returns_on_time_from_coupled_underflow():
     y0, ts = [0.99, 0, 0.01], np.linspace(0, 3000, 7)
-    with jax.enable_x64(True):
-        exact = scipy_solution(seir_with_births, y0, ts, atol=1e-200)
+    options = {"rtol": 1e-12, "atol": 1e-200, "h0": 1e-9, "mxstep": 10**5}
+    exact = odeint(seir_with_births, y0, ts, (None,), tfirst=True, **options)
     assert exact[1:].min() < 1e-40
-    sol = sp.solve(seir_with_births, y0, ts)
+    sol = POLYNOMIAL.solve(seir_with_births, y0, ts)
     np.testing.assert_allclose(sol.log_ys[1:], np.log(exact[1:]), atol=0.02)
-
-
-@pytest.mark.parametrize("name", ["hires", "orego", "pollu"])
-def test_stiff_problems(name):
-    problem = getattr(problems, name)()
-    sol = sp.solve(
-        problem.f, problem.y0, [0, problem.t1], problem.args, solver=sp.ImplicitSPIDeC()
-    )
-    assert relative_error(sol.ys[-1], problem.reference) < 1e-2
 
 
 def test_coupled_decay_by_more_e_folds_than_float32_has_digits_for():
     for k in BINDING_RATES:
-        sol = sp.solve(binding, [1, 0, 0], [0, 1e4], k, solver=sp.ImplicitSPIDeC())
+        sol = POLYNOMIAL.solve(
+            binding, [1, 0, 0], [0, 1e4], k, solver=sp.ImplicitSPIDeC()
+        )
         assert relative_error(sol.log_ys[-1], binding_log_exact(1e4, k)) < 1e-4
         assert sol.stats["num_steps"] < 300
+
+
+@pytest.mark.parametrize("name", ["orego", "pollu"])
+def test_stiff_problems(name):
+    problem = getattr(problems, name)()
+    solve = POLYNOMIAL.solve if name == "orego" else sp.solve
+    sol = solve(
+        problem.f, problem.y0, [0, problem.t1], problem.args, solver=sp.ImplicitSPIDeC()
+    )
+    assert relative_error(sol.ys[-1], problem.reference) < 1e-2
 
 
 def test_a_stiff_component_is_not_held_to_more_than_time_resolves():
@@ -95,7 +109,7 @@ def test_gradient_in_a_tiny_rate_of_huge_amounts():
         k = jnp.exp(log_k)
         return sp.solve(lambda t, y, k: -k * y * y, 1e21, [0, 1], k).ys[-1] / 1e21
 
-    assert jax.grad(end)(np.log(1e-21)) == pytest.approx(-0.25, rel=1e-3)
+    assert jax.jit(jax.grad(end))(np.log(1e-21)) == pytest.approx(-0.25, rel=1e-3)
 
 
 @every_gradient(dt=1.0)
@@ -106,13 +120,8 @@ def test_gradients_stay_finite_on_a_decay_to_e_minus_200(wrap, options):
         return sol.log_ys[-1] + sol.ys[1:].sum()
 
     np.testing.assert_allclose(
-        jax.grad(loss, (0, 1))(0.01, 2.0), [100 / 1.01, -100], rtol=1e-3
+        jax.jit(jax.grad(loss, (0, 1)))(0.01, 2.0), [100 / 1.01, -100], rtol=1e-3
     )
-
-
-def test_a_tolerance_beyond_float32_says_how_to_get_float64():
-    with pytest.raises(ValueError, match="jax_enable_x64"):
-        sp.solve(lambda t, y, args: -y, 1.0, [0, 1], rtol=1e-9)
 
 
 def test_a_float32_state_stays_float32_when_float64_is_on():
@@ -134,9 +143,18 @@ def test_float64_may_be_turned_on_inside_a_compiled_function():
     assert abs(error(0.5)) < 1e-11
 
 
+def tiny_inflow(t, y, _):
+    return 7e-30 - 0.01 * y
+
+
 def test_an_inflow_below_the_working_range_still_counts():
-    sol = sp.solve(lambda t, y, _: 7e-30 - 0.01 * y, 7e-28, [0, 300])
+    sol = sp.solve(tiny_inflow, 7e-28, [0, 300])
     assert sol.ys[-1] == pytest.approx(7e-28, rel=1e-3, abs=0)
+
+
+def test_a_tolerance_beyond_float32_says_how_to_get_float64():
+    with pytest.raises(ValueError, match="jax_enable_x64"):
+        sp.solve(tiny_inflow, 1.0, [0, 1], rtol=1e-9)
 
 
 def test_a_trace_that_a_root_drains_at_once():

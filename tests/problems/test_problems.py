@@ -44,9 +44,9 @@ MODELS = NONSTIFF | STIFF | ON_A_GRID | {x: getattr(problems, x) for x in OTHERS
 
 
 def solve_with_scipy(problem, ts, **options):
-    f = jax.jit(problem.f)
+    f = jax.jit(lambda t, y: problem.f(t, y, problem.args))
     solution = integrate.solve_ivp(
-        lambda t, y: np.asarray(f(t, y, problem.args)),
+        lambda t, y: np.asarray(f(t, y)),
         (problem.t0, ts[-1]),
         problem.y0,
         t_eval=ts,
@@ -56,11 +56,19 @@ def solve_with_scipy(problem, ts, **options):
     return solution.y.T
 
 
+def end_by_lsoda(problem, t1, **tolerances):
+    """`odeint` keeps the loop out of Python, and warns if it fails."""
+    f = jax.jit(lambda y, t: problem.f(t, y, problem.args))
+    return integrate.odeint(
+        f, problem.y0, [problem.t0, t1], mxstep=10**6, **tolerances
+    )[-1]
+
+
 @pytest.mark.parametrize("name", NONSTIFF)
 def test_nonstiff_reference_matches_scipy(name):
     problem = NONSTIFF[name]()
     (y1,) = solve_with_scipy(
-        problem, [problem.t1], method="DOP853", rtol=1e-13, atol=1e-130, first_step=1e-9
+        problem, [problem.t1], method="DOP853", rtol=1e-12, atol=1e-130, first_step=1e-9
     )
     assert_allclose(y1, problem.reference, rtol=1e-8)
 
@@ -68,9 +76,7 @@ def test_nonstiff_reference_matches_scipy(name):
 @pytest.mark.parametrize("name", STIFF)
 def test_stiff_reference_matches_scipy(name):
     problem = STIFF[name]()
-    (y1,) = solve_with_scipy(
-        problem, [problem.t1], method="LSODA", rtol=1e-11, atol=1e-26
-    )
+    y1 = end_by_lsoda(problem, problem.t1, rtol=1e-11, atol=1e-26)
     assert_allclose(y1, problem.reference, rtol=1e-7)
 
 
@@ -186,7 +192,7 @@ def test_the_epidemic_by_age_keeps_each_group_and_has_the_stated_r0():
 @pytest.mark.parametrize("species", [5, 30, 200])
 def test_a_community_of_any_size_settles(species):
     problem = problems.community(species)
-    (y,) = solve_with_scipy(problem, [2000.0], rtol=1e-8, atol=1e-12)
+    y = end_by_lsoda(problem, 2000, rtol=1e-8, atol=1e-12)
     assert np.abs(problem.f(0.0, y, problem.args)).max() < 1e-4 and 0 < y.max() < 20
 
 

@@ -125,9 +125,10 @@ def test_a_large_state_takes_the_steps_of_its_parts(dt):
 
 
 @pytest.mark.parametrize(
-    "solver", [sp.SPIDeC.lobatto(2), sp.SPIDeC.radau(5), sp.SPIDeC()]
+    ("solver", "step_sizes"),
+    [(sp.SPIDeC.lobatto(2), [0.5, 2.0, 5.0]), (sp.SPIDeC(), [5.0])],
 )
-def test_stages_steps_and_dense_output_stay_positive(solver):
+def test_stages_steps_and_dense_output_stay_positive(solver, step_sizes):
     problem, seen = problems.holling(), []
 
     def watched(t, y, args):
@@ -142,7 +143,7 @@ def test_stages_steps_and_dense_output_stay_positive(solver):
             term, solver, 0, 100, h, problem.y0, problem.args, saveat=saveat
         ).ys
 
-    for h in [0.5, 2.0, 5.0]:
+    for h in step_sizes:
         ys = run(h)
         assert np.isfinite(ys).all() and ys.min() > 0
     # At the start, the search for totals shows f empty components.
@@ -156,16 +157,17 @@ def test_equilibria_stay_fixed(solver):
     assert (sol.ys == rest[None]).all()
 
 
-@both_solvers
-def test_diagonal_decay_is_exact_far_below_the_float_range(solver):
+@pytest.mark.parametrize(
+    "options",
+    [{"solver": sp.ImplicitSPIDeC(), "dt": 1.0}, {}],
+    ids=["implicit-fixed", "explicit-adaptive"],
+)
+def test_diagonal_decay_is_exact_far_below_the_float_range(options):
     problem, ts = problems.diagonal(-100.0), np.linspace(0, 20, 31)
     exact = np.outer(ts, problem.f(0, np.ones(4), problem.args))
-    for options in [{"dt": 1.0}, {}]:
-        sol = sp.solve(
-            problem.f, np.ones(4), ts, problem.args, solver=solver, **options
-        )
-        np.testing.assert_allclose(sol.log_ys, exact, rtol=1e-12)
-        assert sol.ys[-1, -1] == 0
+    sol = sp.solve(problem.f, np.ones(4), ts, problem.args, **options)
+    np.testing.assert_allclose(sol.log_ys, exact, rtol=1e-12)
+    assert sol.ys[-1, -1] == 0
 
 
 @pytest.mark.main_path

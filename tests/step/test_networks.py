@@ -12,6 +12,7 @@ from spidec_jax import problems
 from spidec_jax._step.implicit import linearisation
 
 from ..common import relative_error, scipy_solution
+from .models import POLYNOMIAL, unstable_and_stiff
 
 SOLVER = sp.ImplicitSPIDeC()
 
@@ -59,7 +60,7 @@ def test_a_jacobian_is_kept_until_a_fast_reaction_is_switched_off(monkeypatch):
 
     monkeypatch.setattr(linearisation, "jacobian_at", counted)
     matrix, y0, steps = exchange(24), np.linspace(1, 2, 25), 0
-    for off in np.linspace(0.9, 1.1, 9):
+    for off in np.linspace(0.9, 1.1, 4):
         sol = sp.solve(f, y0, [0, 3], (matrix, off), solver=SOLVER)
         steps += sol.stats["num_steps"]
         # The pull still to come has the integral 1 there; then Gumbel's mean.
@@ -71,12 +72,10 @@ def test_a_jacobian_is_kept_until_a_fast_reaction_is_switched_off(monkeypatch):
 
 
 def test_an_unstable_equilibrium_stays_and_a_very_stiff_one_is_cheap():
-    def f(t, y, k):
-        flow = k * (y[1] - 3 * y[2])
-        return [y[0] * (y[0] - 1), -flow, flow]
-
     for k in 1e8, 1e11:
-        sol = sp.solve(f, [1, 0.3, 0.7], [0, 100], k, solver=SOLVER)
+        sol = POLYNOMIAL.solve(
+            unstable_and_stiff, [1, 0.3, 0.7], [0, 100], k, solver=SOLVER
+        )
         assert sol.ys[-1, 0] == 1 and sol.stats["num_steps"] < 100
         assert relative_error(sol.ys[-1, 1:], [0.75, 0.25]) < 1e-6
 

@@ -9,7 +9,7 @@ import pytest
 import spidec_jax as sp
 from spidec_jax import problems
 
-from ..common import both_solvers, relative_error, through_diffrax
+from ..common import relative_error, through_diffrax
 
 
 def exposure(t, y, window):
@@ -30,11 +30,7 @@ def by_diffrax(f, y0, ts, args, solver):
 
 @pytest.mark.parametrize(
     ("run", "solver"),
-    [
-        (by_solve, sp.SPIDeC()),
-        (by_solve, sp.ImplicitSPIDeC()),
-        (by_diffrax, sp.SPIDeC()),
-    ],
+    [(by_solve, sp.SPIDeC()), (by_diffrax, sp.ImplicitSPIDeC())],
 )
 def test_a_window_in_a_decaying_level_is_found_from_any_start(run, solver):
     @jax.jit
@@ -48,13 +44,12 @@ def test_a_window_in_a_decaying_level_is_found_from_any_start(run, solver):
         assert relative_error(got, 5 * np.log(window[1] / window[0])) < 1e-4
 
 
-@both_solvers
-def test_a_pulse_during_exact_decay_is_found_through_diffrax(solver):
+def test_a_pulse_during_exact_decay_is_found_through_diffrax():
     def f(t, y, when):
         return -0.1 * y + 5 * jnp.exp(-(((t - when) / 2) ** 2))
 
     for when in np.linspace(15, 90, 16):
-        sol = by_diffrax(f, 10.0, np.array([0, 100.0]), jnp.array(when), solver)
+        sol = by_diffrax(f, 10.0, np.array([0, 100.0]), jnp.array(when), sp.SPIDeC())
         pulse = 10 * np.sqrt(np.pi) * np.exp(0.01 - 0.1 * (100 - when))
         assert relative_error(sol.ys[-1], 10 * np.exp(-10) + pulse) < 1e-5
 
@@ -111,20 +106,19 @@ def test_a_bad_max_dt_is_refused_when_it_is_traced():
     )
 
 
-def test_a_trough_stays_cheap_when_f_has_a_threshold():
+def test_a_long_decay_stays_cheap_when_f_has_a_threshold():
     sol = sp.solve(lambda t, y, _: -y / (1 + y**4), 1.0, [0, 1e6])
     assert relative_error(sol.log_ys[-1], 0.25 - 1e6) < 1e-9
     assert sol.stats["num_steps"] < 70
 
 
-@both_solvers
-def test_derivatives_at_an_equilibrium_through_diffrax(solver):
+def test_derivatives_at_an_equilibrium_through_diffrax():
     @jax.jit
     @jax.jacfwd
     def slopes(p, y0, t1):
         term = diffrax.ODETerm(lambda t, y, p: p[0] - p[1] * y)
         return diffrax.diffeqsolve(
-            *(term, solver, 0, t1, None, y0, p),
+            *(term, sp.ImplicitSPIDeC(), 0, t1, None, y0, p),
             stepsize_controller=diffrax.PIDController(1e-6, 1e-9),
             adjoint=diffrax.ForwardMode(),
         ).ys[-1]
@@ -146,4 +140,6 @@ def test_derivatives_at_an_undamped_equilibrium_through_diffrax():
         ).ys[-1]
 
     exact = jax.scipy.linalg.expm(60 * jnp.array([[0, -3.0], [1.5, 0]]))
-    np.testing.assert_allclose(jax.jacfwd(end)(jnp.array([3.0, 1.5])), exact, atol=1e-3)
+    np.testing.assert_allclose(
+        jax.jit(jax.jacfwd(end))(jnp.array([3.0, 1.5])), exact, atol=1e-3
+    )

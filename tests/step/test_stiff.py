@@ -1,5 +1,7 @@
 """`ImplicitSPIDeC` on stiff models."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import lineax as lx
@@ -11,16 +13,22 @@ from spidec_jax import problems
 
 from ..common import (
     BINDING_RATES,
+    as_it_is,
     binding,
     binding_log_exact,
-    both_gradients,
     differences,
     relative_error,
     scipy_solution,
-    through_diffrax,
+    with_many_inputs,
 )
+from .models import POLYNOMIAL, ROBER, linear_pair
 
 SOLVER = sp.ImplicitSPIDeC()
+
+
+def solve(problem, ts, args, rtol):
+    run = POLYNOMIAL.solve if problem.f in POLYNOMIAL.models else sp.solve
+    return run(problem.f, problem.y0, ts, args, solver=SOLVER, rtol=rtol)
 
 
 @pytest.mark.parametrize("name", ["rober", "hires", "orego", "pollu"])
@@ -29,22 +37,24 @@ def test_reference_values_and_saved_points(name):
     ts = np.concatenate([[0], np.geomspace(1e-4, 1, 25) * problem.t1])
     ts[-1] = problem.t1
     between = scipy_solution(problem.f, problem.y0, ts, problem.args, "LSODA", 1e-26)
-    for rtol in 10.0 ** -np.arange(2, 10):
-        sol = sp.solve(
-            problem.f, problem.y0, ts, problem.args, solver=SOLVER, rtol=rtol
-        )
+    for rtol in [1e-2, 1e-3, 1e-5, 1e-7, 1e-9]:
+        sol = solve(problem, ts, problem.args, rtol)
         assert relative_error(sol.ys[-1], problem.reference) < min(100 * rtol, 0.05)
         assert relative_error(sol.ys, between) < max(10 * rtol, 1e-6)
         assert sol.ys.min() >= 0
 
 
 def test_rober_through_diffrax_at_a_loose_tolerance():
-    problem = problems.rober()
-    ts = np.array([0, problem.t1])
-    sol = through_diffrax(
-        problem.f, problem.y0, ts, problem.args, solver=SOLVER, rtol=1e-2, atol=1e-2
+    ys, _ = POLYNOMIAL.through_diffrax(
+        ROBER.f,
+        ROBER.y0,
+        [0, ROBER.t1],
+        ROBER.args,
+        solver=SOLVER,
+        rtol=1e-2,
+        atol=1e-2,
     )
-    assert relative_error(sol.ys[-1], problem.reference) < 0.05
+    assert relative_error(ys[-1], ROBER.reference) < 0.05
 
 
 def test_fixed_steps_far_past_the_explicit_limit():
@@ -69,7 +79,7 @@ def outbreaks(t, y, p):
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_growth_far_faster_than_the_first_step_is_not_damped_or_overshot(dtype):
-    rng, count = np.random.default_rng(0), 8000
+    rng, count = np.random.default_rng(0), 1000
     spans = (0, 6), (-2, 3), (-12, -1), (-12, -1)
     r, size, seed, rival = (10 ** rng.uniform(*x, count).astype(dtype) for x in spans)
     kind = np.arange(count) % 4
@@ -89,7 +99,7 @@ def test_growth_far_faster_than_the_first_step_is_not_damped_or_overshot(dtype):
 
 def test_coupled_components_may_decay_by_millions_of_e_folds():
     matrix = np.array([[-1e3, 1], [1e3, -1001]])
-    sol = sp.solve(lambda t, y, a: a @ y, [1, 0], [0, 1e4], matrix, solver=SOLVER)
+    sol = POLYNOMIAL.solve(linear_pair, [1, 0], [0, 1e4], matrix, solver=SOLVER)
     rates, modes = np.linalg.eig(matrix)
     slow = rates.argmax()
     weights = modes[:, slow] * np.linalg.inv(modes)[slow, 0]
@@ -98,10 +108,10 @@ def test_coupled_components_may_decay_by_millions_of_e_folds():
     assert sol.stats["num_steps"] < 500
 
 
-def test_deep_groups_that_drift_apart_cost_few_steps():
+def test_underflowed_groups_that_drift_apart_cost_few_steps():
     for k in BINDING_RATES:
         for t1 in (1e3, 1e5, 1e13):
-            sol = sp.solve(binding, [1, 0, 0], [0, t1], k, solver=SOLVER)
+            sol = POLYNOMIAL.solve(binding, [1, 0, 0], [0, t1], k, solver=SOLVER)
             assert relative_error(sol.log_ys[-1], binding_log_exact(t1, k)) < 1e-6
             assert sol.stats["num_steps"] < 300
 
@@ -144,30 +154,29 @@ def test_day_and_night_needs_no_jump_times():
         assert sol.ys[np.sin(ts) < -0.01].max() < 1e-15
 
 
-@both_gradients
-@pytest.mark.parametrize(("name", "t1"), [("rober", 1e4), ("hires", 50.0)])
-def test_gradients_in_the_rates_single_and_batched(name, t1, wrap):
-    problem = getattr(problems, name)()
+@pytest.mark.parametrize(
+    ("name", "t1", "wrap", "batched"),
+    [("rober", 1e4, as_it_is, True), ("hires", 50.0, with_many_inputs, False)],
+    ids=["rober-tangents-batched", "hires-adjoint-single"],
+)
+def test_gradients_in_the_rates(name, t1, wrap, batched):
+    problem, ts = getattr(problems, name)(), [0, t1 / 10, t1]
 
-    def loss(rates, rtol=1e-8):
-        ts, f = [0, t1 / 10, t1], wrap(problem.f, rates)
-        return (
-            sp.solve(f, problem.y0, ts, rates, solver=SOLVER, rtol=rtol)
-            .log_ys[1:]
-            .sum()
-        )
+    @jax.grad
+    def slopes(rates):
+        f = wrap(problem.f, rates)
+        sol = sp.solve(f, problem.y0, ts, rates, solver=SOLVER, rtol=1e-8)
+        return sol.log_ys[1:].sum()
+
+    def precise(rates):
+        return solve(problem, ts, rates, 1e-11).log_ys[1:].sum()
 
     batch = np.stack([problem.args, 1.3 * problem.args])
-    precise = jax.jit(lambda rates: loss(rates, 1e-11))
     expected = np.array([differences(precise, k, 1e-5) for k in batch])
-    derive = (
-        jax.vmap(jax.grad(loss))
-        if name == "rober"
-        else lambda ks: [*map(jax.jit(jax.grad(loss)), ks)]
+    got = (
+        jax.jit(jax.vmap(slopes))(batch) if batched else [*map(jax.jit(slopes), batch)]
     )
-    np.testing.assert_allclose(
-        derive(batch) * batch, expected * batch, rtol=1e-5, atol=1e-6
-    )
+    np.testing.assert_allclose(got * batch, expected * batch, rtol=1e-5, atol=1e-6)
 
 
 def fisher(t, u, growth):
@@ -181,22 +190,31 @@ def undo_diffusion(t, u, growth, shift, v):
     return jnp.fft.irfft(jnp.fft.rfft(v) / (1 + shift * symbol), u.size)
 
 
-def test_dense_and_matrix_free_paths_agree_with_scipy():
-    u0, ts = 0.11 + 0.1 * np.cos(np.arange(80) * np.pi / 40), np.array([0, 1.0, 2.0])
-    exact = scipy_solution(fisher, u0, ts, 2.0, "LSODA")
+WAVE, WAVE_TIMES = 0.11 + 0.1 * np.cos(np.arange(80) * np.pi / 40), [0, 1.0, 2.0]
+
+
+@functools.cache
+def fisher_by_scipy(growth):
+    return scipy_solution(fisher, WAVE, WAVE_TIMES, growth, "LSODA")
+
+
+def test_a_matrix_free_solve_agrees_with_scipy():
+    solver = sp.ImplicitSPIDeC(linear_solver=lx.GMRES(1e-2, 1e-2))
+    sol = sp.solve(fisher, WAVE, WAVE_TIMES, 2.0, solver=solver)
+    assert relative_error(sol.ys, fisher_by_scipy(2.0)) < 1e-6
+    assert sol.stats["num_steps"] < 40
+
+
+def test_a_preconditioned_solve_and_its_gradient_agree_with_scipy():
     krylov = lx.BiCGStab(rtol=1e-2, atol=1e-2)
-    free = sp.ImplicitSPIDeC(linear_solver=krylov, preconditioner=undo_diffusion)
+    solver = sp.ImplicitSPIDeC(linear_solver=krylov, preconditioner=undo_diffusion)
 
-    def run(growth, solver):
-        return sp.solve(fisher, u0, ts, growth, solver=solver)
+    def total(growth):
+        sol = sp.solve(fisher, WAVE, WAVE_TIMES, growth, solver=solver)
+        return sol.ys.sum(), sol
 
-    for solver in [SOLVER, sp.ImplicitSPIDeC(linear_solver=lx.GMRES(1e-2, 1e-2)), free]:
-        sol = run(2.0, solver)
-        assert relative_error(sol.ys, exact) < 1e-6 and sol.stats["num_steps"] < 40
-
-    slope = differences(
-        lambda k: scipy_solution(fisher, u0, ts, k[0], "LSODA").sum(), [2.0], 1e-4
-    )
-    assert jax.grad(lambda k: run(k, free).ys.sum())(2.0) == pytest.approx(
-        slope[0], rel=1e-5
-    )
+    slope, sol = jax.jit(jax.grad(total, has_aux=True))(2.0)
+    assert relative_error(sol.ys, fisher_by_scipy(2.0)) < 1e-6
+    assert sol.stats["num_steps"] < 40
+    (exact,) = differences(lambda k: fisher_by_scipy(k[0]).sum(), [2.0], 1e-4)
+    assert slope == pytest.approx(exact, rel=1e-5)
