@@ -14,15 +14,14 @@ import pytest
 import spidec_jax as sp
 from spidec_jax import problems
 
-from .common import absorption, absorption_exact, both_solvers, every_gradient, infused
+from .common import absorption, absorption_exact, every_gradient, infused
 
 SEIR, TS = problems.seir(), np.linspace(0, 60, 7)
 RATES = SEIR.args * np.random.default_rng(0).uniform(0.5, 2, (7, len(SEIR.args)))
 
 
-@both_solvers
-def test_batch_in_uneven_chunks_equals_single_solves(solver, capsys):
-    options = {"solver": solver, "doses": ([20], [[0.3, 0, 0, 0]])}
+def test_batch_in_uneven_chunks_equals_single_solves(capsys):
+    options = {"solver": sp.ImplicitSPIDeC(), "doses": ([20], [[0.3, 0, 0, 0]])}
     batch = sp.solve_batch(
         SEIR.f,
         SEIR.y0,

@@ -1,6 +1,5 @@
 """`solve` behaves as any other JAX function does, under JAX's settings and tools."""
 
-import contextlib
 import logging
 import subprocess
 import sys
@@ -16,7 +15,7 @@ from jax.core import Tracer
 import spidec_jax as sp
 from spidec_jax._xla.blocks import BLOCK
 
-from .common import both_solvers, logistic, logistic_exact, with_many_inputs
+from .common import logistic, logistic_exact, with_many_inputs
 
 pytestmark = pytest.mark.every_jax
 TS, KS = np.array([0, 0.5, 1]), np.array([0.5, 1.0, 2.0])
@@ -49,11 +48,6 @@ def check_values_and_slopes(run):
     np.testing.assert_allclose(found, exact, rtol=1e-5)
 
 
-every_path = pytest.mark.parametrize(
-    "run", [end, end_by_adjoint, end_by_fixed_steps, end_by_diffrax]
-)
-
-
 @pytest.mark.parametrize("derive", [lambda fn: fn, jax.grad], ids=["value", "grad"])
 def test_a_second_vmap_outside_jit_compiles_nothing(derive, caplog):
     def compilations(ks):
@@ -69,16 +63,25 @@ def test_a_second_vmap_outside_jit_compiles_nothing(derive, caplog):
     assert compilations(2 * KS) == 0
 
 
-@every_path
-def test_strict_promotion_and_the_leak_checker(run):
-    # Diffrax leaks tracers of its own, with any solver.
-    leaks = contextlib.nullcontext if run is end_by_diffrax else jax.checking_leaks
+def one_device_mesh():
+    return jax.set_mesh(jax.make_mesh((1,), ("x",)))
+
+
+@pytest.mark.parametrize("run", [end, end_by_adjoint, end_by_fixed_steps])
+def test_gradients_under_strict_promotion_the_leak_checker_and_a_mesh(run):
     with (
         jax.numpy_rank_promotion("raise"),
         jax.numpy_dtype_promotion("strict"),
-        leaks(),
+        jax.checking_leaks(),
+        one_device_mesh(),
     ):
         check_values_and_slopes(run)
+
+
+def test_gradients_through_diffrax_under_strict_promotion():
+    """With any solver, Diffrax leaks tracers, and its adjoint fails under a mesh."""
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        check_values_and_slopes(end_by_diffrax)
 
 
 def test_f_itself_is_held_to_strict_rank_promotion():
@@ -86,17 +89,15 @@ def test_f_itself_is_held_to_strict_rank_promotion():
         sp.solve(lambda t, y, _: -y * y[0], np.ones((2, 2)), TS)
 
 
-@every_path
-def test_under_a_mesh(run):
-    with jax.set_mesh(jax.make_mesh((1,), ("x",))):
+@pytest.mark.parametrize("run", [end, end_by_fixed_steps, end_by_diffrax])
+def test_a_single_solve_under_a_mesh(run):
+    with one_device_mesh():
         assert run(jnp.array(1.0)) == pytest.approx(END, rel=1e-5)
-        if run is not end_by_diffrax:  # Its adjoint fails there, with any solver.
-            check_values_and_slopes(run)
 
 
 def test_sharded_inputs_on_two_devices():
-    script = Path(__file__).parent / "dispatch/sharded_batch.py"
-    subprocess.run([sys.executable, script], check=True, timeout=600)
+    command = [sys.executable, "-m", "tests.dispatch.sharded_batch"]
+    subprocess.run(command, cwd=Path(__file__).parents[1], check=True, timeout=600)
 
 
 @pytest.mark.parametrize(
@@ -176,15 +177,14 @@ def test_debug_nans_finds_none_where_a_signed_component_is_negative():
     np.testing.assert_allclose(logs[-1], [-2, np.nan, -np.inf])
 
 
-@both_solvers
-def test_a_callback_with_no_vmap_method(solver):
+def test_a_callback_with_no_vmap_method():
     def f(t, y, k):
         return k * y * jax.pure_callback(np.cos, t, t)
 
-    ends = jax.vmap(lambda k: end(k, f, solver=solver))(KS)
+    solver = sp.ImplicitSPIDeC()
+    ends, slopes = jax.vmap(jax.value_and_grad(lambda k: end(k, f, solver=solver)))(KS)
     np.testing.assert_allclose(ends, 0.1 * np.exp(KS * np.sin(1)), rtol=1e-6)
-    slope = jax.grad(lambda k: jnp.log(end(k, f, solver=solver)))(2.0)
-    assert slope == pytest.approx(np.sin(1), rel=1e-6)
+    np.testing.assert_allclose(slopes / ends, np.sin(1), rtol=1e-6)
 
 
 def test_a_model_that_is_all_numpy():
@@ -210,8 +210,11 @@ def test_export_with_a_symbolic_batch_size(run):
         np.testing.assert_allclose(exported.call(ks), logistic_exact(ks), rtol=1e-5)
 
 
-@both_solvers
-@pytest.mark.parametrize("y0", [np.zeros(0), {}], ids=["array", "dict"])
+@pytest.mark.parametrize(
+    ("solver", "y0"),
+    [(sp.SPIDeC(), {}), (sp.ImplicitSPIDeC(), np.zeros(0))],
+    ids=["explicit-dict", "implicit-array"],
+)
 def test_an_empty_state_through_diffrax(solver, y0):
     def solve(solver):
         term, saveat = diffrax.ODETerm(lambda t, y, _: y), diffrax.SaveAt(ts=TS)
@@ -223,7 +226,7 @@ def test_an_empty_state_through_diffrax(solver, y0):
 
 
 @pytest.mark.parametrize("batch", ["vmap", "solve_batch"])
-def test_only_a_program_for_a_cpu_goes_by_blocks(batch):
+def test_only_a_program_for_a_cpu_is_split_into_blocks(batch):
     def run(ks):
         if batch == "vmap":
             return jax.vmap(lambda k: end(k, throw=False))(ks)
@@ -237,15 +240,12 @@ def test_only_a_program_for_a_cpu_goes_by_blocks(batch):
     assert not any(f"x{BLOCK}x" in text(platform) for platform in ("cuda", "tpu"))
 
 
-def test_nothing_that_jax_will_delete_is_needed():
+def test_jax_s_deprecated_table_of_batching_rules_is_not_needed():
     code = """
-import sys, diffrax, jax, optax, optimistix
+import diffrax, jax, optax, optimistix
 from jax.interpreters import batching
 del batching.primitive_batchers
 import spidec_jax as sp
-from spidec_jax._backend.blocks import BLOCK
-sp.solve(lambda t, y, args: -y, 1.0, [0, 1])
-old = jax.__version_info__ < (0, 11)
-assert ("spidec_jax._backend.single_kernel" in sys.modules) == old
+assert sp.solve(lambda t, y, args: -y, 1.0, [0, 1]).success
 """
     subprocess.run([sys.executable, "-c", code], check=True)

@@ -8,14 +8,15 @@ import numpy as np
 import pytest
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
-jax.config.update("jax_num_cpu_devices", 2)
-jax.config.update("jax_enable_x64", True)
-jax.config.update("jax_numpy_rank_promotion", "raise")
+from .. import conftest  # noqa: F401
 
-from common import logistic, logistic_exact  # noqa: E402
+jax.config.update("jax_num_cpu_devices", 2)
 
 import spidec_jax as sp  # noqa: E402
 
+from ..common import logistic, logistic_exact  # noqa: E402
+
+COMMUNICATION = "all-reduce|all-gather|collective-permute"
 STARTS = np.linspace(0.1, 0.9, 8)
 EXACT = np.asarray(logistic_exact(2.0, STARTS))
 
@@ -40,18 +41,20 @@ def is_split(x):
 for kind in (AxisType.Explicit, AxisType.Auto):
     mesh = jax.make_mesh((2,), ("x",), (kind,))
     y0 = jax.device_put(STARTS, NamedSharding(mesh, PartitionSpec("x")))
-    for context in (contextlib.nullcontext, lambda mesh=mesh: jax.set_mesh(mesh)):
-        with context():
-            assert is_split(check(batch(y0, devices=2)))
-            check(batch(y0))
+    assert is_split(check(batch(y0, devices=2)))
     with jax.set_mesh(mesh):
+        compiled = jax.jit(lambda y0: batch(y0, devices=2)).lower(y0).compile()
+        assert is_split(check(compiled(y0)))
+        assert not re.search(COMMUNICATION, compiled.as_text())
         assert is_split(check(jax.vmap(one)(y0)))
         check(one(y0))  # One state of eight components.
-        check(batch(STARTS[:7], devices=2))
-        slope = jax.grad(lambda k, y0: batch(y0, k, devices=2).sum())(2.0, y0)
-        np.testing.assert_allclose(slope, (EXACT * (1 - EXACT)).sum(), rtol=1e-5)
-        text = jax.jit(lambda y0: batch(y0, devices=2)).lower(y0).compile().as_text()
-        assert not re.search("all-reduce|all-gather|collective-permute", text)
+        if kind == AxisType.Explicit:  # `spread_batch` has these on an automatic mesh.
+            check(batch(STARTS[:7], devices=2))
+            slope = jax.grad(lambda k, y0: batch(y0, k, devices=2).sum())(2.0, y0)
+            np.testing.assert_allclose(slope, (EXACT * (1 - EXACT)).sum(), rtol=1e-5)
+    # Without `devices`: each kind of mesh once, one of them inside `set_mesh`.
+    with jax.set_mesh(mesh) if kind == AxisType.Auto else contextlib.nullcontext():
+        check(batch(y0))
     with pytest.raises(ValueError, match="Leave devices out"):
         batch(y0, devices=1)
 

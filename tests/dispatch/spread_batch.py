@@ -58,7 +58,7 @@ def check(rank):
         process_allgather(run(2.0, y0), tiled=True), exact, rtol=1e-8
     )
     if rank is None:
-        for count in (1, 100):  # By tangents, and by going back over the steps.
+        for count in (1, 100):  # By tangents, and by the adjoint.
             gradient = jax.grad(lambda r: run(r, y0).sum())(np.full(count, 2.0)).sum()
             np.testing.assert_allclose(gradient, (exact * (1 - exact)).sum(), rtol=1e-7)
         compiled = jax.jit(run).lower(2.0, np.ones(8)).compile()

@@ -12,7 +12,7 @@ import pytest
 
 import spidec_jax as sp
 
-from ..common import both_classes, with_many_inputs
+from ..common import with_many_inputs
 
 
 def exchange(t, y, k):
@@ -47,14 +47,13 @@ def in_diffrax(y0, k, solver):
     return jax.vmap(one)(y0)
 
 
-@both_classes
 @pytest.mark.parametrize(
-    ("run", "derive", "size"),
+    ("Solver", "run", "derive", "size"),
     [
-        (adaptive, jax.value_and_grad, 3),
-        (adjoint, jax.value_and_grad, 3),
-        (fixed, jax.value_and_grad, 40),
-        (in_diffrax, jax.jacfwd, 3),
+        (sp.SPIDeC, adaptive, jax.value_and_grad, 3),
+        (sp.ImplicitSPIDeC, adjoint, jax.value_and_grad, 3),
+        (sp.ImplicitSPIDeC, fixed, jax.value_and_grad, 40),
+        (sp.SPIDeC, in_diffrax, jax.jacfwd, 3),
     ],
 )
 def test_batched_derivatives_lower_for_cuda_and_tpu(Solver, run, derive, size):

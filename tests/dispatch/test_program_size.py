@@ -10,7 +10,6 @@ import pytest
 import spidec_jax as sp
 from benchmarks.fitting import compilations
 from spidec_jax import problems
-from spidec_jax._jaxpr.proportional import is_proportional
 
 from ..common import absorption, absorption_exact, relative_error, through_diffrax
 
@@ -44,10 +43,8 @@ def test_a_program_has_few_operations(name):
         ).ys
 
     lowered = jax.jit(run).lower(problem.y0, problem.args)
-    assert (
-        len(re.findall(r"= \"?(stablehlo\.|call |func\.call)", lowered.as_text()))
-        <= most
-    )
+    operations = re.findall(r"= \"?(stablehlo\.|call |func\.call)", lowered.as_text())
+    assert len(operations) <= most
 
 
 def test_new_options_and_one_more_save_time_compile_nothing():
@@ -65,24 +62,3 @@ def test_new_options_and_one_more_save_time_compile_nothing():
         np.testing.assert_array_equal(sol.ts, ts)
         assert relative_error(sol.ys, absorption_exact(ts, [1, 0])) < 1e-5
         assert sol.log_ys.shape == (count, 2)
-
-
-@pytest.mark.parametrize(
-    ("f", "expected"),
-    [
-        (lambda y: y * (1 - jnp.ones((3, 3)) @ y), True),
-        (
-            lambda y: jnp.stack([y[0] - y[0] * y[1], y[0] * y[1] / (1 + y[0]), -y[2]]),
-            True,
-        ),
-        (lambda y: jnp.where(y > 1, -(y**2), y), True),
-        (lambda y: y[::-1] * (1 - y), False),
-        (lambda y: jnp.stack([-y[0], y[0] - y[1], -y[2]]), False),
-        (lambda y: jnp.where(y < 1, -1.0, y), False),
-        (lambda y: 1 / y, False),
-        (lambda y: y**0, False),
-    ],
-)
-def test_what_is_proportional_vanishes_with_each_component(f, expected):
-    assert is_proportional(jax.make_jaxpr(f)(np.ones(3)).jaxpr) == expected
-    assert all(f(2 - 2 * jnp.eye(3)[k])[k] == 0 for k in range(3)) == expected

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 from spidec_jax._jaxpr.finite_slopes import with_finite_slopes
-from spidec_jax._jaxpr.programs import run, without_repeats
+from spidec_jax._jaxpr.programs import pruned, run, without_repeats
+from spidec_jax._jaxpr.proportional import is_proportional
 from spidec_jax._jaxpr.rounding_error import with_term_sizes
 from spidec_jax._jaxpr.traits import Traits, traits_of
 from spidec_jax._xla.versions import without_constants
@@ -38,6 +39,27 @@ def program(f):
 def test_traits(f, names):
     found = traits_of(program(f)) & ~(Traits.STATE | Traits.SUM)
     assert {x.name for x in found} == set(names.split())
+
+
+@pytest.mark.parametrize(
+    ("f", "expected"),
+    [
+        (lambda y: y * (1 - jnp.ones((3, 3)) @ y), True),
+        (
+            lambda y: jnp.stack([y[0] - y[0] * y[1], y[0] * y[1] / (1 + y[0]), -y[2]]),
+            True,
+        ),
+        (lambda y: jnp.where(y > 1, -(y**2), y), True),
+        (lambda y: y[::-1] * (1 - y), False),
+        (lambda y: jnp.stack([-y[0], y[0] - y[1], -y[2]]), False),
+        (lambda y: jnp.where(y < 1, -1.0, y), False),
+        (lambda y: 1 / y, False),
+        (lambda y: y**0, False),
+    ],
+)
+def test_what_is_proportional_vanishes_with_each_component(f, expected):
+    assert is_proportional(jax.make_jaxpr(f)(np.ones(3)).jaxpr) == expected
+    assert all(f(2 - 2 * jnp.eye(3)[k])[k] == 0 for k in range(3)) == expected
 
 
 def test_slopes_are_unchanged_where_they_are_finite():
@@ -87,3 +109,18 @@ def test_only_true_repeats_are_dropped():
     jax.effects_barrier()
     assert len(seen) == 2
     np.testing.assert_array_equal(got, f(0.0, jnp.array(Y)))
+
+
+@pytest.mark.parametrize("effects", [True, False])
+def test_pruning_drops_dead_code_and_keeps_side_effects_if_asked(effects):
+    def f(t, y):
+        jax.debug.callback(seen.append, jnp.cos(t))
+        return (jnp.exp(y), jnp.sin(y))[0]
+
+    seen = []
+    lean = pruned(program(f), effects)
+    names = {x.primitive.name for x in lean.eqns}
+    assert names & {"cos", "exp", "sin"} == ({"cos", "exp"} if effects else {"exp"})
+    np.testing.assert_allclose(run(lean, 0.0, Y), [np.exp(Y)])
+    jax.effects_barrier()
+    assert seen == ([1] if effects else [])

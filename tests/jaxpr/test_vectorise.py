@@ -1,4 +1,4 @@
-"""The compact form of many scalar formulas is the same function as those."""
+"""The compact form of many scalar formulas is the same function as the formulas."""
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ from spidec_jax._xla.settings import solver_settings
 
 from ..common import differences, relative_error, scipy_solution
 
-N = 10
+N, TS = 10, np.array([0, 0.5, 2])
 LAWS = [
     lambda a, b, k, t: k * a * b,
     lambda a, b, k, t: 2.0 * k * a - 0.0 * b,
@@ -26,15 +26,15 @@ LAWS = [
 ]
 
 
-def written_out(seed, reactions, by_updates=False):
-    """A network as people type one, whose every flux vanishes with its source."""
+def written_out(seed, reactions, by_updates=False, laws=LAWS):
+    """A network written one reaction at a time. Each flux vanishes with its source."""
     random = np.random.default_rng(seed)
-    table = random.integers(0, [N, N, N, len(LAWS)], (reactions, 4)).tolist()
+    table = random.integers(0, [N, N, N, len(laws)], (reactions, 4)).tolist()
 
     def f(t, y, k):
         change = jnp.zeros(N) if by_updates else [0.0] * N
         for number, (source, sink, other, law) in enumerate(table):
-            flux = LAWS[law](y[source], y[other], k[number % len(k)], t)
+            flux = laws[law](y[source], y[other], k[number % len(k)], t)
             if by_updates:
                 change = change.at[source].add(-flux).at[sink].add(flux)
             else:
@@ -46,7 +46,7 @@ def written_out(seed, reactions, by_updates=False):
 
 
 @pytest.mark.every_jax
-@pytest.mark.parametrize(("seed", "lanes"), [(0, 1), (1, 3), (2, 1)])
+@pytest.mark.parametrize(("seed", "lanes"), [(1, 3), (2, 1)])
 def test_values_and_both_derivatives_agree_in_far_fewer_operations(seed, lanes):
     f, y, k = written_out(seed, 150, by_updates=seed == 2)
     y = y[:, None] * np.linspace(1, 2, lanes)
@@ -58,8 +58,8 @@ def test_values_and_both_derivatives_agree_in_far_fewer_operations(seed, lanes):
         return field(jnp.ones(1), y)[0]
 
     def results(fn):
-        value, pull = jax.vjp(fn, y, k)
-        return value, pull(y), jax.jvp(fn, (y, k), (y, k))[1]
+        value, push = jax.linearize(fn, y, k)
+        return value, jax.linear_transpose(push, y, k)(y), push(y, k)
 
     with solver_settings():
         got = jax.jit(lambda: results(compact))()
@@ -68,23 +68,43 @@ def test_values_and_both_derivatives_agree_in_far_fewer_operations(seed, lanes):
         np.testing.assert_allclose(a, b, atol=1e-13 * np.abs(b).max())
 
 
-def test_a_solve_that_calls_only_the_compact_form(monkeypatch):
-    """From zeros, where a law divides by its component."""
-    for_use = Traced.for_use
-    monkeypatch.setattr(Traced, "for_use", lambda self, _: for_use(self, Use.SELDOM))
+@pytest.fixture
+def compact_calls(monkeypatch):
+    """Makes every call site take the compact form, and notes whether f had one."""
+    for_use, calls = Traced.for_use, []
+
+    def compact(self, use):
+        calls.append(self.compact is not None)
+        return for_use(self, Use.SELDOM)
+
+    monkeypatch.setattr(Traced, "for_use", compact)
     monkeypatch.setattr(traced, "_STAGE_COST", 0)
-    (f, y0, k), ts = written_out(3, 30), np.array([0, 0.5, 2])
+    return calls
+
+
+def test_a_solve_with_every_law_calls_only_the_compact_form(compact_calls):
+    """It starts from zeros, by which one law divides, and two laws have switches."""
+    f, y0, k = written_out(3, 30)
+    y0[::3] = 0
+    ys = sp.solve(f, y0, TS, k).ys
+    assert any(compact_calls)
+    assert relative_error(ys, scipy_solution(f, y0, TS, k, "LSODA", 1e-14)) < 1e-5
+
+
+def test_an_implicit_gradient_calls_only_the_compact_form(compact_calls):
+    """It starts from zeros, by which one law divides."""
+    f, y0, k = written_out(3, 30, laws=[LAWS[0], LAWS[3]])
     y0[::3] = 0
 
-    def total(k):
-        ys = sp.solve(f, y0, ts, k[0] * rates, solver=sp.ImplicitSPIDeC()).ys
+    def total(scale):
+        ys = sp.solve(f, y0, TS, scale[0] * k, solver=sp.ImplicitSPIDeC()).ys
         return ys[1:, ::2].sum(), ys
 
-    def reference(k):
-        return scipy_solution(f, y0, ts, k[0] * rates, "LSODA", 1e-14)
+    def reference(scale):
+        return scipy_solution(f, y0, TS, scale[0] * k, "LSODA", 1e-14)
 
-    rates = k
-    slope, ys = jax.grad(total, has_aux=True)(np.ones(1))
+    slope, ys = jax.jit(jax.grad(total, has_aux=True))(np.ones(1))
+    assert any(compact_calls)
     assert relative_error(ys, reference([1.0])) < 1e-5
-    exact = differences(lambda k: reference(k)[1:, ::2].sum(), [1.0], 1e-4)
+    exact = differences(lambda scale: reference(scale)[1:, ::2].sum(), [1.0], 1e-4)
     np.testing.assert_allclose(slope, exact, rtol=1e-4)

@@ -1,4 +1,4 @@
-"""Each operation that a kernel replays gives what JAX itself gives."""
+"""Each operation, scalarised and run in a kernel, gives what JAX itself gives."""
 
 import functools
 
@@ -9,6 +9,7 @@ import pytest
 from jax import lax
 
 from spidec_jax._kernel.fuse import in_kernel
+from spidec_jax._kernel.scalarise import Scalariser
 from spidec_jax._xla.settings import solver_settings
 
 pytestmark = [
@@ -24,7 +25,7 @@ TABLE = np.random.default_rng(1).normal(size=40)
 
 
 def in_a_loop(fn, *inputs):
-    """What follows the last loop would be left to XLA."""
+    """`fn` as a loop's body, since only loops and their inputs go into the kernel."""
     zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(fn, *inputs))
     return lax.scan(lambda *_: (fn(*inputs), None), zeros, length=1)[0]
 
@@ -84,9 +85,10 @@ def test_functions_of_two_numbers():
 
 
 def halvings(x):
-    return lax.while_loop(lambda c: c[0] > 0.1, lambda c: (c[0] / 2, c[1] + 1), (x, 0))[
-        1
-    ]
+    def halve(carry):
+        return carry[0] / 2, carry[1] + 1
+
+    return lax.while_loop(lambda carry: carry[0] > 0.1, halve, (x, 0))[1]
 
 
 ARRAYS = {
@@ -121,6 +123,19 @@ ARRAYS = {
 def test_indexing_products_and_control_flow():
     x = np.random.default_rng(2).normal(size=(35, 12))
     check(ARRAYS, x, np.arange(-15, 20), rtol=1e-12)
+
+
+def test_a_function_that_newer_jax_keeps_as_one_primitive_is_expanded(monkeypatch):
+    rule, names = Scalariser.rule, set()
+
+    def noting(self, equation, args):
+        names.add(equation.primitive.name)
+        return rule(self, equation, args)
+
+    monkeypatch.setattr(Scalariser, "rule", noting)
+    search = functools.partial(jnp.searchsorted, np.sort(TABLE))
+    check({"searchsorted": search}, NUMBERS, rtol=0)
+    assert "call_hi_primitive" in names or jax.__version_info__ < (0, 12)
 
 
 @pytest.mark.skipif(jax.__version_info__ < (0, 12), reason="Mosaic is too old")

@@ -1,4 +1,4 @@
-"""The pattern that f's program shows, and the factors that are made with it."""
+"""The Jacobian's sparsity pattern, read from f's jaxpr, and factorisations with it."""
 
 import jax
 import jax.numpy as jnp
@@ -58,7 +58,7 @@ def pattern_of(sparsity):
 
 
 @pytest.mark.parametrize("name", EXACT | TOO_FULL)
-def test_the_pattern_holds_the_jacobian_and_its_colours_recover_it(name):
+def test_the_pattern_covers_the_jacobian_and_its_colours_recover_it(name):
     fn = (EXACT | TOO_FULL)[name]
     with solver_settings():
         sparsity = Sparsity(N, Traced.of(lambda t, y: [fn(y)], 0.0, Y).sources)
@@ -70,7 +70,7 @@ def test_the_pattern_holds_the_jacobian_and_its_colours_recover_it(name):
     assert np.array_equal(recovered, jacobian)
 
 
-def test_a_matrix_that_is_data_may_hold_anything():
+def test_a_traced_matrix_counts_as_dense():
     def colours(matrix):
         sources = Traced.of(lambda t, y: [matrix @ y], 0.0, Y).sources
         return Sparsity(N, sources).colours
@@ -79,7 +79,7 @@ def test_a_matrix_that_is_data_may_hold_anything():
     assert jax.jit(colours)(np.eye(N, k=1)) == N
 
 
-def test_a_stencil_s_work_grows_with_its_size_alone():
+def test_a_stencil_s_work_is_linear_in_its_size():
     def chain(size):
         return Sparsity(
             size, lambda: [7 << k >> 1 & (1 << size) - 1 for k in range(size)]
@@ -91,7 +91,7 @@ def test_a_stencil_s_work_grows_with_its_size_alone():
 
 @pytest.mark.parametrize("form", ["_Sparse", "_Pivoted", "_Inverse"])
 @pytest.mark.parametrize(("size", "lanes"), [(1, 1), (9, 1), (35, 2)])
-def test_each_form_solves_and_leaves_what_nothing_reaches_empty(
+def test_each_factorisation_solves_and_keeps_structural_zeros(
     form, size, lanes, monkeypatch
 ):
     random, closed = np.random.default_rng(size), size // 3
@@ -115,12 +115,14 @@ def test_each_form_solves_and_leaves_what_nothing_reaches_empty(
         compressed = jnp.einsum("cj,lij->cil", colours, jacobian)
         made = factors.factorised(sparsity, compressed, shifts, jnp.ones((size, lanes)))
         assert type(made).__name__ == form
-        return made.sound, [made.solve((b.real, b.imag), x) for x in (False, True)]
+        return made.pivots_valid, [
+            made.solve((b.real, b.imag), x) for x in (False, True)
+        ]
 
     target = Target.ACCELERATOR if form == "_Inverse" else Target.CPU
     with solver_settings(), compiling_for(target):
-        sound, both = solutions(jacobian)
-    assert sound.all()
+        pivots_valid, both = solutions(jacobian)
+    assert pivots_valid.all()
     matrix = shifts[:, None, None, None] * np.eye(size) - jacobian
     for (real, imag), a in zip(both, [matrix, matrix.mT], strict=True):
         exact = np.linalg.solve(a, b.mT[..., None])[..., 0].mT

@@ -15,7 +15,7 @@ TS, K = np.linspace(0, 8, 9), np.array([1.0, 0.1])
 DOSES = np.linspace(0.5, 6, 5)[:, None], np.array([[2.0, 0]])
 
 
-def test_it_takes_the_same_steps_with_the_same_gradient(monkeypatch):
+def test_the_accelerator_form_takes_the_same_steps_with_the_same_gradient(monkeypatch):
     y0 = np.outer(np.geomspace(1e-3, 10, 5), [1, 0])
 
     def run():
@@ -34,16 +34,27 @@ def test_it_takes_the_same_steps_with_the_same_gradient(monkeypatch):
 
     monkeypatch.setattr(call, "compiling_for", as_accelerator)
     # The CPU's compiler still needs its barriers.
-    monkeypatch.setattr(fusion, "launches_are_dear", lambda: False)
+    monkeypatch.setattr(fusion, "launches_are_costly", lambda: False)
     for a, b in zip(run(), expected, strict=True):
         np.testing.assert_allclose(a, b, rtol=1e-9)
     assert targets
 
 
+@pytest.fixture
+def full_locations():
+    """The loop is found by its named scope, which conftest drops from locations."""
+    option = "jax_include_full_tracebacks_in_locations"
+    before = jax.config.values[option]
+    jax.config.update(option, True)
+    yield
+    jax.config.update(option, before)
+
+
+@pytest.mark.usefixtures("full_locations")
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
-def test_its_loop_branches_only_to_rescale(platform):
+def test_the_time_loop_branches_only_to_rescale(platform):
     def operations(operation):
-        """Outside any branch."""
+        """The operations nested in `operation`, except those inside a branch."""
         for region in operation.regions if operation.name != "stablehlo.case" else ():
             for inner in (x for block in region.blocks for x in block.operations):
                 yield inner.operation

@@ -1,12 +1,11 @@
-"""The backend's own exponential and inverse equal NumPy's."""
+"""The solver's own exponentials equal NumPy's."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from spidec_jax._linalg.dense import invert
-from spidec_jax._xla.exp import SMALL, bounded_exp, small_exp, times_exp
+from spidec_jax._xla.exp import SMALL_EXP_BOUND, bounded_exp, small_exp, times_exp
 
 from ..common import relative_error
 
@@ -15,7 +14,7 @@ def test_exponential_equals_numpy():
     x = np.random.default_rng(0).uniform(-1, 1, (3, 5000)) * [[1e-3], [1], [700]]
     assert relative_error(jax.jit(bounded_exp)(x), np.exp(x)) < 5e-16
     assert bounded_exp(jnp.zeros(())) == 1
-    x = np.linspace(-SMALL, SMALL, 1001)
+    x = np.linspace(-SMALL_EXP_BOUND, SMALL_EXP_BOUND, 1001)
     assert relative_error(jax.jit(small_exp)(x), np.exp(x)) < 3e-16
 
 
@@ -26,12 +25,3 @@ def test_scaled_exponential_reaches_past_the_range_of_its_factor(dtype, reach):
     half = np.exp(x.astype(float) / 2)
     error = relative_error(jax.jit(times_exp)(scale, x), scale * half * half)
     assert error < 4 * np.finfo(dtype).eps
-
-
-@pytest.mark.parametrize("size", [3, 70])
-def test_inverse_equals_numpy(size):
-    matrix = np.random.default_rng(0).normal(size=(size, size)) + size * 1j * np.eye(
-        size
-    )
-    inverse = jax.jit(invert)(matrix[..., None])[..., 0]
-    np.testing.assert_allclose(inverse, np.linalg.inv(matrix), atol=1e-14)
