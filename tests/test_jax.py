@@ -13,6 +13,7 @@ import pytest
 from jax.core import Tracer
 
 import spidec_jax as sp
+from spidec_jax._integrate import step_size
 from spidec_jax._xla.blocks import BLOCK
 
 from .common import logistic, logistic_exact, with_many_inputs
@@ -110,7 +111,9 @@ def test_sharded_inputs_on_two_devices():
     ],
     ids=["adaptive", "fixed", "step", "batch"],
 )
-def test_with_jit_disabled_f_sees_only_real_values(run):
+def test_with_jit_disabled_f_sees_only_real_values(run, monkeypatch):
+    # An untraced f may depend on t, which forces 50 steps, and each is slow here.
+    monkeypatch.setattr(step_size, "FORCED_SAMPLES", 2)
     seen = []
 
     def f(t, y, k):
