@@ -8,7 +8,9 @@ import pytest
 # and half as long with the older code generator that JAX 0.10 still has.
 if "AS_USERS_COMPILE" not in os.environ:
     flags = [os.environ.get("XLA_FLAGS", ""), "--xla_backend_optimization_level=0"]
-    flags.append("--xla_cpu_parallel_codegen_split_count=1")  # Each core has a worker.
+    # Split into modules at that level, two copies of a step can round differently. Then
+    # Diffrax's checkpointed adjoint recomputes other steps than it took.
+    flags.append("--xla_cpu_parallel_codegen_split_count=1")
     if jax.__version_info__ < (0, 11):
         flags.append("--xla_cpu_use_fusion_emitters=false")
         # There these passes take a third of what is left.

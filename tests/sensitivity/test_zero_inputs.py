@@ -81,34 +81,23 @@ EXPLICIT_CASES = [
 ]
 
 
-def check_imported_cases(solver, route, bits, inflows):
+@pytest.mark.parametrize(
+    ("solver", "route", "bits"),
+    [
+        ("implicit", "tangents", 32),
+        ("explicit", "diffrax, reverse", 32),
+        *EXPLICIT_CASES,
+    ],
+)
+def test_imported_cases_after_an_epidemic(solver, route, bits):
     slopes = gradient(epidemic, solver, route)
     with jax.enable_x64(bits == 64):
-        for inflow in inflows:
+        for inflow in [0, 1e-20, 1e-30, 1e-100]:
             for end in [120.0, 365.0, 1500.0]:
                 got = slopes([inflow, 2, 1], 1, [0.99, 0.01, 0], end, [1, 0, 0])
                 np.testing.assert_allclose(
                     got[:2], epidemic_slopes(end), 1e-4 if bits == 64 else 1e-3
                 )
-
-
-def test_no_imported_cases_in_float32_back_through_diffeqsolve():
-    check_imported_cases("explicit", "diffrax, reverse", 32, [0, 1e-100])
-
-
-@pytest.mark.xfail(
-    reason="A known fault: depending on rounding, the slope is off by a few percent.",
-    raises=AssertionError,
-)
-def test_few_imported_cases_in_float32_back_through_diffeqsolve():
-    check_imported_cases("explicit", "diffrax, reverse", 32, [1e-20, 1e-30])
-
-
-@pytest.mark.parametrize(
-    ("solver", "route", "bits"), [("implicit", "tangents", 32), *EXPLICIT_CASES]
-)
-def test_imported_cases_after_an_epidemic(solver, route, bits):
-    check_imported_cases(solver, route, bits, [0, 1e-20, 1e-30, 1e-100])
 
 
 @pytest.mark.parametrize(("solver", "route", "bits"), EXPLICIT_CASES)
@@ -122,6 +111,18 @@ def test_a_source_that_is_off_beside_a_decay(solver, route, bits):
             assert decay == pytest.approx(
                 -100 * end * np.exp(-end), rel=1e-3, abs=least
             )
+
+
+def test_a_source_that_is_off_in_float32_back_through_diffeqsolve():
+    def supply(t, y, args):
+        return args[0][0] - args[0][1] * y
+
+    with jax.enable_x64(False):
+        for end in [1.0, 10.0, 72.0, 2000.0]:
+            slopes = gradient(supply, "explicit", "diffrax, reverse")
+            source, decay = slopes([0, 1], 0, [100], end, [1])
+            assert source == pytest.approx(-np.expm1(-end), rel=1e-4)
+            assert decay == pytest.approx(-100 * end * np.exp(-end), rel=1e-3, abs=1e-8)
 
 
 def test_tangents_beside_a_source_that_is_off_keep_their_relative_accuracy():
@@ -244,6 +245,21 @@ def test_a_tank_that_has_run_dry_passes_on_an_inflow_of_nothing():
     for start in [1.0, 1e-28]:
         slopes = tank_slopes(inflow=0.0, start=start, end=3.0)
         assert slopes["inflow"][1:].sum() == pytest.approx(3)
+
+
+def test_the_adjoint_passes_a_bolus_and_an_inflow_of_nothing_through_an_empty_tank():
+    @jax.jit
+    @jax.grad
+    def slopes(x, start, drain, weights):
+        y0, doses = jnp.array([start, 0, 1]), ([2.0], jnp.array([[x[1], 0, 0]]))
+        f = with_many_inputs(tank, x)
+        return weights @ sp.solve(f, y0, [0, 3], (x[0], drain), doses=doses).ys[-1]
+
+    bolus = slopes(np.array([0.5, 0]), 1.0, 1.0, np.array([1.0, 1, 0]))[1]
+    assert bolus == pytest.approx(np.exp(-1), rel=1e-5)
+    for start in [1.0, 1e-28]:
+        inflow = slopes(np.zeros(2), start, 0.0, np.array([0, 1.0, 1]))[0]
+        assert inflow == pytest.approx(3)
 
 
 def test_a_tiny_start_that_is_pumped_away_leaves_the_other_states_alone():

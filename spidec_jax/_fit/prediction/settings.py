@@ -65,7 +65,12 @@ def check_option_names(options: Mapping[str, Any], caller: str) -> None:
 
 def read_options(options: Mapping[str, Any]) -> dict[str, Any]:
     """The keywords for `solve`, with the defaults of a fit."""
-    options = {name: value for name, value in options.items() if value is not None}
+    # A NumPy scalar would be traced, and `dt` and `max_steps` must be concrete.
+    options = {
+        name: value.item() if isinstance(value, np.generic) else value
+        for name, value in options.items()
+        if value is not None
+    }
     if "atol" in options:
         options["atol"] = as_args(options["atol"], "atol")
     if "dt" in options:
