@@ -117,6 +117,10 @@ def test_other_data_new_functions_and_predictions_reuse_the_compiled_solve():
     assert not TRACES
 
 
+def test_options_may_be_numpy_scalars():
+    assert fit(max_steps=np.int64(10_000)).params == fit().params
+
+
 def test_replicates_each_count():
     rows = np.tile(np.arange(0, 16, 2), 2)
     observed = curves(0.3, 0.8, 10)[rows] + 0.1 * NOISE
