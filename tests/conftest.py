@@ -19,8 +19,12 @@ if "AS_USERS_COMPILE" not in os.environ:
         flags.append("--xla_disable_hlo_passes=" + ",".join(passes))
     os.environ["XLA_FLAGS"] = " ".join(flags).strip()
     # Without a traceback on each operation, lowering takes a sixth less.
-    jax.config.update("jax_traceback_in_locations_limit", 0)
-    jax.config.update("jax_include_full_tracebacks_in_locations", False)
+    for name, value in [
+        ("jax_traceback_in_locations_limit", 0),
+        ("jax_include_full_tracebacks_in_locations", False),
+    ]:
+        jax.config.update(name, value)
+        os.environ[name.upper()] = str(value)  # For the tests that start a process.
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -31,6 +35,8 @@ def small_heap():
     """Spare the collector what JAX has cached for earlier tests.
 
     JAX's leak checker walks the whole heap after each trace, which takes minutes.
+    Collecting only between tests also speeds up tracing.
     """
+    gc.disable()
     gc.collect()
     gc.freeze()

@@ -199,6 +199,12 @@ def _finish_adaptive(
     error = jnp.where(
         step.start.is_rescaled & equations.linear & ~outgrown, jnp.inf, error
     )
+    if scheme.is_implicit or not scheme.is_tuned:
+        # These schemes hide a rescaled component's rise from f (see `states_at`). That
+        # is valid only while its true value stays negligible.
+        hidden = step.start.is_rescaled & (outcome.increment > limits.gap / 2)
+        hidden &= ~equations.linear & ~tolerance.at_time_resolution
+        error = jnp.where(hidden & (end.y > limits.negligible), jnp.inf, error)
 
     # The error scale.
     other = compare_coordinates(scheme.rule, equations, outcome)

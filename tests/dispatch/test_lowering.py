@@ -48,19 +48,20 @@ def in_diffrax(y0, k, solver):
 
 
 @pytest.mark.parametrize(
-    ("Solver", "run", "derive", "size"),
+    ("Solver", "run", "derive", "size", "platforms"),
     [
-        (sp.SPIDeC, adaptive, jax.value_and_grad, 3),
-        (sp.ImplicitSPIDeC, adjoint, jax.value_and_grad, 3),
-        (sp.ImplicitSPIDeC, fixed, jax.value_and_grad, 40),
-        (sp.SPIDeC, in_diffrax, jax.jacfwd, 3),
+        (sp.SPIDeC, adaptive, jax.value_and_grad, 3, ["cuda", "tpu"]),
+        # Both get the same program, and a TPU has the fewer lowering rules.
+        (sp.ImplicitSPIDeC, adjoint, jax.value_and_grad, 3, ["tpu"]),
+        (sp.ImplicitSPIDeC, fixed, jax.value_and_grad, 40, ["tpu"]),
+        (sp.SPIDeC, in_diffrax, jax.jacfwd, 3, ["tpu"]),
     ],
 )
-def test_batched_derivatives_lower_for_cuda_and_tpu(Solver, run, derive, size):
+def test_batched_derivatives_lower_for_devices(Solver, run, derive, size, platforms):
     with jax.enable_x64(False), jax.numpy_dtype_promotion("standard"):
         solver, y0 = Solver(conserve="sum"), jnp.ones((4, size))
         program = jax.jit(derive(lambda k: run(y0, k, solver).sum()))
-        text = jax.export.export(program, platforms=["cuda", "tpu"])(1.0).mlir_module()
+        text = jax.export.export(program, platforms=platforms)(1.0).mlir_module()
     assert "xla_cpu" not in text
     assert "callback" not in "".join(re.findall("custom_call @.*", text))
     assert not re.search(r"[<x]f64>", text)

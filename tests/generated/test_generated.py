@@ -84,10 +84,6 @@ HARD_GRADIENTS = {
         175,
         Setting("implicit", "diffrax", gradients="tangents"),
     ),
-    "a trickle passes two empty tanks": (
-        1100573,
-        Setting("explicit", gradients="tangents"),
-    ),
 }
 
 

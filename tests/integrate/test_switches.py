@@ -156,18 +156,20 @@ def tank_and_basin(t, y, p):
 
 # With these, nothing flows.
 STILL = dict.fromkeys(["steady", "rising", "top_up", "pump", "dose", "leak"], 0.0)
-STILL |= {"stop": 1e3, "top": 0.5}
+STILL |= {"stop": 1e3, "top": 0.5, "bolus": 0.0}
 
 
-def rows_by_adjoint(p, y0, ts, jump):
+def rows_by_adjoint(p, y0, ts, jump, dose_time):
     f = with_many_inputs(tank_and_basin, p["pump"])
-    return sp.solve(f, y0, ts, p, jump_ts=[jump]).ys
+    doses = [dose_time], jnp.array([[p["bolus"], 0]])
+    return sp.solve(f, y0, ts, p, jump_ts=[jump], doses=doses).ys
 
 
-def solve_by_adjoint(p, y0, ts, jump=1e3):
+def solve_by_adjoint(p, y0, ts, jump=1e3, dose_time=1e3):
     p = {name: np.float64(x) for name, x in (STILL | p).items()}
     solve = with_jacobian(rows_by_adjoint, jax.jacrev)
-    return jax.device_get(solve(p, np.array(y0, float), np.array(ts, float), jump))
+    y0, ts = np.array(y0, float), np.array(ts, float)
+    return jax.device_get(solve(p, y0, ts, jump, dose_time))
 
 
 def last(got, component):
@@ -198,6 +200,22 @@ def test_an_empty_compartment_passes_on_its_inflow(start):
     exact, exact_slopes = with_jacobian(passed_on)(p)
     np.testing.assert_allclose(pumped, exact, 1e-5)
     assert all(abs(slopes[name] - exact_slopes[name]) < 1e-4 for name in p)
+
+
+@pytest.mark.parametrize("inflow", [0, 1e-30, 1e-12])
+@pytest.mark.parametrize("start", [1, 1e-28])
+def test_a_tank_that_has_run_dry_passes_on_a_trickle_or_nothing(start, inflow):
+    p, ts = {"pump": 2, "steady": inflow, "leak": 0.1}, np.linspace(0, 8, 4)
+    _, slopes = last(solve_by_adjoint(p, [start, 0.25], ts), 1)
+    dry = start / 2  # Until then, more inflow only makes the pump run for longer.
+    exact = dry * np.exp(-0.1 * (8 - dry)) - 10 * np.expm1(-0.1 * (8 - dry))
+    assert slopes["steady"] == pytest.approx(exact, rel=1e-5)
+
+
+def test_the_adjoint_passes_a_bolus_of_nothing_through_an_empty_tank():
+    p, ts = {"pump": 2, "steady": 0.5, "leak": 1}, np.linspace(0, 3, 4)
+    _, slopes = solve_by_adjoint(p, [1, 0], ts, dose_time=2.0)
+    assert slopes["bolus"][-1].sum() == pytest.approx(np.exp(-1), rel=1e-5)
 
 
 def test_an_empty_compartment_fills_again_once_its_inflow_is_the_larger():

@@ -51,6 +51,13 @@ def test_an_epidemic_far_below_the_float32_range(solver):
     )
 
 
+def test_no_implicit_step_leaps_from_underflow_over_an_outbreak():
+    for start in np.asarray(SIR.y0) * (1 + 1e-6 * np.arange(100)[:, None]):
+        ts, solver = [0, 7000, 15000], sp.ImplicitSPIDeC()
+        sol = POLYNOMIAL.solve(SIR.f, start, ts, SIR.args, solver=solver)
+        assert sol.log_ys[-1, 1] == pytest.approx(np.log(4.75324965e-36), abs=0.1)
+
+
 @pytest.mark.main_path
 def test_an_epidemic_returns_on_time_from_coupled_underflow():
     y0, ts = [0.99, 0, 0.01], np.linspace(0, 3000, 7)

@@ -247,21 +247,6 @@ def test_a_tank_that_has_run_dry_passes_on_an_inflow_of_nothing():
         assert slopes["inflow"][1:].sum() == pytest.approx(3)
 
 
-def test_the_adjoint_passes_a_bolus_and_an_inflow_of_nothing_through_an_empty_tank():
-    @jax.jit
-    @jax.grad
-    def slopes(x, start, drain, weights):
-        y0, doses = jnp.array([start, 0, 1]), ([2.0], jnp.array([[x[1], 0, 0]]))
-        f = with_many_inputs(tank, x)
-        return weights @ sp.solve(f, y0, [0, 3], (x[0], drain), doses=doses).ys[-1]
-
-    bolus = slopes(np.array([0.5, 0]), 1.0, 1.0, np.array([1.0, 1, 0]))[1]
-    assert bolus == pytest.approx(np.exp(-1), rel=1e-5)
-    for start in [1.0, 1e-28]:
-        inflow = slopes(np.zeros(2), start, 0.0, np.array([0, 1.0, 1]))[0]
-        assert inflow == pytest.approx(3)
-
-
 def test_a_tiny_start_that_is_pumped_away_leaves_the_other_states_alone():
     slopes = tank_slopes(inflow=0.5, start=1e-28, end=1.0)
     np.testing.assert_allclose(slopes["start"], [0, 1, 0], atol=1e-6)
