@@ -4,6 +4,9 @@ import os
 import jax
 import pytest
 
+# Each core has a worker, which inherits this. Idle BLAS threads would spin there.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 # Nearly all the tests' time is compiling. It takes a third less with LLVM's passes off,
 # and half as long with the older code generator that JAX 0.10 still has.
 if "AS_USERS_COMPILE" not in os.environ:
