@@ -18,7 +18,6 @@ from spidec_jax._xla.blocks import BLOCK
 
 from .common import logistic, logistic_exact, with_many_inputs
 
-pytestmark = pytest.mark.every_jax
 TS, KS = np.array([0, 0.5, 1]), np.array([0.5, 1.0, 2.0])
 END = 1 / (1 + 9 / np.e)
 
@@ -50,6 +49,7 @@ def check_values_and_slopes(run):
 
 
 @pytest.mark.parametrize("derive", [lambda fn: fn, jax.grad], ids=["value", "grad"])
+@pytest.mark.every_jax
 def test_a_second_vmap_outside_jit_compiles_nothing(derive, caplog):
     def compilations(ks):
         caplog.clear()
@@ -69,6 +69,7 @@ def one_device_mesh():
 
 
 @pytest.mark.parametrize("run", [end, end_by_adjoint, end_by_fixed_steps])
+@pytest.mark.every_jax
 def test_gradients_under_strict_promotion_the_leak_checker_and_a_mesh(run):
     with (
         jax.numpy_rank_promotion("raise"),
@@ -85,12 +86,14 @@ def test_gradients_through_diffrax_under_strict_promotion():
         check_values_and_slopes(end_by_diffrax)
 
 
+@pytest.mark.every_jax
 def test_f_itself_is_held_to_strict_rank_promotion():
     with jax.numpy_rank_promotion("raise"), pytest.raises(ValueError, match="rank"):
         sp.solve(lambda t, y, _: -y * y[0], np.ones((2, 2)), TS)
 
 
 @pytest.mark.parametrize("run", [end, end_by_fixed_steps, end_by_diffrax])
+@pytest.mark.every_jax
 def test_a_single_solve_under_a_mesh(run):
     with one_device_mesh():
         assert run(jnp.array(1.0)) == pytest.approx(END, rel=1e-5)
@@ -145,6 +148,7 @@ def test_with_jit_disabled_derivatives_and_diffrax_are_right():
         assert end_by_diffrax(1.0) == pytest.approx(END, rel=1e-5)
 
 
+@pytest.mark.every_jax
 def test_with_jit_disabled_debug_nans_points_into_f():
     def root_of_a_negative(t, y, args):
         return jnp.sqrt(0.3 - t)
@@ -158,6 +162,7 @@ def test_with_jit_disabled_debug_nans_points_into_f():
     assert "root_of_a_negative" in [entry.name for entry in error.traceback]
 
 
+@pytest.mark.every_jax
 def test_debug_nans_on_a_failed_solve_says_how_to_go_on():
     with (
         jax.debug_nans(),
@@ -166,6 +171,7 @@ def test_debug_nans_on_a_failed_solve_says_how_to_go_on():
         end(1.0, lambda t, y, k: jnp.sqrt(-k))
 
 
+@pytest.mark.every_jax
 def test_debug_nans_finds_none_where_a_signed_component_is_negative():
     def solve(k):
         solver = sp.SPIDeC(positive=[True, False, True])
@@ -180,6 +186,7 @@ def test_debug_nans_finds_none_where_a_signed_component_is_negative():
     np.testing.assert_allclose(logs[-1], [-2, np.nan, -np.inf])
 
 
+@pytest.mark.every_jax
 def test_a_callback_with_no_vmap_method():
     def f(t, y, k):
         return k * y * jax.pure_callback(np.cos, t, t)
@@ -190,6 +197,7 @@ def test_a_callback_with_no_vmap_method():
     np.testing.assert_allclose(slopes / ends, np.sin(1), rtol=1e-6)
 
 
+@pytest.mark.every_jax
 def test_a_model_that_is_all_numpy():
     def f(t, y, k):
         return jax.pure_callback(lambda y, k: k * y * (1 - y), y, y, k)
@@ -206,6 +214,7 @@ def test_a_model_that_is_all_numpy():
     ],
     ids=["adaptive", "fixed", "solve_batch"],
 )
+@pytest.mark.every_jax
 def test_export_with_a_symbolic_batch_size(run):
     members = jax.ShapeDtypeStruct(jax.export.symbolic_shape("members"), KS.dtype)
     exported = jax.export.export(jax.jit(run))(members)
@@ -218,6 +227,7 @@ def test_export_with_a_symbolic_batch_size(run):
     [(sp.SPIDeC(), {}), (sp.ImplicitSPIDeC(), np.zeros(0))],
     ids=["explicit-dict", "implicit-array"],
 )
+@pytest.mark.every_jax
 def test_an_empty_state_through_diffrax(solver, y0):
     def solve(solver):
         term, saveat = diffrax.ODETerm(lambda t, y, _: y), diffrax.SaveAt(ts=TS)
@@ -229,6 +239,7 @@ def test_an_empty_state_through_diffrax(solver, y0):
 
 
 @pytest.mark.parametrize("batch", ["vmap", "solve_batch"])
+@pytest.mark.every_jax
 def test_only_a_program_for_a_cpu_is_split_into_blocks(batch):
     def run(ks):
         if batch == "vmap":
@@ -243,6 +254,7 @@ def test_only_a_program_for_a_cpu_is_split_into_blocks(batch):
     assert not any(f"x{BLOCK}x" in text(platform) for platform in ("cuda", "tpu"))
 
 
+@pytest.mark.every_jax
 def test_jax_s_deprecated_table_of_batching_rules_is_not_needed():
     code = """
 import diffrax, jax, optax, optimistix

@@ -43,7 +43,6 @@ def harvested(p):
     return jax.nn.sigmoid(free - count * (top - low))
 
 
-@pytest.mark.every_jax
 def test_a_harvest_at_a_threshold():
     others = {"crowding": 1, "floor": 1e-3, "time": 100, "amount": 0}
     for x in np.random.default_rng(0).uniform([0.5, 0.3, 0.2], [2, 0.9, 0.8], (5, 3)):

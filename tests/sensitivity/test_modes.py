@@ -51,7 +51,6 @@ def test_reverse_mode_in_many_inputs_despite_a_hint_of_forward_mode():
     check(jax.jacrev, inputs(14), autodiff="forward")
 
 
-@every_jax
 def test_a_hessian_in_many_inputs():
     check(jax.hessian, inputs(14))
 
@@ -116,7 +115,6 @@ def bateman(k):
     return absorption_exact(np.arange(1.0, 9), [10, 0], k)[:, 1]
 
 
-@every_jax
 def test_optimistix_levenberg_marquardt_recovers_the_rates():
     data, solver = bateman([1.2, 0.3]), optx.LevenbergMarquardt(1e-8, 1e-8)
     found = optx.least_squares(
