@@ -14,7 +14,7 @@ import jax
 import numpy as np
 from jax.extend.core import JaxprEqn
 
-from .._jaxpr.interpreter import apply, interpret, result_type
+from .._jaxpr.interpreter import VALUE_CALLS, apply, interpret, result_type
 from .._jaxpr.rearranging import REARRANGING, rearranged
 from .._jaxpr.scalars import Scalar, boxed, constant, each
 from .._xla.lanes import ANYWHERE
@@ -39,14 +39,12 @@ _UNCHANGED = {
     "stop_gradient",
 }
 """Primitives that return their operands."""
-_CALLS = {
+_CALLS = VALUE_CALLS | {
     "checkpoint": "jaxpr",
     "closed_call": "call_jaxpr",
-    "custom_jvp_call": "call_jaxpr",
     "custom_vjp_call": "call_jaxpr",
     "custom_vmap_call": "call",
     "eval_jaxpr": "call_jaxpr",
-    "jit": "jaxpr",
     "remat2": "jaxpr",
 }
 
