@@ -18,6 +18,7 @@ from .null_space import eliminate, product, rank_tolerance
 from .problem import Field, Flags, State
 from .sampling import typical_size
 from .segment import size_of
+from .stability import modes_decay
 
 Square = Float[Array, "size size"]
 
@@ -26,10 +27,6 @@ _DENOMINATOR = 12
 _MAX_SCALE_POWER = 0.5
 """The rounding of its inflow and outflow blurs a small component. Its scale is raised
 to match, but to no more than this power of eps times its peak."""
-_RESOLVED_POWER = 0.6
-"""An eigenvalue below this power of eps times the largest may be rounding error."""
-_MIN_DAMPING_POWER = 0.75
-"""A mode whose damping ratio is below this power of eps counts as undamped."""
 
 
 class Linearisation(NamedTuple):
@@ -75,12 +72,8 @@ class Linearisation(NamedTuple):
         reduced = self.jacobian - product(self.jacobian, self.null)
         # The inverse resolves the slowest modes, and keeps the signs of real parts.
         both = jnp.stack([reduced, jnp.where(self.regular, self.inverse, 0)])
-        modes = jnp.linalg.eigvals(
-            finite_or_zero(jnp.where(active[:, None] & active, both, 0))
-        )
-        size, eps = jnp.abs(modes), limits_of(reduced).eps
-        unresolved = size <= eps**_RESOLVED_POWER * size.max(axis=1, keepdims=True)
-        return (unresolved | (modes.real < -(eps**_MIN_DAMPING_POWER) * size)).all()
+        both = finite_or_zero(jnp.where(active[:, None] & active, both, 0))
+        return jax.vmap(modes_decay)(both).all()
 
 
 def linearise(
