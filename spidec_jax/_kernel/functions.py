@@ -67,6 +67,14 @@ def _pow(x: Array, y: Array) -> Array:
     return jnp.where(x < 0, signed, size)
 
 
+def _sqrt(x: Array) -> Array:
+    inverse = lax.rsqrt(x)
+    root = x * inverse
+    # Newton's step restores the last bits, which a GPU's `rsqrt` only approximates.
+    root += (x - root * root) * (inverse / 2)
+    return jnp.where((x == 0) | (x == jnp.inf), x, root)
+
+
 def _log1p(x: Array) -> Array:
     # The quotient undoes the rounding of the sum.
     rounded = 1 + x
@@ -131,9 +139,9 @@ FUNCTIONS: dict[str, Callable[..., Array]] = {
     "pow": _pow,
     "rem": _rem,
     "round": _round,
-    "rsqrt": lambda x: 1 / jnp.sqrt(x),
     "sign": _sign,
     "sinh": lambda x: jnp.tanh(x) * _cosh(x),
+    "sqrt": _sqrt,
     "square": lambda x: x * x,
     "tan": lambda x: jnp.sin(x) / jnp.cos(x),
 }

@@ -1,14 +1,14 @@
 """What differs between the versions of JAX that are supported."""
 
 from collections.abc import Sequence
-from typing import Any, cast
+from typing import Any
 
 import jax
 from jax.extend.core import Jaxpr, JaxprEqn
 
 BARRIER_STOPS_FUSION = jax.__version_info__ >= (0, 11, 1)
 """In earlier versions, XLA fuses across an `optimization_barrier` on the CPU."""
-COMPILES_KERNELS = jax.__version_info__ >= (0, 12)
+COMPILES_KERNELS = jax.__version_info__ >= (0, 11)
 """Mosaic has every operation that `_kernel` emits. Pallas's interpreter always has."""
 
 
@@ -29,7 +29,5 @@ def scan_counts(scan: JaxprEqn) -> tuple[int, int]:
 
 def without_constants(program: Any) -> Jaxpr:
     """A result of `jax.make_jaxpr`, with its constants as its first inputs."""
-    if isinstance(program, Jaxpr):
-        return cast(Any, program).with_consts(())
-    jaxpr = program.jaxpr  # Older versions wrap it.
+    jaxpr = getattr(program, "jaxpr", program)  # Older versions wrap it.
     return jaxpr.replace(constvars=(), invars=[*jaxpr.constvars, *jaxpr.invars])
