@@ -18,7 +18,7 @@ from .._step.dense_output import DenseOutput
 from .._step.scheme import Scheme
 from .._xla.lanes import Lanes, Vector, add_lane, drop_lane
 from .._xla.packing import Packed
-from .._xla.settings import solver_settings
+from .._xla.settings import full_precision, solver_settings
 from .step import SolverState, StepInput, delegated_step
 
 
@@ -86,6 +86,7 @@ class AbstractSPIDeC(diffrax.AbstractAdaptiveSolver):
     def error_order(self, terms: PyTree) -> int:
         return self._scheme.error_order
 
+    @full_precision()
     def func(self, terms: Any, t0: Any, y0: PyTree, args: Any) -> PyTree:
         return terms.vf(t0, y0, args)
 

@@ -21,6 +21,7 @@ from .dependence import sources_of
 from .formulas import Formulas
 from .lanewise import on_lanes
 from .programs import equations, input_types, program_of, pruned
+from .reverse_rules import has_reverse_rule
 from .rounding_error import with_inherited_rounding
 from .traits import Traits, traits_of
 from .vectorise import run_stages, stages_of
@@ -99,6 +100,11 @@ class Traced(eqx.Module):
             return True
         names = {x.primitive.name for x in equations(self.program)}
         return not names.isdisjoint({"pure_callback", "io_callback"})
+
+    @property
+    def has_reverse_rules(self) -> bool:
+        program = self.program if isinstance(self.program, Jaxpr) else ()
+        return any(map(has_reverse_rule, equations(program)))
 
     @property
     def traits(self) -> Traits:

@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 import jax
 from jaxtyping import PyTree
 
+from .._xla.settings import full_precision
 from .labels import Labelled, as_named, is_labelled
 from .layout import Layout
 from .tables import is_missing, is_table
@@ -72,8 +73,12 @@ def in_state_order(args: PyTree, layout: Layout) -> PyTree:
     return jax.tree.map(arranged, args, is_leaf=is_labelled)
 
 
+@full_precision()
 def call_with_labelled(call: Callable[[PyTree], T], args: PyTree) -> T:
-    """`call(args)` with labelled values as arrays; if that raises, as `Record`s."""
+    """`call(args)` with labelled values as arrays; if that raises, as `Record`s.
+
+    Every function of the user's is called through this one.
+    """
     if not _has_labels(args):
         return call(args)
     try:

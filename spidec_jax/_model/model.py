@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, PyTree
 from .._jaxpr.evaluate import evaluate, evaluate_at_nodes, evaluate_slopes, joined
 from .._jaxpr.finite_slopes import with_finite_slopes
 from .._jaxpr.proportional import is_proportional
+from .._jaxpr.reverse_rules import with_precise_reverse_rules
 from .._jaxpr.switches.locking import hold, with_tables
 from .._jaxpr.traced import Traced, Use
 from .._jaxpr.traits import Traits
@@ -240,6 +241,8 @@ def trace_model(
     traits, traced = (switches or whole).traits, traced.with_compact_form()
     singular = Traits.SINGULAR in traits
     regularised = traced.rewritten(with_finite_slopes) if singular else traced
+    if traced.has_reverse_rules:
+        regularised = regularised.rewritten(with_precise_reverse_rules)
     traced_preconditioner = signed = totals = guarded = lazy_switches = None
     if preconditioner is not None:
         traced_preconditioner = Traced.of(precondition, time, state, time, state)

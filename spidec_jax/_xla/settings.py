@@ -2,11 +2,24 @@
 
 import contextlib
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import jax
 from jax.core import Tracer, eval_context
 from jax.extend.core import get_opaque_trace_state
 from jaxtyping import PyTree
+
+
+@contextlib.contextmanager
+def full_precision() -> Iterator[None]:
+    """Trace matrix products at the precision of their type, unless the user set one.
+
+    By default a GPU rounds float32 factors to 11 bits, and a TPU to 8. Error control
+    then chases that noise with thousands of steps, and still ends far off.
+    """
+    chosen = _setting("jax_default_matmul_precision")
+    with jax.default_matmul_precision(chosen or "highest"):
+        yield
 
 
 @contextlib.contextmanager
@@ -20,6 +33,7 @@ def solver_settings() -> Iterator[None]:
         jax.numpy_rank_promotion("allow"),
         jax.numpy_dtype_promotion("standard"),
         jax.debug_nans(False),
+        full_precision(),
     ):
         yield
 
@@ -39,7 +53,7 @@ def with_current_settings(fn: Callable) -> Callable:
     return call
 
 
-def _setting(name: str) -> bool:
+def _setting(name: str) -> Any:
     return getattr(jax.config, name)  # `jax.config.values` would read every setting.
 
 

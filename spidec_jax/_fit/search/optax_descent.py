@@ -1,6 +1,7 @@
 """Descent by a user's Optax optimizer, on the same compiled model as the default."""
 
 import dataclasses
+from contextlib import AbstractContextManager
 from typing import Any
 
 import jax
@@ -41,6 +42,11 @@ class _Coordinates:
         return slope * ~blocked * np.where(self.is_log, values, parameters.size)
 
 
+def _on_host() -> AbstractContextManager:
+    """From an accelerator, a line search would wait for the host at each look-up."""
+    return jax.default_device(jax.local_devices(backend="cpu")[0])
+
+
 class OptaxDescent:
     """Runs one optimizer from any number of starts, and compiles its update once.
 
@@ -67,7 +73,8 @@ class OptaxDescent:
         coordinates = _Coordinates(parameters, ~parameters.signed & (point.values > 0))
         x = coordinates.from_values(point.values)
         # Weakly typed numbers in a fresh state would compile the update twice.
-        state = self._optimizer.init(jnp.asarray(x))
+        with _on_host():
+            state = self._optimizer.init(jnp.asarray(x))
         state = jax.tree.map(np.asarray, state)
 
         best, stalled, step = point, 0, None
@@ -105,7 +112,8 @@ class OptaxDescent:
         table = {}
         while True:
             self._table, self._missing = table, []
-            update = self._compiled_update(gradient, state, x, point.loss)
+            with _on_host():
+                update = self._compiled_update(gradient, state, x, point.loss)
             step, new_state = jax.block_until_ready(update)
             if not self._missing:
                 return np.asarray(step, float), new_state

@@ -10,6 +10,7 @@ import numpy as np
 from jax.extend.core import JaxprEqn
 
 from ..interpreter import MOVES, SUMS
+from ..reverse_rules import has_reverse_rule
 
 
 class Marks(enum.Flag):
@@ -89,5 +90,4 @@ def is_linear(name: str, nodes: list[Node]) -> bool:
 
 def has_tangents(equation: JaxprEqn) -> bool:
     """Can forward mode differentiate the operation?"""
-    name = equation.primitive.name
-    return not name.startswith("custom_vjp") and "callback" not in equation.params
+    return not has_reverse_rule(equation) and "callback" not in equation.params
