@@ -15,7 +15,7 @@ import numpy as np
 T = TypeVar("T")
 
 
-@dataclass(eq=False, slots=True)
+@dataclass(eq=False, repr=False, slots=True)  # A repr would repeat each shared node.
 class Scalar:
     """One number: the result of `op` on `args`. Nodes compare by identity."""
 
