@@ -148,7 +148,8 @@ def _lower(
 ) -> Any:
     # With several devices, XLA may split the lanes or add communication.
     devices = getattr(context.module_context.axis_context, "num_devices", None)
-    target = Target.CPU if platform == "cpu" else Target.ACCELERATOR
+    target = Target.ACCELERATOR if devices in (None, 1) else Target.ACCELERATORS
+    target = Target.CPU if platform == "cpu" else target
     if call.execution.fused:
         from .._kernel.fuse import in_kernel  # Importing Pallas is slow.
 

@@ -14,7 +14,7 @@ from .._coordinates.point import Rows
 from .._kernel.tables import as_tables
 from .._step.implicit.reuse import ReusedJacobian
 from .._xla.autodiff import batched_like_tangent, with_dependence_on
-from .._xla.lanes import anywhere
+from .._xla.lanes import anywhere, own_layout
 from .attempt import AttemptedStep, attempt
 from .controller import Controller
 from .diagnosis import final_statuses
@@ -67,12 +67,14 @@ def integrate(
     With a `stiff_scheme`, a second loop then continues the lanes that the first gave
     up.
     """
+    ivp, start = own_layout((ivp, start))
     saves = ivp.schedule.saves
 
     def body(active: Controller, carry: tuple[LoopState, T]) -> tuple[LoopState, T]:
         now, records = carry
         old, cursor, table = now.state, now.cursor, now.table
-        new, attempted = attempt(active, ivp, old, cursor.next_save)
+        next_save = lax.stop_gradient(cursor.next_save(saves))
+        new, attempted = attempt(active, ivp, old, next_save)
         if has_interior_saves(ivp.schedule):
             table, cursor = save(saves, attempted, old.t, new.t, table, cursor)
         now = now._replace(state=new, cursor=cursor, table=table)
@@ -96,12 +98,14 @@ def integrate(
         return _with_matrix(now, None), records
 
     now, records = loop(controller, start, records)
-    if now.uses_stiff_scheme is None:
-        return now, records
-    switching = ~now.uses_stiff_scheme & ~anywhere(now.state.running)
-    state = now.state.after_method_switch(switching)
-    now = now._replace(state=state, uses_stiff_scheme=now.uses_stiff_scheme | switching)
-    return loop(controller.last, now, records)
+    if now.uses_stiff_scheme is not None:
+        switching = ~now.uses_stiff_scheme & ~anywhere(now.state.running)
+        now = now._replace(
+            state=now.state.after_method_switch(switching),
+            uses_stiff_scheme=now.uses_stiff_scheme | switching,
+        )
+        now, records = loop(controller.last, now, records)
+    return own_layout(now), records
 
 
 def _with_matrix(loop_state: LoopState, matrix: ReusedJacobian | None) -> LoopState:

@@ -1,7 +1,9 @@
 """Saving the solution, from dense output, at the save times that a step has passed."""
 
+import functools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int
@@ -18,13 +20,16 @@ class Cursor(NamedTuple):
     saved: Int[Array, " lanes"]
     """The number of save times before the lane's t. A save time equal to t is left to
     the next step, so that its row includes any dose there."""
-    next_save: Lanes
-    """The first save time after the lane's t."""
+    reached: Int[Array, " lanes"]
+    """The number of save times up to the lane's t, but for those at the end."""
 
     @staticmethod
     def at_start(schedule: Schedule, t: Lanes) -> "Cursor":
-        saved = jnp.broadcast_to(schedule.saved_at_start, t.shape)
-        return Cursor(saved, lax.stop_gradient(take(schedule.saves, saved)))
+        saved = jnp.minimum(schedule.saved_at_start, len(schedule.saves) - 1)
+        return Cursor(*[jnp.broadcast_to(saved, t.shape)] * 2)
+
+    def next_save(self, saves: Array) -> Lanes:
+        return take(saves, self.reached)
 
 
 def has_interior_saves(schedule: Schedule) -> bool:
@@ -39,6 +44,11 @@ def empty_table(schedule: Schedule, y: Array) -> Rows | None:
     return Rows(zeros, zeros) if has_interior_saves(schedule) else None
 
 
+@functools.partial(jax.vmap, in_axes=(0, 0, 1))
+def _with_row(rows: Array, index: Array, row: Array) -> Array:
+    return rows.at[index].set(row, unique_indices=True, mode="promise_in_bounds")
+
+
 def save(
     saves: Array,
     attempted: AttemptedStep,
@@ -48,33 +58,28 @@ def save(
     cursor: Cursor,
 ) -> tuple[Rows | None, Cursor]:
     """Write the rows with times in [t0, t1]. With no `table`, only move the cursor."""
-    lane, last = jnp.arange(t0.shape[0], dtype=jnp.int32), len(saves) - 1
     h = jnp.where(attempted.t1 > t0, attempted.t1 - t0, 1)
 
     def in_step(t: Lanes) -> Array:
         """Rows at the final time are left out: they are read from the final state."""
         return (t <= t1) & (t < saves[-1])
 
-    def write(carry: tuple) -> tuple:
-        table, saved, row, t = carry
+    def write(carry: tuple[Rows | None, Cursor]) -> tuple[Rows | None, Cursor]:
+        table, cursor = carry
+        t = cursor.next_save(saves)
         if table is not None:
             like = Rows(*[attempted.dense.start.scale] * 2)
             values = before_transposing(lambda: attempted.dense.row((t - t0) / h), like)
             # A lane with no save time in this step writes to a row that is overwritten
             # later, which avoids a mask.
-            table = Rows._make(
-                rows.at[lane, row].set(
-                    x.T, unique_indices=True, mode="promise_in_bounds"
-                )
-                for rows, x in zip(table, values, strict=True)
-            )
-        row += in_step(t).astype(jnp.int32)
-        return table, saved + (t < t1).astype(jnp.int32), row, take(saves, row)
+            table = Rows._make(map(_with_row, table, [cursor.reached] * 2, values))
+        return table, Cursor(
+            saved=cursor.saved + (t < t1).astype(jnp.int32),
+            reached=cursor.reached + in_step(t).astype(jnp.int32),
+        )
 
-    row = jnp.minimum(cursor.saved, last)
-    table, saved, _, t = lax.while_loop(
-        lambda carry: anywhere(in_step(carry[-1])),
+    return lax.while_loop(
+        lambda carry: anywhere(in_step(carry[1].next_save(saves))),
         write,
-        (table, row, row, take(saves, row)),
+        (table, cursor._replace(reached=cursor.saved)),
     )
-    return table, Cursor(saved, lax.stop_gradient(t))

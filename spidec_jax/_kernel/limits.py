@@ -2,10 +2,10 @@
 
 from .._xla.blocks import Workload
 
-_MOST_STATES = 16
+_MOST_STATES = 32
 """A member's state lives in registers, and the kernel's length grows with it."""
 
-_MOST_WITH_MATRIX = 8
+_MOST_WITH_MATRIX = 12
 """With Newton's matrix, the length grows as the cube of the state's size."""
 
 MOST_OPERATIONS = 200_000

@@ -4,6 +4,7 @@ import functools
 import operator
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Inexact
 
@@ -64,8 +65,8 @@ def solve_by_columns(columns: Square, b: Array) -> Array:
 
 def _eliminate(matrix: Square, skip_zero_pivots: bool = False) -> Square:
     size = matrix.shape[-2]
-    rows = jnp.arange(size)[:, None, None]
-    columns = jnp.arange(size)[:, None]
+    rows = np.arange(size)[:, None, None]
+    columns = np.arange(size)[:, None]
 
     def eliminate(k: Array, a: Square) -> Square:
         row = lax.dynamic_slice_in_dim(a, k, 1, axis=-3)

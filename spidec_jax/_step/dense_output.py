@@ -12,7 +12,7 @@ from .._coordinates.point import Point, Rows, above_zero, clip, is_wrongly_negat
 from .._model.model import Model
 from .._model.precision import limits_of
 from .._xla.fusion import materialize
-from .._xla.lanes import UNROLLED, Lanes, Mask, Stages, Times, Vector, anywhere
+from .._xla.lanes import UNROLLED, Lanes, Mask, Stages, Times, Vector, skipped_unless
 from .equations import states_at
 from .quadrature import Quadrature
 from .rates import Rates
@@ -71,7 +71,7 @@ class DenseOutput(NamedTuple):
                 tiny, log_y + offset * (1 / limits_of(y).underflow_bound), 0
             )
 
-        return Rows(y, lax.cond(anywhere(tiny), log_y, lambda: jnp.zeros_like(y)))
+        return Rows(y, skipped_unless(tiny, log_y, jnp.zeros_like(y)))
 
     def for_switches(self, tau: Lanes, free: Mask | None) -> Vector:
         """y as switching functions read it. `tau` may be a little past 1.

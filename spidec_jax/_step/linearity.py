@@ -6,20 +6,20 @@ and underflows as in any other solver. If an ordinary component's rate changes, 
 halved group is dropped. The solve fails if a dropped one would grow back by itself.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, Bool, Int
 
 from .._coordinates.point import Point
-from .._coordinates.underflow import is_near_floor, rescaled
+from .._coordinates.underflow import Ends, Placement, is_near_floor, rescaled
 from .._jaxpr.traced import Use
 from .._model.model import Model
 from .._model.precision import limits_of
 from .._xla.fusion import materialize
-from .._xla.lanes import Lanes, Mask, Vector, anywhere, largest
+from .._xla.lanes import Lanes, Mask, Vector, anywhere, choose, largest
+from .._xla.packing import packed_while
 
 _MAX_CHANGE = 1e-3
 """The most that a probe may change h f / y, however small a share of it that is."""
@@ -42,27 +42,47 @@ class Underflows(NamedTuple):
         return Underflows(dropped, jnp.zeros_like(dropped), zero)
 
 
-class _Probe(NamedTuple):
-    """The state of the inner loop, which calls f once for each probe."""
+class _Search(NamedTuple):
+    """Each lane's progress. A round places the groups, and then calls f once for each
+    probe. Rounds are repeated until one drops nothing more."""
 
-    number: Array
+    placement: Placement
+    excluded: Mask
+    """What was dropped before this round."""
+    probe: Int[Array, " lanes"]
     """Probe -1 zeroes all rescaled components, and probe 0 takes the `baseline`."""
-    chosen: Mask
-    """What a later probe perturbs: a rescaled group, or one underflowed component."""
-    pending: Mask
+    group: Lanes
+    """What a later probe perturbs: a rescaled group, or one underflowed component.
+    They are taken in falling order, and -inf ends the round."""
     baseline: Vector
     """h f / y at the unperturbed state."""
     underflows: Underflows
+    is_repeat: Bool[Array, " lanes"]
 
+    @staticmethod
+    def of_round(dropped: Mask, baseline: Vector, is_repeat: bool) -> "_Search":
+        floor = jnp.full_like(baseline, limits_of(baseline).floor)
+        return _Search(
+            placement=Placement.at_start(jnp.stack([baseline, baseline], 1)),
+            excluded=dropped,
+            probe=jnp.full_like(baseline[0], -1, jnp.int32),
+            group=jnp.full_like(baseline[0], jnp.inf),
+            baseline=baseline,
+            underflows=Underflows.of(dropped, jnp.where(dropped, floor, 0)),
+            is_repeat=jnp.full_like(dropped[0], is_repeat),
+        )
 
-class _Round(NamedTuple):
-    """The state of the outer loop, which repeats the probes until none drops more."""
+    @property
+    def is_in_round(self) -> Bool[Array, " lanes"]:
+        return self.group > -jnp.inf
 
-    number: Array
-    """-1 ends the loop."""
-    baseline: Vector
-    rescalings: Array
-    underflows: Underflows
+    @property
+    def has_dropped(self) -> Bool[Array, " lanes"]:
+        return largest(self.underflows.dropped != self.excluded)
+
+    @property
+    def is_running(self) -> Bool[Array, " lanes"]:
+        return self.is_in_round | self.has_dropped
 
 
 def checked_rescalings(
@@ -70,101 +90,86 @@ def checked_rescalings(
     t: Lanes,
     h: Lanes,
     point: Point,
-    underflows: Underflows,
-    rescalings_without: Callable[[Mask], Array],
-) -> tuple[Array, Underflows]:
+    log_y: Ends,
+    dropped: Mask,
+    needed: Bool[Array, " lanes"],
+) -> tuple[Ends, Underflows]:
     """The rescalings that pass the check, and the components that were dropped.
 
-    `rescalings_without(dropped)` proposes them at both ends of a step of signed size h.
+    `log_y` is at both ends of a step of signed size h. All is one loop, which takes no
+    round unless a lane is `needed`: on a GPU, the host decides each loop and branch.
     """
-    limits, zero = limits_of(h), underflows.zero_below
-    index = lax.broadcasted_iota(h.dtype, zero.shape, 0)
 
-    def one_round(state: _Round) -> _Round:
-        dropped = state.underflows.dropped
-        rescalings = rescalings_without(dropped)
-        rescaling = rescalings[:, 0]
-        y = materialize(rescaled(point, rescaling).scale)
-        underflowed = dropped & is_near_floor(y)
-        # A group shares its rescaling. Any other component is a group of its own.
-        group = jnp.where(rescaling > 0, rescaling, -1 - index)
+    def without(excluded: Mask) -> Ends:
+        return jnp.where(excluded[:, None], 0, log_y)
 
-        def probe(old: _Probe) -> _Probe:
-            # Halve the chosen group, or seed the chosen underflowed component.
-            halved, seeded = old.chosen & (rescaling > 0), old.chosen & (rescaling == 0)
-            probed = jnp.where(
-                halved, y / 2, jnp.where(seeded, y + limits.underflow_bound, y)
-            )
-            probed = jnp.where((old.number < 0) & (rescaling > 0), 0, probed)
-            size = jnp.maximum(jnp.abs(jnp.where(halved, probed, y)), limits.floor)
-            rate = materialize(h * model.velocity(t, probed, Use.SELDOM) / size)
-            change = jnp.abs(rate - old.baseline)
-            changed = ~(change <= _allowed_change(rate))
-
-            # A negligible inflow into an underflowed component only raises the level
-            # at which it counts as zero.
-            harmless = changed & underflowed & (change * size < limits.negligible)
-            spurious_inflow = underflowed & largest(harmless) & largest(halved)
-            # Drop a rescaled component whose own rate changed. After the first round,
-            # probe 0 counts too: it shows what the newly dropped components had fed.
-            nonlinear = (
-                changed
-                & (rescaling > 0)
-                & ((old.number > 0) | (state.number > 0))
-                & ~largest(seeded)
-            )
-            # Probe -1 drops a component that still has inflow. An inflow too small to
-            # show beside the rescaled value may outweigh the true value.
-            fed = (rescaling > 0) & (rate > limits.eps * jnp.exp(-rescaling))
-            nonlinear = jnp.where(old.number < 0, fed, nonlinear)
-            # Drop the halved group if the rate of an unrescaled component changed.
-            affects_others = halved & largest(changed & ~harmless & (rescaling == 0))
-
-            next_group = largest(jnp.where(old.pending, group, -jnp.inf))
-            chosen = old.pending & (group == next_group) & (old.number >= 0)
-            underflows = Underflows(
-                dropped=old.underflows.dropped | nonlinear | affects_others,
-                regrows=old.underflows.regrows | (seeded & (rate > old.baseline)),
-                zero_below=jnp.where(
-                    spurious_inflow, limits.negligible, old.underflows.zero_below
-                ),
-            )
-            baseline = jnp.where(old.number == 0, rate, old.baseline)
-            return _Probe(
-                number=old.number + 1,
-                chosen=chosen,
-                pending=old.pending & ~chosen,
-                baseline=baseline,
-                underflows=underflows,
-            )
-
-        known = Underflows.of(dropped, jnp.where(dropped, limits.floor, zero))
-        first = _Probe(
-            number=jnp.int32(-1),
-            chosen=known.regrows,  # All False.
-            pending=(rescaling > 0) | underflowed,
-            baseline=state.baseline,
-            underflows=known,
+    def advance(old: _Search) -> _Search:
+        ends = without(old.excluded)
+        rescaling = old.placement.rescalings(ends)[:, 0]
+        within = choose(
+            old.placement.is_complete(ends),
+            _probed(model, t, h, point, rescaling, old),
+            old._replace(placement=old.placement.extended(ends)),
         )
-        last = lax.while_loop(
-            lambda x: (x.number <= 0) | anywhere(x.chosen), probe, first
-        )
-        dropped_more = anywhere(last.underflows.dropped != dropped)
-        return _Round(
-            number=jnp.where(dropped_more, state.number + 1, -1),
-            baseline=last.baseline,
-            rescalings=rescalings,
-            underflows=last.underflows,
-        )
+        again = _Search.of_round(old.underflows.dropped, old.baseline, True)
+        return choose(old.is_in_round, within, choose(old.has_dropped, again, old))
 
-    start = _Round(
-        number=jnp.int32(0),
-        baseline=zero,
-        rescalings=jnp.stack([zero, zero], 1),
+    first = _Search.of_round(dropped, jnp.zeros_like(point.scale), False)
+    first = first._replace(group=jnp.where(needed, first.group, -jnp.inf))
+    last = packed_while(lambda x: anywhere(x.is_running), advance, first)
+    return last.placement.rescalings(without(last.excluded)), last.underflows
+
+
+def _probed(
+    model: Model, t: Lanes, h: Lanes, point: Point, rescaling: Vector, old: _Search
+) -> _Search:
+    """The search after one more call of f."""
+    limits, y = limits_of(h), materialize(rescaled(point, rescaling).scale)
+    underflowed = old.excluded & is_near_floor(y)
+    # A group shares its rescaling. An underflowed component is a group of its own.
+    index = lax.broadcasted_iota(h.dtype, y.shape, 0)
+    group = jnp.where(underflowed, -1 - index, -jnp.inf)
+    group = jnp.where(rescaling > 0, rescaling, group)
+    chosen = (group == old.group) & (old.probe > 0)
+
+    # Halve the chosen group, or seed the chosen underflowed component.
+    halved, seeded = chosen & (rescaling > 0), chosen & (rescaling == 0)
+    probed = jnp.where(halved, y / 2, jnp.where(seeded, y + limits.underflow_bound, y))
+    probed = jnp.where((old.probe < 0) & (rescaling > 0), 0, probed)
+    size = jnp.maximum(jnp.abs(jnp.where(halved, probed, y)), limits.floor)
+    rate = materialize(h * model.velocity(t, probed, Use.SELDOM) / size)
+    change = jnp.abs(rate - old.baseline)
+    changed = ~(change <= _allowed_change(rate))
+
+    # A negligible inflow into an underflowed component only raises the level at which
+    # it counts as zero.
+    harmless = changed & underflowed & (change * size < limits.negligible)
+    spurious_inflow = underflowed & largest(harmless) & largest(halved)
+    # Drop a rescaled component whose own rate changed. After the first round, probe 0
+    # counts too: it shows what the newly dropped components had fed.
+    nonlinear = changed & (rescaling > 0) & ~largest(seeded)
+    nonlinear &= (old.probe > 0) | old.is_repeat
+    # Probe -1 drops a component that still has inflow. An inflow too small to show
+    # beside the rescaled value may outweigh the true value.
+    fed = (rescaling > 0) & (rate > limits.eps * jnp.exp(-rescaling))
+    nonlinear = jnp.where(old.probe < 0, fed, nonlinear)
+    # Drop the halved group if the rate of an unrescaled component changed.
+    affects_others = halved & largest(changed & ~harmless & (rescaling == 0))
+
+    underflows = Underflows(
+        dropped=old.underflows.dropped | nonlinear | affects_others,
+        regrows=old.underflows.regrows | (seeded & (rate > old.baseline)),
+        zero_below=jnp.where(
+            spurious_inflow, limits.negligible, old.underflows.zero_below
+        ),
+    )
+    next_group = largest(jnp.where(group < old.group, group, -jnp.inf))
+    return old._replace(
+        probe=old.probe + 1,
+        group=jnp.where(old.probe < 0, old.group, next_group),
+        baseline=jnp.where(old.probe == 0, rate, old.baseline),
         underflows=underflows,
     )
-    final = lax.while_loop(lambda x: x.number >= 0, one_round, start)
-    return final.rescalings, final.underflows
 
 
 def _allowed_change(rate: Vector) -> Vector:

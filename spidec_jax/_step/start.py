@@ -12,7 +12,7 @@ from .._coordinates.underflow import needs_rescaling, rescaled, rescalings
 from .._model.model import Model
 from .._model.precision import limits_of
 from .._xla.fusion import materialize
-from .._xla.lanes import Lanes, Vector, anywhere, largest
+from .._xla.lanes import Lanes, Vector, largest, skipped_unless
 from .history import History
 from .linearity import Underflows, checked_rescalings
 from .predictor import Predictor
@@ -77,10 +77,10 @@ def start_at(
     zero = jnp.zeros_like(point.scale)
     underflows = Underflows.of(zero > 0 if plan is None else plan.history.dropped, zero)
     needed = needs_rescaling(point) | underflows.dropped
-    scale, exponent, drift, underflows = lax.cond(
-        anywhere(needed),
-        lambda: _rescaled(model, t, point, largest(needed), plan, underflows),
-        lambda: (point.scale, point.exponent, zero, underflows),
+    scale, exponent, drift, underflows = skipped_unless(
+        needed,
+        lambda: _rescaled(model, t, point, largest(needed), plan),
+        (point.scale, point.exponent, zero, underflows),
     )
     point = point._replace(scale=scale, exponent=exponent)
     value, small = materialize(model(t, scale)), scale < limits_of(t).floor
@@ -109,7 +109,6 @@ def _rescaled(
     point: Point,
     needed: Array,
     plan: StepPlan | None,
-    underflows: Underflows,
 ) -> tuple[Vector, Vector, Vector, Underflows]:
     """The scale, exponent, drift and `Underflows`, rescaled in the `needed` lanes."""
     model, t, fixed, plan = lax.stop_gradient((model, t, point, plan))
@@ -118,18 +117,16 @@ def _rescaled(
     if plan is None:
         rescaling = rescalings(jnp.where(rescalable, log_y, 0)[:, None])[:, 0]
         drift = jnp.zeros_like(rescaling)
+        underflows = Underflows.of(drift > 0, drift)
     else:
         h, predictor = plan.h, plan.predictor
         # Find rescalings for the start and the predicted end. The drift interpolates
         # between them, which keeps the scale in range throughout the step.
         predicted = jnp.where(fixed.linear, 0, predictor.taylor[0] * predictor.ratio(h))
-        ends = materialize(jnp.stack([log_y, log_y + predicted], 1))
-
-        def rescalings_without(dropped: Array) -> Array:
-            return rescalings(jnp.where((rescalable & ~dropped)[:, None], ends, 0))
-
+        ends = jnp.stack([log_y, log_y + predicted], 1)
+        ends = materialize(jnp.where(rescalable[:, None], ends, 0))
         both, underflows = checked_rescalings(
-            model, t, h, fixed, underflows, rescalings_without
+            model, t, h, fixed, ends, plan.history.dropped, needed
         )
         rescaling = both[:, 0]
         drift = jnp.where((rescaling > 0) & (h != 0), (rescaling - both[:, 1]) / h, 0)

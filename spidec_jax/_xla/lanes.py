@@ -17,7 +17,8 @@ from jax.interpreters import batching
 from jaxtyping import Array, Bool, Float, PyTree, Shaped
 
 from .fusion import materialize, unfused
-from .primitive import define
+from .loops import launches_are_costly
+from .primitive import compiles_for_one_accelerator, define
 
 T = TypeVar("T")
 
@@ -52,6 +53,23 @@ def count_lanes(tree: PyTree) -> int:
 def spread(tree: T, lanes: int) -> T:
     """Broadcast the last axis of each leaf to `lanes`."""
     return jax.tree.map(lambda x: jnp.broadcast_to(x, (*x.shape[:-1], lanes)), tree)
+
+
+def own_layout(tree: T) -> T:
+    """`tree`, with its layout in an accelerator's memory cut off from its source's.
+
+    XLA would carry the caller's layout, with the batch first, into a loop, and then
+    transpose in each round. A flat array has only one layout, so it passes none on.
+    (`with_layout_constraint` cannot be exported.) Lanes that are split over devices are
+    left alone, since flattening would gather them.
+    """
+
+    def through_flat(x: Array) -> Array:
+        if x.ndim < 2 or x.shape[-1] == 1:
+            return x
+        return materialize(x.ravel()).reshape(x.shape)
+
+    return jax.tree.map(through_flat, tree) if compiles_for_one_accelerator() else tree
 
 
 def choose(condition: Array, if_true: T, if_false: T) -> T:
@@ -141,6 +159,16 @@ def anywhere(mask: Array) -> Bool[Array, ""]:
     and a loop on it needs no mask.
     """
     return ANYWHERE.bind(mask.any())
+
+
+def skipped_unless(mask: Array, compute: Callable[[], T], result: T) -> T:
+    """`compute()`, which must equal `result` if `mask` holds nowhere.
+
+    It is then skipped, unless the host would have to decide that.
+    """
+    if launches_are_costly():
+        return compute()
+    return lax.cond(anywhere(mask), compute, lambda: result)
 
 
 def _over_batch(

@@ -22,6 +22,8 @@ class Target(enum.Enum):
 
     CPU = enum.auto()
     ACCELERATOR = enum.auto()
+    ACCELERATORS = enum.auto()
+    """Several, among which XLA may split the lanes."""
     KERNEL = enum.auto()
     """One Pallas kernel, on any platform."""
 
@@ -46,6 +48,10 @@ def compiles_for_cpu() -> bool:
     """Exact during lowering. Otherwise a guess, which affects only speed."""
     known = _TARGET.get()
     return jax.default_backend() == "cpu" if known is None else known is Target.CPU
+
+
+def compiles_for_one_accelerator() -> bool:
+    return _TARGET.get() is Target.ACCELERATOR
 
 
 def compiles_one_kernel() -> bool:

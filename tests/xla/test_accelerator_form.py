@@ -52,15 +52,14 @@ def full_locations():
 
 @pytest.mark.usefixtures("full_locations")
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
-def test_the_time_loop_branches_only_to_rescale(platform):
+def test_the_host_decides_only_on_rescaling_and_saving(platform):
     def operations(operation):
-        """The operations nested in `operation`, except those inside a branch."""
-        for region in operation.regions if operation.name != "stablehlo.case" else ():
+        for region in operation.regions:
             for inner in (x for block in region.blocks for x in block.operations):
                 yield inner.operation
                 yield from operations(inner)
 
-    traced = jax.jit(lambda y0: sp.solve_batch(absorption, y0, [0, 1], K).ys)
+    traced = jax.jit(lambda y0: sp.solve_batch(absorption, y0, TS, K).ys)
     lowered = traced.trace(np.ones((64, 2))).lower(lowering_platforms=(platform,))
     (loop,) = (
         x
@@ -69,4 +68,8 @@ def test_the_time_loop_branches_only_to_rescale(platform):
     )
     names = [x.name.removeprefix("stablehlo.") for x in operations(loop)]
     assert "multiply" in names
-    assert [x for x in names if x in ("case", "if", "while")] == ["case"]
+    # The branch is that of `unfused`, whose predicate is a constant there.
+    assert [x for x in names if x in ("case", "if", "while")] == [
+        *["while"] * 2,
+        "case",
+    ]
