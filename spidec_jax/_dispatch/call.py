@@ -6,6 +6,7 @@ time loop is traced once, and its batch is laid out to suit the device. Until th
 """
 
 import functools
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -15,12 +16,13 @@ import jax
 import jax.numpy as jnp
 from jax.core import ShapedArray
 from jax.export import is_symbolic_dim
-from jax.extend.core import Primitive
-from jax.interpreters import batching, mlir
+from jax.extend.core import JaxprEqn, Primitive
+from jax.interpreters import batching, mlir, partial_eval
 from jax.sharding import PartitionSpec
 from jaxtyping import Array, PyTree
 
 from .._jaxpr.traced import Traced
+from .._kernel.limits import checked_platform
 from .._xla.blocks import Workload, in_blocks
 from .._xla.lanes import count_lanes, spread
 from .._xla.primitive import Target, compiling_for, lower
@@ -153,7 +155,10 @@ def _lower(
     if call.execution.fused:
         from .._kernel.fuse import in_kernel  # Importing Pallas is slow.
 
-        fused = functools.partial(in_kernel, platform, devices, call.fn)
+        backend = context.module_context.backend  # None in an export.
+        present = backend.devices() if backend else ()
+        platform = checked_platform(platform, present, devices)
+        fused = functools.partial(in_kernel, platform, call.fn)
         call, target = replace(call, fn=fused), Target.KERNEL
     run = functools.partial(_run, call, depth, target is Target.CPU and devices == 1)
     with compiling_for(target):
@@ -213,4 +218,21 @@ def _mapped(fn: Callable[..., list[Array]], *operands: Array) -> list[Array]:
     return jax.vmap(fn, tuple(axes), axis_size=size)(*operands)
 
 
+def _without_unused(used: list[bool], *rest: Any) -> tuple[list[bool], JaxprEqn | None]:
+    """Dead-code elimination of results, which XLA cannot do inside a kernel."""
+    equation: JaxprEqn = rest[-1]  # What comes between depends on the version of JAX.
+    old: Call = equation.params["call"]
+    if not (any(used) or equation.effects):
+        return [False] * len(equation.invars), None
+
+    def kept(items: Sequence[T]) -> list[T]:
+        return list(itertools.compress(items, used))
+
+    new = replace(old, fn=lambda *x: kept(old.fn(*x)), results=tuple(kept(old.results)))
+    params = equation.params | {"call": new}
+    equation = equation.replace(outvars=kept(equation.outvars), params=params)
+    return [True] * len(equation.invars), equation
+
+
 _call_p = define_call("spidec_call")
+partial_eval.dce_rules[_call_p] = _without_unused

@@ -115,7 +115,7 @@ def run(scheme: Scheme, grid: Grid, progress: Progress | None, ivp: IVP) -> Resu
         errors=_Errors(zero, zero, zero),
     )
 
-    def advance(old: _State) -> tuple[_State, Array | None]:
+    def advance(old: _State) -> tuple[_State, Rows | None]:
         position = old.position
         running = (position.t < schedule.end) & (largest(old.statuses) == 0)
         tick = (old.ticks + 1).astype(position.t.dtype) * grid.dt
@@ -162,18 +162,20 @@ def run(scheme: Scheme, grid: Grid, progress: Progress | None, ivp: IVP) -> Resu
         if values is not None:
             # Adding, unlike setting, needs no copy of the rows in reverse mode.
             index = old.saved + jnp.arange(grid.window, dtype=jnp.int32)[:, None]
-            rows = rows.at[index, jnp.arange(lanes)].add(values, mode="drop")
+            rows = Rows._make(
+                table.at[index, jnp.arange(lanes)].add(x, mode="drop")
+                for table, x in zip(rows, values, strict=True)
+            )
         if progress is not None:
             before, after = (s.position.t / schedule.end for s in (old, new))
             progress(before, after, (after < 1) & (largest(new.statuses) == 0))
         return (new, rows), None
 
-    rows = jnp.zeros((len(schedule.saves), lanes, 2 * size), position.t.dtype)
+    zeros = jnp.zeros((len(schedule.saves), lanes, size), position.t.dtype)
     steps = grid.count + (0 if schedule.stops is None else len(schedule.stops) - 1)
-    rows = as_tables(rows, ivp) if grid.window else None
+    rows = as_tables(Rows(zeros, zeros), ivp) if grid.window else None
     state, rows = _scan_in_blocks(body, (start, rows), steps)
-    if rows is not None:
-        rows = Rows(*jnp.split(rows.swapaxes(1, 2), 2, axis=1))
+    rows = jax.tree.map(lambda x: x.swapaxes(1, 2), rows)
     t = state.position.t
     first, last = position.point.row, state.position.point.row
     ys, log_if_tiny = read_rows(schedule, first, rows, last, t)
@@ -191,22 +193,22 @@ def run(scheme: Scheme, grid: Grid, progress: Progress | None, ivp: IVP) -> Resu
 
 def _rows_within(
     saves: Array, window: int, dense: Callable[[], DenseOutput], old: _State, t1: Lanes
-) -> tuple[Array, Array]:
+) -> tuple[Rows, Array]:
     """The next `window` rows, zero from `t1` on, and how many lie before `t1`."""
     t0, (size, lanes) = old.position.t, old.statuses.shape
     index = old.saved + jnp.arange(window, dtype=jnp.int32)[:, None]
     times = jnp.take_along_axis(saves, index, axis=0, mode="clip")
     in_step = times < t1
 
-    def evaluate() -> Array:
+    def evaluate() -> Rows:
         rows = jax.vmap(dense().row)((times - t0) / jnp.where(t1 > t0, t1 - t0, 1))
-        rows = jnp.concatenate(rows, axis=1)
-        return jnp.where(in_step[:, None], rows, 0).swapaxes(1, 2)
+        return Rows._make(
+            jnp.where(in_step[:, None], x, 0).swapaxes(1, 2) for x in rows
+        )
 
-    zeros = lambda: jnp.zeros((window, lanes, 2 * size), t1.dtype)  # noqa: E731
-    return lax.cond(anywhere(in_step), evaluate, zeros), in_step.sum(
-        axis=0, dtype=jnp.int32
-    )
+    zeros = jnp.zeros((window, lanes, size), t1.dtype)
+    rows = lax.cond(anywhere(in_step), evaluate, lambda: Rows(zeros, zeros))
+    return rows, in_step.sum(axis=0, dtype=jnp.int32)
 
 
 def _scan_in_blocks(body: Callable, carry: tuple, steps: int) -> tuple:

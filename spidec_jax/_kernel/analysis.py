@@ -10,7 +10,7 @@ from .graph import Branch, Buffer, Loop, Statement, Store
 
 class Flow(NamedTuple):
     needed: set[Any]
-    """The scalars and statements that some store depends on."""
+    """The scalars and statements that a returned buffer depends on."""
     varying: set[Any]
     """What may differ between members. A loop or a branch on anything else needs no
     mask."""
@@ -19,15 +19,15 @@ class Flow(NamedTuple):
     buffers: list[Buffer]
 
     @staticmethod
-    def of(statements: list[Statement]) -> "Flow":
+    def of(statements: list[Statement], returned: list[Buffer]) -> "Flow":
         everything = list(_all(statements))
         sources, users = collections.defaultdict(list), collections.defaultdict(list)
         for user, source, spreads in _links(statements, None):
             sources[user].append(source)
             if spreads:
                 users[source].append(user)
-        stores = [x for x in everything if isinstance(x, Store)]
-        needed: set[Any] = reachable(stores, sources.__getitem__)
+        needed: set[Any] = reachable(returned, sources.__getitem__)
+        stores = [x for x in everything if isinstance(x, Store) and x in needed]
         scalars = [x for x in needed if isinstance(x, Scalar)]
         order = [x for x in everything if isinstance(x, Scalar) and x in needed]
         # Every float counts as varying: a TPU's scalar unit has few float operations.
@@ -62,11 +62,14 @@ def _links(
     for x in statements:
         if isinstance(x, Scalar):
             yield from ((x, source, x.op != "highest") for source in x.args)
+            if x.op == "load":
+                yield x, x.value, False
             continue
         if within is not None:
             yield x, within, False
         if isinstance(x, Store):
             yield from ((x, source, False) for source in (x.row, x.value))
+            yield x.buffer, x, False
             continue
         if isinstance(x, Loop):
             condition, regions = x.variables[0], [x.body]

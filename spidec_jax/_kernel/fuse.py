@@ -1,6 +1,6 @@
 """Splitting a solve into its loops, which become one kernel, and the rest."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
@@ -16,24 +16,16 @@ from .._xla.lanes import count_lanes
 from .._xla.versions import without_constants
 from .arrays import Stored, Value, constant_array, index, loaded
 from .graph import Graph
-from .launch import checked_platform, launch
+from .launch import launch
 from .limits import CannotFuse
 from .scalarise import Scalariser
 from .tables import TABLE
 
 
 def in_kernel(
-    platform: str | None,
-    devices: int | None,
-    fn: Callable[..., list[Array]],
-    *operands: Array,
+    platform: str, fn: Callable[..., list[Array]], *operands: Array
 ) -> list[Array]:
-    """`fn(*operands)`, with its loops run as one kernel over the lanes.
-
-    `devices` is the number of devices that XLA compiles for, if it is to split the
-    batch by itself.
-    """
-    platform = checked_platform(platform, devices)
+    """`fn(*operands)`, with its loops run as one kernel over the lanes."""
     if is_symbolic_dim(members := count_lanes(operands)):
         raise CannotFuse("needs to know the number of members")
     types = [jax.ShapeDtypeStruct((*x.shape[:-1], 1), x.dtype) for x in operands]
@@ -60,7 +52,8 @@ def in_kernel(
         return values
 
     interpret(inside, given, rule, constant_array, calls={})
-    written = launch(platform, scalariser.graph.statements, inputs, members)
+    returned = [x.buffer for x in results.values()]
+    written = launch(platform, scalariser.graph.statements, inputs, returned, members)
 
     def lanes(variable: Any) -> Array:
         x, dtype = results[variable], variable.aval.dtype
@@ -80,25 +73,26 @@ def in_kernel(
 
 
 def _split(jaxpr: Jaxpr) -> tuple[Jaxpr, Jaxpr]:
-    """Two jaxprs: the loops with all that they read, and the rest.
+    """Two jaxprs: the part for the kernel, and the rest.
 
-    The second takes the results of the first as further inputs.
+    The kernel takes the loops, and reduces their last state to the few vectors that the
+    results need. The saved rows, which have a third axis, are left to XLA. The second
+    jaxpr takes the results of the first as further inputs.
     """
-
-    needed: set = set()
-    inside: list[JaxprEqn] = []
-    after: list[JaxprEqn] = []
-    for x in reversed(jaxpr.eqns):
-        if x.primitive.name in ("scan", "while") or not needed.isdisjoint(x.outvars):
-            if x.primitive is TABLE:  # The kernel makes its own zeros.
-                x = x.replace(invars=[])
-            inside.insert(0, x)
-            needed.update(variables(x.invars))
-        else:
-            after.insert(0, x)
-    made = {y for x in inside for y in x.outvars}
-    wanted = variables([*(y for x in after for y in x.invars), *jaxpr.outvars])
-    passed_on = [x for x in wanted if x in made]
+    late, seeds = set(), set()  # What follows from a loop; what the kernel is to give.
+    for x in jaxpr.eqns:
+        is_loop = x.primitive.name in ("scan", "while")
+        if is_loop or not late.isdisjoint(variables(x.invars)):
+            late.update(x.outvars)
+            if is_loop or all(getattr(y.aval, "ndim", 0) < 3 for y in x.outvars):
+                seeds.update(x.outvars)
+    # The kernel makes its own tables of zeros.
+    bare = [x.replace(invars=[]) if x.primitive is TABLE else x for x in jaxpr.eqns]
+    inside, _ = _needed_for(seeds, bare)
+    made = late & {y for x in inside for y in x.outvars}
+    rest = [x for x in jaxpr.eqns if made.isdisjoint(x.outvars)]
+    after, read = _needed_for(jaxpr.outvars, rest)
+    passed_on = [x for x in read if x in made]
     unnamed = jaxpr.debug_info._replace(arg_names=None, result_paths=None)
     return (
         jaxpr.replace(eqns=inside, outvars=passed_on, debug_info=unnamed),
@@ -106,6 +100,18 @@ def _split(jaxpr: Jaxpr) -> tuple[Jaxpr, Jaxpr]:
             eqns=after, invars=[*jaxpr.invars, *passed_on], debug_info=unnamed
         ),
     )
+
+
+def _needed_for(
+    results: Iterable[Any], equations: list[JaxprEqn]
+) -> tuple[list[JaxprEqn], list[Any]]:
+    """Those `equations` that lead to `results`, and all the variables on the way."""
+    needed, kept = dict.fromkeys(variables(results)), []
+    for x in reversed(equations):
+        if any(y in needed for y in x.outvars):
+            kept.append(x)
+            needed.update(dict.fromkeys(variables(x.invars)))
+    return kept[::-1], list(needed)
 
 
 def _zeros(graph: Graph, like: Any) -> Stored:

@@ -1,7 +1,6 @@
 """Running a graph on every member, by Mosaic GPU, Mosaic TPU or the interpreter."""
 
 import math
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -14,7 +13,6 @@ from jaxtyping import Array
 
 from .._jaxpr.scalars import Scalar
 from .._xla.blocks import padded
-from .._xla.versions import COMPILES_KERNELS
 from .analysis import Flow
 from .emit import Emitter
 from .graph import INDEX, Buffer, Statement, in_memory
@@ -29,11 +27,6 @@ _TPU_MEMORY = 96 * 2**20
 _TPU_DEFAULT = 8 * 2**20
 """The bytes that fit within Mosaic's default limit."""
 
-_INTERPRETED = (
-    "On a CPU, fused=True runs in Pallas's interpreter. That is slow, and for checking "
-    "only. Leave fused out."
-)
-
 Kernel = Callable[..., None]
 """Takes a reference for each buffer, of shape (rows, *block)."""
 
@@ -42,13 +35,14 @@ def launch(
     platform: str,
     statements: list[Statement],
     inputs: dict[Buffer, Array],
+    returned: list[Buffer],
     members: int,
 ) -> dict[Buffer, Array]:
-    """Run `statements` for every member, and return the buffers that they write.
+    """Run `statements` for every member, to fill the `returned` buffers.
 
     An input has a column for each member, or one column that all share.
     """
-    flow, block = Flow.of(statements), _BLOCKS[platform]
+    flow, block = Flow.of(statements, returned), _BLOCKS[platform]
     size = math.prod(block)
     total, zero = -(-members // size) * size, Buffer(INDEX, 1, contents=np.zeros(1))
     read = [zero, *(x for x in flow.buffers if not x.written)]
@@ -73,20 +67,6 @@ def launch(
     run = _on_gpu if platform == "cuda" else _in_blocks
     results = run(platform, kernel, operands, types)
     return {buffer: x[:, :members] for buffer, x in zip(written, results, strict=True)}
-
-
-def checked_platform(platform: str | None, devices: int | None) -> str:
-    if platform is None:
-        raise CannotFuse("runs only on NVIDIA's GPUs and on TPUs")
-    if platform == "cpu":
-        warnings.warn(_INTERPRETED, UserWarning, stacklevel=1)
-    elif not COMPILES_KERNELS:
-        raise CannotFuse(
-            f"needs JAX 0.12 or later on a GPU or TPU, and this is {jax.__version__}"
-        )
-    elif devices not in (None, 1):
-        raise CannotFuse("splits a batch only over the devices that `devices` names")
-    return platform
 
 
 def _check_types(flow: Flow) -> None:

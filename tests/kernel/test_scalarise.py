@@ -12,10 +12,7 @@ from spidec_jax._kernel.fuse import in_kernel
 from spidec_jax._kernel.scalarise import Scalariser
 from spidec_jax._xla.settings import solver_settings
 
-pytestmark = [
-    pytest.mark.every_jax,
-    pytest.mark.filterwarnings("ignore:On a CPU, fused"),
-]
+pytestmark = pytest.mark.every_jax
 
 EDGES = [0, 1, -1, 0.5, -0.5, 1.5, 2.5, -2.5, 2, -3, 1e-9, -1e-9, 1e10, -1e10, 1e25]
 NUMBERS = np.array(
@@ -36,7 +33,7 @@ def replayed(fn, *inputs, platform="cpu"):
 
     with solver_settings():
         lanes = [jnp.moveaxis(x, 0, -1) for x in inputs]
-        results = in_kernel(platform, 1, on_lanes, *lanes)
+        results = in_kernel(platform, on_lanes, *lanes)
     return [jnp.moveaxis(x, -1, 0) for x in results]
 
 

@@ -69,7 +69,5 @@ def test_the_host_decides_only_on_rescaling_and_saving(platform):
     names = [x.name.removeprefix("stablehlo.") for x in operations(loop)]
     assert "multiply" in names
     # The branch is that of `unfused`, whose predicate is a constant there.
-    assert [x for x in names if x in ("case", "if", "while")] == [
-        *["while"] * 2,
-        "case",
-    ]
+    decisions = [x for x in names if x in ("case", "if", "while")]
+    assert decisions == ["while", "while", "case"]
