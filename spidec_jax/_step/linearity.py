@@ -106,13 +106,11 @@ def checked_rescalings(
     def advance(old: _Search) -> _Search:
         ends = without(old.excluded)
         rescaling = old.placement.rescalings(ends)[:, 0]
-        within = choose(
-            old.placement.is_complete(ends),
-            _probed(model, t, h, point, rescaling, old),
-            old._replace(placement=old.placement.extended(ends)),
-        )
+        probed = _probed(model, t, h, point, rescaling, old)
+        new = choose(old.is_in_round & old.placement.is_complete(ends), probed, old)
+        new = new._replace(placement=old.placement.extended(ends))
         again = _Search.of_round(old.underflows.dropped, old.baseline, True)
-        return choose(old.is_in_round, within, choose(old.has_dropped, again, old))
+        return choose(old.has_dropped & ~old.is_in_round, again, new)
 
     first = _Search.of_round(dropped, jnp.zeros_like(point.scale), False)
     first = first._replace(group=jnp.where(needed, first.group, -jnp.inf))
@@ -125,17 +123,17 @@ def _probed(
 ) -> _Search:
     """The search after one more call of f."""
     limits, y = limits_of(h), materialize(rescaled(point, rescaling).scale)
-    underflowed = old.excluded & is_near_floor(y)
+    is_rescaled, underflowed = rescaling > 0, old.excluded & is_near_floor(y)
     # A group shares its rescaling. An underflowed component is a group of its own.
     index = lax.broadcasted_iota(h.dtype, y.shape, 0)
     group = jnp.where(underflowed, -1 - index, -jnp.inf)
-    group = jnp.where(rescaling > 0, rescaling, group)
-    chosen = (group == old.group) & (old.probe > 0)
+    group = jnp.where(is_rescaled, rescaling, group)
+    chosen, zeroes = group == old.group, old.probe < 0
 
     # Halve the chosen group, or seed the chosen underflowed component.
-    halved, seeded = chosen & (rescaling > 0), chosen & (rescaling == 0)
+    halved, seeded = chosen & is_rescaled, chosen & ~is_rescaled
     probed = jnp.where(halved, y / 2, jnp.where(seeded, y + limits.underflow_bound, y))
-    probed = jnp.where((old.probe < 0) & (rescaling > 0), 0, probed)
+    probed = jnp.where(zeroes & is_rescaled, 0, probed)
     size = jnp.maximum(jnp.abs(jnp.where(halved, probed, y)), limits.floor)
     rate = materialize(h * model.velocity(t, probed, Use.SELDOM) / size)
     change = jnp.abs(rate - old.baseline)
@@ -147,14 +145,14 @@ def _probed(
     spurious_inflow = underflowed & largest(harmless) & largest(halved)
     # Drop a rescaled component whose own rate changed. After the first round, probe 0
     # counts too: it shows what the newly dropped components had fed.
-    nonlinear = changed & (rescaling > 0) & ~largest(seeded)
+    nonlinear = changed & is_rescaled & ~largest(seeded)
     nonlinear &= (old.probe > 0) | old.is_repeat
     # Probe -1 drops a component that still has inflow. An inflow too small to show
     # beside the rescaled value may outweigh the true value.
-    fed = (rescaling > 0) & (rate > limits.eps * jnp.exp(-rescaling))
-    nonlinear = jnp.where(old.probe < 0, fed, nonlinear)
+    fed = is_rescaled & (rate > limits.eps * jnp.exp(-rescaling))
+    nonlinear = jnp.where(zeroes, fed, nonlinear)
     # Drop the halved group if the rate of an unrescaled component changed.
-    affects_others = halved & largest(changed & ~harmless & (rescaling == 0))
+    affects_others = halved & largest(changed & ~harmless & ~is_rescaled)
 
     underflows = Underflows(
         dropped=old.underflows.dropped | nonlinear | affects_others,
@@ -166,7 +164,7 @@ def _probed(
     next_group = largest(jnp.where(group < old.group, group, -jnp.inf))
     return old._replace(
         probe=old.probe + 1,
-        group=jnp.where(old.probe < 0, old.group, next_group),
+        group=jnp.where(zeroes, old.group, next_group),
         baseline=jnp.where(old.probe == 0, rate, old.baseline),
         underflows=underflows,
     )

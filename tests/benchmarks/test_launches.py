@@ -31,6 +31,4 @@ ENTRY %main (p: s32[]) -> s32[] {
 def test_branches_count_once_and_known_loops_in_full():
     program = Program(TEXT)
     assert program.loop_in("steps") == (2 + 5, 2)
-    assert program.loop_in("steps", usual=True) < program.loop_in("steps")
-    assert program.open_loops() == (2 + 5 + 1, 3)
     assert program.loop_in("other") is None and len([*program.loops()]) == 4

@@ -1,5 +1,8 @@
 """`solve_batch(fused=True)`, in Pallas's interpreter."""
 
+import re
+from types import SimpleNamespace
+
 import jax
 import jax.numpy as jnp
 import lineax
@@ -8,6 +11,7 @@ import pytest
 from scipy.linalg import expm
 
 import spidec_jax as sp
+from spidec_jax._kernel.limits import checked_platform
 
 from ..common import logistic, logistic_exact
 
@@ -87,8 +91,8 @@ KRYLOV = sp.ImplicitSPIDeC(linear_solver=lineax.GMRES(1e-3, 1e-3))
 @pytest.mark.parametrize(
     ("run", "cause"),
     [
-        (lambda: solved(size=17), "at most 16 states.*has 17"),
-        (lambda: solved(size=9, solver="auto"), "at most 8 states.*has 9"),
+        (lambda: solved(size=33), "at most 32 states.*has 33"),
+        (lambda: solved(size=13, solver="auto"), "at most 12 states.*has 13"),
         (lambda: solved(solver=KRYLOV), "linear_solver"),
         (lambda: solved(lambda t, y, k: -jnp.sort(y)), "'sort'"),
         (lambda: solved(calls_the_host), "'pure_callback'"),
@@ -104,6 +108,24 @@ def test_what_does_not_fit_is_refused(run, cause):
 
 @pytest.mark.every_jax
 def test_a_tpu_refuses_float64_and_an_old_jax_any_accelerator():
-    cause = "jax_enable_x64" if jax.__version_info__ >= (0, 12) else "JAX 0.12 or later"
+    cause = "jax_enable_x64" if jax.__version_info__ >= (0, 11) else "JAX 0.11 or later"
     with pytest.raises(ValueError, match=f"{cause}.*Leave fused out"):
         jax.jit(solved).trace().lower(lowering_platforms=("tpu",))
+
+
+def test_a_card_that_is_too_old_is_named():
+    card = SimpleNamespace(device_kind="Tesla T4", compute_capability="7.5")
+    with pytest.raises(ValueError, match=r"8\.0 or later.*Tesla T4 has 7\.5\. Leave"):
+        checked_platform("cuda", [card], 1)
+
+
+@pytest.mark.every_jax
+@pytest.mark.skipif(jax.__version_info__ < (0, 11), reason="Mosaic is too old")
+@pytest.mark.parametrize("dt", [None, 0.5], ids=["adaptive", "fixed"])
+def test_a_kernel_writes_little_more_than_the_rows_that_are_read(dt):
+    with jax.enable_x64(False):
+        traced = jax.jit(lambda k: solved(k=k, dt=dt)).trace(1.0)
+        text = traced.lower(lowering_platforms=("cuda",)).as_text()
+    (results,) = re.findall("custom_call @mosaic_gpu.* -> (.*)", text)
+    rows = sum(map(int, re.findall(r"tensor<(\d+)x", results)))
+    assert 2 * len(TS) <= rows <= 2 * len(TS) + 6

@@ -135,7 +135,7 @@ def test_a_function_that_newer_jax_keeps_as_one_primitive_is_expanded(monkeypatc
     assert "call_hi_primitive" in names or jax.__version_info__ < (0, 12)
 
 
-@pytest.mark.skipif(jax.__version_info__ < (0, 12), reason="Mosaic is too old")
+@pytest.mark.skipif(jax.__version_info__ < (0, 11), reason="Mosaic is too old")
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 def test_mosaic_has_every_operation(platform):
     def everything(x, k):

@@ -141,7 +141,8 @@ def test_gradient_of_an_infinite_slope_at_an_empty_start_is_finite():
     assert jax.jit(jax.grad(end))(4.0) == pytest.approx(2.0, rel=1e-4)
 
 
-def test_gradient_of_a_model_with_a_rule_for_reverse_mode_only():
+@pytest.mark.parametrize("dt", [None, 0.1], ids=["adaptive", "fixed"])
+def test_gradient_of_a_model_with_a_rule_for_reverse_mode_only(dt):
     @jax.custom_vjp
     def square(y):
         return y * y
@@ -149,7 +150,7 @@ def test_gradient_of_a_model_with_a_rule_for_reverse_mode_only():
     square.defvjp(lambda y: (y * y, y), lambda y, cotangent: (2 * y * cotangent,))
 
     def end(k):
-        return sp.solve(lambda t, y, k: -k * square(y), 1.0, [0, 1], k).ys[-1]
+        return sp.solve(lambda t, y, k: -k * square(y), 1.0, [0, 1], k, dt=dt).ys[-1]
 
     assert jax.jit(jax.grad(end))(1.0) == pytest.approx(-0.25, rel=1e-5)
 

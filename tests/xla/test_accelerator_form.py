@@ -1,6 +1,7 @@
 """The form that a GPU or a TPU gets, run on the CPU."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -15,6 +16,21 @@ TS, K = np.linspace(0, 8, 9), np.array([1.0, 0.1])
 DOSES = np.linspace(0.5, 6, 5)[:, None], np.array([[2.0, 0]])
 
 
+def on_both_forms(run, monkeypatch):
+    expected, targets = run(), []
+
+    def as_accelerator(target):
+        targets.append(target)
+        return compiling_for(Target.ACCELERATOR)
+
+    monkeypatch.setattr(call, "compiling_for", as_accelerator)
+    # The CPU's compiler still needs its barriers.
+    monkeypatch.setattr(fusion, "launches_are_costly", lambda: False)
+    got = run()
+    assert targets
+    return zip(got, expected, strict=True)
+
+
 def test_the_accelerator_form_takes_the_same_steps_with_the_same_gradient(monkeypatch):
     y0 = np.outer(np.geomspace(1e-3, 10, 5), [1, 0])
 
@@ -26,18 +42,30 @@ def test_the_accelerator_form_takes_the_same_steps_with_the_same_gradient(monkey
 
         return jax.tree.leaves(jax.jit(jax.grad(loss, has_aux=True))(K))
 
-    expected, targets = run(), []
-
-    def as_accelerator(target):
-        targets.append(target)
-        return compiling_for(Target.ACCELERATOR)
-
-    monkeypatch.setattr(call, "compiling_for", as_accelerator)
-    # The CPU's compiler still needs its barriers.
-    monkeypatch.setattr(fusion, "launches_are_costly", lambda: False)
-    for a, b in zip(run(), expected, strict=True):
+    for a, b in on_both_forms(run, monkeypatch):
         np.testing.assert_allclose(a, b, rtol=1e-9)
-    assert targets
+
+
+def test_the_accelerator_form_rescales_and_drops_the_same_components(monkeypatch):
+    def f(t, y, k):
+        """Two groups far below the float range, and one that is not linear there."""
+        rate = 2 + 1 / (1 - jnp.log(y[2] + (y[2] == 0)))
+        return [-k * y[0], y[0] - y[1], -rate * y[2]]
+
+    def run():
+        def solve(k):
+            sol = sp.solve_batch(f, np.ones(3), [0, 500, 1000], k, in_axes=(None, 0))
+            return sol.log_ys, sol.success
+
+        logs, success = jax.jit(solve)(k)
+        assert success.all()
+        np.testing.assert_allclose(logs[:, -1, 0], -1000 * k, rtol=1e-7)
+        np.testing.assert_allclose(logs[1:, -1, 1], np.log(k[1:] / (k[1:] - 1)) - 1000)
+        return [logs]
+
+    k = np.array([0.1, 1.5, 3])
+    for a, b in on_both_forms(run, monkeypatch):
+        np.testing.assert_allclose(a, b, rtol=1e-7)
 
 
 @pytest.fixture
