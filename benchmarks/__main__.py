@@ -9,7 +9,6 @@ from pathlib import Path
 import jax
 
 from . import (
-    accelerator,
     cores,
     coverage,
     first_call,
@@ -40,7 +39,6 @@ SECTIONS = {
     "fitting": fitting.fitting,
     "study": study.study,
     "coverage": coverage.coverage,
-    "accelerator": accelerator.accelerator,
 }
 
 
@@ -77,8 +75,7 @@ def main() -> None:
         f"XLA_FLAGS={os.environ.get('XLA_FLAGS', '')!r}; blocking={options.blocking}; "
         f"all_cores={options.all_cores}\n"
     )
-    usual = ["accelerator"] if accelerator.is_present() else SECTIONS
-    for name in options.sections or usual:
+    for name in options.sections or SECTIONS:
         print(f"## {name}\n", flush=True)
         SECTIONS[name](options.toy, options.out)
 

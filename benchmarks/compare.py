@@ -9,7 +9,6 @@ import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
-from matplotlib.figure import Figure
 from scipy.integrate import solve_ivp
 
 from spidec_jax.problems import Problem
@@ -165,6 +164,8 @@ def _row(contest: Contest, error: float, libraries: Sequence[str]) -> list[str]:
 
 
 def _plot(contests: Sequence[Contest], path: Path) -> None:
+    from matplotlib.figure import Figure  # `device` needs this module, and no plots.
+
     columns = min(len(contests), 3 if len(contests) != 4 else 2)
     rows = -(-len(contests) // columns)
     figure = Figure(figsize=(5.2 * columns, 3.4 * rows), layout="constrained")

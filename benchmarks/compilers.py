@@ -1,4 +1,4 @@
-"""`python -m benchmarks.compilers`: both paths, compiled for an H100 and a TPU v5e.
+"""`python -m benchmarks.compilers`: both paths, compiled for GPUs and a TPU v5e.
 
 It needs no such device, and fails if a count is past its limit.
 """
@@ -23,12 +23,16 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import spidec_jax as sp
 from spidec_jax import problems
+from spidec_jax._kernel.limits import CannotFuse
 
 from .launches import Count, Program
 from .measure import print_table
 
 _MEMBERS = 2**16
-_MOST_IN_STEP = Count(kernels=45, decisions=2)
+_MOST_EXPLICIT = Count(kernels=60, decisions=3)
+_MOST_IMPLICIT_KERNELS = 120
+_MOST_MEMORY = 2
+"""A fused solve's working memory, over its results."""
 _DEVICES = "gpu", "tpu"
 _ENVIRONMENT = {
     "JAX_ENABLE_X64": "0",
@@ -41,68 +45,94 @@ _ENVIRONMENT = {
     "TPU_WORKER_HOSTNAMES": "localhost",
     "TPU_WORKER_ID": "0",
 }
-_H100 = {
+_EVERY_CARD = {
     "block_dim_limit_x": 2**31 - 1,
     "block_dim_limit_y": 2**16 - 1,
     "block_dim_limit_z": 2**16 - 1,
-    "clock_rate_ghz": 1.98,
-    "core_count": 132,
-    "cuda_compute_capability": "{ major: 9 }",
-    "device_memory_size": 84_978_434_048,
-    "fpus_per_core": 128,
-    "l2_cache_size": 50 * 2**20,
-    "memory_bandwidth": 3_352_320_000_000,
     "registers_per_block_limit": 2**16,
     "registers_per_core_limit": 2**16,
     "shared_memory_per_block": 48 * 2**10,
-    "shared_memory_per_block_optin": 227 * 2**10,
-    "shared_memory_per_core": 228 * 2**10,
     "threads_per_block_limit": 1024,
-    "threads_per_core_limit": 2048,
     "threads_per_warp": 32,
 }
+_FIELDS = """cuda_compute_capability clock_rate_ghz core_count fpus_per_core
+    threads_per_core_limit device_memory_size memory_bandwidth l2_cache_size
+    shared_memory_per_block_optin shared_memory_per_core""".split()
+_CARDS = {
+    "H100": ("{major: 9}", 1.98, 132, 128, 2048)
+    + (84_978_434_048, 3_352_320_000_000, 50 * 2**20, 227 * 2**10, 228 * 2**10),
+    "A100": ("{major: 8}", 1.41, 108, 64, 2048)
+    + (40 * 2**30, 1_555_000_000_000, 40 * 2**20, 163 * 2**10, 164 * 2**10),
+    "T4": ("{major: 7 minor: 5}", 1.59, 40, 64, 1024)
+    + (16 * 2**30, 320_000_000_000, 4 * 2**20, 64 * 2**10, 64 * 2**10),
+}
+_LARGEST = {
+    "chain of 32": lambda: problems.chain(32),
+    "12 species": lambda: problems.community(12),
+}
+"""At the limits of `fused=True`, for the explicit and the implicit solver."""
 
 
 class Case(NamedTuple):
     model: str
     work: str
+    """The solver, "explicit" or "implicit"; or the former's "gradient"."""
+    saves: int
     fused: bool
+    card: str = "H100"
 
     def program(self) -> tuple[Callable, list[np.ndarray]]:
-        problem = getattr(problems, self.model)()
+        problem = (_LARGEST.get(self.model) or getattr(problems, self.model))()
         solver = sp.ImplicitSPIDeC() if self.work == "implicit" else sp.SPIDeC()
-        ts = np.linspace(problem.t0, problem.t1, 101 if self.work == "saved" else 2)
+        ts = np.linspace(problem.t0, problem.t1, self.saves + 1)
 
-        def values(y0: Any, args: Any) -> Any:
+        def solve(y0: Any, args: Any) -> sp.Solution:
             options = {"solver": solver, "fused": self.fused}
-            return sp.solve_batch(problem.f, y0, ts, args, **options).ys
+            return sp.solve_batch(problem.f, y0, ts, args, **options)
 
-        gradient = jax.grad(lambda y0, args: values(y0, args).sum(), 1)
+        # The worst case of each: the fewest results for memory, and all for kernels.
+        fn = (lambda *x: solve(*x).ys) if self.fused else solve
+        if self.work == "gradient":
+            fn = jax.grad(lambda *x: solve(*x).ys.sum(), 1)
         inputs = np.tile(problem.y0, (_MEMBERS, 1)), problem.args
-        return gradient if self.work == "gradient" else values, [
-            *map(np.float32, inputs)
-        ]
+        return fn, [*map(np.float32, inputs)]
 
 
-def _cases(short: bool) -> list[Case]:
-    every = [
-        Case(model, work, fused)
-        for fused in (False, True)
-        for model in ("lotka_volterra", "seir")
-        for work in ("explicit", "saved", "implicit", "gradient")
+def _cases(device: str, short: bool) -> list[Case]:
+    cases = [
+        Case("seir", "explicit", 100, False),
+        Case("rober", "implicit", 100, False),
+        Case("seir", "explicit", 1, True),
+        Case("seir", "explicit", 100, True),
+        Case("rober", "implicit", 1, True),
+        Case("lotka_volterra", "gradient", 1, True),
+        Case("seir", "explicit", 100, True, "A100"),
+        Case("seir", "explicit", 100, True, "T4"),
     ]
-    few = [x for x in every if x.work == "explicit" and x.model == "seir"]
-    few += [x for x in every if x.fused and x.model != "seir" and x.work != "saved"]
-    return few if short else every
+    more = [
+        Case("lotka_volterra", "explicit", 100, False),
+        Case("community", "explicit", 100, False),
+        Case("seir", "implicit", 100, False),
+        Case("seir", "gradient", 100, False),
+        Case("seir", "explicit", 100, False, "T4"),
+        Case("lotka_volterra", "explicit", 1, True),
+        Case("chain of 32", "explicit", 1, True),
+        Case("12 species", "implicit", 1, True),
+        Case("rober", "implicit", 1, True, "A100"),
+        Case("lotka_volterra", "gradient", 1, True, "A100"),
+    ]
+    cases = sorted(cases + more * (not short), key=lambda x: x.fused)
+    return [x for x in cases if device == "gpu" or x.card == "H100"]
 
 
-def _description(device: str) -> Any:
+def _description(device: str, card: str) -> Any:
     if device == "tpu":
         return topologies.get_topology_desc("v5e:2x2", "tpu")
-    fields = " ".join(f"{name}: {value}" for name, value in _H100.items())
+    fields = _EVERY_CARD | dict(zip(_FIELDS, _CARDS[card], strict=True))
+    fields = " ".join(f"{name}: {value}" for name, value in fields.items())
     config = (
         f'platform_name: "CUDA" gpu_device_info {{ {fields} }} dnn_version_info '
-        '{ major: 9 minor: 12 } device_description_str: "NVIDIA H100 80GB HBM3"'
+        f'{{ major: 9 minor: 12 }} device_description_str: "NVIDIA {card}"'
     )
     return topologies.get_topology_desc(
         "", "cuda", target_config=config, topology="1x1x1"
@@ -128,58 +158,66 @@ def _printed() -> Iterator[list[str]]:
 
 def _measure(device: str, case: Case) -> tuple[list[Any], list[str]]:
     """A row of the table, and the limits that it is past."""
-    mesh = Mesh(np.array(_description(device).devices[:1]), "one")
+    mesh = Mesh(np.array(_description(device, case.card).devices[:1]), "one")
     (fn, inputs), whole = case.program(), NamedSharding(mesh, PartitionSpec())
     types = [jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=whole) for x in inputs]
+    title = [*case[:3], "fused" if case.fused else "default"]
+    title.append(case.card if device == "gpu" else "v5e")
     start = time.perf_counter()
-    with _printed() as log, jax.sharding.use_abstract_mesh(mesh.abstract_mesh):
-        compiled = jax.jit(fn).lower(*types).compile()
+    try:
+        with _printed() as log, jax.sharding.use_abstract_mesh(mesh.abstract_mesh):
+            compiled = jax.jit(fn).lower(*types).compile()
+    except CannotFuse:
+        if case.card != "T4":
+            raise
+        return [*title, "refused", *"––––"], []
     seconds, program = time.perf_counter() - start, Program(compiled.as_text() or "")
-    step = program.loop_in("attempts", usual=case.work != "implicit")
+    loop = program.loop_in("attempts")
     registers = re.search(r"Used (\d+) registers", log[0])
     spilt = re.search(r"(\d+) bytes spill stores", log[0])
     memory: Any = compiled.memory_analysis()
+    working, results = memory.temp_size_in_bytes, memory.output_size_in_bytes
 
-    faults = []
-    if case.fused and any(program.loops()):
-        faults.append("a loop is outside the kernel")
-    if device == "gpu" and case.work == "explicit":
-        if case.fused and not (spilt and spilt[1] == "0"):
-            faults.append("it spills registers")
-        if not case.fused and not (step and np.less_equal(step, _MOST_IN_STEP).all()):
-            faults.append(f"a step is past {_MOST_IN_STEP}")
+    holds = {
+        "has no loop outside its kernel": not (case.fused and any(program.loops()))
+    }
+    if device == "gpu" and case.work != "gradient" and case.fused:
+        holds["fits in its memory"] = working <= _MOST_MEMORY * results
+        if case.work == "explicit" and case.model not in _LARGEST:
+            holds["spills nothing"] = bool(spilt) and spilt[1] == "0"
+    elif device == "gpu" and case.work == "explicit":
+        holds[f"is within {_MOST_EXPLICIT}"] = all(np.less_equal(loop, _MOST_EXPLICIT))
+    elif device == "gpu" and case.work == "implicit":
+        holds["is within its kernels"] = loop.kernels <= _MOST_IMPLICIT_KERNELS
     row = [
-        *case[:2],
-        "fused" if case.fused else "default",
-        step or "–",
-        program.open_loops(),
+        *title,
+        loop or "–",
         *(x[1] if x else "–" for x in (registers, spilt)),
-        f"{memory.temp_size_in_bytes / 1e6:.0f}",
+        f"{working / 1e6:,.1f} / {results / 1e6:,.1f}",
         f"{seconds:.0f}",
     ]
-    return row, [f"{case}: {x}" for x in faults]
+    return row, [f"{case}: not true that it {x}" for x, ok in holds.items() if not ok]
 
 
 def _compile_all(device: str, short: bool) -> None:
-    rows, faults = zip(*(_measure(device, x) for x in _cases(short)), strict=True)
-    header = ["model", "work", "path", "a step: kernels / decisions", "all loops"]
-    print_table(
-        [*header, "registers", "spilt, bytes", "memory, MB", "compile, s"], rows
-    )
+    measured = (_measure(device, x) for x in _cases(device, short))
+    rows, faults = zip(*measured, strict=True)
+    header = ["model", "work", "saved", "path", "card", "kernels / decisions"]
+    header += ["registers", "spilt, bytes", "MB: working / results", "compile, s"]
+    print_table(header, rows)
     sys.exit("\n".join(sum(faults, [])) or 0)
 
 
 def _lower_all(device: str, short: bool) -> None:
     """JAX's own half of the work, which needs no plugin."""
-    for case in _cases(short):
+    cases = [x for x in _cases(device, short) if x.card == "H100"]
+    for case in cases:
         fn, inputs = case.program()
         platform = "cuda" if device == "gpu" else device
         lowered = jax.jit(fn).trace(*inputs).lower(lowering_platforms=(platform,))
         if case.fused and "stablehlo.while" in lowered.as_text():
             sys.exit(f"{case}: a loop is outside the kernel")
-    print(
-        f"All {len(_cases(short))} programs lower; no fused one has a loop outside.\n"
-    )
+    print(f"All {len(cases)} programs lower; no fused one has a loop outside.\n")
 
 
 def _without_network() -> list[str] | None:
@@ -203,15 +241,15 @@ def _what_is_missing(device: str) -> str | None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--short", action="store_true", help="five programs, not 16")
+    parser.add_argument("--short", action="store_true", help="only the quickest")
     parser.add_argument("--only", choices=_DEVICES, help="one device")
     parser.add_argument("--stage", help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.stage:
         stage = _compile_all if options.stage == "compile" else _lower_all
         return stage(options.only, options.short)
-    if jax.__version_info__ < (0, 12):
-        sys.exit(f"This needs JAX 0.12 or later, not {jax.__version__}.")
+    if jax.__version_info__ < (0, 11):
+        sys.exit(f"This needs JAX 0.11 or later, not {jax.__version__}.")
     failed = False
     for device in [options.only] if options.only else _DEVICES:
         print(f"## {device.upper()}, JAX {jax.__version__}\n", flush=True)

@@ -34,40 +34,19 @@ class Program:
             for name in _called(line):
                 yield from self.loops(name)
 
-    def loop_in(self, scope: str, usual: bool = False) -> Count | None:
-        """For one round of the first loop that lies directly in this named scope.
-
-        A `usual` round takes the smaller side of each branch.
-        """
+    def loop_in(self, scope: str) -> Count | None:
+        """For one round of the first loop that lies directly in this named scope."""
         named = re.compile(rf'op_name="[^"]*{scope}\)*/while"')
-        found = (self._count([x], usual) for x in self.loops() if named.search(x))
-        return next(found, None)
+        return next((self._count([x]) for x in self.loops() if named.search(x)), None)
 
-    def open_loops(self, within: str | None = None) -> Count:
-        """For one round of every loop whose length is not known."""
-        return _total(
-            count
-            for line in self._lines[within or self._entry]
-            for count in (
-                [self._count([line])]
-                if " while(" in line and _rounds(line) is None
-                else map(self.open_loops, _called(line))
-            )
-        )
-
-    def _count(self, lines: list[str], usual: bool = False) -> Count:
+    def _count(self, lines: list[str]) -> Count:
         """Every branch counts once, and a loop of known length in full."""
         counts = []
         for line in lines:
             inner, rounds = _called(line), _rounds(line)
             counts.append(Count(bool(_KERNEL.search(line)), bool(inner) and not rounds))
-            parts = [self._count(self._lines[x], usual) for x in inner]
-            counts += (sorted(parts)[:1] if usual else parts) * (rounds or 1)
-        return _total(counts)
-
-
-def _total(counts: Iterator[Count] | list[Count]) -> Count:
-    return Count(*map(sum, zip(*counts, strict=True)))
+            counts += [self._count(self._lines[x]) for x in inner] * (rounds or 1)
+        return Count(*map(sum, zip(*counts, strict=True)))
 
 
 def _called(line: str) -> list[str]:

@@ -71,10 +71,12 @@ def sweep(
     errors: Sequence[float],
     too_long: float = np.inf,
     compiles: bool = False,
+    start: float | None = None,
 ) -> Curve:
     """Vary the tolerance by decades until the measured errors bracket `errors`.
 
-    If `run` compiles for each tolerance, its first call is not timed.
+    If `run` compiles for each tolerance, its first call is not timed. The first
+    tolerance is `start`, or else the largest error.
     """
     points = []
 
@@ -88,7 +90,7 @@ def sweep(
             points.append((error, seconds, call))
         return error, seconds
 
-    first = round(-np.log10(max(errors)))
+    first = round(-np.log10(start or max(errors)))
     loosest = error, seconds = measure(first)
     for decade in range(first + 1, 14):
         if error < min(errors) or (seconds > too_long and len(points) > 1):
@@ -127,9 +129,12 @@ def compiled_sweep(
     return replace(curve, compile_seconds=compile_seconds, temp_bytes=temp_bytes)
 
 
-def in_new_process(fn: Callable[..., Any], *inputs: Any) -> Any:
-    """`fn(*inputs)`, where no cache of this process helps. All are Python literals."""
-    code = f"import {fn.__module__} as m; print(m.{fn.__name__}(*{inputs!a}))"
+def in_new_process(fn: Callable[..., Any], *inputs: Any, **options: Any) -> Any:
+    """`fn(*inputs)`, where no cache of this process helps. All are Python literals.
+
+    `options` are for `subprocess.run`.
+    """
+    code = f"import {fn.__module__} as m; print(ascii(m.{fn.__name__}(*{inputs!a})))"
     result = subprocess.run(
         [sys.executable, "-c", code],
         check=True,
@@ -137,6 +142,7 @@ def in_new_process(fn: Callable[..., Any], *inputs: Any) -> Any:
         env=os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"},
         stdout=subprocess.PIPE,
         text=True,
+        **options,
     )
     return ast.literal_eval(result.stdout.splitlines()[-1])
 

@@ -48,7 +48,9 @@ def _rem(x: Array, y: Array) -> Array:
     if x.dtype.kind != "f":
         return _sign(x) * (a - lax.div(a, b) * b)
     rest = jnp.where(a < b, a, a - _truncated(a / b) * b)
-    return _sign(x) * jnp.where(rest < 0, rest + b, rest)
+    # The quotient may be off either way: a GPU's float32 division is approximate.
+    rest = jnp.where(rest < 0, rest + b, jnp.where(rest >= b, rest - b, rest))
+    return _sign(x) * rest
 
 
 def _integer_pow(x: Array, y: int) -> Array:

@@ -1,0 +1,1 @@
+"""Checks and times the solvers on the GPU or TPU at hand."""
