@@ -15,6 +15,7 @@ import time
 from collections.abc import Callable, Iterator
 from importlib.util import find_spec
 from typing import Any, NamedTuple
+from unittest import mock
 
 import jax
 import numpy as np
@@ -33,7 +34,6 @@ _MOST_EXPLICIT = Count(kernels=60, decisions=3)
 _MOST_IMPLICIT_KERNELS = 120
 _MOST_MEMORY = 2
 """A fused solve's working memory, over its results."""
-_DEVICES = "gpu", "tpu"
 _ENVIRONMENT = {
     "JAX_ENABLE_X64": "0",
     "JAX_PLATFORMS": "cpu",
@@ -66,6 +66,7 @@ _CARDS = {
     "T4": ("{major: 7 minor: 5}", 1.59, 40, 64, 1024)
     + (16 * 2**30, 320_000_000_000, 4 * 2**20, 64 * 2**10, 64 * 2**10),
 }
+_DEVICES = *_CARDS, "TPU"
 _LARGEST = {
     "chain of 32": lambda: problems.chain(32),
     "12 species": lambda: problems.community(12),
@@ -79,7 +80,6 @@ class Case(NamedTuple):
     """The solver, "explicit" or "implicit"; or the former's "gradient"."""
     saves: int
     fused: bool
-    card: str = "H100"
 
     def program(self) -> tuple[Callable, list[np.ndarray]]:
         problem = (_LARGEST.get(self.model) or getattr(problems, self.model))()
@@ -99,40 +99,36 @@ class Case(NamedTuple):
 
 
 def _cases(device: str, short: bool) -> list[Case]:
-    cases = [
+    quick = [
         Case("seir", "explicit", 100, False),
         Case("rober", "implicit", 100, False),
         Case("seir", "explicit", 1, True),
         Case("seir", "explicit", 100, True),
         Case("rober", "implicit", 1, True),
         Case("lotka_volterra", "gradient", 1, True),
-        Case("seir", "explicit", 100, True, "A100"),
-        Case("seir", "explicit", 100, True, "T4"),
     ]
+    if device in ("A100", "T4"):
+        return [x for x in quick if x.fused][: 1 if device == "T4" else None]
     more = [
         Case("lotka_volterra", "explicit", 100, False),
-        Case("community", "explicit", 100, False),
+        Case("chain of 32", "explicit", 100, False),
         Case("seir", "implicit", 100, False),
         Case("seir", "gradient", 100, False),
-        Case("seir", "explicit", 100, False, "T4"),
         Case("lotka_volterra", "explicit", 1, True),
         Case("chain of 32", "explicit", 1, True),
         Case("12 species", "implicit", 1, True),
-        Case("rober", "implicit", 1, True, "A100"),
-        Case("lotka_volterra", "gradient", 1, True, "A100"),
     ]
-    cases = sorted(cases + more * (not short), key=lambda x: x.fused)
-    return [x for x in cases if device == "gpu" or x.card == "H100"]
+    return sorted(quick + more * (not short), key=lambda x: x.fused)
 
 
-def _description(device: str, card: str) -> Any:
-    if device == "tpu":
+def _description(device: str) -> Any:
+    if device == "TPU":
         return topologies.get_topology_desc("v5e:2x2", "tpu")
-    fields = _EVERY_CARD | dict(zip(_FIELDS, _CARDS[card], strict=True))
+    fields = _EVERY_CARD | dict(zip(_FIELDS, _CARDS[device], strict=True))
     fields = " ".join(f"{name}: {value}" for name, value in fields.items())
     config = (
         f'platform_name: "CUDA" gpu_device_info {{ {fields} }} dnn_version_info '
-        f'{{ major: 9 minor: 12 }} device_description_str: "NVIDIA {card}"'
+        f'{{ major: 9 minor: 12 }} device_description_str: "NVIDIA {device}"'
     )
     return topologies.get_topology_desc(
         "", "cuda", target_config=config, topology="1x1x1"
@@ -158,17 +154,22 @@ def _printed() -> Iterator[list[str]]:
 
 def _measure(device: str, case: Case) -> tuple[list[Any], list[str]]:
     """A row of the table, and the limits that it is past."""
-    mesh = Mesh(np.array(_description(device, case.card).devices[:1]), "one")
+    target = _description(device).devices[0]
+    mesh = Mesh(np.array([target]), "one")
     (fn, inputs), whole = case.program(), NamedSharding(mesh, PartitionSpec())
     types = [jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=whole) for x in inputs]
     title = [*case[:3], "fused" if case.fused else "default"]
-    title.append(case.card if device == "gpu" else "v5e")
     start = time.perf_counter()
     try:
-        with _printed() as log, jax.sharding.use_abstract_mesh(mesh.abstract_mesh):
+        with (
+            _printed() as log,
+            jax.sharding.use_abstract_mesh(mesh.abstract_mesh),
+            # Mosaic writes for the default device, or failing that for an H100.
+            mock.patch("jax.extend.backend.get_default_device", lambda: target),
+        ):
             compiled = jax.jit(fn).lower(*types).compile()
     except CannotFuse:
-        if case.card != "T4":
+        if device != "T4":
             raise
         return [*title, "refused", *"––––"], []
     seconds, program = time.perf_counter() - start, Program(compiled.as_text() or "")
@@ -181,13 +182,16 @@ def _measure(device: str, case: Case) -> tuple[list[Any], list[str]]:
     holds = {
         "has no loop outside its kernel": not (case.fused and any(program.loops()))
     }
-    if device == "gpu" and case.work != "gradient" and case.fused:
-        holds["fits in its memory"] = working <= _MOST_MEMORY * results
-        if case.work == "explicit" and case.model not in _LARGEST:
+    if device != "TPU" and case.fused:
+        architecture = "sm_" + target.compute_capability.replace(".", "")
+        holds[f"is assembled for {architecture}"] = architecture in log[0]
+        if case.work != "gradient":
+            holds["fits in its memory"] = working <= _MOST_MEMORY * results
+        if (device, case.work) == ("H100", "explicit") and case.model not in _LARGEST:
             holds["spills nothing"] = bool(spilt) and spilt[1] == "0"
-    elif device == "gpu" and case.work == "explicit":
+    elif device == "H100" and case.work == "explicit":
         holds[f"is within {_MOST_EXPLICIT}"] = all(np.less_equal(loop, _MOST_EXPLICIT))
-    elif device == "gpu" and case.work == "implicit":
+    elif device == "H100" and case.work == "implicit":
         holds["is within its kernels"] = loop.kernels <= _MOST_IMPLICIT_KERNELS
     row = [
         *title,
@@ -202,7 +206,7 @@ def _measure(device: str, case: Case) -> tuple[list[Any], list[str]]:
 def _compile_all(device: str, short: bool) -> None:
     measured = (_measure(device, x) for x in _cases(device, short))
     rows, faults = zip(*measured, strict=True)
-    header = ["model", "work", "saved", "path", "card", "kernels / decisions"]
+    header = ["model", "work", "saved", "path", "kernels / decisions"]
     header += ["registers", "spilt, bytes", "MB: working / results", "compile, s"]
     print_table(header, rows)
     sys.exit("\n".join(sum(faults, [])) or 0)
@@ -210,10 +214,10 @@ def _compile_all(device: str, short: bool) -> None:
 
 def _lower_all(device: str, short: bool) -> None:
     """JAX's own half of the work, which needs no plugin."""
-    cases = [x for x in _cases(device, short) if x.card == "H100"]
+    cases = _cases(device, short)
     for case in cases:
         fn, inputs = case.program()
-        platform = "cuda" if device == "gpu" else device
+        platform = "tpu" if device == "TPU" else "cuda"
         lowered = jax.jit(fn).trace(*inputs).lower(lowering_platforms=(platform,))
         if case.fused and "stablehlo.while" in lowered.as_text():
             sys.exit(f"{case}: a loop is outside the kernel")
@@ -229,7 +233,7 @@ def _without_network() -> list[str] | None:
 
 
 def _what_is_missing(device: str) -> str | None:
-    if device == "gpu":
+    if device != "TPU":
         if not find_spec("jax_cuda13_plugin"):
             return "JAX's CUDA 13 plugin is not installed"
         return None if shutil.which("ptxas") else "ptxas is not on the path"
@@ -252,10 +256,11 @@ def main() -> None:
         sys.exit(f"This needs JAX 0.11 or later, not {jax.__version__}.")
     failed = False
     for device in [options.only] if options.only else _DEVICES:
-        print(f"## {device.upper()}, JAX {jax.__version__}\n", flush=True)
+        print(f"## {device}, JAX {jax.__version__}\n", flush=True)
         if missing := _what_is_missing(device):
             print(f"NOT COMPILED: {missing}.", flush=True)
         # Each in a process of its own, which starts with these settings and no network.
+        # One process would assemble every kernel for its first card.
         command = [*(_without_network() or []), sys.executable, "-m", __spec__.name]
         command += ["--only", device, "--stage", "lower" if missing else "compile"]
         command += ["--short"] * options.short
