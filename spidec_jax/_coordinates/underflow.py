@@ -47,10 +47,7 @@ class Placement(NamedTuple):
         return Placement(infinite, -infinite[0, :1], jnp.full_like(like[0], bottom))
 
     def extended(self, log_y: Ends) -> "Placement":
-        """Place the lowest remaining component, and all within a gap of it.
-
-        The rescalings of a complete placement stay as they are.
-        """
+        """Place the lowest remaining component, and all within a gap of it."""
         first, gap, top = log_y[:, :1], _gap(log_y), _top(log_y)
         remaining = first > self.reached
         lowest = smallest(jnp.where(remaining, log_y, jnp.inf))

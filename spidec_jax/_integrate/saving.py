@@ -46,7 +46,9 @@ def empty_table(schedule: Schedule, y: Array) -> Rows | None:
 
 @functools.partial(jax.vmap, in_axes=(0, 0, 1))
 def _with_row(rows: Array, index: Array, row: Array) -> Array:
-    return rows.at[index].set(row, unique_indices=True, mode="promise_in_bounds")
+    return rows.at[index].set(
+        row, unique_indices=True, mode="promise_in_bounds", wrap_negative_indices=False
+    )
 
 
 def save(

@@ -37,12 +37,13 @@ def _rule(equation: JaxprEqn, operands: list[Array]) -> list[Array]:
 
     @full_precision()
     def backward(pull_back: Any, cotangents: list) -> tuple:
-        cotangents = [
-            np.zeros(x.shape, x.dtype) if type(x) is SymbolicZero else x
-            for x in cotangents
-        ]
-        return tuple(*pull_back(cotangents))
+        return tuple(*pull_back(list(map(_as_array, cotangents))))
 
     precise = jax.custom_vjp(lambda *x: apply(equation, *x))
     precise.defvjp(forward, backward, symbolic_zeros=True)
     return precise(*operands)
+
+
+def _as_array(cotangent: Any) -> Any:
+    zero = bool(type(cotangent) is SymbolicZero)
+    return np.zeros(cotangent.shape, cotangent.dtype) if zero else cotangent

@@ -9,6 +9,7 @@ halved group is dropped. The solve fails if a dropped one would grow back by its
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
@@ -18,8 +19,8 @@ from .._jaxpr.traced import Use
 from .._model.model import Model
 from .._model.precision import limits_of
 from .._xla.fusion import materialize
-from .._xla.lanes import Lanes, Mask, Vector, anywhere, choose, largest
-from .._xla.packing import packed_while
+from .._xla.lanes import Lanes, Mask, Vector, choose, largest
+from .._xla.phases import run_phases
 
 _MAX_CHANGE = 1e-3
 """The most that a probe may change h f / y, however small a share of it that is."""
@@ -42,28 +43,38 @@ class Underflows(NamedTuple):
         return Underflows(dropped, jnp.zeros_like(dropped), zero)
 
 
+class _Phase:
+    """What a lane does next, as an index for `run_phases`."""
+
+    PLACE, PROBE, CONCLUDE, DONE = np.arange(4, dtype=np.int32)
+
+
 class _Search(NamedTuple):
     """Each lane's progress. A round places the groups, and then calls f once for each
     probe. Rounds are repeated until one drops nothing more."""
 
     placement: Placement
+    phase: Int[Array, " lanes"]
     excluded: Mask
     """What was dropped before this round."""
     probe: Int[Array, " lanes"]
     """Probe -1 zeroes all rescaled components, and probe 0 takes the `baseline`."""
     group: Lanes
     """What a later probe perturbs: a rescaled group, or one underflowed component.
-    They are taken in falling order, and -inf ends the round."""
+    They are taken in falling order."""
     baseline: Vector
     """h f / y at the unperturbed state."""
     underflows: Underflows
     is_repeat: Bool[Array, " lanes"]
 
     @staticmethod
-    def of_round(dropped: Mask, baseline: Vector, is_repeat: bool) -> "_Search":
+    def of_round(
+        dropped: Mask, baseline: Vector, needed: Array, is_repeat: bool
+    ) -> "_Search":
         floor = jnp.full_like(baseline, limits_of(baseline).floor)
         return _Search(
             placement=Placement.at_start(jnp.stack([baseline, baseline], 1)),
+            phase=jnp.where(needed, _Phase.PLACE, _Phase.DONE),
             excluded=dropped,
             probe=jnp.full_like(baseline[0], -1, jnp.int32),
             group=jnp.full_like(baseline[0], jnp.inf),
@@ -71,18 +82,6 @@ class _Search(NamedTuple):
             underflows=Underflows.of(dropped, jnp.where(dropped, floor, 0)),
             is_repeat=jnp.full_like(dropped[0], is_repeat),
         )
-
-    @property
-    def is_in_round(self) -> Bool[Array, " lanes"]:
-        return self.group > -jnp.inf
-
-    @property
-    def has_dropped(self) -> Bool[Array, " lanes"]:
-        return largest(self.underflows.dropped != self.excluded)
-
-    @property
-    def is_running(self) -> Bool[Array, " lanes"]:
-        return self.is_in_round | self.has_dropped
 
 
 def checked_rescalings(
@@ -96,26 +95,35 @@ def checked_rescalings(
 ) -> tuple[Ends, Underflows]:
     """The rescalings that pass the check, and the components that were dropped.
 
-    `log_y` is at both ends of a step of signed size h. All is one loop, which takes no
-    round unless a lane is `needed`: on a GPU, the host decides each loop and branch.
+    `log_y` is at both ends of a step of signed size h. A lane that is not `needed`
+    keeps its `dropped`, and gets no rescaling.
     """
 
-    def without(excluded: Mask) -> Ends:
-        return jnp.where(excluded[:, None], 0, log_y)
+    def ends(search: _Search) -> Ends:
+        return jnp.where(search.excluded[:, None], 0, log_y)
 
-    def advance(old: _Search) -> _Search:
-        ends = without(old.excluded)
-        rescaling = old.placement.rescalings(ends)[:, 0]
-        probed = _probed(model, t, h, point, rescaling, old)
-        new = choose(old.is_in_round & old.placement.is_complete(ends), probed, old)
-        new = new._replace(placement=old.placement.extended(ends))
-        again = _Search.of_round(old.underflows.dropped, old.baseline, True)
-        return choose(old.has_dropped & ~old.is_in_round, again, new)
+    def rescalings(search: _Search) -> Ends:
+        return search.placement.rescalings(ends(search))
 
-    first = _Search.of_round(dropped, jnp.zeros_like(point.scale), False)
-    first = first._replace(group=jnp.where(needed, first.group, -jnp.inf))
-    last = packed_while(lambda x: anywhere(x.is_running), advance, first)
-    return last.placement.rescalings(without(last.excluded)), last.underflows
+    def place(old: _Search) -> _Search:
+        new = old.placement.extended(values := ends(old))
+        phase = jnp.where(new.is_complete(values), _Phase.PROBE, old.phase)
+        return old._replace(placement=new, phase=phase)
+
+    def probe(old: _Search) -> _Search:
+        return _probed(model, t, h, point, rescalings(old)[:, 0], old)
+
+    def conclude(old: _Search) -> _Search:
+        again = largest(old.underflows.dropped != old.excluded)
+        new = _Search.of_round(old.underflows.dropped, old.baseline, again, True)
+        return new._replace(
+            placement=choose(again, new.placement, old.placement),
+            underflows=choose(again, new.underflows, old.underflows),
+        )
+
+    first = _Search.of_round(dropped, jnp.zeros_like(point.scale), needed, False)
+    last = run_phases([place, probe, conclude], lambda x: x.phase, first)
+    return rescalings(last), last.underflows
 
 
 def _probed(
@@ -162,9 +170,11 @@ def _probed(
         ),
     )
     next_group = largest(jnp.where(group < old.group, group, -jnp.inf))
+    next_group = jnp.where(zeroes, old.group, next_group)
     return old._replace(
+        phase=jnp.where(next_group > -jnp.inf, old.phase, _Phase.CONCLUDE),
         probe=old.probe + 1,
-        group=jnp.where(zeroes, old.group, next_group),
+        group=next_group,
         baseline=jnp.where(old.probe == 0, rate, old.baseline),
         underflows=underflows,
     )

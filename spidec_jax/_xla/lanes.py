@@ -85,7 +85,7 @@ def largest(x: Shaped[Array, "rows *rest"]) -> Shaped[Array, "*rest"]:
 
 
 def smallest(x: Shaped[Array, "rows *rest"]) -> Shaped[Array, "*rest"]:
-    return -largest(-x)
+    return row_by_row(lax.min, x) if len(x) <= UNROLLED else -largest(-x)
 
 
 def first_index(mask: Bool[Array, "rows *rest"]) -> Array:

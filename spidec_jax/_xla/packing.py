@@ -11,7 +11,6 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from .lanes import count_lanes, spread
-from .loops import launches_are_costly
 
 T = TypeVar("T")
 
@@ -66,31 +65,3 @@ class Packed(eqx.Module, Generic[T]):
         return self.structure.unflatten(
             x.reshape(*shape, x.shape[-1]).astype(dtype) for x, shape, dtype in rows
         )
-
-
-def packed_while(cond: Callable[[T], Array], body: Callable[[T], T], start: T) -> T:
-    """`lax.while_loop`, for a loop that usually takes no round and has no derivative.
-
-    Setting up each leaf of the carry is a kernel. So where those are costly, the carry
-    is one array of the first leaf's type, which must hold any integers exactly.
-    """
-    if not launches_are_costly():
-        return lax.while_loop(cond, body, start)
-    leaves, structure = jax.tree.flatten(start)
-
-    def pack(carry: T) -> Array:
-        rows = (x.reshape(-1, x.shape[-1]) for x in jax.tree.leaves(carry))
-        return jnp.concatenate([x.astype(leaves[0].dtype) for x in rows])
-
-    def unpack(rows: Array) -> T:
-        parts = lax.split(rows, [math.prod(x.shape[:-1]) for x in leaves])
-        pairs = zip(parts, leaves, strict=True)
-        return structure.unflatten(x.reshape(y.shape).astype(y.dtype) for x, y in pairs)
-
-    return unpack(
-        lax.while_loop(
-            lambda rows: cond(unpack(rows)),
-            lambda rows: pack(body(unpack(rows))),
-            pack(start),
-        )
-    )
