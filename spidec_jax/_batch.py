@@ -82,9 +82,10 @@ def solve_batch(
             other members' values alone and adds nothing to a gradient.
         progress: Show a bar.
         fused: On a GPU or TPU, run each member's whole solve inside one Pallas kernel.
-            It supports up to 16 states (8 if implicit), and first derivatives with
-            respect to up to 64 numbers. It has never been run on that hardware. On a
-            CPU it is interpreted, for checking only.
+            It supports up to 32 states (12 if implicit), and first derivatives with
+            respect to up to 64 numbers. It needs JAX 0.11, and an A100 or a later
+            card, but has never been run on one. On a CPU it is interpreted, for
+            checking only.
         **options: As for `solve`.
 
     Returns:
