@@ -1,7 +1,7 @@
 """Descent by a user's Optax optimizer, on the same compiled model as the default."""
 
+import contextlib
 import dataclasses
-from contextlib import AbstractContextManager
 from typing import Any
 
 import jax
@@ -42,9 +42,12 @@ class _Coordinates:
         return slope * ~blocked * np.where(self.is_log, values, parameters.size)
 
 
-def _on_host() -> AbstractContextManager:
+def _on_host() -> contextlib.AbstractContextManager:
     """From an accelerator, a line search would wait for the host at each look-up."""
-    return jax.default_device(jax.local_devices(backend="cpu")[0])
+    try:
+        return jax.default_device(jax.local_devices(backend="cpu")[0])
+    except RuntimeError:  # JAX_PLATFORMS leaves the CPU out.
+        return contextlib.nullcontext()
 
 
 class OptaxDescent:
