@@ -25,6 +25,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 import spidec_jax as sp
 from spidec_jax import problems
 from spidec_jax._kernel.limits import CannotFuse
+from spidec_jax._xla.versions import COMPILES_KERNELS
 
 from .launches import Count, Program
 from .measure import print_table
@@ -252,7 +253,7 @@ def main() -> None:
     if options.stage:
         stage = _compile_all if options.stage == "compile" else _lower_all
         return stage(options.only, options.short)
-    if jax.__version_info__ < (0, 11):
+    if not COMPILES_KERNELS:
         sys.exit(f"This needs JAX 0.11 or later, not {jax.__version__}.")
     failed = False
     for device in [options.only] if options.only else _DEVICES:

@@ -14,6 +14,7 @@ from scipy.optimize import least_squares
 import spidec_jax as sp
 from spidec_jax._kernel.fuse import in_kernel
 from spidec_jax._kernel.limits import checked_platform
+from spidec_jax._model.precision import limits_of
 from spidec_jax._xla.exp import times_exp
 
 from ..measure import relative_error
@@ -23,8 +24,6 @@ from .models import Model
 _RTOL = {"float32": 1e-5, "float64": 1e-8}
 _PROMISED = 100
 """A result is right within this many times `rtol`."""
-_ROUNDINGS = 8
-"""The error that the steps allow for in an elementary function, in units of eps."""
 _FIT_LIMIT = 1e-3
 """A fit stops far within its standard errors, which here are a few per cent."""
 _STARTS = np.array([1, 0.8, 1.3])
@@ -38,20 +37,16 @@ Route = Callable[[Model, Any, Any, float], Any]
 """From the starts, the rates and rtol, to each member's rows after the first."""
 
 
-def _solver(model: Model) -> Any:
-    return sp.ImplicitSPIDeC() if model.is_stiff else sp.SPIDeC()
-
-
 def _batch(fused: bool, model: Model, starts: Any, rates: Any, rtol: float) -> Any:
-    options = {"solver": _solver(model), "rtol": rtol, "fused": fused}
+    options = {"solver": model.solver, "rtol": rtol, "fused": fused}
     return sp.solve_batch(model.f, starts, model.ts, rates, **options).ys[:, 1:]
 
 
 def _diffeqsolve(model: Model, starts: Any, rates: Any, rtol: float) -> Any:
     def one(y0: Any) -> Any:
         return diffrax.diffeqsolve(
-            diffrax.ODETerm(lambda *x: jnp.stack(model.f(*x))),
-            _solver(model),
+            diffrax.ODETerm(model.stacked),
+            model.solver,
             *model.ts[[0, -1]],
             None,
             y0,
@@ -153,7 +148,7 @@ def _functions(fused: bool, dtype: str, toy: bool) -> Findings:
             in_kernel, checked_platform(platform, jax.devices(), 1), in_a_loop
         )
     exp, own_exp, log, sqrt = (np.asarray(z, float) for z in jax.jit(run)(x, y))
-    x, y, limit = x.astype(float), y.astype(float), _ROUNDINGS * np.finfo(dtype).eps
+    x, y, limit = x.astype(float), y.astype(float), limits_of(x).rounding
     # The rounding of x itself costs exp(x) this factor, and log y has the same error.
     condition = 1 + abs(x)
     yield "exp", (abs(exp / np.exp(x) - 1) / condition).max(), limit

@@ -22,6 +22,9 @@ from .timings import RACES, compiled
 _SECONDS_TO_COMPILE, _SECONDS_TO_TIME = 200, 120
 """Past these a job is taken to hang."""
 
+Result = tuple[float, float] | str
+"""The seconds to run and to compile; or why there are none."""
+
 
 @contextlib.contextmanager
 def _holding(lock: str, mode: int, seconds: float) -> Iterator[None]:
@@ -61,10 +64,7 @@ def check(
     return rows
 
 
-def race(
-    lock: str, name: str, contender: str, members: int, dtype: str
-) -> tuple[float, float] | str:
-    """The seconds to run and to compile; or why there are none."""
+def race(lock: str, name: str, contender: str, members: int, dtype: str) -> Result:
     jax.config.update("jax_enable_x64", dtype == "float64")
     with _holding(lock, fcntl.LOCK_SH, _SECONDS_TO_COMPILE):
         start = time.perf_counter()

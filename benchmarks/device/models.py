@@ -3,8 +3,11 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from scipy.integrate import solve_ivp
+
+import spidec_jax as sp
 
 
 class Model(NamedTuple):
@@ -13,6 +16,14 @@ class Model(NamedTuple):
     ts: np.ndarray
     rates: np.ndarray
     is_stiff: bool = False
+
+    @property
+    def solver(self) -> Any:
+        return sp.ImplicitSPIDeC() if self.is_stiff else sp.SPIDeC()
+
+    def stacked(self, t: Any, y: Any, rates: Any) -> Any:
+        """f as one array, which Diffrax needs."""
+        return jnp.stack(self.f(t, y, rates))
 
     def exact(self, y0: np.ndarray, rates: np.ndarray) -> np.ndarray:
         """SciPy's rows after the first, from NumPy alone."""

@@ -10,6 +10,7 @@ from typing import Any, TextIO
 from ..measure import in_new_process, milliseconds
 from . import jobs
 from .checks import CHECKS
+from .jobs import Result
 from .timings import ERRORS, PATHS, RACES
 
 _OUT_OF_TIME = "not run: out of time"
@@ -18,9 +19,6 @@ _SIZES = 100_000, 1_000, 10_000
 """The most telling first, in case time runs out."""
 _LARGEST = 1_000_000
 """Diffrax takes long here, so only its best setting at the first size runs."""
-
-Result = tuple[float, float] | str
-"""The seconds to run and to compile; or why there are none."""
 
 
 @dataclass
@@ -122,9 +120,7 @@ def report_timings(
     winners = [finish(*row) for row in rows]
     rows = [
         start(name, 32 if toy else _LARGEST, [winner] if winner else [])
-        for name, winner in list(zip(RACES, winners, strict=False))[
-            : 1 if toy else None
-        ]
+        for name, winner in zip(RACES, winners[: 1 if toy else None], strict=False)
     ]
     for row in rows:
         finish(*row)

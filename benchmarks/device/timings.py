@@ -67,16 +67,14 @@ def compiled(race: Race, contender: str, members: int) -> Callable[[], float]:
             model.ts,
             rates,
             in_axes=(None, 0),
-            solver=sp.ImplicitSPIDeC() if model.is_stiff else sp.SPIDeC(),
+            solver=model.solver,
             rtol=rtol,
             fused=contender == "fused",
         ).ys[:, 1:]
 
     def theirs(tolerance: Any, rates: Any) -> Any:
         solver, log = race.peers[contender]
-        problem = Problem(
-            f=lambda *x: jnp.stack(model.f(*x)), y0=model.y0, args=None, t1=model.ts[-1]
-        )
+        problem = Problem(f=model.stacked, y0=model.y0, args=None, t1=model.ts[-1])
         one = diffrax_solve(problem, solver(), model.ts, log=log, smallest=exact.min())
         return jax.vmap(partial(one, tolerance, jnp.asarray(model.y0)))(rates)
 
