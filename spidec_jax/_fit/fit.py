@@ -4,16 +4,20 @@ import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
 from .._inputs.options import whole_number
 from .data.arguments import as_mapping
 from .data.experiment import Experiment, read_experiments
-from .outcome import build_result, explain_failure
+from .outcome import Minimum, explain_failure, result_fields
 from .parameters import read_names
 from .prediction.settings import check_option_names
+from .prediction.simulation import Simulation
 from .result import FitResult
 from .search.levenberg_marquardt import levenberg_marquardt
 from .search.minimum_check import verify_minimum
 from .search.multistart import Descent, best_of, combine, run, search_all
+from .search.objective import Objective
 from .search.optax_descent import OptaxDescent
 from .search.problem import Problem
 
@@ -69,7 +73,7 @@ def fit(
             and `max_steps` to 10,000.
 
     Returns:
-        A `FitResult`. Check its `success` and its `flags`.
+        A `FitResult`. Check its `success`, `flags` and `needs_profile`.
 
     Raises:
         ValueError: For bad input, or if the model fails at every start.
@@ -98,8 +102,8 @@ def fit(
         options=options,
     )
     parameters, count = problem.parameters, len(problem.noise.measured)
-    descend = _choose_descent(optimizer, max_iterations)
-    starts = whole_number(starts, "`starts`", 1, _MAX_COUNT)
+    descend = choose_descent(optimizer, max_iterations)
+    starts = read_starts(starts)
     if count < len(parameters.guess):
         raise ValueError(
             f"{count} measurements cannot determine {len(parameters.guess)} "
@@ -107,19 +111,37 @@ def fit(
         )
 
     objective, guesses = problem.objective, parameters.draw_starts(starts, seed)
-    points = search_all(objective, guesses, descend, progress, problem.simulation)
-    if (best := run(combine(objective, points, descend))) is None:
+    found = find_minimum(objective, guesses, descend, progress, problem.simulation)
+    if found is None:
         raise ValueError(explain_failure(problem))
+    return FitResult(**result_fields(problem, found))
+
+
+def find_minimum(
+    objective: Objective,
+    guesses: np.ndarray,
+    descend: Descent,
+    progress: bool,
+    copies: Callable[[int], Simulation] | None,
+) -> Minimum | None:
+    """The best of the searches from `guesses`, verified; None if all of them fail."""
+    points = search_all(objective, guesses, descend, progress, copies)
+    if (best := run(combine(objective, points, descend))) is None:
+        return None
     minimum, wrong_derivative, remaining_gain = run(
         verify_minimum(objective, best, descend)
     )
     lowest = best_of(points)
     ends = (minimum if point is lowest else point for point in points)
     nlls = [math.inf if point is None else point.loss for point in ends]
-    return build_result(problem, minimum, wrong_derivative, remaining_gain, nlls)
+    return Minimum(minimum, wrong_derivative, remaining_gain, nlls)
 
 
-def _choose_descent(optimizer: Any, max_iterations: int | None) -> Descent:
+def read_starts(starts: int) -> int:
+    return whole_number(starts, "`starts`", 1, _MAX_COUNT)
+
+
+def choose_descent(optimizer: Any, max_iterations: int | None) -> Descent:
     if max_iterations is None:
         max_iterations = 300 if optimizer is None else 5000
     max_iterations = whole_number(max_iterations, "`max_iterations`", 1, _MAX_COUNT)

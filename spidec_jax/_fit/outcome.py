@@ -1,6 +1,8 @@
 """Building the `FitResult`: whether the search succeeded, and its messages."""
 
+import itertools
 from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -8,8 +10,8 @@ from .._solution import raise_or_warn
 from .data.arguments import listed
 from .data.experiment import locate
 from .prediction.stages import Start
-from .report.uncertainty import NOT_IDENTIFIED, Uncertainty, estimate_uncertainty
-from .result import FitResult
+from .report.uncertainty import NOT_IDENTIFIED, Uncertainty
+from .report.wald import tested_uncertainty
 from .search.objective import Point
 from .search.problem import Problem
 
@@ -17,19 +19,23 @@ _SAME_LOSS = 0.01
 """Starts whose losses differ by less than this found the same minimum."""
 
 
-def build_result(
-    problem: Problem,
-    point: Point,
-    wrong_derivative: np.ndarray,
-    remaining_gain: float,
-    nlls: Sequence[float],
-) -> FitResult:
-    """`wrong_derivative` and `remaining_gain` come from `verify_minimum`."""
+class Minimum(NamedTuple):
+    """The best point, what `verify_minimum` found there, and each start's loss."""
+
+    point: Point
+    wrong_derivative: np.ndarray
+    remaining_gain: float
+    nlls: Sequence[float]
+
+
+def result_fields(problem: Problem, minimum: Minimum) -> dict[str, Any]:
+    point, wrong_derivative, remaining_gain, nlls = minimum
     objective, parameters, noise = problem.objective, problem.parameters, problem.noise
     uncertainty, flags = Uncertainty.unknown(point), {}
+    unsupported = np.zeros(len(point.values), bool)
     failure = _failure_reason(point, wrong_derivative, remaining_gain)
     if failure is None:
-        found = estimate_uncertainty(objective, point)
+        found, unsupported = tested_uncertainty(objective, point)
         flags = {
             label: flag
             for label, flag in zip(parameters.labels, found.flags, strict=True)
@@ -64,10 +70,11 @@ def build_result(
     }
     stderr = parameters.as_dict(uncertainty.errors) | held
     residuals = (point.mean - noise.measured)[~noise.censored]
-    return FitResult(
+    return dict(
         params={name: params[name] for name in problem.params},
         stderr={name: stderr[name] for name in problem.params},
         flags=flags,
+        needs_profile=tuple(itertools.compress(parameters.labels, unsupported)),
         names=parameters.labels,
         scale=problem.scale
         if noise.given is not None

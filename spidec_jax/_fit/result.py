@@ -14,11 +14,12 @@ from .report.curves import Curve, Curves
 from .report.derived import Derived, Function
 from .report.plot import plot_fit
 from .report.profile import Profile, Quantity, profile
-from .report.summary import summarize
+from .report.summary import describe_data, summarize
 from .report.uncertainty import Uncertainty
+from .report.wald import wald_ends
 from .search.objective import Point
 from .search.problem import Problem
-from .stored import as_record, from_record
+from .stored import as_record, from_record, problem_from_record, problem_to_record
 
 Method = Literal["wald", "profile"]
 
@@ -33,6 +34,8 @@ class FitResult(eqx.Module):
             for a flagged one, and for all free ones without `success`.
         flags: For each free parameter that has no standard error, the reason. Also for
             a "dispersion" or a "scale" that ends on a limit.
+        needs_profile: Those of `names` that have a standard error, but whose 95% Wald
+            interval the likelihood does not support. Use `interval(method="profile")`.
         names: The free parameters, one name for each number, such as `"k[2]"`.
         scale: The noise scale, in the form that `fit` takes: a float, or an array with
             `scale="per_output"`; for "combined", a pair of those. None for "poisson".
@@ -61,6 +64,7 @@ class FitResult(eqx.Module):
     params: dict[str, Any]
     stderr: dict[str, Any]
     flags: dict[str, str]
+    needs_profile: tuple[str, ...]
     names: tuple[str, ...]
     scale: Any
     sse: float
@@ -121,7 +125,8 @@ class FitResult(eqx.Module):
         Args:
             level: The confidence level.
             method: "wald" takes it from the standard error: symmetric in the logarithm
-                of a positive parameter, unless the error exceeds the estimate.
+                of a positive parameter, unless the error exceeds the estimate. It
+                is misleading for those in `needs_profile`.
                 "profile" takes it from the likelihood ratio, with a few more fits for
                 each end.
             names: Only these parameters, or entries of them as in `result.names`.
@@ -270,21 +275,15 @@ class FitResult(eqx.Module):
         return plot_fit(self._curves(), chosen, ts, ax, prediction)
 
     def __repr__(self) -> str:
-        return summarize(self)
+        return summarize(self, describe_data(self))
 
     def __reduce__(self) -> tuple:
-        return _restore, (as_record(self),)
+        return _restore, (as_record(self, problem_to_record(self._problem)),)
 
     def _wald_intervals(self, level: float) -> np.ndarray:
         """The lower and upper ends for all free parameters, shape `(2, free)`."""
-        parameters, values = self._problem.parameters, self._values
-        errors = self._uncertainty.errors
-        half_width = self._uncertainty.quantile(level) * errors * np.array([[-1], [1]])
-        ends = values + half_width
-        # Where the error exceeds the estimate, a log scale gives absurd upper ends.
-        log = ~parameters.signed & (errors < values)
-        ends[:, log] = values[log] * np.exp(half_width[:, log] / values[log])
-        return np.clip(ends, parameters.lower, parameters.upper)
+        errors, quantile = self._uncertainty.errors, self._uncertainty.quantile(level)
+        return wald_ends(self._problem.parameters, self._values, errors, quantile)
 
     def _best(self) -> Point:
         """The objective evaluated at the estimates."""
@@ -330,4 +329,4 @@ def _is_profile(method: str) -> bool:
 
 def _restore(record: tuple[int, bytes]) -> FitResult:
     """Pickles name this function, so it stays here."""
-    return FitResult(**from_record(record))
+    return FitResult(**from_record(record, problem_from_record))

@@ -2,6 +2,7 @@
 
 import dataclasses
 import pickle
+from collections.abc import Callable
 from typing import Any
 
 import cloudpickle
@@ -14,27 +15,27 @@ from .report.uncertainty import Uncertainty
 from .search.directions import Directions
 from .search.problem import Problem
 
-_FORMAT = 1
+_FORMAT = 2
 _DIRECTIONS = "root", "full", "blind"
 """The fields of `Uncertainty` that are stored as their `entries`."""
 
 
-def as_record(result: Any) -> tuple[int, bytes]:
-    """The format number, and the pickled fields of a `FitResult`.
+def as_record(result: Any, problem: Any) -> tuple[int, bytes]:
+    """The format number, and the pickled fields of a `FitResult`, with
+    `problem` as the record of its problem.
 
     Cloudpickle also stores functions that cannot be imported, such as lambdas.
     """
-    fields, problem, uncertainty = _fields(result), result._problem, result._uncertainty
+    fields, uncertainty = _fields(result), result._uncertainty
     fields["_uncertainty"] = _fields(uncertainty) | {
         name: getattr(uncertainty, name).entries for name in _DIRECTIONS
     }
-    fields["_problem"] = _fields(problem) | {
-        "experiments": list(map(_experiment_to_record, problem.experiments))
-    }
-    return _FORMAT, cloudpickle.dumps(fields)
+    return _FORMAT, cloudpickle.dumps(fields | {"_problem": problem})
 
 
-def from_record(record: tuple[int, bytes]) -> dict[str, Any]:
+def from_record(
+    record: tuple[int, bytes], read_problem: Callable[[Any], Any]
+) -> dict[str, Any]:
     """The fields of a `FitResult`. Nothing is compiled until it is needed."""
     version, data = record
     if version > _FORMAT:
@@ -43,12 +44,22 @@ def from_record(record: tuple[int, bytes]) -> dict[str, Any]:
             f"to {_FORMAT}. Upgrade it."
         )
     fields = pickle.loads(data)
-    experiments = tuple(map(_experiment_from_record, fields["_problem"]["experiments"]))
-    problem = Problem(**fields["_problem"] | {"experiments": experiments})
-    uncertainty = fields["_uncertainty"]
+    if version < 2:
+        fields["needs_profile"] = ()  # Testing the intervals now would need solves.
+    problem, uncertainty = read_problem(fields["_problem"]), fields["_uncertainty"]
     for name in _DIRECTIONS:
         uncertainty[name] = Directions(uncertainty[name], problem.parameters.pattern)
     return fields | {"_problem": problem, "_uncertainty": Uncertainty(**uncertainty)}
+
+
+def problem_to_record(problem: Problem) -> dict[str, Any]:
+    experiments = list(map(_experiment_to_record, problem.experiments))
+    return _fields(problem) | {"experiments": experiments}
+
+
+def problem_from_record(fields: dict[str, Any]) -> Problem:
+    experiments = tuple(map(_experiment_from_record, fields["experiments"]))
+    return Problem(**fields | {"experiments": experiments})
 
 
 def _fields(instance: Any) -> dict[str, Any]:

@@ -56,7 +56,7 @@ def infected(beta, gamma):
 def test_hare_and_lynx_match_scipy(x64):
     with jax.enable_x64(x64):
         result = sp.fit(lotka_volterra, HARES, GUESS, noise="lognormal")
-    assert result.success and not result.flags
+    assert result.success and not result.flags and not result.needs_profile
     np.testing.assert_allclose(
         values(result.params), OPTIMUM, rtol=1e-5 if x64 else 1e-4
     )
@@ -74,7 +74,7 @@ def test_hare_and_lynx_match_scipy(x64):
 )
 def test_influenza_matches_scipy(noise, estimates, errors, loss):
     result = sp.fit(sir, SCHOOL, SIR_GUESS, noise=noise)
-    assert result.success
+    assert result.success and not result.needs_profile
     np.testing.assert_allclose(values(result.params), estimates, rtol=2e-5)
     np.testing.assert_allclose(values(result.stderr), errors, rtol=5e-3)
     assert (result.sse if noise == "normal" else result.nll) == pytest.approx(loss)

@@ -21,7 +21,7 @@ def plot_fit(
     curves: Curves, chosen: Sequence[int] | None, ts: Any, ax: Any, prediction: bool
 ) -> Any:
     """A panel for each output of each `chosen` experiment, or all of them on `ax`."""
-    pyplot, problem = _pyplot(), curves.problem
+    pyplot, problem = import_pyplot(), curves.problem
     experiments, outputs = problem.experiments, problem.cells.outputs
     most = len(experiments) if ax is not None else max(_MAX_PANELS // len(outputs), 1)
     shown = (
@@ -39,7 +39,7 @@ def plot_fit(
         )
     ]
     if ax is None:
-        figure, panels = _grid(pyplot, len(series), len(series) // len(shown))
+        figure, panels = grid(pyplot, len(series), len(series) // len(shown))
     else:
         figure, panels = ax.figure, [ax] * len(series)
     small, legend = ax is None and len(series) > _MAX_LARGE_PANELS, {}
@@ -96,7 +96,7 @@ def plot_fit(
 
 def plot_profile(profile: Any, ax: Any) -> Any:
     if ax is None:
-        _, ax = _pyplot().subplots(figsize=(4.5, 3.2), layout="constrained")
+        _, ax = import_pyplot().subplots(figsize=(4.5, 3.2), layout="constrained")
     least, (lower, upper) = profile.nll.min(), profile.interval
     ax.plot(profile.values, profile.nll - least, "o-", markersize=3)
     ax.axhline(
@@ -118,7 +118,7 @@ def plot_profile(profile: Any, ax: Any) -> Any:
     return ax.figure
 
 
-def _pyplot() -> Any:
+def import_pyplot() -> Any:
     try:
         import matplotlib.pyplot as plt
     except ImportError:
@@ -128,7 +128,7 @@ def _pyplot() -> Any:
     return plt
 
 
-def _grid(pyplot: Any, count: int, each: int) -> tuple[Any, list[Any]]:
+def grid(pyplot: Any, count: int, each: int) -> tuple[Any, list[Any]]:
     """A figure with a nearly square grid, with an experiment's `each` panels in a
     row."""
     columns = int(np.ceil(np.sqrt(count)))

@@ -4,22 +4,28 @@ from typing import Any
 
 import numpy as np
 
+from .wald import LEVEL
+
 _ABRIDGED_ROWS = 6
 """The entries that are shown of an abridged parameter."""
 _MAX_ROWS = 24
 """An individual parameter with more entries than this is abridged."""
+_FOOTNOTE = (
+    "* Unreliable: the model is not linear enough over this interval.\n"
+    '  Use result.interval(method="profile", names=result.needs_profile).'
+)
 
 
-def summarize(result: Any) -> str:
+def describe_data(result: Any) -> list[str]:
+    """The lines on the measurements and their noise."""
     problem = result._problem
-    noise, parameters = problem.noise, problem.parameters
+    noise = problem.noise
     count = f"{len(noise.measured)} measurements"
     count += f" in {len(problem.experiments)} experiments" * (
         len(problem.experiments) > 1
     )
     count += f" ({noise.censored.sum()} below a limit)" * bool(noise.censored.any())
     lines = [
-        result.message,
         f"{count}, {noise.name} noise, SSE {result.sse:.7g}, NLL {result.nll:.7g}, "
         f"AIC {result.aic:.7g}",
     ]
@@ -28,6 +34,12 @@ def summarize(result: Any) -> str:
         pairs = zip(outputs, result._scales, strict=True)
         scales = ", ".join(f"{label} {_scale(x)}".strip() for label, x in pairs)
         lines.append(f"Estimated {noise.scale_name}: {scales}")
+    return lines
+
+
+def summarize(result: Any, data: list[str]) -> str:
+    problem, parameters = result._problem, result._problem.parameters
+    lines = [result.message, *data]
     if len(result.start_nlls) > 1:
         failed = int(np.isinf(result.start_nlls).sum())
         lines.append(
@@ -35,14 +47,15 @@ def summarize(result: Any) -> str:
             "loss" + (f"; {failed} could not be solved" if failed else "")
         )
 
-    rows = [("", "estimate", "stderr", "95% interval")]
-    errors, (lower, upper) = result._uncertainty.errors, result._wald_intervals(0.95)
+    rows = [("", "estimate", "stderr", f"{LEVEL:.0%} interval")]
+    marked = set(result.needs_profile)
+    errors, (lower, upper) = result._uncertainty.errors, result._wald_intervals(LEVEL)
     for name, places in parameters.names.unflatten(np.arange(len(errors))).items():
         cut = name in problem.individual and places.size > _MAX_ROWS
         for k in places.ravel()[: _ABRIDGED_ROWS if cut else None]:
             label, known = result.names[k], np.isfinite(errors[k])
             note = (
-                f"{lower[k]:.4g} to {upper[k]:.4g}"
+                f"{lower[k]:.4g} to {upper[k]:.4g}" + " *" * (label in marked)
                 if known
                 else result.flags.get(label, "")
             )
@@ -57,12 +70,16 @@ def summarize(result: Any) -> str:
         if cut:
             low, middle, high = np.quantile(result._values[places], [0, 0.5, 1])
             note = f"the median; they run from {low:.4g} to {high:.4g}"
+            if stars := sum(result.names[k] in marked for k in places.ravel()):
+                note += f"; {stars} marked *"
             rows.append((f"all {places.size} {name}", f"{middle:.6g}", "", note))
     for name, value in problem.held.items():
         shown = f"{value:.6g}" if isinstance(value, int | float) else "..."
         rows.append((name, shown, "-", "fixed"))
     width = max(len(row[0]) for row in rows)
     table = [f"{a:<{width}} {b:>12} {c:>10}  {d}".rstrip() for a, b, c, d in rows]
+    if marked:
+        table += ["", _FOOTNOTE]
     return "\n".join([*lines, "", *table])
 
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.special
 
+from ..search.arrow import BlockLeastSquares
 from ..search.directions import Directions
 from ..search.objective import Objective, Point
 
@@ -21,7 +22,11 @@ _STEP = 0.05
 _MAX_BLIND_CHANGE = 1e-2
 """A quantity is not identified if a `blind` direction changes it by a larger share."""
 _MAX_JACOBIAN_CHANGE = 0.3
-"""A larger relative change of the Jacobian over a difference step indicates a kink."""
+"""A larger relative change of the Jacobian over a difference step may be a kink."""
+_MAX_UNEVENNESS = 0.3
+"""It is none if the step's two halves differ by less than this share of the change."""
+_MAX_CURVATURE = 4.0
+"""JᵀJ is corrected in a direction in which the Hessian is this many times larger."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -89,27 +94,22 @@ def standard_errors(
     return np.where(unknown, np.nan, errors)
 
 
-def estimate_uncertainty(objective: Objective, point: Point) -> Uncertainty:
-    """The covariance at a minimum: from JᵀJ, or else from the observed information."""
-    parameters, noise, linear = objective.parameters, objective.noise, point.linear
-    on_lower, on_upper = (
-        point.values == x for x in (parameters.lower, parameters.upper)
-    )
-    above_error = np.abs(linear.scaled(point.unit).jacobian) > np.abs(
-        point.error[..., None]
-    )
-    # These parameters move no prediction by more than the solver's tolerance.
-    no_effect = parameters.pattern.total(above_error.sum(axis=1)) == 0
-    active = ~(on_lower | on_upper | no_effect)
+def estimate_uncertainty(
+    objective: Objective, point: Point, missed: np.ndarray | None = None
+) -> Uncertainty:
+    """The covariance at a minimum: from JᵀJ, or else from the observed information.
 
-    # Below the solver's tolerance, a singular value cannot be told from zero.
-    cutoff = min(10 * objective.rtol, 1e-4)
-    root, _, unidentified = _gauss_newton(point, active, cutoff)
-    full, blind, _ = _gauss_newton(point, point.reduced.norms > 1e-100, cutoff)
+    `missed` holds further rows of J, from `missed_curvature`.
+    """
+    parameters, noise = objective.parameters, objective.noise
+    on_lower, on_upper, no_effect = _inactive(objective, point)
+    active = ~(on_lower | on_upper | no_effect)
+    model = point.reduced if missed is None else point.reduced.with_rows(missed)
+    root, _, unidentified = _gauss_newton(objective, point, model, active)
+    full, blind, _ = _gauss_newton(objective, point, model, model.norms > 1e-100)
     count = len(point.mean)
     dof = count - root.count if noise.estimates_variance else np.inf
-    # Differences are useless where the solver's error nears that of the data.
-    if not noise.is_least_squares and np.abs(point.error).max() < 0.1:
+    if not noise.is_least_squares and _can_difference(point):
         root = _with_observed_information(objective, point, root)
     inflation = np.full(len(active), _inflation(count, dof))
     root = root.scaled(inflation)
@@ -131,37 +131,97 @@ def estimate_uncertainty(objective: Objective, point: Point) -> Uncertainty:
     return Uncertainty(root, full, blind, flags, dof)
 
 
+def missed_curvature(objective: Objective, point: Point) -> np.ndarray:
+    """Rows for `point.reduced` that raise JᵀJ to the Hessian, where that is far larger.
+
+    That happens if two parameters have the same effect to first order only, as two
+    rates in series have where they are nearly equal.
+    """
+    model, own = point.reduced, point.reduced.pattern.own
+    rows = np.zeros_like(model.jacobian)
+    if not _can_difference(point):
+        return rows
+    active = ~np.any(_inactive(objective, point), axis=0)
+    root, _, _ = _gauss_newton(objective, point, model, active)
+    hessian = _hessian(objective, point, root, [])
+    # These rows map a step to its coordinates along the columns of `root`.
+    inverse = (model.jacobian @ root.scaled(1 / point.unit).entries).mT @ model.jacobian
+
+    def excess(hessian: np.ndarray) -> np.ndarray:
+        curvatures, axes = np.linalg.eigh(hessian)
+        missed = np.where(curvatures > _MAX_CURVATURE, curvatures - 1, 0)
+        return np.sqrt(missed)[..., None] * axes.mT
+
+    rows[:, :own] = excess(hessian[:, :own, :own]) @ inverse[:, :own]
+    shared, inverse = (x[:, own:, own:].sum(axis=0) for x in (hessian, inverse))
+    rows[0, own:, own:] = excess(shared) @ inverse
+    return rows
+
+
+def _inactive(
+    objective: Objective, point: Point
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Masks of the parameters on a lower bound, on an upper one, and with no effect."""
+    parameters, jacobian = (
+        objective.parameters,
+        point.linear.scaled(point.unit).jacobian,
+    )
+    above_error = np.abs(jacobian) > np.abs(point.error[..., None])
+    # These parameters move no prediction by more than the solver's tolerance.
+    no_effect = parameters.pattern.total(above_error.sum(axis=1)) == 0
+    return point.values == parameters.lower, point.values == parameters.upper, no_effect
+
+
+def _can_difference(point: Point) -> bool:
+    """Differences are useless where the solver's error nears that of the data."""
+    return bool(np.abs(point.error).max() < 0.1)
+
+
 def _inflation(measured: int, dof: float) -> float:
     return 1.0 if dof == np.inf else np.sqrt(measured / (dof or np.nan))
 
 
 def _gauss_newton(
-    point: Point, active: np.ndarray, cutoff: float
+    objective: Objective, point: Point, model: BlockLeastSquares, active: np.ndarray
 ) -> tuple[Directions, Directions, np.ndarray]:
     """A square root of the inverse of JᵀJ, in the `active` parameters.
 
-    Also returns the directions left out, with singular values below `cutoff`, and a
+    Also returns the directions left out, with singular values near zero, and a
     mask of the parameters whose errors those directions would dominate.
     """
-    lengths = np.where(active, point.reduced.norms, 1)
-    root, blind = Directions.split(point.reduced.scaled(active / lengths), cutoff)
+    # Below the solver's tolerance, a singular value cannot be told from zero.
+    cutoff = min(10 * objective.rtol, 1e-4)
+    lengths = np.where(active, model.norms, 1)
+    root, blind = Directions.split(model.scaled(active / lengths), cutoff)
     unidentified = blind.norms / cutoff > root.norms
     blind = blind.scaled(1 / lengths).normalized().scaled(point.unit)
     return root.scaled(active * point.unit / lengths), blind, unidentified
 
 
-@np.errstate(all="ignore")
 def _with_observed_information(
     objective: Objective, point: Point, root: Directions
 ) -> Directions:
     """Correct the Gauss-Newton covariance to the inverse Hessian of the loss.
 
+    The noise's estimated scales are further shared parameters.
+    """
+    moves = _scale_moves(objective, point)
+    hessian = _hessian(objective, point, root, moves)
+    wider = np.pad(root.entries, [(0, 0), (0, 0), (0, len(moves))])
+    # A direction with no curvature gets so large an error that it is flagged.
+    return Directions(wider, root.pattern).whitened(hessian, 1e-12)
+
+
+@np.errstate(all="ignore")
+def _hessian(
+    objective: Objective, point: Point, root: Directions, moves: list[np.ndarray]
+) -> np.ndarray:
+    """Each block's Hessian along the columns of `root` and the scales' `moves`.
+
     Differences of the exact gradient reuse the compiled solve. Along the columns of
-    `root` the Hessian is near the identity, which keeps them well conditioned. The
-    noise's estimated scales are further shared parameters.
+    `root` the Hessian is near the identity, which keeps them well conditioned.
     """
     noise, pattern = objective.noise, objective.parameters.pattern
-    moves = _scale_moves(objective, point)
 
     def gradient(at: Point, scales: np.ndarray) -> np.ndarray:
         """Each block's gradient along the columns of `root` and along `moves`."""
@@ -194,10 +254,7 @@ def _with_observed_information(
     hessian = (hessian + hessian.mT) / 2
     # Where differences failed, keep the Gauss-Newton value: the identity.
     shares = np.where(np.arange(len(columns)) < pattern.own, 1, 1 / len(hessian))
-    hessian = np.where(np.isfinite(hessian), hessian, np.diag(shares))
-    wider = np.pad(root.entries, [(0, 0), (0, 0), (0, len(moves))])
-    # A direction with no curvature gets so large an error that it is flagged.
-    return Directions(wider, pattern).whitened(hessian, 1e-12)
+    return np.where(np.isfinite(hessian), hessian, np.diag(shares))
 
 
 def _scale_moves(objective: Objective, point: Point) -> list[np.ndarray]:
@@ -240,8 +297,12 @@ def _difference_points(
     if ahead is None or behind is None:
         return step, None
     along = direction[pattern.columns][objective.block]
-    change = point.weight * ((ahead.slopes - behind.slopes) * along).sum(axis=1)
-    smooth = (
-        pattern.pooled(column, objective.by_block(change**2)) < _MAX_JACOBIAN_CHANGE**2
-    )
+
+    def norm(slopes: np.ndarray) -> np.ndarray:
+        squares = (point.weight * (slopes * along).sum(axis=1)) ** 2
+        return np.sqrt(pattern.pooled(column, objective.by_block(squares)))
+
+    change = norm(ahead.slopes - behind.slopes)
+    uneven = norm(ahead.slopes - 2 * point.slopes + behind.slopes)
+    smooth = (change < _MAX_JACOBIAN_CHANGE) | (uneven < _MAX_UNEVENNESS * change)
     return np.where(smooth & (step > 0), step, np.nan), (ahead, behind)

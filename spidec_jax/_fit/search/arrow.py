@@ -53,6 +53,12 @@ class BlockLeastSquares:
         triangle = _qr_factor(np.dstack([self.jacobian, self.residual]))[:, :-1]
         return BlockLeastSquares(triangle[..., -1], triangle[..., :-1], self.pattern)
 
+    def with_rows(self, rows: np.ndarray) -> "BlockLeastSquares":
+        """A reduced problem with the same gradient, and `rowsᵀ rows` added to JᵀJ."""
+        residual = np.pad(self.residual, [(0, 0), (0, rows.shape[1])])
+        jacobian = np.concatenate([self.jacobian, rows], axis=1)
+        return BlockLeastSquares(residual, jacobian, self.pattern).reduced()
+
     def minimize(
         self, damping: np.ndarray, lower: np.ndarray, upper: np.ndarray
     ) -> np.ndarray:

@@ -22,6 +22,9 @@ _MIN_JUMP = 0.01
 """At a kink, a parameter's column of the Jacobian changes by more than this share."""
 _MAX_SMOOTH_CHANGE = 10.0
 """In a smooth model, that relative change is less than this multiple of the step."""
+_GOOD_RATIO = 0.75
+"""A step that gains this share of what was expected met no kink that matters. The
+Jacobian also changes quickly in a smooth model that grows by many e-folds."""
 
 
 class Brackets(NamedTuple):
@@ -35,9 +38,12 @@ class Brackets(NamedTuple):
         return Brackets(np.full(count, np.inf), np.zeros(count, int))
 
     def after(
-        self, point: Point, trial: Point, step: np.ndarray
+        self, point: Point, trial: Point, step: np.ndarray, ratio: np.ndarray
     ) -> tuple["Brackets", np.ndarray]:
-        """The new brackets, and which parameters crossed a kink and now point back."""
+        """The new brackets, and which parameters crossed a kink and now point back.
+
+        `ratio` is the actual over the expected gain: of each block, then in total.
+        """
         pattern, size = point.linear.pattern, np.abs(step)
         change = trial.linear.jacobian - point.linear.jacobian
         jump = np.sqrt(pattern.total((change**2).sum(axis=1)))
@@ -46,6 +52,7 @@ class Brackets(NamedTuple):
         threshold = np.maximum(_MIN_JUMP, _MAX_SMOOTH_CHANGE * length[pattern.owner])
         norms = np.maximum(point.linear.norms, trial.linear.norms)
         kinked = (step * trial.gradient > 0) & (jump > threshold * norms)
+        kinked &= ratio[pattern.owner] < _GOOD_RATIO
         since = np.where(kinked, 0, self.since + 1)
         # Two steps of the halved width reach the kink, so after more it widens.
         width = np.where(kinked, size / 2, self.width * np.where(since > 2, 4, 1))

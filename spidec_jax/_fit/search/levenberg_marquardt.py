@@ -1,4 +1,4 @@
-"""Levenberg-Marquardt with bounds.
+"""Levenberg-Marquardt with bounds, and a secant estimate of what JᵀJ leaves out.
 
 Each experiment's individual parameters have their own damping, so that one difficult
 subject does not slow the others. Optimistix's solver supports neither that nor bounds.
@@ -6,6 +6,8 @@ subject does not slow the others. Optimistix's solver supports neither that nor 
 
 import numpy as np
 
+from .arrow import BlockLeastSquares
+from .curvature import Curvature
 from .kinks import Brackets
 from .objective import Objective, Point, Search
 
@@ -29,6 +31,7 @@ def levenberg_marquardt(
         point.predicted_gain,
         0,
     )
+    curvature = Curvature.zero(point)
     for _ in range(max_iterations):
         if (
             point.fully_converged
@@ -38,9 +41,10 @@ def levenberg_marquardt(
             break
         lower, upper = _step_limits(point)
         limits = np.maximum(lower, -brackets.width), np.minimum(upper, brackets.width)
+        model = curvature.model(point)
         while True:
-            step = point.reduced.minimize(damping[pattern.owner], *limits)
-            expected, length = point.reduced.gains(step), pattern.largest(np.abs(step))
+            step = model.minimize(damping[pattern.owner], *limits)
+            expected, length = model.gains(step), pattern.largest(np.abs(step))
             if expected.sum() > 0 and (length <= max_length).all():
                 break
             damping[(length > max_length) | (expected.sum() <= 0)] *= 4
@@ -52,10 +56,11 @@ def levenberg_marquardt(
         trial = yield objective, values
         ratio, smooth = np.full_like(damping, -np.inf), np.ones(len(damping), bool)
         if trial is not None:
-            ratio = _gain_ratios(objective, point, trial, step, expected)
-            brackets, kinked = brackets.after(point, trial, step)
+            ratio = _gain_ratios(objective, point, trial, model, step)
+            brackets, kinked = brackets.after(point, trial, step, ratio)
             # A kink is handled by its bracket, so it need not raise the damping.
             smooth = np.append(pattern.largest(kinked)[:-1] <= 0, not kinked.any())
+            curvature = curvature.after(point, trial, step, kinked)
         good = ratio > 1e-4
         if trial is not None and good[-1]:
             # H. B. Nielsen's rule, but quicker to drop the damping.
@@ -79,10 +84,11 @@ def _gain_ratios(
     objective: Objective,
     point: Point,
     trial: Point,
+    model: BlockLeastSquares,
     step: np.ndarray,
-    expected: np.ndarray,
 ) -> np.ndarray:
-    """Actual over `expected` reduction of the loss: for each block, then in total."""
+    """Actual over expected reduction of the loss: for each block, then in total."""
+    expected = model.gains(step)
     pattern, gain = objective.parameters.pattern, point.loss - trial.loss
     # Where a difference of losses is below the solver's error, integrate the gradient
     # by the trapezoidal rule.
@@ -96,9 +102,7 @@ def _gain_ratios(
     gains = objective.gains(point, trial)
     gains = np.where(np.abs(gains) > point.block_loss_errors, gains, by_slopes)
     # A block's expected gain may be negative, if the other blocks gain more.
-    denominator = np.maximum(
-        expected, (point.reduced.change(step) ** 2).sum(axis=1) / 2
-    )
+    denominator = np.maximum(expected, (model.change(step) ** 2).sum(axis=1) / 2)
     return np.append(
         np.where(denominator > 0, 1 - (expected - gains) / denominator, 1), whole
     )

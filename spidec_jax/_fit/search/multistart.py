@@ -51,7 +51,7 @@ def search_all(
     starts: np.ndarray,
     descend: Descent,
     progress: bool,
-    copies: Callable[[int], Simulation],
+    copies: Callable[[int], Simulation] | None,
 ) -> list[Point | None]:
     """The minimum reached from each start, or None where the model fails.
 
@@ -63,7 +63,7 @@ def search_all(
         _search(objective, values, descend, _windows(objective) * (index % 4 != 3))
         for index, values in enumerate(starts[1:])
     ]
-    together = copies(len(searches)) if _vectorize(len(searches)) else None
+    together = copies(len(searches)) if copies and _vectorize(len(searches)) else None
     return _run(searches, progress, together)
 
 
