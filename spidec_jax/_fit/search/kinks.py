@@ -23,7 +23,7 @@ _MIN_JUMP = 0.01
 _MAX_SMOOTH_CHANGE = 10.0
 """In a smooth model, that relative change is less than this multiple of the step."""
 _GOOD_RATIO = 0.75
-"""A step that gains this share of what was expected met no kink that matters. The
+"""If every block gains this share of what was expected, no kink matters. The
 Jacobian also changes quickly in a smooth model that grows by many e-folds."""
 
 
@@ -52,7 +52,7 @@ class Brackets(NamedTuple):
         threshold = np.maximum(_MIN_JUMP, _MAX_SMOOTH_CHANGE * length[pattern.owner])
         norms = np.maximum(point.linear.norms, trial.linear.norms)
         kinked = (step * trial.gradient > 0) & (jump > threshold * norms)
-        kinked &= ratio[pattern.owner] < _GOOD_RATIO
+        kinked &= ratio.min() < _GOOD_RATIO
         since = np.where(kinked, 0, self.since + 1)
         # Two steps of the halved width reach the kink, so after more it widens.
         width = np.where(kinked, size / 2, self.width * np.where(since > 2, 4, 1))
