@@ -63,6 +63,7 @@ nav:
       - fitting.md
       - tables.md
       - intervals.md
+  - SBML and PEtab: sbml.md
   - Recipes:
       - recipes/scipy.md
       - recipes/diffrax.md
@@ -74,6 +75,7 @@ nav:
   - API reference:
       - api/solving.md
       - api/fitting.md
+      - api/sbml.md
       - api/problems.md
   - Background:
       - method.md

@@ -3,6 +3,7 @@
 from . import problems
 from ._batch import solve_batch
 from ._fit import Experiment, FitResult, fit, negative_log_likelihood
+from ._formats import PEtabProblem, SBMLModel, SBMLSolution, read_petab, read_sbml
 from ._model.events import Event
 from ._model.model import PerCapita
 from ._solution import Solution
@@ -17,12 +18,17 @@ __all__ = [
     "Experiment",
     "FitResult",
     "ImplicitSPIDeC",
+    "PEtabProblem",
     "PerCapita",
+    "SBMLModel",
+    "SBMLSolution",
     "SPIDeC",
     "Solution",
     "fit",
     "negative_log_likelihood",
     "problems",
+    "read_petab",
+    "read_sbml",
     "solve",
     "solve_batch",
     "spidec_step",

@@ -5,6 +5,7 @@ import importlib
 import inspect
 import pkgutil
 import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -39,6 +40,7 @@ def name_of(page):
 )
 @pytest.mark.filterwarnings("ignore:On a CPU, fused")
 def test_page_runs(page, tmp_path, monkeypatch):
+    shutil.copytree(ROOT / "docs/examples", tmp_path / "docs/examples")
     monkeypatch.chdir(tmp_path)
     code = "\n".join(BLOCK.findall(page.read_text()))
     with jax.enable_x64("jax_enable_x64" in code):
@@ -105,7 +107,8 @@ def test_links_lead_somewhere(page):
     [m for m in MODULES if ">>>" in inspect.getsource(m)],
     ids=lambda m: m.__name__,
 )
-def test_docstring_examples(module):
+def test_docstring_examples(module, monkeypatch):
+    monkeypatch.chdir(ROOT)
     failed, attempted = doctest.testmod(module)
     assert attempted and not failed
 

@@ -59,7 +59,8 @@ def problem_to_record(problem: Problem) -> dict[str, Any]:
 
 def problem_from_record(fields: dict[str, Any]) -> Problem:
     experiments = tuple(map(_experiment_from_record, fields["experiments"]))
-    return Problem(**fields | {"experiments": experiments})
+    fields["experiments"] = experiments
+    return Problem(**fields)
 
 
 def _fields(instance: Any) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """Events as the user gives them, their validation, and their traced form."""
 
+import functools
 import reprlib
 from collections.abc import Callable
 from typing import Any
@@ -11,6 +12,7 @@ from jaxtyping import Array, PyTree
 
 from .._jaxpr.switches.equalities import is_equality
 from .._jaxpr.traced import Traced
+from .event_queue import Policy
 from .hints import call_with_hints
 from .layout import Layout
 
@@ -64,12 +66,35 @@ class Event(eqx.Module):
         self.when, self.then, self.direction = when, then, int(direction)
 
 
+class PriorityEvent(Event):
+    """An event as SBML defines it, triggered as its condition turns true.
+
+    `then(t, y, args, origin)` also gets the state at the moment of triggering, which
+    events of a higher `priority(t, y, args)` may since have changed.
+    """
+
+    priority: Callable[[Any, Any, Any], Any] | None
+    policy: Policy = eqx.field(static=True)
+
+    def __init__(
+        self,
+        when: Callable[..., Any],
+        then: Callable[..., PyTree],
+        priority: Callable[..., Any] | None,
+        policy: Policy,
+    ) -> None:
+        self.when, self.then, self.direction = when, then, policy.direction
+        self.priority, self.policy = priority, policy
+
+
 class EventAction(eqx.Module):
     """The traced effect of an event. Its condition is one of the model's switches."""
 
     then: Traced | None
-    """The new state as a function of (t, y), or None if the event ends the solve."""
-    direction: int = eqx.field(static=True)
+    """The new state as a function of t, y and the y that triggered the event; None if
+    the event ends the solve."""
+    priority: Traced | None
+    policy: Policy = eqx.field(static=True)
 
 
 def as_events(events: Any, fixed: bool) -> tuple[Event, ...]:
@@ -111,11 +136,20 @@ def action_of(event: Event, index: int, args: Any, layout: Layout) -> EventActio
     def when(t: Array, y: Array) -> Array:
         return condition_of(event, index, t, layout.unflatten(y), args)
 
-    def then(t: Array, y: Array) -> Array:
-        assert event.then is not None
-        value = call_with_hints("then", event.then, t, layout.unflatten(y), args)
+    def then(t: Array, y: Array, origin: Array) -> Array:
+        fn: Any = event.then
+        if isinstance(event, PriorityEvent):
+            fn = functools.partial(fn, origin=layout.unflatten(origin))
+        value = call_with_hints("then", fn, t, layout.unflatten(y), args)
         return layout.flatten(value, f"The state after event {index}")
 
+    reset = event.then and Traced.of(then, time, state, state)
+    if isinstance(event, PriorityEvent):
+        rank = event.priority
+        priority = rank and Traced.of(
+            lambda t, y: rank(t, layout.unflatten(y), args), time, state
+        )
+        return EventAction(reset, priority, event.policy)
     if is_equality(when, time, state):
         raise ValueError(
             f"The condition of event {index} tests t or y with ==. A step passes over "
@@ -123,6 +157,4 @@ def action_of(event: Event, index: int, args: Any, layout: Layout) -> EventActio
             "difference, or an inequality: for t == 10, write t - 10 or t >= 10."
         )
     is_boolean = jax.eval_shape(when, time, state).dtype == bool
-    return EventAction(
-        event.then and Traced.of(then, time, state), event.direction or int(is_boolean)
-    )
+    return EventAction(reset, None, Policy(event.direction or int(is_boolean)))

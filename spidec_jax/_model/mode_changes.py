@@ -9,10 +9,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array
 
 from .._xla.lanes import first_index
+from .event_queue import Policy
 from .precision import finite_or_zero, limits_of
 from .sliding import HybridSystem, Modes
 
@@ -96,7 +98,7 @@ def _update_unforced(
 
 
 def change_modes(
-    events: int,
+    events: tuple[Policy, ...],
     hybrid: HybridSystem,
     modes: Modes,
     lead: Array,
@@ -112,19 +114,26 @@ def change_modes(
     held, reading = modes.held, hybrid.read_switches(modes.held, *at)
     band = hybrid.band(held, *at)
     sliding = jnp.zeros_like(lead) if modes.surface is None else modes.surface > 0
-    group = lead | (
-        _on_same_surface(hybrid, held, lead, reading.switch_value, band, at) & ~sliding
-    )
+    coincident = _on_same_surface(hybrid, held, lead, reading.switch_value, band, at)
+    coincident &= ~sliding
+    on_state = jnp.asarray(hybrid.programs.on_state)
+    group = lead | (coincident & on_state & (on_state & lead).any())
     floors = jnp.where(sliding, -jnp.inf, flip_floors(reading.switch_value, band))
+
+    def modes_with(flipped: Array) -> Array:
+        chosen = jnp.where(flipped, reading.across, held)
+        return hybrid.read_switches(
+            chosen, *at, jnp.where(flipped, -jnp.inf, floors)
+        ).used
+
+    if (rivals := np.array([x.has_rivals for x in events], bool)).any():
+        triggered = (modes_with(lead | coincident) != held)[-len(events) :]
+        group |= coincident & ((triggered & rivals).sum() > 1)
 
     def side(flipped: Array) -> tuple[Array, Array]:
         """dy/dt with these switches flipped, and the slope it gives the lead's
         value."""
-        chosen = jnp.where(flipped, reading.across, held)
-        used = hybrid.read_switches(
-            chosen, *at, jnp.where(flipped, -jnp.inf, floors)
-        ).used
-        value = hybrid.value(modes._replace(held=used), at.t, y)
+        value = hybrid.value(modes._replace(held=modes_with(flipped)), at.t, y)
         velocity = direction * hybrid.velocity(value, y)
         return velocity, _select(lead, hybrid.slopes(held, *at, direction, velocity))
 
@@ -132,7 +141,7 @@ def change_modes(
     velocities, (slope, past_lead, past_group) = jax.vmap(side)(sides)
     # Coincident switches flip one at a time, unless the lead alone would turn the state
     # back, or an event could reset the state before the others have flipped.
-    flipped = jnp.where((past_lead < 0) & (events == 0), lead, group)
+    flipped = jnp.where((past_lead < 0) & (not events), lead, group)
     new, projection = (
         modes._replace(held=jnp.where(flipped, reading.across, held)),
         0 * y,
@@ -219,12 +228,11 @@ def _on_same_surface(
     band: Array,
     at: Place,
 ) -> Array:
-    """The switches in y whose functions are positive multiples of the lead's.
+    """The switches whose functions are positive multiples of the lead's.
 
     The test is to first order: it compares the slopes in two arbitrary fixed
     directions.
     """
-    on_state = jnp.asarray(hybrid.programs.on_state)
     index = lax.iota(at.y.dtype, len(at.y) + 1) + 1
     first, second = jax.vmap(lambda v: hybrid.slopes(held, *at, v[0], v[1:]))(
         jnp.stack([2 + jnp.sin(index**2), jnp.cos(2 * index**2)])
@@ -234,7 +242,7 @@ def _on_same_surface(
     parallel = jnp.abs(second - expected) <= limits_of(at.y).eps ** 0.7 * jnp.abs(first)
     apart = jnp.abs(switch_value - ratio * _select(lead, switch_value))
     close = apart <= band + ratio * _select(lead, band)
-    return on_state & (on_state & lead).any() & (ratio > 0) & parallel & close
+    return (ratio > 0) & parallel & close
 
 
 def _select(chosen: Array, values: Array) -> Array:

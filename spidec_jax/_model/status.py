@@ -49,7 +49,10 @@ class Status(enum.IntEnum):
     BAD_TIMES = enum.auto()
 
 
-_SIGNED_ADVICE = "If it may be negative, mark it False in the solver's positive= mask."
+_SIGNED_ADVICE = (
+    "If it may be negative, mark it False in the solver's positive= mask; "
+    "for an SBML file, name it in signed=."
+)
 _NAN_ADVICE = (
     "Check args for NaN, and f for 0/0, log(0) or the root of a negative number."
 )

@@ -117,11 +117,10 @@ class Parameters:
 
         All experiments get the same draw for an individual parameter.
         """
-        rng, columns = np.random.default_rng(seed), self.pattern.columns
-        strata = np.tile(np.arange(count - 1), (columns.shape[1], 1))
-        draws = (rng.permuted(strata, axis=1) + rng.random(strata.shape)).T
-        fraction = np.empty((count - 1, self.guess.size))
-        fraction[:, columns] = draws[:, None] / max(count - 1, 1)
+        columns, fraction = self.pattern.columns, np.empty((count - 1, self.guess.size))
+        fraction[:, columns] = latin_hypercube(count - 1, columns.shape[1], seed)[
+            :, None
+        ]
 
         low = np.where(
             self.signed, self.guess - 2 * self.size, self.size / _START_SPREAD
@@ -137,3 +136,12 @@ class Parameters:
         ratio = high[positive] / low[positive]
         starts[:, positive] = low[positive] * ratio ** fraction[:, positive]
         return np.vstack([self.guess, np.clip(starts, self.lower, self.upper)])
+
+
+def latin_hypercube(count: int, dimensions: int, seed: int) -> np.ndarray:
+    """Points in the unit cube, one in each of `count` slices of every axis."""
+    rng, strata = (
+        np.random.default_rng(seed),
+        np.tile(np.arange(count), (dimensions, 1)),
+    )
+    return (rng.permuted(strata, axis=1) + rng.random(strata.shape)).T / max(count, 1)

@@ -149,7 +149,7 @@ def _crossing(
     model, schedule, at = ivp.model, ivp.schedule, path.place(t)
     assert modes is not None and model.switches is not None and ivp.rtol is not None
     new = model.each_member(
-        functools.partial(change_modes, len(model.event_actions)),
+        functools.partial(change_modes, tuple(x.policy for x in model.event_actions)),
         modes,
         lead,
         at,

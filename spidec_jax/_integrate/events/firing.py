@@ -10,6 +10,7 @@ from jaxtyping import Array, Int
 
 from ..._coordinates.point import Point, check_start, point_after
 from ..._jaxpr.traced import Traced
+from ..._model.event_queue import Reading, run_queue
 from ..._model.mode_changes import Place, modes_after_jump, modes_after_rebound
 from ..._model.precision import limits_of
 from ..._model.sliding import HybridSystem
@@ -90,50 +91,42 @@ def _update_modes(ivp: IVP, before: Position, after: Position) -> Position:
 def _fire(
     ivp: IVP, start: Position, first: Position, flipped: SwitchMask
 ) -> tuple[Position, Firing]:
-    """Fire the events whose conditions have changed sign since `start`.
-
-    They fire in the order listed. Each further round fires those that the last round's
-    resets have triggered. No event fires twice.
-    """
+    """Fire the events whose conditions have changed sign since `start`, and those that
+    their resets trigger."""
     event_actions = ivp.model.event_actions
-    directions = np.array([x.direction for x in event_actions], np.int32)[:, None]
 
     def signs(position: Position) -> Array:
         assert position.modes is not None
         return position.modes.held[-len(event_actions) :]
 
-    def apply(
-        old: Position, triggered: SwitchMask, statuses: Statuses
+    def read(state: tuple[Position, Statuses]) -> Reading:
+        position, priorities = state[0], None
+        t, y = _place(ivp, position).t, position.point.y
+        if any(x.priority for x in event_actions):
+            each = (
+                x.priority(t, y)[0] if x.priority else -np.inf for x in event_actions
+            )
+            priorities = jnp.stack([jnp.broadcast_to(x, t.shape) for x in each])
+        return Reading(y, signs(position), priorities)
+
+    def fire(
+        state: tuple[Position, Statuses], chosen: SwitchMask, origins: Array
     ) -> tuple[Position, Statuses]:
+        old, statuses = state
         point, t = old.point, _place(ivp, old).t
-        for action, fires in zip(event_actions, triggered, strict=True):
+        for action, fires, origin in zip(event_actions, chosen, origins, strict=True):
             if action.then is not None:
-                point = _after_reset(ivp, action.then, t, point, fires)
+                point = _after_reset(ivp, action.then, t, point, origin, fires)
                 bad = fires & (check_start(ivp.model, point.scale) > 0)
                 statuses = jnp.maximum(statuses, flag((bad, Status.BAD_RESET)))
         return _update_modes(ivp, old, old._replace(point=point)), statuses
 
-    def one_round(carry: tuple, _: None) -> tuple[tuple, None]:
-        position, statuses, old_signs, fired = carry
-        new_signs = signs(position)
-        triggered = (
-            (old_signs != 0)
-            & (new_signs != old_signs)
-            & (directions * old_signs <= 0)
-            & ~fired
-        )
-        changed = lax.cond(
-            anywhere(triggered),
-            lambda: apply(position, triggered, statuses),
-            lambda: (position, statuses),
-        )
-        return (*changed, new_signs, fired | triggered), None
-
     none = jnp.zeros(first.point.scale.shape, jnp.int32)
-    carry = first, none, signs(start), jnp.zeros(signs(start).shape, bool)
-    (last, statuses, _, fired), _ = lax.scan(
-        one_round, carry, length=len(event_actions)
+    (last, statuses), counts, endless = run_queue(
+        [x.policy for x in event_actions], signs(start), (first, none), read, fire
     )
+    statuses = jnp.maximum(statuses, flag((endless, Status.ENDLESS_EVENTS)))
+    fired = counts > 0
 
     terminal = np.array([x.then is None for x in event_actions])[:, None]
     if not terminal.all():
@@ -147,10 +140,12 @@ def _fire(
         last = last._replace(modes=spread(modes, len(last.t)))
     first_terminal = first_index(fired & terminal)
     ended_by = jnp.where(first_terminal < len(fired), first_terminal, -1)
-    return last, Firing(total(fired.astype(jnp.int32)), ended_by, statuses)
+    return last, Firing(total(counts), ended_by, statuses)
 
 
-def _after_reset(ivp: IVP, then: Traced, t: Lanes, point: Point, fires: Array) -> Point:
+def _after_reset(
+    ivp: IVP, then: Traced, t: Lanes, point: Point, origin: Vector, fires: Array
+) -> Point:
     """`point` after the reset `then`, in the lanes where the event `fires`.
 
     A component that has underflowed is passed to `then` as `underflow_bound`. If the
@@ -164,7 +159,8 @@ def _after_reset(ivp: IVP, then: Traced, t: Lanes, point: Point, fires: Array) -
     def changed(old: Vector) -> Vector:
         # Where the event does not fire, `then` must not enter a gradient, even if its
         # slopes are not finite.
-        (new,) = then(*choose(fires, (t, old), lax.stop_gradient((t, old))))
+        inputs = t, old, jnp.where(tiny & (origin == y), old, origin)
+        (new,) = then(*choose(fires, inputs, lax.stop_gradient(inputs)))
         return jnp.where(fires, new, old)
 
     new, offset = changed(old), point.offset

@@ -1,0 +1,1 @@
+"""PEtab problems: their tables, their likelihood and their fit."""

@@ -1,0 +1,1 @@
+"""SBML models: reading them, and running them through `solve`."""
