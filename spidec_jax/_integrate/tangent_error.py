@@ -37,7 +37,8 @@ class TangentHistory(NamedTuple):
     """The largest |dy| so far."""
     out_of_range: Mask
     noise: Vector
-    """The recent error that the tolerance of the values causes in the tangent."""
+    """The recent error that the tolerance of the values causes in the tangent, as
+    carried into the next step."""
     additive: Mask
     """The components whose `noise` is in y, not log y."""
 
@@ -49,7 +50,7 @@ class TangentHistory(NamedTuple):
     def noise_left(self, start: Point) -> Vector:
         """The `noise` carried into a step from `start`; zero if coordinates changed."""
         same = (start.linear | self.out_of_range) == self.additive
-        return jnp.where(same, _NOISE_DECAY * self.noise, 0)
+        return jnp.where(same, self.noise, 0)
 
 
 class TangentError(NamedTuple):
@@ -121,6 +122,10 @@ def check_tangent_error(
     ratio, iterations = max_over_directions(
         (jnp.where(valid, ratio, 0), sizes.iterations), valid
     )
+    # The tangent in an input that cancels, as V does in (V k) / V, is only rounding
+    # error, and many samples of that in a row can be zero. So its noise is kept.
+    has_digits = noise < jnp.sqrt(rtol) * jnp.where(additive, peak, own)
+    noise = jnp.where(has_digits, _NOISE_DECAY * noise, noise)
     return TangentError(
         ratio=materialize(ratio),
         is_stiff=iterations >= _STIFF_ITERATIONS,

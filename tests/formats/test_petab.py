@@ -310,6 +310,7 @@ EVENT = {"events": [{"when": "time > 1", "then": {"A": "1"}}]}
         (1, "measurements", "| 1   | 2.0", "| -1 | 2.0", "time"),
         (1, "observables", "r0 + 5", "__import__('os').getcwd()", "Error parsing"),
         (1, "conditions", "| 0.25", "|", "'shift', which has no value under 'quick'"),
+        (1, "measurements", "|", ";", "tabs between cells"),
         (1, "model", "", EVENT, "Steady states .* with events"),
         (2, "experiments", "e | 0 ", "e | 5", "period from time 5"),
         (2, "parameters", "normal", "cauchy", "cauchy prior of 'b1'"),

@@ -19,6 +19,7 @@ from ..common import (
     both_classes,
     both_gradients,
     differences,
+    scipy_solution,
     with_many_inputs,
 )
 
@@ -190,3 +191,29 @@ def test_reverse_memory_grows_with_the_square_root_of_fixed_steps():
         return compiled.memory_analysis().temp_size_in_bytes
 
     assert memory(100_000) <= 10 * memory(1_000)
+
+
+def binding_in_a_volume(t, y, x):
+    bind, turn = x[2] * (x[0] * y[0] * y[1] - 4 * y[2]), x[2] * x[1] * y[2]
+    return jnp.array([-bind, turn - bind, bind - turn, turn]) / x[2]
+
+
+@both_classes
+def test_an_input_that_cancels_costs_no_steps(Solver):
+    """Its tangent is only rounding error, which no step size can resolve."""
+
+    def end(x):
+        options = {"solver": Solver(), "rtol": 1e-8, "max_steps": 500, "throw": False}
+        sol = sp.solve(binding_in_a_volume, [2, 0.5, 0, 0], [0, 5], x, **options)
+        return sol.y_end, sol.success
+
+    def reference(x):
+        return scipy_solution(binding_in_a_volume, [2, 0.5, 0, 0], [0, 5], x)[-1]
+
+    slopes, random = jax.jit(jax.jacfwd(end, has_aux=True)), np.random.default_rng(0)
+    for volume in [1.0, 2.0, 3.0, 1e-15] * 10:
+        x = np.append(random.lognormal(size=2), volume)
+        jacobian, success = slopes(x)
+        assert success and np.abs(jacobian[:, 2] * volume).max() < 1e-12
+    exact = (reference(x + [1e-4, 0, 0]) - reference(x - [1e-4, 0, 0])) / 2e-4
+    np.testing.assert_allclose(jacobian[:, 0], exact, 1e-5)

@@ -68,13 +68,15 @@ class Curves:
         The times go in pieces as long as the data's, which reuses the compiled solve.
         """
         predictions, count = self.estimation.predictions, ts.shape[1]
-        fitted = predictions.rows
+        fitted, simulation = predictions.rows, self.estimation.objective.simulation
         length = fitted.ts.shape[1] or count
         ts = np.pad(ts, [(0, 0), (0, -count % length)], "edge")
         each, parts = [x for x in series for _ in range(length)], []
         for piece in np.split(ts, ts.shape[1] // length, axis=1):
             rows = predictions.observables.rows(each, piece.ravel(), fitted)
-            mean, slopes = self.estimation.objective.simulation.at(self.values, rows)
+            mean, slopes = simulation.at(self.values, rows)
+            if np.isnan(mean).any():
+                simulation.raise_failure(self.values, rows)
             parts.append(
                 np.column_stack([mean, slopes[:, 0]]).reshape(*piece.shape, -1)
             )

@@ -20,6 +20,8 @@ def read_tables(path: Path) -> Tables:
             raise ValueError(f"The extension {name!r} is not supported.")
         reader = importlib.import_module(f".version_{version}", __package__)
         tables = reader.read_tables(path, config)
+        if not tables.series:
+            raise ValueError("The measurement table has no rows.")
         for row in np.flatnonzero(~(tables.times >= 0) | ~np.isfinite(tables.measured)):
             raise ValueError(
                 f"Measurement {row + 1} is {tables.measured[row]:g} at time "
@@ -35,4 +37,6 @@ def read_tables(path: Path) -> Tables:
         jsonschema.ValidationError,
     ) as error:
         cause = getattr(error, "message", None) or str(error)
+        if "requires the column" in cause or "field" in cause:
+            cause += " A table has its header in the first row, and tabs between cells."
         raise ValueError(f"Cannot read the PEtab problem {path}: {cause}") from error

@@ -3,7 +3,6 @@
 import dataclasses
 from typing import Any
 
-import jax
 import numpy as np
 
 from ..._fit.fit import find_minimum
@@ -38,8 +37,7 @@ def _explain_failure(estimation: Estimation) -> str:
     mean, slopes = simulation.at(estimation.parameters.guess, predictions.rows)
     if np.isnan(mean).any():
         try:
-            with jax.enable_x64(True):
-                predictions.raise_failure(simulation.table, simulation.options)
+            simulation.raise_failure(estimation.parameters.guess, predictions.rows)
         except (RuntimeError, ValueError) as error:
             return (
                 f"The model cannot be solved at the guess: try more `starts`. {error}"

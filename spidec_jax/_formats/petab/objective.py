@@ -91,8 +91,7 @@ class Simulation:
 
     def at(self, values: np.ndarray, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
         """Arrays of shape `(rows, 2)` and `(rows, 2, free)`."""
-        table, free = self.table.copy(), list(self.free)
-        table[free] = values
+        table, free = self._table_with(values), list(self.free)
         # Tangents of the parameters' own sizes are held to a relative tolerance.
         size = np.where(values == 0, 1.0, np.abs(values))
         tangents = size[:, None] * np.eye(len(table))[free]
@@ -101,6 +100,15 @@ class Simulation:
                 Dual(table, tangents), self.free, rows, self.options
             )
         return np.asarray(found.value).T, np.asarray(found.tangents).T / size
+
+    def raise_failure(self, values: np.ndarray, rows: Rows) -> None:
+        with jax.enable_x64(True):
+            self.predictions.raise_failure(self._table_with(values), rows, self.options)
+
+    def _table_with(self, values: np.ndarray) -> np.ndarray:
+        table = self.table.copy()
+        table[list(self.free)] = values
+        return table
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -67,9 +67,10 @@ class Predictions:
         values, states = _states(self, parameters, free, rows.ts, rows.settles, options)
         return _rows(rows, values, states)
 
-    def raise_failure(self, parameters: np.ndarray, options: dict[str, Any]) -> None:
+    def raise_failure(
+        self, parameters: np.ndarray, rows: Rows, options: dict[str, Any]
+    ) -> None:
         """Raise the error of the first solve that fails, if one does."""
-        rows = self.rows
         self.conditions.raise_failure(
             self.values(parameters), rows.ts, rows.settles, options
         )

@@ -112,7 +112,7 @@ class PEtabProblem:
         table, options = self._table(params), self._options(options, "simulate")
         rows = self._predictions(Dual(table), (), self._predictions.rows, options).value
         if is_known(rows) and np.isnan(rows).any():
-            self._predictions.raise_failure(table, options)
+            self._predictions.raise_failure(table, self._predictions.rows, options)
         return rows[0]
 
     def nll(self, params: Params = None, **options: Any) -> Float[Array, ""]:

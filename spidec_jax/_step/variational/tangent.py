@@ -18,7 +18,7 @@ from ..._coordinates.conservation import restore_totals
 from ..._coordinates.point import Point
 from ..._jaxpr.linearise import linearised
 from ..._model.model import Model
-from ..._model.precision import limits_of
+from ..._model.precision import finite_or_zero, limits_of
 from ..._xla.fusion import materialize
 from ..._xla.lanes import Lanes, Mask, Stages, Times, Vector, largest
 from ..._xla.settings import solver_settings
@@ -271,7 +271,10 @@ def _tangent(
         return tangent, None
     defects = step.defects(w0, solution, between, options)
     error, noise = _DEFECT_WEIGHT * preconditioner.responses(rule, defects)
-    noise = _PROBE_DIVISOR * noise + flushed
+    # An input that cancels leaves rounding error, which the probe may not reproduce.
+    unseen = limits_of(h).rounding * _relative_change(model, d_inputs.model, h)
+    unseen *= jnp.where(additive, jnp.abs(samples.y[-1]), 1)
+    noise = _PROBE_DIVISOR * noise + flushed + unseen
     return tangent, TangentSizes(
         first=jnp.abs(w0),
         last=jnp.abs(w1),
@@ -279,6 +282,19 @@ def _tangent(
         noise=noise,
         iterations=iterations,
     )
+
+
+def _relative_change(model: Model, d_model: Model, like: Lanes) -> Lanes:
+    """The largest change of a constant of f, over its size.
+
+    A tiny constant counts as 1: its effect matters although y cannot show it.
+    """
+    change, tiny = jnp.zeros_like(like), limits_of(like).eps ** 0.5
+    for x, dx in zip(model.field.constants, d_model.field.constants, strict=True):
+        if dx is not None and x.size:
+            ratio = jnp.abs(dx) / jnp.where(jnp.abs(x) < tiny, 1, jnp.abs(x))
+            change = jnp.maximum(change, ratio.reshape(-1, ratio.shape[-1]).max(axis=0))
+    return lax.stop_gradient(finite_or_zero(change)).astype(like.dtype)
 
 
 def _rows(tree: T, rows: slice) -> T:
