@@ -2,7 +2,7 @@
 
 import difflib
 import math
-from collections.abc import Container, Iterable, Mapping, Sequence
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -11,6 +11,9 @@ import numpy as np
 from jax.core import Tracer
 
 from .._fit.data.arguments import as_mapping
+
+_FLOAT32_RANGE = 1e31
+"""It leaves a value seven decades in which to change."""
 
 
 def read_params(params: Any, known: Container[str]) -> dict[str, Any]:
@@ -27,14 +30,20 @@ def read_params(params: Any, known: Container[str]) -> dict[str, Any]:
 
 def check_numbers(numbers: Mapping[str, Any]) -> None:
     """Refuse a missing value, and one that JAX's float type would lose."""
-    limits = np.finfo(jnp.result_type(float))
     for name, x in ((k, x) for k, x in numbers.items() if isinstance(x, float)):
         if math.isnan(x):
             raise ValueError(f"{name!r} has no value. Give it one in `params`.")
-        if 0 < abs(x) < float(limits.tiny) or float(limits.max) < abs(x) < math.inf:
+        if x and math.isfinite(x):
+            check_range(repr(name), lambda x=x: [abs(x)])
+
+
+def check_range(what: str, sizes: Callable[[], Iterable[float]]) -> None:
+    """In float32, refuse sizes so near its ends that a term would be lost."""
+    if jnp.result_type(float) == jnp.float32:
+        for size in (x for x in sizes() if not 1 / _FLOAT32_RANGE < x < _FLOAT32_RANGE):
             raise ValueError(
-                f"The value of {name!r} is beyond the range of {limits.dtype}. Turn on "
-                "float64: jax.config.update('jax_enable_x64', True)."
+                f"{what} is of size {size:.0e}, which is beyond the safe range of "
+                "float32. Turn on float64: jax.config.update('jax_enable_x64', True)."
             )
 
 

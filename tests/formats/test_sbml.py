@@ -376,8 +376,11 @@ def test_bad_input_names_its_cause(read):
         read(**DECAY | {"parameters": {"k": None}}).simulate(TS)
     with (
         jax.enable_x64(False),
-        pytest.raises(ValueError, match="'k' is beyond.*float64"),
+        pytest.raises(ValueError, match="'k' is of size 1e-50.*float64"),
     ):
         read(**DECAY | {"parameters": {"k": 1e-50}}).simulate(TS)
+    with jax.enable_x64(False), pytest.raises(ValueError, match="A term .* 1e-50"):
+        tiny = {"species": {"A": 1e-15}, "reactions": {"A ->": "A * A * 1e-20 * 1e30"}}
+        jax.jit(read(**tiny).simulate)(TS)
     with pytest.raises(FileNotFoundError):
         sp.read_sbml("no such file.xml")

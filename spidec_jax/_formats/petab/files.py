@@ -36,7 +36,9 @@ def read_tables(path: Path) -> Tables:
         yaml.YAMLError,
         jsonschema.ValidationError,
     ) as error:
-        cause = getattr(error, "message", None) or str(error)
+        cause = str(error)
+        if isinstance(error, jsonschema.ValidationError):
+            cause = f"{error.message}, at {error.json_path}."
         if "requires the column" in cause or "field" in cause:
             cause += " A table has its header in the first row, and tabs between cells."
         raise ValueError(f"Cannot read the PEtab problem {path}: {cause}") from error

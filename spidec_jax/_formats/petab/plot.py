@@ -1,5 +1,6 @@
 """A fitted PEtab problem, with a panel for each observable."""
 
+import textwrap
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,6 +11,7 @@ from .curves import Curves, rows_by_curve
 
 _CURVE_POINTS = 100
 _MAX_LEGEND_ENTRIES = 10
+_TITLE_WIDTH = 24
 
 
 def plot_fit(
@@ -69,10 +71,9 @@ def plot_fit(
         )
         panel.margins(x=0.1)
     for name, panel in panel_of.items() if ax is None else ():
-        panel.set_title(name, fontsize="medium" if len(name) < 24 else "xx-small")
-        if tables.observables[name].scale != "lin":
-            panel.set_yscale("log")
-            panel.tick_params(axis="y", which="minor", labelsize="x-small")
+        panel.set_title(textwrap.fill(name, _TITLE_WIDTH), fontsize="medium")
+        measured = tables.measured[[x.observable == name for x in tables.series]]
+        _set_value_axis(panel, tables.observables[name].scale != "lin", measured)
     if 1 < len(legend) <= _MAX_LEGEND_ENTRIES and ax is not None:
         ax.legend(legend.values(), legend)
     elif 1 < len(legend) <= _MAX_LEGEND_ENTRIES:
@@ -84,3 +85,17 @@ def plot_fit(
             frameon=False,
         )
     return figure
+
+
+def _set_value_axis(panel: Any, log: bool, measured: np.ndarray) -> None:
+    """Neither a wide band nor a rise from near zero may flatten the data."""
+    ys = np.concatenate([line.get_ydata() for line in panel.lines])
+    low, high = np.nanmin(ys), np.nanmax(ys)
+    if log:
+        panel.set_yscale("log")
+        panel.tick_params(axis="y", which="minor", labelsize="x-small")
+    limits = (
+        (measured.min() / 10, high * 10) if log else (2 * low - high, 2 * high - low)
+    )
+    if low < high:
+        panel.set_ylim(*np.clip(panel.get_ylim(), *limits))

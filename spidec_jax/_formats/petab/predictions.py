@@ -5,6 +5,7 @@ import functools
 from functools import cached_property
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import Array
 
@@ -51,6 +52,18 @@ class Predictions:
     @cached_property
     def terms(self) -> Terms:
         return Terms.of_measurements(self.tables)
+
+    @cached_property
+    def extremes(self) -> np.ndarray:
+        """`Dynamics.extremes` under each condition, at the nominal values."""
+        nominal = [x.nominal for x in self.tables.parameters.values()]
+        with jax.enable_x64(True), jax.ensure_compile_time_eval():
+            formulas = map(float, self.values.formulas.scalars(nominal))
+            values = np.array([*nominal, *formulas, *self.values.numbers])
+        own = zip(*self.conditions.own, strict=True)
+        return np.ravel(
+            [self.model._dynamics.extremes(values[k].tolist(), x) for k, x in own]
+        )
 
     def __call__(
         self,

@@ -19,7 +19,7 @@ from ..._fit.prediction.settings import check_option_names, default_rtol
 from ..._fit.result import FitResult
 from ..._inputs.options import is_known
 from ..extra import needs_extra
-from ..params import as_vector, check_numbers, read_params, suggestion
+from ..params import as_vector, check_numbers, check_range, read_params, suggestion
 from ..sbml.model import SBMLModel, read_signed
 from .duals import Dual
 from .estimation import Estimation
@@ -203,9 +203,7 @@ class PEtabProblem:
 
     def _table(self, params: Params) -> Any:
         check_numbers(values := self._values(params))
-        check_numbers(
-            {str(x): x for x in self._predictions.values.numbers[1:].tolist()}
-        )
+        check_range("A term of the model", lambda: self._predictions.extremes)
         return as_vector(list(values.values()))
 
 

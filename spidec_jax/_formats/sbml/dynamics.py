@@ -72,6 +72,25 @@ class Dynamics:
         derived = self.start_of_constants(numbers, replaced)
         return self.start_of_states(numbers, replaced), jnp.append(numbers, derived)
 
+    def extremes(self, numbers: list[float], replaced: np.ndarray) -> np.ndarray:
+        """The least and the greatest size of a step in f, in float64 at the start.
+
+        An empty state counts as full as the fullest, since it may become so.
+        """
+
+        def run(program: Program, *inputs: Any) -> np.ndarray:
+            return np.array([float(x) for x in program.scalars(*inputs)])
+
+        every = dataclasses.replace(
+            self.field, outputs=tuple(range(len(self.field.steps)))
+        )
+        with jax.enable_x64(True), jax.ensure_compile_time_eval():
+            y = run(self.start_of_states, numbers, replaced)
+            args = np.append(numbers, run(self.start_of_constants, numbers, replaced))
+            sizes = np.abs(run(every, 0.0, np.where(y == 0, np.abs(y).max(), y), args))
+        sizes = sizes[np.isfinite(sizes) & (sizes > 0)]
+        return np.array([sizes.min(initial=1), sizes.max(initial=1)])
+
     def after_first_events(self, y: Array, args: Array) -> Array:
         """`y` after the events that time 0 triggers; NaN if they do not end."""
         if all(self.initial_values):

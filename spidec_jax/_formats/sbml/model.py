@@ -22,7 +22,7 @@ from ..._solve import solve
 from ..._solvers import AutoSPIDeC, ImplicitSPIDeC
 from ..extra import needs_extra
 from ..formula import symbol
-from ..params import as_vector, check_numbers, read_params
+from ..params import as_vector, check_numbers, check_range, read_params
 from .dynamics import Dynamics
 from .equations import Equations
 from .solution import SBMLSolution, require_id
@@ -219,6 +219,10 @@ class SBMLModel:
     def _needed(self) -> set[str]:
         return self._equations.needed()
 
+    @cached_property
+    def _extremes(self) -> np.ndarray:
+        return self._dynamics.extremes(*self._numbers({}))
+
     def _check(self) -> None:
         """Build the parts now, so that what they refuse is refused at reading."""
         for name in self._signed:
@@ -260,6 +264,7 @@ class SBMLModel:
             k: x for k, x in equations.numbers.items() if k not in equations.assigned
         }
         check_numbers({k: x for k, x in (own | params).items() if k in self._needed})
+        check_range("A term of the model", lambda: self._extremes)
         return params
 
     def _numbers(self, params: dict[str, Any]) -> tuple[list[Any], np.ndarray]:

@@ -56,6 +56,9 @@ class SBMLSolution(eqx.Module):
         require_id(self._equations, name)
         return self._value(name)
 
+    def __contains__(self, name: str) -> bool:
+        return name in self._equations.numbers or name in self._equations.rules
+
     def amount(self, species: str) -> Float[Array, "*batch times"]:
         """The amount of a species at each time.
 
