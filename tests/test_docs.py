@@ -124,7 +124,9 @@ def test_every_public_name_has_an_example_and_is_in_the_reference():
 @pytest.mark.parametrize("name", sorted({*spidec_jax.__all__} - {"problems"}))
 def test_every_argument_is_described(name):
     value = getattr(spidec_jax, name)
-    members = [x for n, x in inspect.getmembers(value) if n in vars(value)]
+    members = [
+        x for n, x in inspect.getmembers(value) if n in vars(value) and callable(x)
+    ]
     for each in [value, *filter(inspect.isroutine, members)]:
         if not each.__name__.startswith("_"):
             names = inspect.signature(each).parameters

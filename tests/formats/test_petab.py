@@ -9,6 +9,7 @@ from pathlib import Path
 import jax
 import matplotlib
 import numpy as np
+import optax
 import pytest
 import scipy.optimize
 from scipy import stats
@@ -230,8 +231,20 @@ def test_estimates_errors_and_bands_match_least_squares(result):
         np.testing.assert_allclose((upper - lower) / 2, 1.959964 * np.sqrt(total), 2e-3)
     lower, upper = result.interval(method="profile", names="back")["back"]
     np.testing.assert_allclose([lower, upper], result.interval()["back"], 0.03)
+    total = result.derived(lambda p: p["forward"] + p["back"])
+    np.testing.assert_allclose(total.stderr**2, covariance.sum(), 1e-3)
     assert "16 measurements" in repr(result)
     assert len(result.plot().axes[0].lines) == 2
+
+
+def test_a_fit_holds_what_is_fixed_and_takes_an_optimizer(tmp_path):
+    problem = sp.read_petab(decay(tmp_path))
+    result = problem.fit({"back": 0.4}, fixed="back", optimizer=optax.lbfgs())
+    best, _ = scipy.optimize.curve_fit(
+        lambda t, k: a_at(t, k, 0.4, 2, 0.5), TS, MEASURED
+    )
+    assert result.success and result.params["back"] == 0.4
+    np.testing.assert_allclose(result.params["forward"], best, 2e-3)
 
 
 def test_a_result_is_stored_whole(result):

@@ -54,7 +54,7 @@ class Values:
     def place(self, value: Value) -> int:
         return self.places[value if value == value else np.nan]
 
-    def __call__(self, parameters: Array) -> Array:
+    def __call__(self, parameters: Array | np.ndarray) -> Array:
         return jnp.concatenate([parameters, self.formulas(parameters), self.numbers])
 
 

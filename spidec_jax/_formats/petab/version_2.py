@@ -113,8 +113,9 @@ def _parameter(x: Any) -> Parameter:
                 f"The {kind} prior of {x.id!r} is not supported. Use a uniform one, or "
                 "a normal or Laplace one of the parameter or its logarithm."
             )
-        scale, _, family = kind.rpartition("-")
-        prior = Prior(family, scale or "lin", *x.prior_parameters, of_parameter=True)
+        family: Any = kind.removeprefix("log-")
+        scale = "lin" if family == kind else "log"
+        prior = Prior(family, scale, *x.prior_parameters, of_parameter=True)
     lower = -math.inf if x.lb is None else x.lb
     return Parameter(
         nominal=math.nan if x.nominal_value is None else x.nominal_value,

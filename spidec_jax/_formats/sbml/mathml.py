@@ -1,5 +1,6 @@
 """libSBML's tree of a formula as a `Formula`."""
 
+import decimal
 import itertools
 import math
 from collections.abc import Mapping
@@ -63,7 +64,8 @@ def _formula(node: Any, operands: list[Formula], local: Mapping[str, str]) -> Fo
         return fold("and", (apply(_RELATIONS[kind], *pair) for pair in pairs))
     match kind, operands:
         case libsbml.AST_REAL_E, _:  # `getValue` multiplies, and so rounds twice.
-            return number(float(f"{node.getMantissa():.17f}e{node.getExponent()}"))
+            mantissa = decimal.Decimal(repr(node.getMantissa()))
+            return number(float(mantissa.scaleb(node.getExponent())))
         case _ if node.isNumber() or kind == libsbml.AST_NAME_AVOGADRO:
             return number(node.getValue())
         case libsbml.AST_NAME, _:

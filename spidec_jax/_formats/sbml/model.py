@@ -36,7 +36,7 @@ def read_sbml(
     """Read a model from an SBML file. It needs the extra `sbml`.
 
     Args:
-        path: The file, of any SBML level. It may be compressed, as `.gz` or `.zip`.
+        path: The file, of level 2 or 3. It may be compressed, as `.gz`.
         signed: The ids of species that may turn negative. One that starts negative in
             the file need not be listed.
 
@@ -237,19 +237,11 @@ class SBMLModel:
                 "own. Pass `model.f` to `solve` instead."
             )
         solver: Any = options.get("solver", self.solver)
-        solver = (
-            AutoSPIDeC() if isinstance(solver, str) and solver == "auto" else solver
-        )
-        if (
-            getattr(solver, "positive", True) is None
-            and self.solver.positive is not None
-        ):
-            solver = eqx.tree_at(
-                lambda x: x.positive,
-                solver,
-                self.solver.positive,
-                is_leaf=lambda x: x is None,
-            )
+        if isinstance(solver, str) and solver == "auto":
+            solver = AutoSPIDeC()
+        if getattr(solver, "positive", True) is None:
+            mask, is_leaf = self.solver.positive, lambda x: x is None
+            solver = eqx.tree_at(lambda x: x.positive, solver, mask, is_leaf=is_leaf)
         return options | {"solver": solver}
 
     def _checked(self, params: Params) -> dict[str, Any]:
