@@ -12,6 +12,8 @@ from jax.core import Tracer
 
 from .._fit.data.arguments import as_mapping
 
+Params = Mapping[str, Any] | None
+
 _FLOAT32_RANGE = 1e31
 """It leaves a value seven decades in which to change."""
 
@@ -28,19 +30,19 @@ def read_params(params: Any, known: Container[str]) -> dict[str, Any]:
     return params
 
 
-def check_numbers(numbers: Mapping[str, Any]) -> None:
-    """Refuse a missing value, and one that JAX's float type would lose."""
-    for name, x in ((k, x) for k, x in numbers.items() if isinstance(x, float)):
-        if math.isnan(x):
-            raise ValueError(f"{name!r} has no value. Give it one in `params`.")
-        if x and math.isfinite(x):
-            check_range(repr(name), lambda x=x: [abs(x)])
-
-
-def check_range(what: str, sizes: Callable[[], Iterable[float]]) -> None:
-    """In float32, refuse sizes so near its ends that a term would be lost."""
-    if jnp.result_type(float) == jnp.float32:
-        for size in (x for x in sizes() if not 1 / _FLOAT32_RANGE < x < _FLOAT32_RANGE):
+def check_numbers(
+    numbers: Mapping[str, Any], terms: Callable[[], Iterable[float]] = tuple
+) -> None:
+    """Refuse a missing value; and in float32, one so near its ends that it would be
+    lost. `terms` gives the sizes of the model's terms, which only float32 needs."""
+    floats = {name: x for name, x in numbers.items() if isinstance(x, float)}
+    for name in (name for name, x in floats.items() if math.isnan(x)):
+        raise ValueError(f"{name!r} has no value. Give it one in `params`.")
+    if jnp.result_type(float) != jnp.float32:
+        return
+    sizes = [(repr(k), abs(x)) for k, x in floats.items() if x and math.isfinite(x)]
+    for what, size in sizes + [("A term of the model", x) for x in terms()]:
+        if not 1 / _FLOAT32_RANGE < size < _FLOAT32_RANGE:
             raise ValueError(
                 f"{what} is of size {size:.0e}, which is beyond the safe range of "
                 "float32. Turn on float64: jax.config.update('jax_enable_x64', True)."

@@ -121,11 +121,15 @@ class Simulation:
         return Times(grid, places.reshape(times.shape)[:, 1:].reshape(wanted.shape))
 
 
+def tangent_sizes(values: np.ndarray) -> np.ndarray:
+    """Scaling each tangent by its parameter keeps it within the range of float32."""
+    return np.where(values == 0, 1.0, np.abs(values))
+
+
 def with_unit_tangents(
     names: Names, values: np.ndarray
 ) -> tuple[tuple[dict, dict], np.ndarray]:
     """`(parameters, tangents)` with one tangent for each parameter, and their sizes."""
-    # Scaling each tangent by its parameter keeps it within the range of float32.
-    size = np.where(values == 0, 1.0, np.abs(values))
+    size = tangent_sizes(values)
     tangents = size[..., None] * np.eye(values.shape[-1])
     return (names.unflatten(values), names.unflatten(tangents)), size

@@ -6,7 +6,6 @@ from typing import Any
 
 import jax
 import numpy as np
-import scipy.stats
 
 from ..._fit.parameters import Parameters, read_parameters
 from ..._fit.parameters.vector import latin_hypercube
@@ -19,7 +18,6 @@ from .tables import Parameter, Prior, Scale
 
 _TO_SCALE = {"lin": np.asarray, "log": np.log, "log10": np.log10}
 _FROM_SCALE = {"lin": np.asarray, "log": np.exp, "log10": lambda x: 10.0**x}
-_FAMILIES = {"normal": scipy.stats.norm, "laplace": scipy.stats.laplace}
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -47,9 +45,9 @@ class Estimation:
         for name, row in predictions.tables.parameters.items():
             if row.estimated and name not in fixed:
                 lower, upper = limits(row)
-                median = quantile(row, np.array(0.5))
-                if np.isnan(table[name]) and median is not None:
-                    table[name] = float(median)
+                if np.isnan(table[name]):
+                    median = quantile(row, np.array(0.5))
+                    table[name] = np.nan if median is None else float(median)
                 table[name] = float(np.clip(table[name], lower, upper))
                 fixed += (name,) * (lower == upper)
         check_numbers(table)
@@ -148,7 +146,10 @@ def quantile(parameter: Parameter, share: np.ndarray) -> np.ndarray | None:
     scale: Scale = prior.scale if prior else parameter.scale
     ends = _TO_SCALE[scale](np.maximum(bounds, -np.inf if scale == "lin" else 0))
     if prior and prior.family != "uniform":
-        distribution = _FAMILIES[prior.family](prior.first, prior.second)
+        from scipy import stats  # Importing it with the package would slow every start.
+
+        family = stats.norm if prior.family == "normal" else stats.laplace
+        distribution = family(prior.first, prior.second)
         scaled = distribution.ppf(np.interp(share, [0, 1], distribution.cdf(ends)))
     elif np.isfinite(ends).all():
         scaled = np.interp(share, [0, 1], ends)

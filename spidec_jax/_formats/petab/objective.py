@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from ..._fit.data.measured import Measured
-from ..._fit.prediction.simulation import Linearized
+from ..._fit.prediction.simulation import Linearized, tangent_sizes
 from ..._fit.search.objective import Objective
 from .duals import Dual
 from .noise import Terms
@@ -92,8 +92,7 @@ class Simulation:
     def at(self, values: np.ndarray, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
         """Arrays of shape `(rows, 2)` and `(rows, 2, free)`."""
         table, free = self._table_with(values), list(self.free)
-        # Tangents of the parameters' own sizes are held to a relative tolerance.
-        size = np.where(values == 0, 1.0, np.abs(values))
+        size = tangent_sizes(values)
         tangents = size[:, None] * np.eye(len(table))[free]
         with jax.enable_x64(True):
             found = self.predictions(

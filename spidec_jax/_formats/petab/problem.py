@@ -2,7 +2,7 @@
 
 import dataclasses
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +19,7 @@ from ..._fit.prediction.settings import check_option_names, default_rtol
 from ..._fit.result import FitResult
 from ..._inputs.options import is_known
 from ..extra import needs_extra
-from ..params import as_vector, check_numbers, check_range, read_params, suggestion
+from ..params import Params, as_vector, check_numbers, read_params, suggestion
 from ..sbml.model import SBMLModel, read_signed
 from .duals import Dual
 from .estimation import Estimation
@@ -27,8 +27,6 @@ from .fit import fit_problem
 from .noise import Terms
 from .predictions import Predictions
 from .tables import Tables
-
-Params = Mapping[str, Any] | None
 
 
 def read_petab(
@@ -202,8 +200,8 @@ class PEtabProblem:
         return {"rtol": default_rtol()} | self.model._options(options, caller)
 
     def _table(self, params: Params) -> Any:
-        check_numbers(values := self._values(params))
-        check_range("A term of the model", lambda: self._predictions.extremes)
+        values = self._values(params)
+        check_numbers(values, lambda: self._predictions.extremes)
         return as_vector(list(values.values()))
 
 

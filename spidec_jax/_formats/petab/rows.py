@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..formula import TIME, Formula, in_order
+from ..formula import Formula, in_order
 from ..program import Program
 from ..sbml.equations import Equations
 from .states import States
@@ -136,7 +136,7 @@ class Observables:
         argument, index = equations.slots[name]
         start, size = len(self.values.places), len(equations.states)
         cell, cells = condition * (shape[1] + 1) + column, shape[0] * (shape[1] + 1)
-        if name == TIME or index is None:
+        if index is None:  # Time.
             return start + cell
         if argument == 1:
             return start + cells + cell * size + index

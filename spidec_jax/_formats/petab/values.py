@@ -75,9 +75,7 @@ class Settings(NamedTuple):
     ) -> "Settings":
         places, replaced = [], []
         for changes in conditions:
-            for name in (
-                changes.keys() & equations.rules.keys() - equations.numbers.keys()
-            ):
+            for name in changes.keys() & equations.defined:
                 raise ValueError(f"A condition sets {name!r}, which a rule defines.")
             own = {name: name for name in tables.parameters} | dict(changes)
             places += [values.place(own.get(*x)) for x in equations.numbers.items()]

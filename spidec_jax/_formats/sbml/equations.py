@@ -72,6 +72,14 @@ class Equations:
         return {name: k for k, name in enumerate(self.numbers)}
 
     @cached_property
+    def defined(self) -> set[str]:
+        """The ids that cannot be set, since a rule gives their value at all times."""
+        return self.rules.keys() - self.numbers.keys()
+
+    def __contains__(self, name: str) -> bool:
+        return name in self.numbers or name in self.rules
+
+    @cached_property
     def derived(self) -> tuple[str, ...]:
         """The constants that are computed at the start."""
         return tuple(x for x in self.initial if x not in self.rates)

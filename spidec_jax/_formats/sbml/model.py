@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import os
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
 from functools import cached_property
 from typing import Any
 
@@ -22,12 +22,10 @@ from ..._solve import solve
 from ..._solvers import AutoSPIDeC, ImplicitSPIDeC
 from ..extra import needs_extra
 from ..formula import symbol
-from ..params import as_vector, check_numbers, check_range, read_params
+from ..params import Params, as_vector, check_numbers, read_params
 from .dynamics import Dynamics
 from .equations import Equations
 from .solution import SBMLSolution, require_id
-
-Params = Mapping[str, Any] | None
 
 
 def read_sbml(
@@ -247,7 +245,7 @@ class SBMLModel:
     def _checked(self, params: Params) -> dict[str, Any]:
         equations = self._equations
         params = read_params(params, equations.numbers)
-        for name in params.keys() & equations.rules.keys() - equations.numbers.keys():
+        for name in params.keys() & equations.defined:
             raise ValueError(
                 f"{name!r} cannot be set, since a formula gives its value at all "
                 "times. Set what that formula reads."
@@ -255,8 +253,8 @@ class SBMLModel:
         own = {
             k: x for k, x in equations.numbers.items() if k not in equations.assigned
         }
-        check_numbers({k: x for k, x in (own | params).items() if k in self._needed})
-        check_range("A term of the model", lambda: self._extremes)
+        needed = {k: x for k, x in (own | params).items() if k in self._needed}
+        check_numbers(needed, lambda: self._extremes)
         return params
 
     def _numbers(self, params: dict[str, Any]) -> tuple[list[Any], np.ndarray]:

@@ -57,7 +57,7 @@ class SBMLSolution(eqx.Module):
         return self._value(name)
 
     def __contains__(self, name: str) -> bool:
-        return name in self._equations.numbers or name in self._equations.rules
+        return name in self._equations
 
     def amount(self, species: str) -> Float[Array, "*batch times"]:
         """The amount of a species at each time.
@@ -104,6 +104,6 @@ def _at_each_time(program: Program, ts: Array, ys: Array, args: Array) -> Array:
 
 
 def require_id(equations: Equations, name: str) -> None:
-    if name not in equations.numbers and name not in equations.rules:
+    if name not in equations:
         known = [*equations.numbers, *equations.rules]
         raise KeyError(f"The model has no id {name!r}.{suggestion(name, known)}")
