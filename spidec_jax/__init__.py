@@ -2,7 +2,7 @@
 
 from . import problems
 from ._batch import solve_batch
-from ._fit import Experiment, FitResult, fit, negative_log_likelihood
+from ._fit import Experiment, FitResult, PopulationResult, fit, negative_log_likelihood
 from ._formats import PEtabProblem, SBMLModel, SBMLSolution, read_petab, read_sbml
 from ._model.events import Event
 from ._model.model import PerCapita
@@ -20,6 +20,7 @@ __all__ = [
     "ImplicitSPIDeC",
     "PEtabProblem",
     "PerCapita",
+    "PopulationResult",
     "SBMLModel",
     "SBMLSolution",
     "SPIDeC",

@@ -6,12 +6,19 @@ passed through `jit` are Equinox modules; the others are frozen dataclasses, who
 methods cost far less to call.
 
 Each folder imports only from those before it: `data`, `parameters`, `noise`,
-`prediction`, `search`, `report`. The files at this level come last.
+`prediction`, `search`, `report`, `population`. The files at this level come last.
 """
 
 from .data.experiment import Experiment
 from .fit import fit
 from .likelihood import negative_log_likelihood
+from .population_result import PopulationResult
 from .result import FitResult
 
-__all__ = ["Experiment", "FitResult", "fit", "negative_log_likelihood"]
+__all__ = [
+    "Experiment",
+    "FitResult",
+    "PopulationResult",
+    "fit",
+    "negative_log_likelihood",
+]

@@ -5,17 +5,22 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import tqdm
 
 from .._inputs.options import whole_number
 from .data.arguments import as_mapping
 from .data.experiment import Experiment, read_experiments
-from .outcome import Minimum, explain_failure, result_fields
+from .outcome import data_fields, explain_failure, result_fields, search_fields
 from .parameters import read_names
+from .population.model import Model
+from .population.search import find_population, pooled_fits, with_scales
+from .population.subjects import Subjects
+from .population_result import Population, PopulationResult
 from .prediction.settings import check_option_names
 from .prediction.simulation import Simulation
 from .result import FitResult
 from .search.levenberg_marquardt import levenberg_marquardt
-from .search.minimum_check import verify_minimum
+from .search.minimum_check import Minimum, verify_minimum
 from .search.multistart import Descent, best_of, combine, run, search_all
 from .search.objective import Objective
 from .search.optax_descent import OptaxDescent
@@ -34,6 +39,8 @@ def fit(
     scale: Any = None,
     fixed: str | Iterable[str] = (),
     individual: str | Iterable[str] = (),
+    random: str | Iterable[str] = (),
+    correlated: bool | Iterable[str] = False,
     bounds: Mapping[str, tuple[Any, Any]] | None = None,
     optimizer: Any = None,
     max_iterations: int | None = None,
@@ -60,6 +67,10 @@ def fit(
         fixed: The names in `params` to hold at their values.
         individual: The names in `params` that have one value for each experiment. The
             guess is one for all, a list in their order, or a dict by their names.
+        random: The names in `params` that have a random effect: a subject's value is
+            the typical one times exp(η), where η is normal. Each experiment is a
+            subject. The fit is by first-order conditional estimation with interaction.
+        correlated: Estimate the correlations of all random effects, or of those named.
         bounds: A dict of pairs `(lower, upper)`, with None for no limit. Without an
             entry, a parameter is positive. A negative lower bound lets it change sign.
         optimizer: An Optax optimizer. The default is Levenberg-Marquardt.
@@ -73,7 +84,8 @@ def fit(
             and `max_steps` to 10,000.
 
     Returns:
-        A `FitResult`. Check its `success`, `flags` and `needs_profile`.
+        A `FitResult`, or with `random` a `PopulationResult`. Check its `success`,
+        `flags` and `needs_profile`.
 
     Raises:
         ValueError: For bad input, or if the model fails at every start.
@@ -101,9 +113,13 @@ def fit(
         individual=read_names(individual, "individual", params),
         options=options,
     )
+    descend, starts = choose_descent(optimizer, max_iterations), read_starts(starts)
+    random = read_names(random, "random", params)
+    correlated = _read_correlated(correlated, random)
+    if random:
+        model = Model.of(problem, random, correlated)
+        return _fit_population(model, descend, starts, seed, progress)
     parameters, count = problem.parameters, len(problem.noise.measured)
-    descend = choose_descent(optimizer, max_iterations)
-    starts = read_starts(starts)
     if count < len(parameters.guess):
         raise ValueError(
             f"{count} measurements cannot determine {len(parameters.guess)} "
@@ -115,6 +131,49 @@ def fit(
     if found is None:
         raise ValueError(explain_failure(problem))
     return FitResult(**result_fields(problem, found))
+
+
+def _fit_population(
+    model: Model, descend: Descent, starts: int, seed: int, progress: bool
+) -> PopulationResult:
+    pooled = pooled_fits(model, starts, seed, descend, progress)
+    if (best := best_of(pooled)) is None:
+        raise ValueError(explain_failure(model.conditional))
+    model = with_scales(model, best)
+    with tqdm.tqdm(desc="population", unit=" points", disable=not progress) as bar:
+
+        def report(loss: float) -> None:
+            bar.set_postfix_str(f"NLL {loss:.3f}", refresh=False)
+            bar.update()
+
+        if (found := find_population(model, pooled, descend, report)) is None:
+            raise ValueError(
+                "The model fails near the guess, once the subjects differ. If some turn "
+                "stiff, pass solver='auto'; otherwise try another guess."
+            )
+        objective, minimum = found
+        bar.set_description("standard errors")
+        fields = search_fields(model, objective, minimum)
+    point: Any = minimum.point
+    laplace = point.laplace
+    fields |= data_fields(model.conditional, laplace.modes, laplace.distribution.scales)
+    return PopulationResult(
+        **fields | {"_problem": Population(model, Subjects.at(point))}
+    )
+
+
+def _read_correlated(correlated: Any, random: tuple[str, ...]) -> tuple[str, ...]:
+    if isinstance(correlated, bool | np.bool_):
+        names = random * bool(correlated)
+    else:
+        names = (
+            (correlated,) if isinstance(correlated, str) else tuple(correlated or ())
+        )
+    if not set(names) <= set(random) or (correlated is True and not random):
+        raise ValueError(
+            f"`correlated` must be True or some of the names in `random`: {[*random]}."
+        )
+    return tuple(dict.fromkeys(names))
 
 
 def find_minimum(

@@ -1,8 +1,7 @@
 """Building the `FitResult`: whether the search succeeded, and its messages."""
 
 import itertools
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -12,25 +11,29 @@ from .data.experiment import locate
 from .prediction.stages import Start
 from .report.uncertainty import NOT_IDENTIFIED, Uncertainty
 from .report.wald import tested_uncertainty
-from .search.objective import Point
+from .search.minimum_check import Minimum
+from .search.objective import Objective, Point
 from .search.problem import Problem
 
 _SAME_LOSS = 0.01
 """Starts whose losses differ by less than this found the same minimum."""
 
 
-class Minimum(NamedTuple):
-    """The best point, what `verify_minimum` found there, and each start's loss."""
-
-    point: Point
-    wrong_derivative: np.ndarray
-    remaining_gain: float
-    nlls: Sequence[float]
-
-
 def result_fields(problem: Problem, minimum: Minimum) -> dict[str, Any]:
+    fields, point = search_fields(problem, problem.objective, minimum), minimum.point
+    if fields["success"] and problem.noise.given is None:
+        for name, limit in _limits_reached(problem, point).items():
+            fields["flags"][name] = limit
+            fields["message"] += f" The {name} is {limit}."
+    return fields | data_fields(problem, point, point.scales)
+
+
+def search_fields(
+    problem: Any, objective: Objective, minimum: Minimum
+) -> dict[str, Any]:
+    """The fields of a `FitResult` on the parameters. `problem` names them."""
     point, wrong_derivative, remaining_gain, nlls = minimum
-    objective, parameters, noise = problem.objective, problem.parameters, problem.noise
+    parameters = problem.parameters
     uncertainty, flags = Uncertainty.unknown(point), {}
     unsupported = np.zeros(len(point.values), bool)
     failure = _failure_reason(point, wrong_derivative, remaining_gain)
@@ -55,13 +58,6 @@ def result_fields(problem: Problem, minimum: Minimum) -> dict[str, Any]:
         message = f"Converged, but with no standard error for {listed(flags)}."
     else:
         message = "Converged."
-    if failure is None and noise.given is None:
-        for name, limit in _limits_reached(problem, point).items():
-            flags[name], message = limit, f"{message} The {name} is {limit}."
-
-    if objective.simulation.fixed_steps:  # Warn if they are too long for the model.
-        for solution in objective.linearize(point.values).solutions:
-            raise_or_warn(solution, throw=False, fixed=True)
 
     params = parameters.as_dict(point.values) | problem.held
     held = {
@@ -69,17 +65,12 @@ def result_fields(problem: Problem, minimum: Minimum) -> dict[str, Any]:
         for name, x in problem.held.items()
     }
     stderr = parameters.as_dict(uncertainty.errors) | held
-    residuals = (point.mean - noise.measured)[~noise.censored]
     return dict(
         params={name: params[name] for name in problem.params},
         stderr={name: stderr[name] for name in problem.params},
         flags=flags,
         needs_profile=tuple(itertools.compress(parameters.labels, unsupported)),
         names=parameters.labels,
-        scale=problem.scale
-        if noise.given is not None
-        else _scale_as_argument(problem, point.scales),
-        sse=float(residuals @ residuals),
         nll=point.loss,
         success=failure is None,
         message=message,
@@ -88,10 +79,24 @@ def result_fields(problem: Problem, minimum: Minimum) -> dict[str, Any]:
             np.sum(np.array(nlls) <= point.loss + _SAME_LOSS + point.loss_error)
         ),
         _values=point.values,
-        _mean=point.mean,
-        _scales=point.scales,
         _uncertainty=uncertainty,
         _problem=problem,
+    )
+
+
+def data_fields(problem: Problem, point: Point, scales: np.ndarray) -> dict[str, Any]:
+    """The fields of a `FitResult` on the measurements."""
+    objective, noise = problem.objective, problem.noise
+    if objective.simulation.fixed_steps:  # Warn if they are too long for the model.
+        for solution in objective.linearize(point.values).solutions:
+            raise_or_warn(solution, throw=False, fixed=True)
+    residuals = (point.mean - noise.measured)[~noise.censored]
+    estimated = noise.given is None
+    return dict(
+        scale=_scale_as_argument(problem, scales) if estimated else problem.scale,
+        sse=float(residuals @ residuals),
+        _mean=point.mean,
+        _scales=scales,
     )
 
 

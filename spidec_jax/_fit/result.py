@@ -7,7 +7,7 @@ import equinox as eqx
 import numpy as np
 
 from .data.arguments import listed
-from .data.experiment import position_of
+from .data.experiment import Experiment, position_of
 from .data.table import as_list_of_times, require_finite
 from .parameters import read_names
 from .report.curves import Curve, Curves
@@ -78,6 +78,13 @@ class FitResult(eqx.Module):
     _scales: np.ndarray
     _uncertainty: Uncertainty
     _problem: Problem
+    _source: Any = None
+    """The record that it was opened from, if parts of that could not be restored."""
+
+    @property
+    def experiments(self) -> tuple[Experiment, ...]:
+        """The experiments that were fitted."""
+        return self._problem.experiments
 
     @property
     def covariance(self) -> np.ndarray:
@@ -212,9 +219,7 @@ class FitResult(eqx.Module):
             One row for each time. The columns are those of that experiment's
             `observed`, in the same order, also where they have names.
         """
-        curves = self._curves()
-        curve, shape = self._curve(curves, ts, experiment)
-        return curves.natural(curve.mean).reshape(shape)
+        return self._predict(self._curves(), ts, experiment)
 
     def band(
         self,
@@ -236,12 +241,7 @@ class FitResult(eqx.Module):
         Returns:
             `(lower, upper)`, each shaped like the prediction.
         """
-        curves = self._curves()
-        curve, shape = self._curve(curves, ts, experiment)
-        lower, upper = (curves.prediction if prediction else curves.confidence)(
-            curve, level
-        )
-        return lower.reshape(shape), upper.reshape(shape)
+        return self._band(self._curves(), ts, experiment, level, prediction)
 
     def plot(
         self,
@@ -264,15 +264,7 @@ class FitResult(eqx.Module):
         Returns:
             The Figure.
         """
-        if isinstance(experiments, int | str):
-            experiments = [experiments]
-        known = self._problem.experiments
-        chosen = (
-            None
-            if experiments is None
-            else [position_of(known, x) for x in experiments]
-        )
-        return plot_fit(self._curves(), chosen, ts, ax, prediction)
+        return self._plot(ts, ax, experiments, prediction, None)
 
     def __repr__(self) -> str:
         return summarize(self, describe_data(self))
@@ -285,9 +277,31 @@ class FitResult(eqx.Module):
         errors, quantile = self._uncertainty.errors, self._uncertainty.quantile(level)
         return wald_ends(self._problem.parameters, self._values, errors, quantile)
 
+    def _predict(self, curves: Curves, ts: Any, experiment: int | str) -> np.ndarray:
+        curve, shape = self._curve(curves, ts, experiment)
+        return curves.natural(curve.mean).reshape(shape)
+
+    def _band(
+        self, curves: Curves, ts: Any, experiment: int | str, level: float, new: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
+        curve, shape = self._curve(curves, ts, experiment)
+        lower, upper = (curves.prediction if new else curves.confidence)(curve, level)
+        return lower.reshape(shape), upper.reshape(shape)
+
+    def _plot(
+        self, ts: Any, ax: Any, chosen: Any, prediction: bool, typical: Curves | None
+    ) -> Any:
+        chosen = [chosen] if isinstance(chosen, int | str) else chosen
+        if chosen is not None:
+            chosen = [position_of(self._problem.experiments, x) for x in chosen]
+        return plot_fit(self._curves(), chosen, ts, ax, prediction, typical)
+
+    def _evaluate(self) -> Point | None:
+        return self._problem.objective(self._values)
+
     def _best(self) -> Point:
         """The objective evaluated at the estimates."""
-        if (best := self._problem.objective(self._values)) is None:
+        if (best := self._evaluate()) is None:
             raise RuntimeError(
                 "The model fails at its estimates. Use the precision of the fit."
             )
@@ -327,6 +341,6 @@ def _is_profile(method: str) -> bool:
     return method == "profile"
 
 
-def _restore(record: tuple[int, bytes]) -> FitResult:
+def _restore(record: tuple[int, Any]) -> FitResult:
     """Pickles name this function, so it stays here."""
     return FitResult(**from_record(record, problem_from_record))

@@ -1,40 +1,43 @@
 """A result as plain data, so that its pickle does not depend on private classes."""
 
 import dataclasses
-import pickle
 from collections.abc import Callable
 from typing import Any
 
 import cloudpickle
 
 from .data.dates import Clock
-from .data.doses import Routes
-from .data.experiment import Experiment
+from .data.doses import Component, Routes
+from .data.experiment import Experiment, from_fields
 from .data.table import Table
+from .data.timeline import Timeline
 from .report.uncertainty import Uncertainty
 from .search.directions import Directions
 from .search.problem import Problem
+from .unpickling import PYTHON, load
 
-_FORMAT = 2
+_FORMAT = 3
 _DIRECTIONS = "root", "full", "blind"
 """The fields of `Uncertainty` that are stored as their `entries`."""
 
 
-def as_record(result: Any, problem: Any) -> tuple[int, bytes]:
-    """The format number, and the pickled fields of a `FitResult`, with
-    `problem` as the record of its problem.
+def as_record(result: Any, problem: Any) -> tuple[int, Any]:
+    """The format number, the version of Python, and the pickled fields of a
+    `FitResult`, with `problem` as the record of its problem.
 
     Cloudpickle also stores functions that cannot be imported, such as lambdas.
     """
-    fields, uncertainty = _fields(result), result._uncertainty
-    fields["_uncertainty"] = _fields(uncertainty) | {
+    fields, uncertainty = fields_of(result), result._uncertainty
+    if source := fields.pop("_source"):
+        return source
+    fields["_uncertainty"] = fields_of(uncertainty) | {
         name: getattr(uncertainty, name).entries for name in _DIRECTIONS
     }
-    return _FORMAT, cloudpickle.dumps(fields | {"_problem": problem})
+    return _FORMAT, (PYTHON, cloudpickle.dumps(fields | {"_problem": problem}))
 
 
 def from_record(
-    record: tuple[int, bytes], read_problem: Callable[[Any], Any]
+    record: tuple[int, Any], read_problem: Callable[[Any], Any]
 ) -> dict[str, Any]:
     """The fields of a `FitResult`. Nothing is compiled until it is needed."""
     version, data = record
@@ -43,7 +46,9 @@ def from_record(
             f"This result is stored in format {version}, and this spidec_jax reads up "
             f"to {_FORMAT}. Upgrade it."
         )
-    fields = pickle.loads(data)
+    python, data = (None, data) if version < 3 else data
+    fields, whole = load(data, python)
+    fields["_source"] = None if whole else record
     if version < 2:
         fields["needs_profile"] = ()  # Testing the intervals now would need solves.
     problem, uncertainty = read_problem(fields["_problem"]), fields["_uncertainty"]
@@ -54,7 +59,7 @@ def from_record(
 
 def problem_to_record(problem: Problem) -> dict[str, Any]:
     experiments = list(map(_experiment_to_record, problem.experiments))
-    return _fields(problem) | {"experiments": experiments}
+    return fields_of(problem) | {"experiments": experiments}
 
 
 def problem_from_record(fields: dict[str, Any]) -> Problem:
@@ -63,26 +68,32 @@ def problem_from_record(fields: dict[str, Any]) -> Problem:
     return Problem(**fields)
 
 
-def _fields(instance: Any) -> dict[str, Any]:
+def fields_of(instance: Any) -> dict[str, Any]:
     return {x.name: getattr(instance, x.name) for x in dataclasses.fields(instance)}
 
 
 def _experiment_to_record(experiment: Experiment) -> dict[str, Any]:
-    fields, table = _fields(experiment), experiment.table
-    fields["table"] = _fields(table) | {"clock": _fields(table.clock)}
+    fields, table = fields_of(experiment), experiment.table
+    fields["table"] = fields_of(table) | {"clock": fields_of(table.clock)}
+    fields["timeline"] = experiment.timeline and fields_of(experiment.timeline)
+    fields["components"] = experiment.components and [
+        *map(tuple, experiment.components)
+    ]
     if experiment.doses and isinstance(routes := experiment.doses[1], Routes):
-        fields["routes"] = routes.amounts, routes.components
+        fields["routes"] = routes.amounts, *zip(*routes.components, strict=True)
         fields["doses"] = experiment.doses[0], None, *experiment.doses[2:]
     return fields
 
 
 def _experiment_from_record(fields: dict[str, Any]) -> Experiment:
-    table = fields["table"]
+    # Formats 1 and 2 lack these fields, and the origins of the routes.
+    fields = {"dosing": {}, "timeline": None, "components": None} | fields
+    table, timeline = fields["table"], fields["timeline"]
+    components = fields["components"]
     fields["table"] = Table(**table | {"clock": Clock(**table["clock"])})
-    if routes := fields.pop("routes", None):
-        fields["doses"] = fields["doses"][0], Routes(*routes), *fields["doses"][2:]
-    # Skip `__init__`: the inputs were checked when the experiment was first made.
-    experiment = object.__new__(Experiment)
-    for name, value in fields.items():
-        object.__setattr__(experiment, name, value)
-    return experiment
+    fields["timeline"] = timeline and Timeline(**timeline)
+    fields["components"] = components and tuple(map(Component._make, components))
+    if stored := fields.pop("routes", None):
+        routes = Routes(stored[0], tuple(map(Component, *stored[1:])))
+        fields["doses"] = fields["doses"][0], routes, *fields["doses"][2:]
+    return from_fields(fields)

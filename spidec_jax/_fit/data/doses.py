@@ -1,6 +1,9 @@
 """Reading an experiment's doses, and padding them to a common count for batching."""
 
-from typing import Any
+import enum
+from collections.abc import Mapping, Sequence
+from numbers import Real
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -15,31 +18,105 @@ from ..._model.tables import Sheet, read_sheet, strip_label
 from .dates import Clock
 
 
+class Kind(enum.IntEnum):
+    """What sets the duration of a dose. Pickles store these numbers."""
+
+    DURATION = 0
+    """It is given, and is 0 for a bolus."""
+    RATE = 1
+    """The rate is given, so a bioavailability scales the duration."""
+    MODELLED_RATE = 2
+    MODELLED_DURATION = 3
+    CONSTANT = 4
+    """An infusion that has always run. No lag or bioavailability applies to it."""
+
+
+class Component(NamedTuple):
+    """A component of the state, kept until the structure of that is known."""
+
+    key: Any
+    """A name, or a number: from 1 if it has an `origin`, and otherwise from 0."""
+    origin: str | None = None
+    """The words for the row whose CMT names it."""
+
+    def in_state(self, y0: Any) -> "Component":
+        """By name, if `y0` is a dict. JAX will sort its keys, and lose their order."""
+        if (
+            self.origin
+            and isinstance(y0, Mapping)
+            and self.key in range(1, len(y0) + 1)
+        ):
+            return self._replace(key=list(y0)[self.key - 1])
+        return self
+
+    def position(self, layout: Layout) -> int:
+        """Its index in the flat state."""
+        names, first = (
+            tuple(map(strip_label, layout.names or ())),
+            int(bool(self.origin)),
+        )
+        if strip_label(self.key) in names:
+            return names.index(strip_label(self.key))
+        is_dict = isinstance(layout.unflatten(np.zeros(layout.size)), dict)
+        numbers = range(first, first + layout.size)
+        if self.key in numbers and (layout.size == 1 or not is_dict):
+            return int(self.key) - first
+        known = list(names or numbers)
+        if self.origin:
+            raise ValueError(
+                f"{self.origin} has CMT {self.key!r}, but the state has {known}. Write "
+                "one of those in CMT. For a measurement, you can also pass `observe`."
+            )
+        raise ValueError(
+            f"`dose` goes into the component {self.key!r}, but the state has {known}. "
+            "Name the one that it goes into, and the column of the amounts: "
+            "`dose={component: column}`."
+        )
+
+
 class Routes(eqx.Module):
-    """Dose amounts by component, kept until the structure of the state is known."""
+    """Dose amounts by component."""
 
     amounts: np.ndarray  # (doses, routes)
-    components: tuple[Any, ...] = eqx.field(static=True)
+    components: tuple[Component, ...] = eqx.field(static=True)
 
     def as_state(self, layout: Layout) -> PyTree:
         """The amounts as a pytree like the state, with a leading axis of doses."""
         flat = np.zeros((len(self.amounts), layout.size))
-        names = tuple(map(strip_label, layout.names or ()))
-        # JAX sorts the keys of a dict, so positions would mislead there.
-        has_order = layout.size == 1 or not isinstance(layout.unflatten(flat), dict)
         for component, amounts in zip(self.components, self.amounts.T, strict=True):
-            if strip_label(component) in names:
-                flat[:, names.index(strip_label(component))] += amounts
-            elif has_order and component in range(layout.size):
-                flat[:, component] += amounts
-            else:
-                known = list(names or range(layout.size))
-                raise ValueError(
-                    f"`dose` goes into the component {component!r}, but the state has "
-                    f"{known}. Name the one that it goes into, and the column of the "
-                    "amounts: `dose={component: column}`."
-                )
+            flat[:, component.position(layout)] += amounts
         return layout.unflatten(flat)
+
+
+def read_dosing(given: Mapping[str, Any], routes: Sequence[Any]) -> dict[str, Any]:
+    """Check a lag and the like. A dict becomes a tuple with an entry for each route."""
+    dosing = {name: x for name, x in given.items() if x is not None}
+    for name, value in dosing.items():
+        entries = [value]
+        if routes and isinstance(value, Mapping):
+            for key in (key for key in value if key not in routes):
+                raise ValueError(
+                    f"`{name}` has the key {key!r}, but the doses go to {list(routes)}. "
+                    "Use the values of CMT, or the keys of `dose`."
+                )
+            entries, dosing[name] = value.values(), tuple(map(value.get, routes))
+        for x in entries:
+            if not (callable(x) or (isinstance(x, Real) and 0 <= x < np.inf)):
+                raise TypeError(
+                    f"`{name}` must be a function of the parameters, such as `lambda p: "
+                    f"p['{name}']`, or a number from 0 up, but is {x!r}."
+                )
+    return dosing
+
+
+def require_after_start(times: np.ndarray, t0: float, clock: Clock) -> None:
+    if (times < t0).any():
+        first = clock.name(times.min())
+        given = repr(first) if clock.origin else f"{times.min():g}"
+        raise ValueError(
+            f"A dose is given at {first}, before the model starts at {clock.name(t0)}. "
+            f"Pass `t0={given}`."
+        )
 
 
 def read_doses(doses: Any, t0: float, clock: Clock) -> tuple:
@@ -47,7 +124,10 @@ def read_doses(doses: Any, t0: float, clock: Clock) -> tuple:
     if not isinstance(doses, tuple | list) or len(doses) not in (2, 3):
         raise TypeError(DOSES_FORM)
     if callable(doses[0]):
-        raise TypeError("The times of `doses` must be known. Give them as numbers.")
+        raise TypeError(
+            "The times of `doses` must be known. Give them as numbers, and a delay that "
+            "is to be estimated as `lag`."
+        )
     times, amounts, durations = entries_of(
         type(doses)(
             x if k == 1 else _convert_series(x, clock) for k, x in enumerate(doses)
@@ -56,13 +136,7 @@ def read_doses(doses: Any, t0: float, clock: Clock) -> tuple:
     times = np.atleast_1d(clock.count(times, "doses[0]"))
     if times.ndim != 1 or not np.isfinite(times).all():
         raise ValueError("The times of `doses` must be a list of finite numbers.")
-    if (times < t0).any():
-        first = clock.name(times.min())
-        given = repr(first) if clock.origin else f"{times.min():g}"
-        raise ValueError(
-            f"A dose is given at {first}, before the model starts at {clock.name(t0)}. "
-            f"Pass `t0={given}`."
-        )
+    require_after_start(times, t0, clock)
     if durations is None:
         return tuple(times.tolist()), amounts
     if not callable(durations):

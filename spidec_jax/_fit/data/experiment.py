@@ -10,9 +10,10 @@ import numpy as np
 from ..._model.layout import Layout, as_state
 from .arguments import as_mapping, listed
 from .dates import Clock
-from .doses import read_doses
-from .long_table import split_table
+from .doses import Component, read_doses, read_dosing
+from .long_table import read_long_table
 from .table import Table, read_table, refuse_time_as_output
+from .timeline import Timeline
 
 
 class Experiment(eqx.Module):
@@ -33,6 +34,9 @@ class Experiment(eqx.Module):
         doses: `(times, amounts)` or `(times, amounts, durations)`, as for `solve`, with
             no time before `t0`. `amounts` and `durations` may each be a function of the
             parameters.
+        lag: The time from each dose until it enters the state: a number, or a function
+            of the parameters.
+        bioavailability: The share of each dose that enters it, in the same forms.
         name: For plots, messages and `predict`.
         incidence: Each row is the rise of `observe` since the time before it, and the
             first since `t0`: daily cases, say, if `observe` counts all so far.
@@ -59,6 +63,9 @@ class Experiment(eqx.Module):
     doses: tuple | None
     name: str | None
     incidence: bool
+    dosing: dict[str, Any]
+    timeline: Timeline | None
+    components: tuple[Component, ...] | None
 
     def __init__(
         self,
@@ -70,6 +77,8 @@ class Experiment(eqx.Module):
         observe: Callable | None = None,
         constants: Mapping[str, Any] | None = None,
         doses: tuple[Any, Any] | tuple[Any, Any, Any] | None = None,
+        lag: Any = None,
+        bioavailability: Any = None,
         name: Any = None,
         incidence: bool = False,
         detection_limit: Any = None,
@@ -91,37 +100,57 @@ class Experiment(eqx.Module):
         self.doses = None if doses is None else read_doses(doses, self.t0, table.clock)
         self.name = None if name is None else str(name)
         self.incidence = bool(incidence)
+        self.dosing = read_dosing({"lag": lag, "bioavailability": bioavailability}, ())
+        for keyword in self.dosing if doses is None else ():
+            raise ValueError(f"`{keyword}` applies to `doses`, but there are none.")
+        self.timeline = self.components = None
 
     @classmethod
     def from_table(
         cls,
         table: Any,
-        time: Any,
-        observed: Any,
+        time: Any = None,
+        observed: Any = None,
         by: Any = None,
         constants: Any = (),
         *,
         dose: Any = None,
         duration: Any = None,
+        rate: Any = None,
+        lag: Any = None,
+        bioavailability: Any = None,
+        interpolation: str = "locf",
         **options: Any,
     ) -> list["Experiment"]:
         """One experiment for each subject of a long table, sorted by their names.
 
+        NONMEM's columns are read if they are there, in any letter case: EVID, MDV, CMT,
+        DVID, RATE, DUR, ADDL, II, SS, CENS, and the comment flag C.
+
         Args:
             table: A data frame of pandas, Polars or Arrow, or a dict of columns.
-            time: The column of times.
+            time: The column of times. Without it, `time`, `observed`, `by` and `dose`
+                default to the columns TIME, DV, ID and AMT.
             observed: The column of measurements, a list of columns, or a dict from the
-                name of each output to its column.
+                name of each output to its column. DVID or CMT splits one column.
             by: The column, or columns, that name the subject. None for one subject.
-            constants: The columns with one value for each subject, which the model
-                finds beside the parameters. Or a dict of values for all.
-            dose: A column of amounts; a row with an amount is a dose, into the first
-                component. Or a dict from components, by name or position, to columns,
-                which a dict state needs. A measurement of 0 in a dose row is ignored.
-            duration: The column with the durations of infusions; blank for a bolus.
+            constants: The columns of covariates, which the model finds beside the
+                parameters. Numbers may change in time. Or a dict of values for all.
+            dose: A column of amounts, which go into the component that CMT names, or
+                else the first. Or a dict from components, by name or position, to
+                columns. A measurement of 0 in a dose row is ignored.
+            duration: The column with the durations of infusions; blank for a bolus. Or
+                a function of the parameters, for the doses whose RATE is -2, or for
+                all if there is no such column.
+            rate: Such a function for the rate of the doses whose RATE is -1.
+            lag: As for `Experiment`. This and the next, like a function in `duration`
+                and `rate`, may be a dict by the values of CMT or the keys of `dose`.
+            bioavailability: As for `Experiment`.
+            interpolation: A covariate that changes holds from its row on ("locf", as in
+                rxode2), or up to its row ("nocb", as in NONMEM).
             **options: For each `Experiment`; `y0` is needed. `t0` and
                 `detection_limit` may name a column. By default a subject starts at its
-                first row, dose or measurement.
+                first row.
 
         Returns:
             The experiments, for `fit`.
@@ -139,16 +168,22 @@ class Experiment(eqx.Module):
             >>> print(a.name, a.ts, a.observed, a.censored)
             a [1. 4.] [2.1 0.5] [False  True]
         """
+        names = {"time": time, "observed": observed, "by": by, "dose": dose}
+        functions = {"duration": duration, "rate": rate}
+        functions |= {"lag": lag, "bioavailability": bioavailability}
+        rows_read = read_long_table(
+            table, names, constants, interpolation, functions, options
+        )
         experiments = []
-        for arguments in split_table(
-            table, time, observed, by, constants, dose, duration, options
-        ):
+        for name, rows in rows_read.subjects():
             try:
-                experiments.append(cls(**arguments))
+                arguments, fields = rows_read.subject(rows)
+                plain = cls(**{"name": name} | arguments)
+                experiments.append(from_fields(vars(plain) | fields))
             except ValueError as error:
-                if by is None:
+                if name is None:
                     raise
-                raise ValueError(f"Experiment {arguments['name']!r}: {error}") from None
+                raise ValueError(f"Experiment {name!r}: {error}") from None
         return experiments
 
     @property
@@ -168,6 +203,41 @@ class Experiment(eqx.Module):
     def censored(self) -> np.ndarray:
         """Which of `observed` are below a limit."""
         return self.table.censored.reshape(-1, *self.table.row_shape)
+
+
+def from_fields(fields: Mapping[str, Any]) -> Experiment:
+    """An experiment with these fields, which have been checked already."""
+    experiment = object.__new__(Experiment)
+    for name, value in fields.items():
+        object.__setattr__(experiment, name, value)
+    return experiment
+
+
+def instants(experiment: Experiment) -> np.ndarray:
+    """`ts`, with each measurement on the right side of the events at its time."""
+    timeline = experiment.timeline
+    return experiment.ts if timeline is None else timeline.instants[timeline.rows]
+
+
+def recorded_times(experiment: Experiment) -> np.ndarray:
+    """For each measured value, its time on the table's clock, and since the last dose.
+
+    The latter is NaN before the first dose of a period.
+    """
+    rows, timeline = np.nonzero(experiment.table.present)[0], experiment.timeline
+    ts, doses = (
+        experiment.ts[rows],
+        np.array(experiment.doses[0] if experiment.doses else ()),
+    )
+    given, shifts = doses <= ts[:, None], 0.0
+    if timeline is not None:
+        records = timeline.rows[rows]
+        shifts = timeline.shifts[timeline.periods[records]]
+        if len(timeline.doses):
+            given = timeline.dose_instants(doses) <= timeline.instants[records, None]
+            given &= timeline.periods[timeline.doses] == timeline.periods[records, None]
+    last = np.where(given, doses, -np.inf).max(axis=1, initial=-np.inf)
+    return np.array([ts - shifts, np.where(given.any(axis=1), ts - last, np.nan)])
 
 
 def read_experiments(data: Experiment | Sequence[Experiment]) -> tuple[Experiment, ...]:
@@ -210,7 +280,7 @@ def position_of(experiments: Sequence[Experiment], chosen: int | str) -> int:
         warnings.warn(
             f"{chosen} is a position, so this is for {names[chosen]!r}, not "
             f"'{chosen}'. Pass a name, as a string.",
-            stacklevel=4,
+            stacklevel=5,
         )
     return chosen % len(names)
 

@@ -1,4 +1,4 @@
-"""Splitting a long-format table (a row for each measurement or dose) by subject."""
+"""Splitting a long table (a row for each measurement or dose) by subject."""
 
 import dataclasses
 import re
@@ -8,251 +8,338 @@ from typing import Any
 
 import numpy as np
 
-from ..._model.tables import Labels, Sheet, read_sheet, strip_label
-from .cells import as_cells, blanked, name_row, read_measurements, read_numbers
-from .dates import read_moments
-from .doses import Routes
-
-_UNSUPPORTED_COLUMNS = {"ADDL", "SS", "RATE"}
-"""NONMEM columns that change the meaning of a dose row, and are not implemented."""
+from ..._model.tables import Sheet, strip_label
+from .cells import name_row, read_numbers
+from .dates import Clock, read_clock
+from .dose_rows import DoseRows, read_dose_rows
+from .doses import Component, Kind, read_dosing, require_after_start
+from .outputs import Outputs, has_value, read_outputs
+from .records import Records, read_records, without_ignored_rows
+from .study import Study, as_dict, is_blank, read_study
+from .timeline import (
+    Timeline,
+    carried,
+    expand_doses,
+    rank_records,
+    running_times,
+    steady_intervals,
+)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class _Study:
-    """The whole table. A method's `keyword` is the argument that named the column."""
+class LongTable:
+    """A table, read and checked row by row."""
 
-    columns: dict[Any, np.ndarray]
-    index: Labels
+    study: Study
+    records: Records
+    doses: DoseRows
+    outputs: Outputs
+    time: Any
+    times: np.ndarray
+    by: Any
+    covariates: dict[str, np.ndarray]
+    backward: bool
+    dosing: dict[str, tuple]
+    options: dict[str, Any]
+    """For each `Experiment`. Those that named a column are in `starts` and `limits`."""
+    starts: np.ndarray | None
+    limits: np.ndarray | None
 
-    def column(self, name: Any, keyword: str) -> np.ndarray:
-        if not self.has(name):
+    def subjects(self) -> Iterator[tuple[Any, np.ndarray]]:
+        """The name and the rows of each subject that has a measurement."""
+        measured, timed = self.outputs.measured, ~is_blank(self.times)
+        needed = measured | self.doses.dosed | self.doses.steady | self.records.resets
+        self.study.refuse(
+            needed & ~timed,
+            f"`{self.time}` is blank in {{row}}. Give its time, or drop that row.",
+        )
+        subjects = self.study.subjects(self.by, needed)
+        if self.records.ordered:
+            self._refuse_returns(list(subjects.values()), timed)
+        for name, rows in subjects.items():
+            if measured[rows].any():
+                yield name, rows
+            else:
+                message = f"{name!r} has no measurement, and is left out."
+                warnings.warn(message, stacklevel=3)
+
+    def subject(self, rows: np.ndarray) -> tuple[dict[str, Any], dict[str, Any]]:
+        """The arguments of one `Experiment`, and the fields that the table adds."""
+        study, options = self.study, dict(self.options)
+        timed = rows[~is_blank(self.times[rows])]
+        running = self.times[timed]
+        if self.records.ordered:
+            resets = self.records.resets
+            running = running_times(study, timed, self.times, resets, self.time)
+        else:
+            self._refuse_repeated_dose(timed)
+        if self.starts is not None:
+            options["t0"] = _subject_value(study, self.starts, rows, options["t0"])
+        elif options.get("t0") is None:
+            options["t0"] = running.min()
+        clock = read_clock(running, options["t0"], options.get("time_unit", "D"))
+        constants, changing = self._covariates(rows)
+        # A row with no event is kept as a missing value: it may end a count.
+        kept = (self.outputs.measured | ~self.doses.dosed)[timed]
+        kept &= self.outputs.measured[timed] | ~(self.records.evid[timed] > 0)
+        timeline, doses = self._timeline(
+            timed, kept, running, clock, options["t0"], changing
+        )
+        first = {name: float(x[0]) for name, x in timeline.covariates.items()}
+        options["constants"] = options.get("constants", {}) | constants | first
+
+        index, single = (
+            tuple(study.index[row] for row in timed[kept]),
+            self.outputs.is_series,
+        )
+        cells = [x[timed[kept]] for x in self.outputs.cells.values()]
+        options["ts"] = Sheet([running[kept]], (strip_label(self.time),), index, True)
+        options["observed"] = Sheet(cells, tuple(self.outputs.cells), index, single)
+        if self.limits is not None:
+            limits = self.limits[timed[kept], None].repeat(len(cells), axis=1)
+            options["detection_limit"] = limits[:, 0] if single else limits
+        fields = {"timeline": timeline, "dosing": self.dosing}
+        if options.get("observe") is None:
+            fields["components"] = self.outputs.components
+        return options, fields | ({} if options.get("doses") else {"doses": doses})
+
+    def _timeline(
+        self,
+        rows: np.ndarray,
+        kept: np.ndarray,
+        running: np.ndarray,
+        clock: Clock,
+        t0: Any,
+        covariates: dict[str, np.ndarray],
+    ) -> tuple[Timeline, tuple | None]:
+        """The timeline and the doses of the `rows`, of which `kept` are measurements."""
+        doses, ordered = self.doses, self.records.ordered
+        ts, start = clock.count(running, "time"), clock.count(t0, "t0").item()
+        begins = doses.steady[rows] | self.records.resets[rows]
+        require_after_start(ts[doses.dosed[rows] | begins], start, clock)
+        order = np.arange(len(ts)) if ordered else np.lexsort([~begins, ts])
+        places, shifts = np.argsort(order), ts - clock.count(self.times[rows], "time")
+        rows, ts, begins, shifts = (x[order] for x in (rows, ts, begins, shifts))
+        covariates = {name: x[rows] for name, x in covariates.items()}
+        if start < ts[0]:
+            rows, ts = np.append(-1, rows), np.append(start, ts)
+            begins, shifts = np.append(True, begins), np.append(0, shifts)
+            covariates = {name: np.append(np.nan, x) for name, x in covariates.items()}
+            places += 1
+        begins[0] = True
+        periods = begins.cumsum() - 1
+        if not ordered:
+            covariates = {
+                name: self._shared_by_ties(name, x, ts, rows)
+                for name, x in covariates.items()
+            }
+        covariates = {
+            name: carried(x, periods, self.backward) for name, x in covariates.items()
+        }
+        breaks = np.any([begins, *(x != np.roll(x, 1) for x in covariates.values())], 0)
+        measured = self.outputs.measured[rows]
+        ranks = ordered * rank_records(ts, doses.dosed[rows], measured, breaks)
+        if self.options.get("incidence") and (ranks.any() or periods.any()):
+            row = rows[((ranks > 0) | (periods > 0)).argmax()]
             raise ValueError(
-                f"`{keyword}` names the column {name!r}, but the table has "
-                f"{list(self.columns)}. Correct the name, or how the file is read."
+                f"With `incidence`, {name_row(self.study.index, row)} cannot reset the "
+                "state or follow another row at its time. Give it an experiment or a "
+                "time of its own."
             )
-        return as_cells(self.columns[strip_label(name)], name)
-
-    def has(self, name: Any) -> bool:
-        return isinstance(name, str | int) and strip_label(name) in self.columns
-
-    def numbers(self, name: Any, keyword: str) -> np.ndarray:
-        return read_numbers(self.column(name, keyword), name, self.index)
-
-    def moments(self, name: Any, keyword: str, ends: bool = False) -> np.ndarray:
-        return read_moments(self.column(name, keyword), name, self.index, ends)
-
-    def categories(self, name: Any, keyword: str) -> np.ndarray:
-        """A column of labels, with None for blanks and no conversion to float.
-
-        The text "None" may name a treatment, and a long ID must keep all its digits.
-        """
-        blank, cells = (
-            _is_blank(self.column(name, keyword)),
-            self.columns[strip_label(name)],
+        given, fields = expand_doses(doses, rows, ts, periods, clock)
+        intervals = steady_intervals(doses, rows, ts, clock) * (rows >= 0)
+        timeline = Timeline(
+            ts=ts,
+            ranks=ranks,
+            periods=periods,
+            shifts=shifts[begins],
+            intervals=intervals[begins],
+            covariates=covariates,
+            backward=self.backward,
+            rows=places[kept],
+            **fields,
         )
-        return np.fromiter(
-            (
-                (strip_label(x) or None)
-                if isinstance(x, str)
-                else None
-                if missing
-                else x
-                for x, missing in zip(cells.tolist(), blank, strict=True)
-            ),
-            object,
+        return timeline, given
+
+    def _covariates(self, rows: np.ndarray) -> tuple[dict, dict[str, np.ndarray]]:
+        """A subject's constants, and the columns of the numbers that change."""
+        constants, changing = {}, {}
+        for name, column in self.covariates.items():
+            own = column[rows][~is_blank(self.times[rows])]
+            if column.dtype != object and len(np.unique(own[~np.isnan(own)])) > 1:
+                changing[name] = column
+            else:
+                constants[name] = _subject_value(self.study, column, rows, name)
+        return constants, changing
+
+    def _shared_by_ties(
+        self, name: str, values: np.ndarray, ts: np.ndarray, rows: np.ndarray
+    ) -> np.ndarray:
+        """`values`, with the one that is given at each time in all its records."""
+        first = np.searchsorted(ts, ts)
+        shared = np.full(len(ts), np.nan)
+        np.fmax.at(shared, first, values)
+        for row in rows[values < shared[first]]:
+            raise ValueError(
+                f"`{name}` has another value in {name_row(self.study.index, row)} than "
+                "in a row at the same time. Correct it; or if those rows are separate "
+                "experiments, add it to `by`; or add a column EVID, which orders them."
+            )
+        return shared[first]
+
+    def _refuse_returns(self, subjects: list[np.ndarray], timed: np.ndarray) -> None:
+        """NONMEM takes an ID that comes back for a new subject, and rxode2 does not."""
+        times, returns = self.times[timed], np.zeros(len(timed), bool)
+        if (times[1:] >= times[:-1]).all():
+            return  # A table that is sorted by time has no blocks of subjects.
+        position = timed.cumsum()
+        for rows in (x[timed[x]] for x in subjects):
+            returns[rows[1:]] = np.diff(position[rows]) > 1
+        self.study.refuse(
+            returns,
+            f"`{self.by}` comes back in {{row}} to a subject that had ended. If that is "
+            "a new subject, give it a new name. If not, bring its rows together.",
         )
 
-    def refuse(self, rows: np.ndarray, message: str) -> None:
-        """Raise `message` if the mask has a true row, whose name replaces "{row}"."""
-        for row in np.flatnonzero(rows):
-            raise ValueError(message.replace("{row}", name_row(self.index, row)))
+    def _refuse_repeated_dose(self, rows: np.ndarray) -> None:
+        """Raise if most measurements have the same dose: it is probably a covariate."""
+        rows = rows[self.outputs.measured[rows]]
+        if (dosed := self.doses.dosed[rows].sum()) < 2:
+            return
+        _, counts = np.unique(self.doses.amounts[rows], axis=0, return_counts=True)
+        if min(counts.max(), dosed) > max(len(rows) / 2, 1):
+            raise ValueError(
+                f"The same dose stands beside most measurements, from "
+                f"{name_row(self.study.index, rows[0])} on, and each would count as a "
+                "new one. For one dose, name that column in `constants` and use it in "
+                "`y0`. For many, give them rows of their own."
+            )
 
 
-def split_table(
+def read_long_table(
     table: Any,
-    time: Any,
-    observed: Any,
-    by: Any,
+    names: dict[str, Any],
     constants: Any,
-    dose: Any,
-    duration: Any,
+    interpolation: str,
+    functions: dict[str, Any],
     options: dict[str, Any],
-) -> Iterator[dict[str, Any]]:
-    """The arguments of each subject's `Experiment`."""
+) -> LongTable:
+    """`names` has the arguments `time`, `observed`, `by` and `dose`. `functions` has
+    `lag`, `bioavailability`, `duration` and `rate`."""
     if "y0" not in options:
         raise TypeError(
             "`from_table` needs `y0`: the state at the start, or a function of the "
             "parameters and constants, such as `lambda p: [p['Dose'], 0]`."
         )
-    study = _read_study(table)
-    times = study.moments(time, "time", options.get("incidence", False))
-    outputs = _as_dict(observed)
-    cells = [study.column(name, "observed") for name in outputs.values()]
-    values, censored = np.stack(
-        [
-            read_measurements(column, name, study.index)
-            for column, name in zip(cells, outputs.values(), strict=True)
-        ],
-        axis=-1,
-    )
-    amounts, durations = _read_dose_rows(study, dose, duration, options)
-    dosed = np.count_nonzero(amounts.amounts, axis=1) > 0
-    # NONMEM tables fill the measurement of a dose row with 0.
-    placeholder = dosed[:, None] & (values == 0)
-    measured = ((censored != 0) | ~np.isnan(values)) & ~placeholder
-    cells = [blanked(x, where) for x, where in zip(cells, placeholder.T, strict=True)]
-    study.refuse(
-        _is_blank(times) & (dosed | measured.any(axis=1)),
-        f"`{time}` is blank in {{row}}. Give its time, or drop that row.",
-    )
-    timed, measured = ~_is_blank(times), measured.any(axis=1)
-    for name in (x for x in study.columns if str(x).upper() == "MDV"):
-        study.refuse(
-            measured & (study.numbers(name, "observed") == 1),
-            f"{name!r} marks {{row}} as missing, but it holds a value. Blank it.",
-        )
-    if not measured.any():
-        raise ValueError(f"The table holds no measurement: {observed!r} is all blank.")
-    covariates = {} if isinstance(constants, Mapping) else _as_dict(constants)
-    covariates = {
-        name: _read_constant(study, column) for name, column in covariates.items()
-    }
-    starts, limits = options.get("t0"), options.get("detection_limit")
-    starts = study.moments(starts, "t0") if _names_column(study, starts) else None
-    if isinstance(limits, str):
-        limits = study.numbers(limits, "detection_limit")[:, None] + 0 * censored
-    else:
-        limits = None
-
-    for name, rows in _subjects(study, by, dosed | measured).items():
-        if not measured[rows].any():
-            warnings.warn(
-                f"{name!r} has no measurement, and is left out.", stacklevel=3
-            )
-            continue
-        arguments = {"name": name} | options
-        arguments["constants"] = (
-            dict(constants) if isinstance(constants, Mapping) else {}
-        ) | {
-            key: _subject_value(study, column, rows, key)
-            for key, column in covariates.items()
-        }
-        if starts is not None:
-            arguments["t0"] = _subject_value(study, starts, rows, options["t0"])
-        if len(doses := rows[dosed[rows]]):
-            _refuse_repeated_dose(study, amounts, rows[timed[rows]], measured)
-            routes = Routes(amounts.amounts[doses], amounts.components)
-            arguments["doses"] = times[doses], routes, *(x[doses] for x in durations)
-            if arguments.get("t0") is None:
-                arguments["t0"] = times[rows[timed[rows]]].min()
-        rows = rows[timed[rows] & (measured | ~dosed)[rows]]
-        index, single = tuple(study.index[row] for row in rows), not _is_many(observed)
-        arguments["ts"] = Sheet(
-            [times[rows]], (strip_label(time),), index, is_series=True
-        )
-        arguments["observed"] = Sheet(
-            [x[rows] for x in cells], tuple(outputs), index, single
-        )
-        if limits is not None:
-            arguments["detection_limit"] = limits[rows, 0] if single else limits[rows]
-        yield arguments
-
-
-def _read_study(table: Any) -> _Study:
-    if isinstance(table, Mapping):
-        sheet = _as_sheet(table)
-    elif (sheet := read_sheet(table)) is None or sheet.is_series:
-        raise TypeError(
-            "`from_table` takes a data frame or a dict of columns, not a "
-            f"{type(table).__name__}. Read a file with pandas or Polars first."
-        )
-    for name in (x for x in sheet.names if sheet.names.count(x) > 1):
-        raise ValueError(f"The table has two columns named {name!r}. Rename one.")
-    index = sheet.index or tuple(range(len(sheet.columns[0]) if sheet.columns else 0))
-    return _Study(dict(zip(sheet.names, sheet.columns, strict=True)), index)
-
-
-def _as_sheet(columns: Mapping[Any, Any]) -> Sheet:
-    cells = [as_cells(column, name) for name, column in columns.items()]
-    indexes = {sheet.index for x in columns.values() if (sheet := read_sheet(x))}
-    if len(indexes) > 1 or len({x.shape for x in cells}) != 1 or cells[0].ndim != 1:
+    if interpolation not in ("locf", "nocb"):
         raise ValueError(
-            "The columns of the table must be 1-D, and share their length and index. "
-            "Align them, as with `pandas.DataFrame(table)`."
+            f"`interpolation` must be 'locf' or 'nocb', but is {interpolation!r}."
         )
-    return Sheet(
-        cells,
-        tuple(map(strip_label, columns)),
-        next(iter(indexes), None),
-        is_series=False,
-    )
-
-
-def _is_many(names: Any) -> bool:
-    return not isinstance(names, str | int)
-
-
-def _as_dict(names: Any) -> dict[Any, Any]:
-    if isinstance(names, Mapping):
-        return {strip_label(key): name for key, name in names.items()}
-    return {strip_label(name): name for name in (names if _is_many(names) else [names])}
-
-
-def _names_column(study: _Study, option: Any) -> bool:
-    return isinstance(option, str) and study.has(option)
-
-
-def _is_blank(cells: np.ndarray) -> np.ndarray:
-    return np.equal(cells, None) if cells.dtype == object else np.isnan(cells)  # pyright: ignore
-
-
-def _read_dose_rows(
-    study: _Study, dose: Any, duration: Any, options: dict[str, Any]
-) -> tuple[Routes, list[np.ndarray]]:
-    """The amounts in each row, and a list that holds the durations or is empty."""
-    if dose is None:
-        if duration is not None:
-            raise ValueError("`duration` needs `dose`, the column of the amounts.")
-        return Routes(np.zeros((len(study.index), 0)), ()), []
-    if options.get("doses") is not None:
+    study = read_study(table)
+    time, observed, by, dose = _with_standard_names(study, **names)
+    if isinstance(constants, Mapping):
+        options, constants = options | {"constants": dict(constants)}, ()
+    duration = None
+    if isinstance(functions["duration"], str | int):
+        duration, functions = functions["duration"], functions | {"duration": None}
+    functions = {name: x for name, x in functions.items() if x is not None}
+    if dose is None and (duration is not None or functions):
+        name = next(iter(functions), "duration")
+        raise ValueError(f"`{name}` needs `dose`, the column of the amounts.")
+    if dose is not None and options.get("doses") is not None:
         raise ValueError("Pass either `dose`, a column, or `doses`, but not both.")
-    routes = dict(dose) if isinstance(dose, Mapping) else {0: dose}
-    amounts = np.stack([study.numbers(x, "dose") for x in routes.values()], axis=1)
-    amounts = np.where(np.isnan(amounts), 0, amounts)
-    unsupported = _UNSUPPORTED_COLUMNS - (
-        {"RATE"} if str(duration).upper() not in ("NONE", "RATE") else set()
+    starts, limits = options.get("t0"), options.get("detection_limit")
+    starts = starts if isinstance(starts, str) and study.has(starts) else None
+    limits = limits if isinstance(limits, str) else None
+
+    apart = [*as_dict(constants), *as_dict(() if by is None else by).values()]
+    # These keep their standard meaning when the model reads them too.
+    claimed = [x for x in apart if str(x).upper() == "C"]
+    for given in time, observed, dose, starts, limits:
+        claimed += as_dict(() if given is None else given).values()
+    study = dataclasses.replace(study, claimed=frozenset(map(strip_label, claimed)))
+    study = without_ignored_rows(study)
+    times = study.moments(time, "time", options.get("incidence", False))
+    records = read_records(study, has_value(study, observed))
+    study.refuse_code(
+        np.array([_is_unsupported(x) for x in study.keys("CMT")], bool)
+        & (records.evid != 3),
+        "CMT",
+        "A compartment has a name, or a number from 1 on, and cannot be turned off.",
     )
-    for name in (x for x in study.columns if str(x).upper() in unsupported):
-        study.refuse(
-            amounts.any(axis=1) & (np.nan_to_num(study.numbers(name, "dose")) != 0),
-            f"The column {name!r} is not read, but would change the dose in {{row}}. "
-            "Give each dose its own row and `duration`, and drop that column.",
+    doses = read_dose_rows(study, records, dose, duration, set(functions))
+    outputs = read_outputs(study, observed, records, doses.dosed, apart)
+    y0 = options["y0"]
+    routes = {key: x.in_state(y0) for key, x in doses.routes.items()}
+    if outputs.components and options.get("observe") is None:
+        components = tuple(x.in_state(y0) for x in outputs.components)
+        outputs = dataclasses.replace(outputs, components=components)
+    return LongTable(
+        study=study,
+        records=records,
+        doses=_with_routes(study, doses, routes, functions),
+        outputs=outputs,
+        time=time,
+        times=times,
+        by=by,
+        covariates={
+            name: _read_covariate(study, x) for name, x in as_dict(constants).items()
+        },
+        backward=interpolation == "nocb",
+        dosing=read_dosing(functions, list(routes)),
+        options=options,
+        starts=None if starts is None else study.moments(starts, "t0"),
+        limits=None if limits is None else study.numbers(limits, "detection_limit"),
+    )
+
+
+def _with_standard_names(
+    study: Study, time: Any, observed: Any, by: Any, dose: Any
+) -> tuple[Any, Any, Any, Any]:
+    """Without `time`, each of these that is left out is the column of NONMEM's name."""
+    if time is None:
+        time, observed, by, dose = (
+            study.standard(item) if given is None else given
+            for given, item in zip(
+                (time, observed, by, dose), ("TIME", "DV", "ID", "AMT"), strict=True
+            )
         )
-    if duration is None:
-        return Routes(amounts, tuple(routes)), []
-    durations = study.moments(duration, "duration")
-    blank = _is_blank(durations)
-    durations = np.where(blank, 0 * next(iter(durations[~blank]), 0.0), durations)
-    return Routes(amounts, tuple(routes)), [durations]
-
-
-def _refuse_repeated_dose(
-    study: _Study, doses: Routes, rows: np.ndarray, measured: np.ndarray
-) -> None:
-    """Raise if most measurements carry the same dose: it is probably a covariate."""
-    rows = rows[measured[rows]]
-    _, counts = np.unique(doses.amounts[rows], axis=0, return_counts=True)
-    dosed = doses.amounts[rows].any(axis=1).sum()
-    if min(counts.max(), dosed) > max(len(rows) / 2, 1):
+    if time is None or observed is None:
         raise ValueError(
-            f"The same dose stands beside most measurements, from "
-            f"{name_row(study.index, rows[0])} on, and each would count as a new one. "
-            "For one dose, name that column in `constants` and use it in `y0`. For "
-            "many, give them rows of their own."
+            "Name the columns `time` and `observed`, or for a table with TIME and DV, "
+            f"neither. This one has {list(study.columns)}."
         )
+    return time, observed, by, dose
 
 
-def _read_constant(study: _Study, name: Any) -> np.ndarray:
+def _is_unsupported(compartment: Any) -> bool:
+    if isinstance(compartment, str):
+        return compartment.startswith("-")
+    return not isinstance(compartment, int) or compartment < 0
+
+
+def _with_routes(
+    study: Study, doses: DoseRows, routes: dict[Any, Component], functions: dict
+) -> DoseRows:
+    """Check that each infusion that the model times has its function."""
+    kinds = doses.kinds
+    for name, kind in (
+        ("rate", Kind.MODELLED_RATE),
+        ("duration", Kind.MODELLED_DURATION),
+    ):
+        if isinstance(given := functions.get(name), Mapping):
+            lacking = doses.given[:, [key not in given for key in routes]].any(axis=1)
+            lacking &= doses.kinds == kind
+            study.refuse_code(
+                lacking & (doses.rates < 0),
+                "RATE",
+                f"But `{name}` has no entry for that dose's compartment. Add one.",
+            )
+            kinds = np.where(lacking, Kind.DURATION, kinds)
+    return dataclasses.replace(doses, routes=routes, kinds=kinds)
+
+
+def _read_covariate(study: Study, name: Any) -> np.ndarray:
     """Numbers if any cell is numeric, so that a typo raises; otherwise categories."""
     cells = study.column(name, "constants")
     numeric = re.compile(r"[-+]?[\d.,]+(e[-+]?\d+)?", re.IGNORECASE)
@@ -262,10 +349,10 @@ def _read_constant(study: _Study, name: Any) -> np.ndarray:
 
 
 def _subject_value(
-    study: _Study, column: np.ndarray, rows: np.ndarray, name: Any
+    study: Study, column: np.ndarray, rows: np.ndarray, name: Any
 ) -> Any:
     """The value that all of a subject's non-blank `rows` must share."""
-    given = rows[~_is_blank(column[rows])]
+    given = rows[~is_blank(column[rows])]
     if not len(given):
         raise ValueError(
             f"`{name}` is blank for the subject of {name_row(study.index, rows[0])}. "
@@ -278,35 +365,7 @@ def _subject_value(
                 f"`{name}` must be constant for each subject, but is {first!r} in "
                 f"{name_row(study.index, given[0])} and {other!r} in "
                 f"{name_row(study.index, row)}. Correct it; or if those rows are "
-                "separate experiments, add it to `by`. For a covariate that changes in "
-                "time, put its times and values in an `Experiment`'s constants."
+                "separate experiments, add it to `by`. A covariate that changes in "
+                "time must be a number, in rows that have a time."
             )
     return first
-
-
-def _subjects(study: _Study, by: Any, needed: np.ndarray) -> dict[Any, np.ndarray]:
-    """Each subject's row indices, sorted by name. `needed` rows must name a subject."""
-    if by is None:
-        return {None: np.arange(len(needed))}
-    columns = [study.categories(name, "by") for name in _as_dict(by).values()]
-    blank = np.any([_is_blank(column) for column in columns], axis=0)
-    study.refuse(
-        blank & needed,
-        f"`{by}` is blank in {{row}}. Name the subject in each row, or drop that row.",
-    )
-    rows: dict[str, list[int]] = {}
-    for row in np.flatnonzero(~blank).tolist():
-        name = ", ".join(_as_name(column[row]) for column in columns)
-        rows.setdefault(name, []).append(row)
-    return {name: np.array(rows[name]) for name in sorted(rows, key=_natural_order)}
-
-
-def _as_name(cell: Any) -> str:
-    # pandas stores a column of integers as floats if it has a blank.
-    return str(cell).removesuffix(".0") if isinstance(cell, float) else str(cell)
-
-
-def _natural_order(name: str) -> tuple:
-    """A sort key that compares numbers by value, so that "2" precedes "10"."""
-    parts = re.split(r"(\d+(?:\.\d+)?)", name)
-    return [float(x) if k % 2 else x for k, x in enumerate(parts)], name

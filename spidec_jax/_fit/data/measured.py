@@ -5,7 +5,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .experiment import Experiment
+from .experiment import Experiment, instants
+
+_LENGTHS = 0, 24, 96, 384, 1536
+"""Lists of times are padded to one of these, so that an edit seldom compiles anew."""
+
+
+def shared_length(length: int) -> int:
+    return next((x for x in _LENGTHS if x >= length), length)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -27,12 +34,15 @@ class Measured:
     """Output labels. Columns share one by name, or by position if they have none."""
 
     @staticmethod
-    def of(experiments: Sequence[Experiment]) -> "Measured":
+    def of(experiments: Sequence[Experiment], spare: bool = False) -> "Measured":
+        """With `spare`, `ts` has a length that similar data share."""
         length = max(len(each.ts) for each in experiments)
+        length = shared_length(length) if spare else length
         outputs, ts, places = {}, [], []
-        for index, table in enumerate(each.table for each in experiments):
+        for index, each in enumerate(experiments):
+            table = each.table
             rows, columns = np.nonzero(table.present)
-            distinct, time = np.unique(table.ts[rows], return_inverse=True)
+            distinct, time = np.unique(instants(each)[rows], return_inverse=True)
             ts.append(distinct[np.minimum(np.arange(length), len(distinct) - 1)])
             output = np.zeros(len(table.labels), int)
             for column in np.unique(columns):

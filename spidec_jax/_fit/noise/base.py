@@ -14,6 +14,8 @@ import scipy.special
 
 _GRID_POINTS = 15
 """Scales tried before the best is refined, since the loss may have several minima."""
+_MIN_SCALE = 100.0
+"""A search shrinks a scale to no less than this multiple of `rtol` of its start."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -74,6 +76,22 @@ class AbstractNoise(abc.ABC):
         `error` is the standard error of `mean`, with `dof` degrees of freedom.
         """
 
+    @abc.abstractmethod
+    def variance(self, mean: Any, scale: Any) -> Any:
+        """That of a measurement."""
+
+    @abc.abstractmethod
+    def sample(self, mean: Any, scale: Any, rng: np.random.Generator) -> np.ndarray:
+        """A random measurement for each `mean`."""
+
+    def _information(self, y: np.ndarray, mean: Any, scale: Any) -> Any:
+        """`information`, for values that are not censored."""
+        return 1 / np.maximum(self.variance(mean, scale), 1e-100)
+
+    def scale_range(self, scale: Any, rtol: float) -> np.ndarray:
+        """A start and bounds for a search of one group's scale, from a rough `scale`."""
+        return np.array([scale, _MIN_SCALE * rtol * scale, np.inf * scale])
+
     def limit_reached(self, scale: Any) -> str | None:
         """A message if a group's estimated `scale` is on a limit of its range."""
         return None
@@ -117,6 +135,17 @@ class AbstractNoise(abc.ABC):
             return root, self._slope_below(limit, mean, scale) / root
 
         return self._by_censoring(self._residuals, below, mean, scale)
+
+    def information(self, mean: np.ndarray, scale: np.ndarray) -> np.ndarray:
+        """The expected curvature of the loss in `mean`; if censored, the observed."""
+
+        def below(limit: np.ndarray, mean: Any, scale: Any) -> np.ndarray:
+            step = 1e-4 * np.sqrt(self.variance(mean, scale))
+            step = np.minimum(step, mean / 2) if self.counts else step
+            ends = (self._slope_below(limit, mean + x, scale) for x in (step, -step))
+            return np.fmax(np.subtract(*ends) / (2 * step), 0)
+
+        return self._by_censoring(self._information, below, mean, scale)
 
     def estimate_scale(self, mean: Any, accuracy: float) -> Any:
         """The most likely scale of each group.

@@ -22,9 +22,6 @@ class AbstractCounts(AbstractNoise):
         return np.where(censored, measured <= 0, (measured < 0) | (measured % 1 != 0))
 
     @abc.abstractmethod
-    def _variance(self, mean: Any, scale: Any) -> Any: ...
-
-    @abc.abstractmethod
     def _half_deviance(self, y: np.ndarray, mean: Any, scale: Any) -> Any:
         """The loss above that of the saturated model, in which `mean` equals `y`.
 
@@ -33,7 +30,7 @@ class AbstractCounts(AbstractNoise):
 
     def _residuals(self, y: np.ndarray, mean: Any, scale: Any) -> tuple[Any, Any]:
         mean = np.where((mean == 0) & (y == 0), 1e-100, mean)
-        error, variance = mean - y, self._variance(mean, scale)
+        error, variance = mean - y, self.variance(mean, scale)
         residual = np.sign(error) * np.sqrt(2 * self._half_deviance(y, mean, scale))
         # As `mean` tends to `y` the slope is 0 / 0, with the limit variance**-0.5.
         close = np.abs(error) < 1e-6 * mean
@@ -60,7 +57,7 @@ class AbstractCounts(AbstractNoise):
         import scipy.stats  # Slow to load.
 
         mean = np.maximum(mean, 1e-100)
-        variance = self._variance(mean, scale)
+        variance = self.variance(mean, scale)
         excess = variance - mean + error**2 * (1 + (variance - mean) / mean**2)
         shape = mean / np.maximum(excess / mean, 1e-9)
         return scipy.stats.nbinom.interval(level, shape, shape / (shape + mean))
@@ -76,8 +73,11 @@ class Poisson(AbstractCounts):
     def _estimate(self, mean: Any, accuracy: float) -> Any:
         return 1.0
 
-    def _variance(self, mean: Any, scale: Any) -> Any:
+    def variance(self, mean: Any, scale: Any) -> Any:
         return mean
+
+    def sample(self, mean: Any, scale: Any, rng: np.random.Generator) -> np.ndarray:
+        return rng.poisson(mean)
 
     def _half_deviance(self, y: np.ndarray, mean: Any, scale: Any) -> Any:
         divisor = np.maximum(y, 1)
@@ -117,8 +117,14 @@ class NegativeBinomial(AbstractCounts):
             return "on its lower limit: the model explains nothing of the counts"
         return None
 
-    def _variance(self, mean: Any, scale: Any) -> Any:
+    def variance(self, mean: Any, scale: Any) -> Any:
         return mean + mean**2 / scale
+
+    def sample(self, mean: Any, scale: Any, rng: np.random.Generator) -> np.ndarray:
+        return rng.poisson(rng.gamma(scale, mean / scale))
+
+    def scale_range(self, scale: Any, rtol: float) -> np.ndarray:
+        return np.array([scale, _MIN_DISPERSION, self._max_dispersion])
 
     def _half_deviance(self, y: np.ndarray, mean: Any, scale: Any) -> Any:
         divisor = np.maximum(y, 1)

@@ -38,6 +38,16 @@ class Normal(AbstractNoise):
         z, weight = (mean - y) / sd, np.sqrt(1 + 2 * sd_slope**2)  # Fisher scoring.
         return (z + (1 - z**2) * sd_slope) / weight, weight / sd
 
+    def variance(self, mean: Any, scale: Any) -> Any:
+        return self._deviation(mean, scale)[0] ** 2
+
+    def sample(self, mean: Any, scale: Any, rng: np.random.Generator) -> np.ndarray:
+        return rng.normal(mean, self._deviation(mean, scale)[0])
+
+    def _information(self, y: np.ndarray, mean: Any, scale: Any) -> Any:
+        sd, sd_slope = self._deviation(mean, scale)
+        return (1 + 2 * sd_slope**2) / sd**2
+
     def _standardized_limit(
         self, limit: np.ndarray, mean: Any, scale: Any
     ) -> tuple[Any, Any]:
@@ -210,6 +220,12 @@ class Combined(Proportional):
             return self.nll(mean, self.unit_scale * scale_at(crossover)).sum()
 
         return scale_at(minimize_positive(loss, *self._crossover_range))
+
+    def scale_range(self, scale: Any, rtol: float) -> np.ndarray:
+        """Start with both parts, since a rough fit may have dropped the wrong one."""
+        size = np.median(np.abs(self.measured)) or self._rms
+        least = np.array([scale[1] * size, scale[0] / size]) / 10
+        return super().scale_range(np.maximum(scale, least), rtol)
 
     def limit_reached(self, scale: Any) -> str | None:
         if (limit := super().limit_reached(scale)) is not None:

@@ -1,7 +1,7 @@
 """Sorting experiments into as few compiled programs as possible."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -16,12 +16,16 @@ from ..._model.layout import Layout
 from ..._steady import failures_as_nan
 from ..data.doses import padded, padded_amounts, padded_durations
 from ..data.experiment import Experiment
+from ..data.measured import shared_length
 from .closures import merge_closures
+from .covariates import COVARIATES, events_with_covariates, with_covariates
+from .dosing import NEUTRAL, Dosing, Sizes
 from .groups import Group, Stage, partition_by_program
 from .incidence import NODE_COUNT, Incidence
+from .periods import Period, periods_of
 from .settings import check_resolution, fit_rtol, read_options, with_jumps
 from .simulation import Batch, Simulation
-from .stages import Columns, Integrate, Observe, SetUp, Start, Times, as_floats
+from .stages import Columns, Cycle, Integrate, Observe, SetUp, Start, Times, as_floats
 
 
 def build_simulation(
@@ -31,22 +35,36 @@ def build_simulation(
     known: Sequence[dict[str, Any]],
     log: bool,
     options: Mapping[str, Any],
+    spare: bool = False,
 ) -> Simulation:
-    """Check the experiments against the model, and sort them into batches.
+    """Check the experiments against the model, and sort their periods into batches.
 
     `free` is an example of one experiment's free parameters. `known` holds each
     experiment's constants and fixed parameters. With `log`, the predictions are
-    logarithms.
+    logarithms. With `spare`, lists have lengths that similar data share.
     """
     if not callable(f):
         raise TypeError("The first argument must be the model, `f(t, y, params)`.")
     options, free = read_options(options), jax.device_put(free)
     check_resolution(experiments)
-    starts, layouts = _starts(experiments, known, free)
-    set_ups, dose_ts = _set_ups(experiments, known, free, starts, layouts)
-    observers = _observers(f, experiments, known, free, layouts, log, options)
-    sizes_vary = any(callable(x.amounts) or callable(x.durations) for x in set_ups)
-    fixed_steps = "dt" in options
+    periods = [x for k, each in enumerate(experiments) for x in periods_of(k, each)]
+    owners = [experiments[x.experiment] for x in periods]
+    known = [known[x.experiment] | x.initial for x in periods]
+    lengths = _Lengths.of(periods, shared_length if spare else int)
+    steady, fixed_steps = any(x.interval for x in periods), "dt" in options
+    if fixed_steps and (steady or lengths.edges):
+        raise ValueError(
+            "A steady state, or a covariate that changes, needs adaptive steps. Leave "
+            "`dt` out."
+        )
+    starts, layouts = _starts(owners, known, free)
+    set_ups = _set_ups(owners, periods, known, free, starts, layouts, lengths.doses)
+    if lengths.edges:
+        f = with_covariates("f", f)
+        options["events"] = events_with_covariates(options.get("events"))
+        known = _with_covariate_tables(known, periods, lengths.edges)
+    observers = _observers(f, owners, known, free, layouts, log, options)
+    varies = _varying_sizes(set_ups)
 
     def call_model(k: int, tree: tuple) -> None:
         events = as_events(options.get("events"), fixed_steps)
@@ -59,25 +77,29 @@ def build_simulation(
     def observe(k: int, stage: Observe) -> None:
         _observe_once(stage, free)
 
+    def integrate(k: int, known: dict[str, Any]) -> Integrate:
+        period, length = periods[k], lengths.doses
+        offsets = padded(period.offsets, max(length, 1), np.inf)
+        return Integrate(
+            f=f,
+            known=known,
+            dose_ts=padded(np.array(period.doses[0]), length, np.inf)
+            if length
+            else None,
+            options=with_jumps(options, owners[k]),
+            cycle=Cycle(np.array(period.interval), offsets) if steady else None,
+            varies=varies,
+        )
+
     # Wrapped in a string, these stay static, so different values split a batch.
     forms = [
-        (own, layout, str((each.incidence, fixed_steps and each.t0)))
-        for own, layout, each in zip(known, layouts, experiments, strict=True)
+        (own, layout, str((each.incidence, fixed_steps and x.start - x.shift)))
+        for own, layout, each, x in zip(known, layouts, owners, periods, strict=True)
     ]
     batches = []
     for found in partition_by_program(forms, call_model):
         # Lanes of one block step together, so sort by the likely number of steps.
-        members = sorted(found, key=lambda k: _cost_estimate(experiments[k]))
-        solves = [
-            Integrate(
-                f=f,
-                known=found[k][0],
-                dose_ts=dose_ts[k],
-                options=with_jumps(options, experiments[k]),
-                sizes_vary=sizes_vary,
-            )
-            for k in members
-        ]
+        members = sorted(found, key=lambda k: _cost_estimate(owners[k], periods[k]))
         set_up_sets = list(partition_by_program([set_ups[k] for k in members], set_up))
         observe_sets = list(
             partition_by_program([observers[k] for k in members], observe)
@@ -86,18 +108,59 @@ def build_simulation(
             _check_columns(first, free)  # Before the solve is compiled.
         batch = Batch(
             members=np.array(members),
+            owners=np.array([periods[k].experiment for k in members]),
             layout=layouts[members[0]],
             set_up=Stage.of(set_up_sets),
-            integrate=Group.of(solves),
+            integrate=Group.of([integrate(k, found[k][0]) for k in members]),
             observe=Stage.of(observe_sets),
         )
         batches.append(batch)
-    return Simulation(tuple(experiments), tuple(batches), fixed_steps)
+    return Simulation(tuple(experiments), tuple(periods), tuple(batches), fixed_steps)
 
 
-def _cost_estimate(experiment: Experiment) -> tuple[int, float]:
-    doses = experiment.doses[0] if experiment.doses else ()
-    return len(doses), experiment.ts.max() - experiment.t0
+class _Lengths(NamedTuple):
+    """The lengths to which each period's lists are padded."""
+
+    doses: int
+    edges: int
+
+    @staticmethod
+    def of(periods: Sequence[Period], rounded: Callable[[int], int]) -> "_Lengths":
+        return _Lengths(
+            doses=rounded(max(len(x.doses[0]) for x in periods)),
+            edges=rounded(max(len(x.covariates.edges) for x in periods)),
+        )
+
+
+def _cost_estimate(experiment: Experiment, period: Period) -> tuple[int, float]:
+    return len(period.doses[0]), experiment.ts.max() - period.start
+
+
+def _with_covariate_tables(
+    known: Sequence[dict], periods: Sequence[Period], length: int
+) -> list[dict]:
+    """`known`, with a table of every covariate that changes in any period."""
+    names = {name for x in periods for name in x.covariates.values}
+    return [
+        own
+        | {
+            COVARIATES: x.covariates.padded(
+                length, {k: own[k] for k in names & own.keys()}
+            )
+        }
+        for own, x in zip(known, periods, strict=True)
+    ]
+
+
+def _varying_sizes(set_ups: Sequence[SetUp]) -> Sizes:
+    modelled = {name for x in set_ups if x.dosing for name in x.dosing.functions}
+    return Sizes(
+        lags="lag" in modelled,
+        amounts="bioavailability" in modelled
+        or any(callable(x.amounts) for x in set_ups),
+        durations=bool(modelled - {"lag"})
+        or any(callable(x.durations) for x in set_ups),
+    )
 
 
 def _ones(layout: Layout) -> PyTree:
@@ -150,33 +213,46 @@ def _starts(
 
 def _set_ups(
     experiments: Sequence[Experiment],
+    periods: Sequence[Period],
     known: Sequence[dict],
     free: dict[str, Any],
     starts: Sequence[Any],
     layouts: Sequence[Layout],
-) -> tuple[list[SetUp], list[np.ndarray | None]]:
-    """Each experiment's `SetUp`, and its dose times, padded with infinity."""
-    doses = [each.doses or ((), []) for each in experiments]
-    length = max(len(times) for times, *_ in doses)
+    length: int,
+) -> list[SetUp]:
+    """Each period's `SetUp`, with its doses padded to `length`."""
+    doses = [each.doses for each in periods]
     infusions = any(len(each) == 3 for each in doses)
 
-    def sizes(entry: int) -> list[Any]:
-        given = [each[entry] if entry < len(each) else 0.0 for each in doses]
+    def merged(given: list[Any]) -> list[Any]:
         return merge_closures(given, lambda k, fn: fn(known[k] | free))
 
+    def sizes(entry: int) -> list[Any]:
+        return merged([each[entry] if entry < len(each) else 0.0 for each in doses])
+
+    # All periods get every function, so that their sizes have one structure.
+    functions = {
+        name: merged([each.dosing.get(name, NEUTRAL[name]) for each in experiments])
+        for name in {name for each in experiments for name in each.dosing if length}
+    }
     stages = []
     for k, (amounts, durations) in enumerate(zip(sizes(1), sizes(2), strict=True)):
-        count, layout = len(doses[k][0]), layouts[k]
+        count, layout, dosing = len(doses[k][0]), layouts[k], None
         if not (length and callable(amounts)):
             amounts = padded_amounts(amounts, count, length, layout) if length else None
         if not (length and callable(durations)):
             wanted = length and infusions
             durations = padded_durations(durations, count, length) if wanted else None
+        if functions:
+            own = {name: x[k] for name, x in functions.items()}
+            dosing = Dosing.of(own, periods[k], length)
         sized = callable(amounts) or callable(durations)
-        start = Start(known[k] if sized or callable(starts[k]) else {}, starts[k])
-        stages.append(SetUp(start, amounts, durations, layout, count * sized, length))
-    times = [padded(np.array(x[0]), length, np.inf) if length else None for x in doses]
-    return stages, times
+        used = sized or functions or callable(starts[k])
+        start = Start(known[k] if used else {}, starts[k])
+        stages.append(
+            SetUp(start, amounts, durations, dosing, layout, count * sized, length)
+        )
+    return stages
 
 
 def _observers(
@@ -201,8 +277,13 @@ def _observers(
     ):
         names, width = each.table.names, each.table.values.shape[1]
         first = orders.setdefault((id(fn), frozenset(names or ())), names)
-        columns = Columns(names, width, widest, None if first == names else first)
+        components = each.components and tuple(
+            x.position(layout) for x in each.components
+        )
+        other_order = None if first == names else first
+        columns = Columns(names, width, widest, other_order, components)
         incidence = Incidence(f, layout, fit_rtol(options)) if each.incidence else None
         used = own if fn or incidence else {}
+        fn = with_covariates("observe", fn) if COVARIATES in own else fn
         stages.append(Observe(used, fn, incidence, columns, layout, log))
     return stages

@@ -1,6 +1,6 @@
 """Whether an output can be negative, which decides the scale of its band."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 import jax
 import numpy as np
@@ -8,8 +8,7 @@ from jaxtyping import PyTree
 
 from ..parameters import Names
 from .groups import Group, take
-from .simulation import Batch, Simulation, with_unit_tangents
-from .stages import Times
+from .simulation import Batch, Schedule, Simulation
 
 _SIGN_TRIALS = 24
 """The number of random states at which `observe` is tested for a negative value."""
@@ -20,7 +19,7 @@ def may_be_negative(
     names: Names,
     values: np.ndarray,
     signed: np.ndarray,
-    schedule: Sequence[Times],
+    schedule: Schedule,
 ) -> np.ndarray:
     """For each experiment and column: is the output negative at some smaller state?
 
@@ -28,23 +27,25 @@ def may_be_negative(
     components and `signed` parameters are tried with both signs.
     """
     rng, parts = np.random.default_rng(0), []
-    dual_values, _ = with_unit_tangents(names, values)
-    for batch, times in zip(simulation.batches, schedule, strict=True):
+    dual_values = simulation.with_unit_tangents(names, values)
+    for batch, times in zip(simulation.batches, schedule.times, strict=True):
         ((_, ys, logs), tangents), _ = batch.states(
             Group.push_forward, dual_values, times
         )
         negative = False
         for factors in _random_factors(batch, rng):
             signs = rng.choice([-10, 1, 10], len(signed))
-            free = names.unflatten(values * np.where(signed, signs, 1))
+            free, _ = simulation.with_unit_tangents(
+                names, values * np.where(signed, signs, 1)
+            )
             states = jax.tree.map(
                 lambda y, x: (np.asarray(y) * x).astype(y.dtype), ys, factors
             )
-            dual = (take(free, batch.members), states, logs), tangents
+            dual = (take(free, batch.owners), states, logs), tangents
             rows = np.nan_to_num(batch.observe.run(Group.push_forward, dual, times)[0])
             negative |= rows.min(axis=1) < -1e-4 * np.abs(rows).max(axis=1)
         parts.append(negative)
-    return simulation.joined(parts)
+    return simulation.in_any_period(simulation.joined(parts))
 
 
 def _random_factors(batch: Batch, rng: np.random.Generator) -> Iterator[PyTree]:

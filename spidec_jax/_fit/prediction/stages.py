@@ -22,7 +22,11 @@ from ..._solution import Solution
 from ..._solve import solve
 from ..._steady import failures_as_nan
 from ..data.doses import padded_amounts, padded_durations
+from .covariates import COVARIATES
+from .dosing import Dosing, Sizes
 from .incidence import Incidence
+from .periodic import periodic_state
+from .settings import fit_rtol
 
 
 class Times(NamedTuple):
@@ -45,13 +49,14 @@ class Start(eqx.Module):
 
 
 class SetUp(eqx.Module):
-    """Free parameters -> (free parameters, start, the doses' amounts and durations)."""
+    """Free parameters -> (free parameters, start, the doses' `Sizes`)."""
 
     start: Start
     amounts: Any
     """The dose amounts, padded to `length`, or a function of the parameters."""
     durations: Any
     """The infusion durations, padded to `length`, or a function of the parameters."""
+    dosing: Dosing | None
     layout: Layout = eqx.field(static=True)
     count: int = eqx.field(static=True)
     """The number of doses before padding, if a function gives their sizes; else 0."""
@@ -69,7 +74,18 @@ class SetUp(eqx.Module):
             if callable(durations):
                 durations = _value(durations, params)
                 durations = padded_durations(durations, self.count, self.length)
-            return (free, self.start(free), (amounts, durations)), None
+            sizes = Sizes(None, amounts, durations)
+            sizes = self.dosing(sizes, params) if self.dosing else sizes
+            return (free, self.start(free), sizes), None
+
+
+class Cycle(NamedTuple):
+    """The repeated doses that have brought a period's start to a steady state."""
+
+    interval: Any
+    """0 for a period that starts from `y0`."""
+    offsets: Any
+    """The time from the start to each dose. The earlier repeats have negative ones."""
 
 
 class Integrate(eqx.Module):
@@ -79,24 +95,56 @@ class Integrate(eqx.Module):
     known: dict[str, Any]
     dose_ts: Any
     options: dict[str, Any]
-    sizes_vary: bool
-    """Whether any experiment's dose amounts or durations depend on the parameters."""
+    cycle: Cycle | None
+    varies: Sizes = eqx.field(static=True)
+    """Which of the sizes depend on the parameters, in any experiment."""
 
     def __call__(self, inputs: Any, times: Times) -> tuple[Any, Solution]:
         free, y0, sizes = inputs
         # Constant doses get no tangents, which would cost more than the parameters'.
-        sizes = sizes if self.sizes_vary else lax.stop_gradient(sizes)
-        doses = None if self.dose_ts is None else (self.dose_ts, *sizes)
-        solution = solve(
-            self.f,
-            y0,
-            times.grid,
-            self.known | free,
-            doses=doses,
-            throw=False,
-            **self.options,
+        sizes = Sizes._make(
+            x if varies else lax.stop_gradient(x)
+            for x, varies in zip(sizes, self.varies, strict=True)
         )
+        params = self.known | free
+        if self.cycle is not None:
+            y0 = self._steady_state(self.cycle, y0, times.grid[0], params, sizes)
+        solution = self._solve(y0, times.grid, params, self.dose_ts, sizes)
         return (free, solution.ys, solution.log_ys), solution
+
+    def _solve(
+        self, y0: PyTree, ts: Any, params: dict[str, Any], dose_ts: Any, sizes: Sizes
+    ) -> Solution:
+        if sizes.lags is not None:
+            dose_ts = dose_ts + sizes.lags
+        doses = None if dose_ts is None else (dose_ts, sizes.amounts, sizes.durations)
+        return solve(self.f, y0, ts, params, doses=doses, throw=False, **self.options)
+
+    def _steady_state(
+        self, cycle: Cycle, y0: PyTree, t0: Array, params: dict[str, Any], sizes: Sizes
+    ) -> PyTree:
+        """The state at `t0`, before its dose. The covariates keep their values then."""
+        layout, (interval, offsets) = Layout.of(y0), cycle
+        begins = offsets if sizes.lags is None else offsets + sizes.lags
+        ends = begins if sizes.durations is None else begins + sizes.durations
+        # An earlier repeat than those listed must not reach into the interval.
+        listed = ~((offsets == offsets.min()) & (offsets < 0) & (ends > 0)).any()
+        dose_ts = t0 + jnp.where(begins < 0, begins + interval, jnp.inf)
+        params = {name: x for name, x in params.items() if name != COVARIATES}
+        arrays, rest = eqx.partition(
+            (t0 + jnp.stack([0, interval]), params, dose_ts, sizes._replace(lags=None)),
+            lambda x: isinstance(x, jax.Array),
+        )
+
+        def advance(y: Array, arrays: Any) -> Array:
+            ts, params, dose_ts, sizes = eqx.combine(arrays, rest)
+            dose_ts = dose_ts if self.dose_ts is not None else None
+            solution = self._solve(layout.unflatten(y), ts, params, dose_ts, sizes)
+            return layout.flatten(jax.tree.map(lambda x: x[-1], solution.ys), "y")
+
+        flat = layout.flatten(y0, "y0")
+        y = periodic_state(advance, flat, arrays, fit_rtol(self.options))
+        return layout.unflatten(jnp.where(listed, y, jnp.nan))
 
 
 class Columns(NamedTuple):
@@ -108,6 +156,8 @@ class Columns(NamedTuple):
     other_order: tuple[str, ...] | None
     """The same names in another order, if an earlier experiment with the same `observe`
     has them so."""
+    components: tuple[int, ...] | None
+    """The index in the flat state of each, if CMT gives it."""
 
 
 class Observe(eqx.Module):
@@ -129,6 +179,8 @@ class Observe(eqx.Module):
         states = jax.tree.map(lambda x: jnp.asarray(x)[times.indices], states)
 
         def row(t: Array, y: PyTree) -> Array:
+            if (components := self.columns.components) is not None:
+                return self.layout.flatten(y, "y")[np.array(components)]
             if self.observe is None:
                 return self._as_row(y)
             return self._as_row(call_with_hints("observe", self.observe, t, y, params))
@@ -143,7 +195,7 @@ class Observe(eqx.Module):
 
     def _as_row(self, output: Any) -> Float[Array, " columns"]:
         source = "The state" if self.observe is None else "The result of `observe`"
-        names, width, _, other_order = self.columns
+        names, width, _, other_order, _ = self.columns
         if (parts := self._named_parts(output)) is not None:
             if not names or not set(names) <= set(parts):
                 raise ValueError(
@@ -163,9 +215,9 @@ class Observe(eqx.Module):
         if (size := sum(leaf.size for leaf in leaves)) != width:
             raise ValueError(
                 f"{source} has {size} values, but each row of `observed` has "
-                f"{width}. Pass an `observe(t, y, params)` that returns what was "
-                "measured, such as `lambda t, y, params: y[1]`. Replicates are rows, "
-                "not columns."
+                f"{width}{f', named {list(names)}' if names else ''}. Pass an "
+                "`observe(t, y, params)` that returns what was measured, such as "
+                "`lambda t, y, params: y[1]`. Replicates are rows, not columns."
             )
         return jnp.concatenate(leaves).astype(float)
 
@@ -186,7 +238,8 @@ class Observe(eqx.Module):
             return None  # The fields are vectors, whose entries have no names.
         if keys is None or len(keys) == 1:
             return None
-        return dict(zip(map(strip_label, keys), output, strict=True))
+        # A dict may have the numbers in DVID or CMT as its keys.
+        return {strip_label(str(k)): x for k, x in zip(keys, output, strict=True)}
 
 
 def as_floats(state: Any) -> PyTree:

@@ -18,9 +18,17 @@ _MAX_LEGEND_ENTRIES = 10
 
 
 def plot_fit(
-    curves: Curves, chosen: Sequence[int] | None, ts: Any, ax: Any, prediction: bool
+    curves: Curves,
+    chosen: Sequence[int] | None,
+    ts: Any,
+    ax: Any,
+    prediction: bool,
+    typical: Curves | None,
 ) -> Any:
-    """A panel for each output of each `chosen` experiment, or all of them on `ax`."""
+    """A panel for each output of each `chosen` experiment, or all of them on `ax`.
+
+    `typical` adds the curves of a population.
+    """
     pyplot, problem = import_pyplot(), curves.problem
     experiments, outputs = problem.experiments, problem.cells.outputs
     most = len(experiments) if ax is not None else max(_MAX_PANELS // len(outputs), 1)
@@ -38,6 +46,7 @@ def plot_fit(
             experiments[curve.experiment].table.present.any(axis=0)
         )
     ]
+    dashed = {x.experiment: x.mean for x in typical.at(times)} if typical else {}
     if ax is None:
         figure, panels = grid(pyplot, len(series), len(series) // len(shown))
     else:
@@ -60,6 +69,10 @@ def plot_fit(
             prediction,
             small,
         )
+        if typical:
+            xs, mean = clock.show(times[curve.experiment]), dashed[curve.experiment]
+            ys = typical.natural(mean[:, column])
+            (drawn["population"],) = panel.plot(xs, ys, "--", color="0.4", lw=1)
         legend |= drawn
         _set_time_axis(panel, experiment, log_time, small)
         if problem.noise.log and _values_span_decades(problem, outputs.index(label)):
@@ -222,8 +235,8 @@ def _curve_times(experiment: Experiment, ts: Any, log_time: bool) -> np.ndarray:
     doses = np.array(experiment.doses[0] if experiment.doses else [])
     if experiment.doses and experiment.doses[2:] and not callable(experiment.doses[2]):
         doses = np.append(doses, doses + experiment.doses[2])  # An infusion's peak.
-    doses = doses[(doses > start) & (doses <= end)]
-    before = np.maximum(doses - 1e-4 * (end - start), start)
-    return np.sort(
-        np.concatenate([np.linspace(start, end, _CURVE_POINTS), before, doses])
-    )
+    if (timeline := experiment.timeline) is not None:
+        doses = np.append(doses, timeline.ts[np.diff(timeline.periods, prepend=0) > 0])
+    sides = np.add.outer(doses[doses <= end], np.array([-1e-4, 1e-4]) * (end - start))
+    evenly = np.linspace(start, end, _CURVE_POINTS)
+    return np.unique(np.append(evenly, np.clip(sides, start, end)))

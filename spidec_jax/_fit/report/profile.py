@@ -124,7 +124,7 @@ def profile(
     need."""
     # With an estimated variance, use the F test, which is exact for a linear model.
     squared, dof = uncertainty.quantile(level) ** 2, uncertainty.dof
-    count = len(best.mean)
+    count = objective.sample_size
     rise = (
         squared / 2
         if dof == np.inf
@@ -283,7 +283,8 @@ class _Branch:
         def penalty(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             distance, gradient = self._distance(values)
             row = self.block[:, None] * gradient[columns]
-            return self.block * (distance - target) / width, row / width
+            residual = self.block * (distance - target)
+            return residual[:, None] / width, row[:, None] / width
 
         penalized = dataclasses.replace(self.objective, penalty=penalty)
         if (point := penalized(start.values)) is None:
@@ -291,7 +292,7 @@ class _Branch:
         point = run(_with_failure_limit(_DESCENT.to_minimum(penalized, point)))
         if point is None:
             return None
-        (pull,) = -point.penalty_residuals[self.block]
+        (pull,) = -point.penalty_residuals[self.block, 0]
         rise = point.loss - pull**2 / 2 - self.best.loss
         if rise < -0.01 - self.best.loss_error:
             pairs = zip(point.parameters.labels, point.values, strict=True)

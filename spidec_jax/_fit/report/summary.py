@@ -16,18 +16,23 @@ _FOOTNOTE = (
 )
 
 
+def count_data(problem: Any, experiments: str) -> str:
+    """The measurements and their noise. `experiments` is the word for those."""
+    noise, count = problem.noise, len(problem.experiments)
+    text = f"{len(noise.measured)} measurements" + f" in {count} {experiments}" * (
+        count > 1
+    )
+    text += f" ({noise.censored.sum()} below a limit)" * bool(noise.censored.any())
+    return f"{text}, {noise.name} noise"
+
+
 def describe_data(result: Any) -> list[str]:
     """The lines on the measurements and their noise."""
     problem = result._problem
     noise = problem.noise
-    count = f"{len(noise.measured)} measurements"
-    count += f" in {len(problem.experiments)} experiments" * (
-        len(problem.experiments) > 1
-    )
-    count += f" ({noise.censored.sum()} below a limit)" * bool(noise.censored.any())
     lines = [
-        f"{count}, {noise.name} noise, SSE {result.sse:.7g}, NLL {result.nll:.7g}, "
-        f"AIC {result.aic:.7g}",
+        f"{count_data(problem, 'experiments')}, SSE {result.sse:.7g}, "
+        f"NLL {result.nll:.7g}, AIC {result.aic:.7g}",
     ]
     if noise.given is None:
         outputs = problem.cells.outputs if problem.scale else [""]

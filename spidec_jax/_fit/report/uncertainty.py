@@ -107,8 +107,7 @@ def estimate_uncertainty(
     model = point.reduced if missed is None else point.reduced.with_rows(missed)
     root, _, unidentified = _gauss_newton(objective, point, model, active)
     full, blind, _ = _gauss_newton(objective, point, model, model.norms > 1e-100)
-    count = len(point.mean)
-    dof = count - root.count if noise.estimates_variance else np.inf
+    count, dof = objective.sample_size, objective.degrees_of_freedom(root.count)
     if not noise.is_least_squares and _can_difference(point):
         root = _with_observed_information(objective, point, root)
     inflation = np.full(len(active), _inflation(count, dof))

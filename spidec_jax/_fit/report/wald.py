@@ -108,7 +108,7 @@ class _EndTest:
         objective, point, uncertainty = self.objective, self.point, self.uncertainty
         parameters, quantile = objective.parameters, uncertainty.quantile(LEVEL)
         pattern, individual = parameters.pattern, self.column < parameters.pattern.own
-        expected = (quantile * uncertainty.inflation(len(point.mean))) ** 2 / 2
+        expected = (quantile * uncertainty.inflation(objective.sample_size)) ** 2 / 2
 
         values, cut_short = self._end(tested, side, quantile)
         held = tested | (individual & ~pattern.is_individual)

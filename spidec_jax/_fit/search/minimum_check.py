@@ -1,6 +1,7 @@
 """Checking that a stationary point is a minimum, and escaping it if it is not."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,6 +18,15 @@ _FLAT_NORM = 0.1
 """A direction is flat if a unit step moves the residuals by fewer deviations."""
 _MIN_GAIN = 0.01
 """A neighbour must be this much lower. A converged point may be half this too high."""
+
+
+class Minimum(NamedTuple):
+    """The best point, what `verify_minimum` found there, and each start's loss."""
+
+    point: Point
+    wrong_derivative: np.ndarray
+    remaining_gain: float
+    nlls: Sequence[float]
 
 
 def verify_minimum(objective: Objective, point: Point, descend: Descent) -> Search:
@@ -36,7 +46,7 @@ def verify_minimum(objective: Objective, point: Point, descend: Descent) -> Sear
         if escapes_left and lower is None:
             lower = yield from _probe(objective, point)
         if lower is None:
-            return (yield from _snap_to_bounds(objective, point)), wrong, 0.0
+            return (yield from snap_to_bounds(objective, point)), wrong, 0.0
         point = yield from descend.to_minimum(objective, lower)
 
 
@@ -136,7 +146,7 @@ def _probe_values(point: Point, step: np.ndarray) -> np.ndarray:
     return parameters.move(point.values, point.unit, step)
 
 
-def _snap_to_bounds(objective: Objective, point: Point) -> Search:
+def snap_to_bounds(objective: Objective, point: Point) -> Search:
     """Move a parameter onto a nearby bound if the gradient points out of bounds."""
     parameters = objective.parameters
     for column in range(parameters.pattern.columns.shape[1]):

@@ -15,15 +15,14 @@ from ..data.measured import Measured
 from ..noise import AbstractNoise
 from ..parameters import Parameters
 from ..prediction.settings import default_rtol
-from ..prediction.simulation import Linearized, Simulation
-from ..prediction.stages import Times
+from ..prediction.simulation import Linearized, Schedule, Simulation
 from .arrow import BlockLeastSquares
 
 _ERROR_GROWTH = 10.0
 """The global error of a solve, as a multiple of its tolerance."""
 
 Penalty = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
-"""Maps parameter values to one extra residual for each block, and its Jacobian."""
+"""Maps parameter values to extra residuals, shape `(blocks, rows)`, and their Jacobian."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -38,7 +37,7 @@ class Point:
     scales: np.ndarray  # The most likely noise scales; empty if they are given.
     linear: BlockLeastSquares  # The residuals are in standard deviations.
     error: np.ndarray  # (blocks, rows); the residuals' error at the solver's rtol
-    penalty_residuals: np.ndarray  # (blocks,); `loss` includes them
+    penalty_residuals: np.ndarray  # (blocks, rows); `loss` includes them
     parameters: Parameters
 
     @property
@@ -118,7 +117,7 @@ class Objective:
         return self.simulation.linearize(self.parameters.local, local, schedule)
 
     @cached_property
-    def schedule(self) -> list[Times]:
+    def schedule(self) -> Schedule:
         return self.simulation.schedule(self.cells.ts)
 
     def window(self, fraction: float) -> "Objective":
@@ -141,10 +140,23 @@ class Objective:
         `point.scales`."""
         scale = self.noise.scale(point.scales)
         each = self.noise.nll(point.mean, scale) - self.noise.nll(trial.mean, scale)
+        squares = point.penalty_residuals**2 - trial.penalty_residuals**2
+        return self.by_block(each) + squares.sum(axis=1) / 2
+
+    @property
+    def sample_size(self) -> int:
+        return len(self.noise.measured)
+
+    def degrees_of_freedom(self, identified: int) -> float:
+        """Those of Student's t, if the data determine so many parameters."""
         return (
-            self.by_block(each)
-            + (point.penalty_residuals**2 - trial.penalty_residuals**2) / 2
+            self.sample_size - identified if self.noise.estimates_variance else np.inf
         )
+
+    def penalty_rows(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        blocks, local = self.parameters.pattern.columns.shape
+        none = np.zeros((blocks, 0)), np.zeros((blocks, 0, local))
+        return none if self.penalty is None else self.penalty(values)
 
     @cached_property
     def _block_starts(self) -> np.ndarray:
@@ -170,17 +182,15 @@ class Objective:
         error = self.rtol * weight * (1.0 if noise.log else np.abs(mean))
 
         row = np.arange(len(mean)) - self._block_starts[self.block]
-        rows = np.zeros((len(self._block_starts), row.max() + 2, slopes.shape[1] + 2))
+        penalty_residuals, penalty_slopes = self.penalty_rows(values)
+        data, extra = row.max() + 1, penalty_residuals.shape[1]
+        rows = np.zeros((len(self._block_starts), data + extra, slopes.shape[1] + 2))
         rows[self.block, row] = np.column_stack(
             [error, residual, weight[:, None] * slopes]
         )
-        if self.penalty is not None:
-            rows[:, -1, 1], rows[:, -1, 2:] = self.penalty(values)
+        rows[:, data:, 1], rows[:, data:, 2:] = penalty_residuals, penalty_slopes
         linear = BlockLeastSquares(rows[..., 1], rows[..., 2:], self.parameters.pattern)
-        penalty_residuals = linear.residual[:, -1]
-        loss = float(
-            noise.nll(mean, scale).sum() + penalty_residuals @ penalty_residuals / 2
-        )
+        loss = float(noise.nll(mean, scale).sum() + np.sum(penalty_residuals**2) / 2)
         if not np.isfinite(loss + linear.norms.sum() + residual.sum()):
             return None
         return Point(

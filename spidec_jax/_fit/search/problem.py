@@ -1,8 +1,10 @@
 """The arguments of a fit, and the objective that is built from them."""
 
+import contextlib
 import dataclasses
 from collections.abc import Callable
 from functools import cached_property
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -17,6 +19,9 @@ from ..prediction.batching import build_simulation
 from ..prediction.settings import as_known, fit_rtol, known_values
 from ..prediction.simulation import Simulation
 from .objective import Objective
+
+_MIN_CARRIED = 3
+"""So many fixed numbers are always few. Each costs as much time as a free one."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -57,7 +62,7 @@ class Problem:
 
     @cached_property
     def cells(self) -> Measured:
-        return Measured.of(self.experiments)
+        return Measured.of(self.experiments, spare=True)
 
     @cached_property
     def noise(self) -> AbstractNoise:
@@ -65,7 +70,16 @@ class Problem:
 
     @cached_property
     def objective(self) -> Objective:
-        self._check_label_order(simulation := self.simulation())
+        if carried := self._carried():
+            # The model may need the value of a fixed parameter, or have no derivative.
+            with contextlib.suppress(Exception):
+                objective = self._objective(carried)
+                if objective(self.parameters.guess) is not None:
+                    return objective
+        return self._objective({})
+
+    def _objective(self, carried: dict[str, float]) -> Objective:
+        self._check_label_order(simulation := self._simulation(1, carried))
         return Objective(
             simulation=simulation,
             cells=self.cells,
@@ -73,6 +87,19 @@ class Problem:
             parameters=self.parameters,
             rtol=fit_rtol(self.options),
         )
+
+    def _carried(self) -> dict[str, float]:
+        """The fixed numbers, if they are few enough to pass as if they were free.
+
+        The compiled model is then the same, whichever of them are fixed.
+        """
+        numbers = {
+            name: float(x)
+            for name, x in self.held.items()
+            if isinstance(x, Real) and not isinstance(x, bool)
+        }
+        most = max(_MIN_CARRIED, self.parameters.pattern.columns.shape[1])
+        return numbers if len(numbers) <= most else {}
 
     @property
     def held(self) -> dict[str, Any]:
@@ -115,15 +142,26 @@ class Problem:
             if all(name in x and np.array_equal(x[name], value) for x in others)
         }
 
-    def simulation(self, copies: int = 1) -> Simulation:
+    def simulation(self, copies: int) -> Simulation:
         """The simulation of all experiments, repeated for `copies` starts at once."""
+        return self._simulation(copies, self.objective.simulation.carried)
+
+    def _simulation(self, copies: int, carried: dict[str, float]) -> Simulation:
         parameters = self.parameters
-        return build_simulation(
+        free = parameters.local.unflatten(
+            parameters.guess[parameters.pattern.columns[0]]
+        )
+        known = [
+            {k: x for k, x in own.items() if k not in carried} for own in self.known
+        ]
+        simulation = build_simulation(
             self.f,
             self.experiments * copies,
-            parameters.local.unflatten(parameters.guess[parameters.pattern.columns[0]]),
-            self.known * copies,
+            free | {name: np.array(x) for name, x in carried.items()},
+            known * copies,
             self.noise.log,
             # Forward mode, since there are fewer parameters than measurements.
             self.options | {"autodiff": "forward"},
+            spare=True,
         )
+        return dataclasses.replace(simulation, carried=carried)

@@ -124,7 +124,7 @@ def _read_times(ts: Any) -> np.ndarray:
     return times
 
 
-def _restore(record: tuple[int, bytes]) -> PEtabResult:
+def _restore(record: tuple[int, Any]) -> PEtabResult:
     """Pickles name this function, so it stays here."""
 
     def estimation(fields: tuple) -> Estimation:

@@ -1,0 +1,1 @@
+"""Random effects, by first-order conditional estimation with interaction (FOCE-I)."""
