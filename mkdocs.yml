@@ -62,6 +62,8 @@ nav:
   - Fitting:
       - fitting.md
       - tables.md
+      - nonmem.md
+      - populations.md
       - intervals.md
   - SBML and PEtab: sbml.md
   - Recipes:

@@ -16,6 +16,7 @@ from . import (
     networks,
     nonstiff,
     nuts,
+    population,
     sbml,
     scale,
     stiff,
@@ -41,6 +42,8 @@ SECTIONS = {
     "fitting": fitting.fitting,
     "study": study.study,
     "coverage": coverage.coverage,
+    "population": population.population,
+    "population_coverage": population.population_coverage,
 }
 
 

@@ -148,8 +148,8 @@ def _fit_population(
 
         if (found := find_population(model, pooled, descend, report)) is None:
             raise ValueError(
-                "The model fails near the guess, once the subjects differ. If some turn "
-                "stiff, pass solver='auto'; otherwise try another guess."
+                "The model fails near the guess, once the subjects differ. If some "
+                "turn stiff, pass solver='auto'; otherwise try another guess."
             )
         objective, minimum = found
         bar.set_description("standard errors")
@@ -157,9 +157,8 @@ def _fit_population(
     point: Any = minimum.point
     laplace = point.laplace
     fields |= data_fields(model.conditional, laplace.modes, laplace.distribution.scales)
-    return PopulationResult(
-        **fields | {"_problem": Population(model, Subjects.at(point))}
-    )
+    fields["_problem"] = Population(model, Subjects.at(point))
+    return PopulationResult(**fields)
 
 
 def _read_correlated(correlated: Any, random: tuple[str, ...]) -> tuple[str, ...]:

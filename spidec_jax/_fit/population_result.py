@@ -5,6 +5,7 @@ import math
 import warnings
 from collections.abc import Iterable
 from functools import cached_property
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -35,11 +36,12 @@ class Population:
     subjects: Subjects
 
     individual = ()
-
-    def __getattr__(self, name: str) -> Any:
-        """The parameters are the population's, and the data those of the subjects."""
-        outer = name in ("parameters", "params", "held")
-        return getattr(self.model if outer else self.model.conditional, name)
+    parameters = property(attrgetter("model.parameters"))
+    held = property(attrgetter("model.held"))
+    experiments = property(attrgetter("model.conditional.experiments"))
+    is_list = property(attrgetter("model.conditional.is_list"))
+    noise = property(attrgetter("model.conditional.noise"))
+    common_constants = property(attrgetter("model.conditional.common_constants"))
 
     @cached_property
     def objective(self) -> MarginalObjective:
@@ -212,8 +214,8 @@ class PopulationResult(FitResult):
         studies, failed = simulate(self._model, self._values, count, seed)
         if failed:
             warnings.warn(
-                f"{failed} simulated subjects could not be solved, and are NaN. Fit with "
-                "solver='auto' or a larger `max_steps`.",
+                f"{failed} simulated subjects could not be solved, and are NaN. Fit "
+                "with solver='auto' or a larger `max_steps`.",
                 RuntimeWarning,
                 stacklevel=2,
             )

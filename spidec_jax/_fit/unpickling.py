@@ -5,14 +5,21 @@ Python would misread that, and can crash as soon as it makes a code object of it
 """
 
 import contextlib
+import dataclasses
 import dis
+import functools
 import io
 import pickle
 import sys
 import types
+from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
+import jax
+
 PYTHON = "{}.{}".format(*sys.version_info)
+_PREVENTION = "What can be imported from a module is restored everywhere."
 
 
 def load(data: bytes, python: str | None) -> tuple[Any, bool]:
@@ -23,24 +30,19 @@ def load(data: bytes, python: str | None) -> tuple[Any, bool]:
     """
     try:
         return _Unpickler(data, python, None).load(), True
-    except _ForeignBytecode:
-        version = f"Python {python}" if python else "another version of Python"
-        cause = (
-            f"it was stored as bytecode of {version}, and this is {PYTHON}. Open the "
-            "result with that version, or fit again from its `params`. A function that "
-            "can be imported from a module works on every version."
-        )
+    except _Unrestorable as error:
+        cause = f"{error} Or fit again from its `params`. {_PREVENTION}"
     except (ImportError, AttributeError) as error:
         cause = f"{error}. Make that importable, and open the result again."
-    state = {"message": None}
+    state: dict[str, str] = {}
     found = _Unpickler(data, python, _stand_in(state)).load()
-    state["message"] = (  # pyright: ignore
+    state["message"] = (
         f"This needs a function of the stored result that cannot be restored: {cause}"
     )
     return found, False
 
 
-class _ForeignBytecode(Exception):
+class _Unrestorable(Exception):
     pass
 
 
@@ -52,19 +54,41 @@ class _Unpickler(pickle.Unpickler):
     def find_class(self, module: str, name: str) -> Any:
         by_value = module.partition(".")[0] == "cloudpickle"
         if self._stand_in is not None:
-            with contextlib.suppress(ImportError, AttributeError):
-                return self._stand_in if by_value else super().find_class(module, name)
+            # A dataclass that is stored by value holds that version's own records.
+            if not by_value and module != "dataclasses":
+                with contextlib.suppress(ImportError, AttributeError):
+                    return super().find_class(module, name)
             return self._stand_in
         found = super().find_class(module, name)
-        if not (by_value and name == "_builtin_type"):
-            return found
-        return lambda name: self._code if name == "CodeType" else found(name)
+        if by_value and name == "_builtin_type":
+            return lambda name: self._code if name == "CodeType" else found(name)
+        if by_value and name == "_class_setstate":
+            return functools.partial(_fill_class, found)
+        return found
 
     def _code(self, *fields: Any) -> types.CodeType:
         bytecode = next(x for x in fields if isinstance(x, bytes))
         if self._python != PYTHON and (self._python or not _is_native(bytecode)):
-            raise _ForeignBytecode
+            other = f"Python {self._python}" if self._python else "another Python"
+            raise _Unrestorable(
+                f"it is bytecode of {other}, and this is {PYTHON}. Open the result "
+                "with the version that stored it."
+            )
         return types.CodeType(*fields)
+
+
+def _fill_class(fill: Callable, cls: type, state: Any) -> None:
+    """Cloudpickle makes a class empty and then fills it, too late for Equinox."""
+    fill(cls, state)
+    if not issubclass(cls, eqx.Module):
+        return
+    probe, names = object.__new__(cls), [x.name for x in dataclasses.fields(cls)]
+    vars(probe).update(dict.fromkeys(names))
+    if not set(names) <= set(vars(jax.tree.map(lambda x: x, probe))):
+        raise _Unrestorable(
+            f"its Equinox class {cls.__name__} was defined in a script or a notebook. "
+            "Open the result in the process that stored it."
+        )
 
 
 def _is_native(bytecode: bytes) -> bool:
@@ -78,6 +102,9 @@ def _is_native(bytecode: bytes) -> bool:
     except Exception:
         return False
     read = [word for word in listing.getvalue().split() if word in dis.opmap]
+    # In 3.12, this opcode of 3.11 makes a tuple, with no loop around it.
+    if "POP_JUMP_BACKWARD_IF_NOT_NONE" in read and "FOR_ITER" not in read:
+        return False
     return "RESUME" in read and read == [dis.opname[x] for x in bytecode[::2] if x]
 
 
@@ -90,7 +117,7 @@ def _stand_in(state: dict[str, Any]) -> type:
 
     class Unavailable(metaclass=Absorbing):
         def __new__(cls, *args: Any, **kwargs: Any) -> Any:
-            if state["message"]:
+            if state:
                 raise RuntimeError(state["message"])
             return cls
 

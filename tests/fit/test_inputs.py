@@ -117,6 +117,31 @@ def test_other_data_new_functions_and_predictions_reuse_the_compiled_solve():
     assert not TRACES
 
 
+def test_a_dropped_row_and_a_fixed_parameter_reuse_the_compiled_solve():
+    fit()
+    TRACES.clear()
+    first, *others = GUESS
+    assert fit(OBSERVED[:-1], ts=TS[:-1]).success
+    result = fit(fixed=first)
+    assert not TRACES
+    expected = curve_fit(lambda *p: curves(GUESS[first], *p), OBSERVED, [0.8, 10])[0]
+    np.testing.assert_allclose([result.params[x] for x in others], expected, 1e-5)
+
+
+@pytest.mark.parametrize(
+    ("f", "held"),
+    [
+        (lambda t, y, p: -sum(p["k"] * y / 2 for _ in range(p["n"])), 2),
+        (lambda t, y, p: -(p["k"] + p["n"] ** 0.5) * y, 0.0),
+    ],
+    ids=["its value is needed", "it has no derivative"],
+)
+def test_any_parameter_can_be_fixed(f, held):
+    data = sp.Experiment([0, 1, 2], np.exp([0, -0.5, -1]), 1.0)
+    result = sp.fit(f, data, {"k": 1.0, "n": held}, fixed="n")
+    assert result.params == pytest.approx({"k": 0.5, "n": held}, rel=1e-5)
+
+
 def test_options_may_be_numpy_scalars():
     assert fit(max_steps=np.int64(10_000)).params == fit().params
 

@@ -34,7 +34,7 @@ class DoseRows:
 
     @property
     def dosed(self) -> np.ndarray:
-        return self.given.any(axis=1)
+        return self.given.sum(axis=1) > 0
 
 
 def read_dose_rows(

@@ -64,8 +64,8 @@ class Component(NamedTuple):
         known = list(names or numbers)
         if self.origin:
             raise ValueError(
-                f"{self.origin} has CMT {self.key!r}, but the state has {known}. Write "
-                "one of those in CMT. For a measurement, you can also pass `observe`."
+                f"{self.origin} has CMT {self.key!r}, but the state has {known}. "
+                "Write one of those there, or for a measurement pass `observe`."
             )
         raise ValueError(
             f"`dose` goes into the component {self.key!r}, but the state has {known}. "
@@ -96,15 +96,15 @@ def read_dosing(given: Mapping[str, Any], routes: Sequence[Any]) -> dict[str, An
         if routes and isinstance(value, Mapping):
             for key in (key for key in value if key not in routes):
                 raise ValueError(
-                    f"`{name}` has the key {key!r}, but the doses go to {list(routes)}. "
+                    f"`{name}` has the key {key!r}, but the doses go to {[*routes]}. "
                     "Use the values of CMT, or the keys of `dose`."
                 )
             entries, dosing[name] = value.values(), tuple(map(value.get, routes))
         for x in entries:
-            if not (callable(x) or (isinstance(x, Real) and 0 <= x < np.inf)):
+            if not (callable(x) or (isinstance(x, Real) and 0 <= float(x) < np.inf)):
                 raise TypeError(
-                    f"`{name}` must be a function of the parameters, such as `lambda p: "
-                    f"p['{name}']`, or a number from 0 up, but is {x!r}."
+                    f"`{name}` must be a function of the parameters, such as "
+                    f"`lambda p: p['{name}']`, or a number from 0 up, but is {x!r}."
                 )
     return dosing
 
@@ -125,8 +125,8 @@ def read_doses(doses: Any, t0: float, clock: Clock) -> tuple:
         raise TypeError(DOSES_FORM)
     if callable(doses[0]):
         raise TypeError(
-            "The times of `doses` must be known. Give them as numbers, and a delay that "
-            "is to be estimated as `lag`."
+            "The times of `doses` must be known. Give them as numbers, and a delay "
+            "that is to be estimated as `lag`."
         )
     times, amounts, durations = entries_of(
         type(doses)(

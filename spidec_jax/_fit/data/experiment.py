@@ -280,7 +280,7 @@ def position_of(experiments: Sequence[Experiment], chosen: int | str) -> int:
         warnings.warn(
             f"{chosen} is a position, so this is for {names[chosen]!r}, not "
             f"'{chosen}'. Pass a name, as a string.",
-            stacklevel=5,
+            stacklevel=4,
         )
     return chosen % len(names)
 

@@ -112,7 +112,7 @@ class LongTable:
         t0: Any,
         covariates: dict[str, np.ndarray],
     ) -> tuple[Timeline, tuple | None]:
-        """The timeline and the doses of the `rows`, of which `kept` are measurements."""
+        """The timeline and the doses of `rows`, of which `kept` are measurements."""
         doses, ordered = self.doses, self.records.ordered
         ts, start = clock.count(running, "time"), clock.count(t0, "t0").item()
         begins = doses.steady[rows] | self.records.resets[rows]
@@ -197,8 +197,8 @@ class LongTable:
             returns[rows[1:]] = np.diff(position[rows]) > 1
         self.study.refuse(
             returns,
-            f"`{self.by}` comes back in {{row}} to a subject that had ended. If that is "
-            "a new subject, give it a new name. If not, bring its rows together.",
+            f"`{self.by}` comes back in {{row}} to a subject that had ended. If that "
+            "is a new subject, give it a new name. If not, bring its rows together.",
         )
 
     def _refuse_repeated_dose(self, rows: np.ndarray) -> None:

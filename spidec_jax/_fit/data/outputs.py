@@ -69,8 +69,8 @@ def read_outputs(
         & outputs.measured
         & ((censoring == 1) | records.ordered),
         "LIMIT",
-        "To nlmixr2 that is a second limit, which is not supported. Drop the column, or "
-        "if it holds the limit of the assay, pass it as `detection_limit`.",
+        "To nlmixr2 that is a second limit, which is not supported. Drop the column, "
+        "or if it holds the limit of the assay, pass it as `detection_limit`.",
     )
     if not outputs.measured.any():
         raise ValueError(f"The table holds no measurement: {observed!r} is all blank.")

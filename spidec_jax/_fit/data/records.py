@@ -1,4 +1,4 @@
-"""What each row of a table is, by NONMEM's columns EVID and MDV and its comment flag."""
+"""What each row of a table is, by NONMEM's EVID, MDV and comment flag."""
 
 import dataclasses
 

@@ -69,7 +69,7 @@ class Study:
         return next(iter(names), None)
 
     def codes(self, item: str, blank: float = 0.0) -> np.ndarray:
-        """The numbers of a standard column, with `blank` where it is blank or absent."""
+        """The numbers of a standard column, with `blank` where there is none."""
         if (name := self.standard(item)) is None:
             return np.full(len(self.index), blank)
         numbers = self.numbers(name, item)
@@ -89,7 +89,7 @@ class Study:
             index=tuple(self.index[row] for row in np.flatnonzero(~rows)),
         )
 
-    def refuse(self, rows: np.ndarray, message: str) -> None:
+    def refuse(self, rows: Any, message: str) -> None:
         """Raise `message` if the mask has a true row, whose name replaces "{row}"."""
         for row in np.flatnonzero(rows):
             raise ValueError(message.replace("{row}", name_row(self.index, row)))

@@ -89,7 +89,7 @@ class AbstractNoise(abc.ABC):
         return 1 / np.maximum(self.variance(mean, scale), 1e-100)
 
     def scale_range(self, scale: Any, rtol: float) -> np.ndarray:
-        """A start and bounds for a search of one group's scale, from a rough `scale`."""
+        """A start and bounds for a search of one group's scale, from a rough one."""
         return np.array([scale, _MIN_SCALE * rtol * scale, np.inf * scale])
 
     def limit_reached(self, scale: Any) -> str | None:

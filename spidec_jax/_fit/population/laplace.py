@@ -40,7 +40,7 @@ class Marginal(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Laplace:
-    """The subjects near their `modes`, in the population with the parameters `values`."""
+    """The subjects near their `modes`, at the population's `values`."""
 
     model: Model
     values: np.ndarray
@@ -66,7 +66,7 @@ class Laplace:
 
     @cached_property
     def slopes(self) -> np.ndarray:
-        """The predictions' Jacobian in the logarithms, and then in the shared values."""
+        """The predictions' Jacobian in the logarithms, then in the shared values."""
         return self._in_logs(self.modes.slopes, self.logs)
 
     @cached_property

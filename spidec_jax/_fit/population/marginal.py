@@ -82,9 +82,8 @@ class MarginalObjective(Objective):
         )
 
     def __call__(self, values: np.ndarray) -> MarginalPoint | None:
-        return (self.known and self.at(values, [self._forecast(values)])) or self.at(
-            values, [None]
-        )
+        point = self.at(values, [self._forecast(values)]) if self.known else None
+        return point or self.at(values, [None])
 
     def at(self, values: np.ndarray, starts: list[Any]) -> MarginalPoint | None:
         """Seek the modes from each of `starts`: logarithms, or None for the typical."""

@@ -31,7 +31,7 @@ class Model:
     """The arguments of a fit with random effects. Pickles store the fields by name."""
 
     conditional: Problem
-    """The fit of each subject's own values, in which the random ones are `individual`."""
+    """The same fit with the random parameters as `individual` ones."""
     params: dict[str, Any]
     fixed: tuple[str, ...]
     bounds: Any
@@ -47,14 +47,15 @@ class Model:
         count, bounds = len(pooled.experiments), pooled.bounds
         if count < 2 or pooled.individual:
             raise ValueError(
-                "`random` needs a list of two or more experiments, one for each subject, "
-                "and no `individual` parameters. Name those in `random` too."
+                "`random` needs a list of two or more experiments, one for each "
+                "subject, and no `individual` parameters. Name those in `random` too."
             )
         given = read_parameters(pooled.params, _others(pooled, random), bounds, (), [0])
         for k in np.flatnonzero(given.signed | (given.guess <= 0)):
             raise ValueError(
-                f"A random effect is a factor, so {given.labels[k]!r} must be positive. "
-                "For an effect that is added, use the parameter's logarithm in f."
+                f"A random effect is a factor, so {given.labels[k]!r} and its lower "
+                "bound cannot be negative, nor its guess 0. For an effect that is "
+                "added, use the parameter's logarithm in f."
             )
         guesses = given.names.unflatten(np.tile(given.guess, (count, 1)))
         conditional = dataclasses.replace(
@@ -82,7 +83,7 @@ class Model:
     @cached_property
     def parameters(self) -> Parameters:
         """The typical values, then the omegas, the correlations and the scales."""
-        added = {
+        added: dict[str, Any] = {
             f"omega({name})": (np.full(shape, _FIRST_OMEGA), _MIN_OMEGA, np.inf)
             for name, shape in self.effects.shapes
         }
@@ -91,7 +92,7 @@ class Model:
             given = ", ".join(labels[k] for k in self._joint if k < first)
             name = f"corr({labels[first]}, {labels[second]}{given and ' | '}{given})"
             added[name] = 0.0, -_MAX_CORRELATION, _MAX_CORRELATION
-        added |= zip(self._scale_names, self.scales.reshape(3, -1).T, strict=False)
+        added.update(zip(self._scale_names, self.scales.reshape(3, -1).T, strict=False))
         return read_parameters(
             self.params | {name: x[0] for name, x in added.items()},
             self.fixed,

@@ -45,7 +45,7 @@ def conditional_objective(
 def find_modes(
     objective: Objective, distribution: Distribution, starts: list[np.ndarray]
 ) -> Point | None:
-    """Each subject's best mode from `starts`, which hold the effects of all subjects."""
+    """Each subject's best mode from `starts`, each of which has all their effects."""
     objective = conditional_objective(objective, distribution)
     tolerance = _GAIN_TOLERANCE * len(starts[0])
     descent = Descent(levenberg_marquardt, _MAX_ITERATIONS, tolerance)

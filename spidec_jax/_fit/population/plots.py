@@ -68,7 +68,7 @@ def plot_vpc(
     time_label: str,
     log: bool,
 ) -> Any:
-    """A panel for each output, with the data's percentiles in the simulations' bands."""
+    """A panel for each output, with the data's percentiles and simulated bands."""
     outputs = list(dict.fromkeys(columns["output"][np.isfinite(ts)]))
     figure, (panels,) = import_pyplot().subplots(
         1,
@@ -136,18 +136,19 @@ def _draw_percentiles(
 
 def _bins(ts: np.ndarray, bins: Any) -> list[np.ndarray]:
     """The indices in each bin. `bins` lists the edges, or is their number, or None."""
-    if bins is None:
-        few = len(np.unique(ts)) <= _MAX_BINS
-        count = int(np.clip(len(ts) // _VALUES_IN_BIN, 3, _MAX_BINS))
-        bins = np.append(np.unique(ts), np.inf) if few else count
-    if np.ndim(bins) == 0:
-        bins = np.quantile(ts, np.linspace(0, 1, int(bins) + 1))
-    edges = np.unique(bins)
-    place = np.where(ts == edges[-1], max(len(edges) - 1, 1), np.digitize(ts, edges))
-    inside = np.unique(place[(ts >= edges[0]) & (ts <= edges[-1])])
-    if not len(inside):
-        raise ValueError(f"No measurement lies within the `bins`, {edges}.")
-    return [np.flatnonzero(place == k) for k in inside]
+    _, place, ties = np.unique(ts, return_inverse=True, return_counts=True)
+    if bins is None and len(ties) > _MAX_BINS:
+        bins = np.clip(len(ts) // _VALUES_IN_BIN, 3, _MAX_BINS)
+    if bins is not None and np.ndim(bins):
+        edges = np.sort(bins)
+        inside = (edges[0] <= ts) & (ts <= edges[-1])
+        place = np.where(inside, np.digitize(ts, edges[1:-1]), -1)
+    elif bins is not None:
+        # Equal times share a bin: that of their middle rank.
+        place = (bins * (ties.cumsum() - ties / 2) // len(ts))[place]
+    if not (place >= 0).any():
+        raise ValueError(f"No measurement lies within the `bins`, {bins}.")
+    return [np.flatnonzero(place == k) for k in np.unique(place[place >= 0])]
 
 
 def _trend(x: np.ndarray, y: np.ndarray) -> np.ndarray:

@@ -56,55 +56,49 @@ def find_population(
     report: Callable[[float], Any],
 ) -> tuple[MarginalObjective, Minimum] | None:
     """The best of the searches from the `pooled` fits; None if all of them fail."""
+    objective = dataclasses.replace(MarginalObjective.of(model), report=report)
     guess, free = model.parameters.guess, model.places >= 0
-
-    def start_at(values: np.ndarray) -> tuple[MarginalObjective, Point | None]:
-        objective = dataclasses.replace(MarginalObjective.of(model), report=report)
-        return objective, objective(values)
-
-    def search(objective: MarginalObjective, start: Point | None) -> Point | None:
-        return start and _descend(objective, start, descend)
-
-    found: dict[int, Point | None] = {}
-    first: list[float] = []
-    for k, point in enumerate(pooled):
-        same = (j for j, x in enumerate(pooled[:k]) if point and _agree(x, point))
-        if point is None or (earlier := next(same, None)) is not None:
-            found[k] = point and found[earlier]  # pyright: ignore
+    ends: list[MarginalPoint | None] = []
+    lowest_start = math.inf
+    for point in pooled:
+        same = [k for k in range(len(ends)) if _agree(pooled[k], point)]
+        if point is None or same:
+            ends.append(ends[same[0]] if same else None)
             continue
         values = guess.copy()
         values[model.places[free]] = point.values[free]
-        objective, start = start_at(values)
-        first.append(start.loss if start else math.inf)
-        found[k] = search(objective, start)
+        start = objective.at(values, [None])
+        lowest_start = min(lowest_start, start.loss if start else math.inf)
+        ends.append(start and _descend(objective, start, descend))
     # Pooling can be far off, as where the subjects differ much and are sampled little.
-    objective, start = start_at(guess)
-    best = best_of(list(found.values()))
-    if start and (start.loss < min(first) or not (best and _is_regular(best))):
-        found[0] = best_of([found[0], search(objective, start)])
-    if (best := best_of(list(found.values()))) is None:
+    start, best = objective.at(guess, [None]), best_of(ends)
+    if start and (start.loss < lowest_start or not (best and _is_regular(best))):
+        ends[0] = best_of([ends[0], _descend(objective, start, descend)])
+    if (best := best_of(ends)) is None:
         return None
-    assert isinstance(best, MarginalPoint)
     objective.known[:] = [best]
-    point: Any = run(snap_to_bounds(objective, best)) if best.converged else best
-    nlls = [(point if x is best else x).loss if x else math.inf for x in found.values()]
+    point = run(snap_to_bounds(objective, best)) if best.converged else best
+    nlls = [(point if x is best else x).loss if x else math.inf for x in ends]
     remaining = 0.0 if point.converged else point.predicted_gain
     return objective, Minimum(point, _wrong_derivatives(model, point), remaining, nlls)
 
 
-def _agree(first: Point | None, second: Point) -> bool:
-    return first is not None and abs(first.loss - second.loss) < _SAME_LOSS
+def _agree(first: Point | None, second: Point | None) -> bool:
+    return bool(first and second and abs(first.loss - second.loss) < _SAME_LOSS)
 
 
-def _is_regular(point: Any) -> bool:
+def _is_regular(point: MarginalPoint) -> bool:
     """Whether `point` is a minimum at which each typical value has an effect."""
     typical = slice(point.laplace.model.omegas.start)
     return point.converged and bool((point.reduced.norms[typical] > 1).all())
 
 
-def _descend(objective: MarginalObjective, point: Any, descend: Descent) -> Point:
+def _descend(
+    objective: MarginalObjective, point: MarginalPoint, descend: Descent
+) -> MarginalPoint:
     """Descend, and then seek the modes afresh, since a subject may have several."""
     for _ in range(_MAX_RESTARTS):
+        objective.known[:] = [point]
         point = run(descend.method(objective, point, descend.max_iterations, 0.0))
         other = objective.at(point.values, [point.laplace.logs, None])
         if (
@@ -113,7 +107,6 @@ def _descend(objective: MarginalObjective, point: Any, descend: Descent) -> Poin
         ):
             break
         point = other
-        objective.known[:] = [point]
     return point
 
 

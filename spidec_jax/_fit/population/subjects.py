@@ -98,8 +98,8 @@ def simulate(
 
 
 def _conditional_residuals(point: MarginalPoint) -> np.ndarray:
-    """CWRES (Hooker, Staatz and Karlsson 2007): the residuals of the model linearized at
-    the modes, with each subject's covariance divided out."""
+    """CWRES: the residuals of the model that is linearized at the modes, with each
+    subject's covariance divided out."""
     laplace = point.laplace
     noise, distribution, mean = (
         laplace.objective.noise,

@@ -277,9 +277,7 @@ def _observers(
     ):
         names, width = each.table.names, each.table.values.shape[1]
         first = orders.setdefault((id(fn), frozenset(names or ())), names)
-        components = each.components and tuple(
-            x.position(layout) for x in each.components
-        )
+        components = tuple(x.position(layout) for x in each.components or ()) or None
         other_order = None if first == names else first
         columns = Columns(names, width, widest, other_order, components)
         incidence = Incidence(f, layout, fit_rtol(options)) if each.incidence else None

@@ -28,7 +28,7 @@ class Covariates(eqx.Module):
         return {name: jnp.asarray(x)[step] for name, x in self.values.items()}
 
     def padded(self, length: int, constant: dict[str, Any]) -> "Covariates":
-        """With `length` edges, and the names in `constant` even if they never change."""
+        """With `length` edges, and with the values in `constant` for other names."""
         values = {
             name: np.full(1, x, float) for name, x in constant.items()
         } | self.values

@@ -81,7 +81,7 @@ class Dosing(eqx.Module):
                 raise ValueError(f"`{name}` must give one number, not {found.shape}.")
             return found.reshape(())
 
-        def for_dose(route: Array, covariates: dict[str, Array]) -> Array:
+        def for_dose(route: Any, covariates: dict[str, Any]) -> Array:
             if not isinstance(given := self.functions.get(name, default), tuple):
                 return value(given, covariates)
             each = [value(default if x is None else x, covariates) for x in given]

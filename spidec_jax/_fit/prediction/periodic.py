@@ -34,7 +34,7 @@ class _Iterate(NamedTuple):
     """Projects onto what keeps its value from `y0`: see `_newton_matrices`."""
     sinks: Array
     step_size: Array
-    count: Array
+    iterations: Array
 
 
 def periodic_state(
@@ -61,12 +61,14 @@ def periodic_state(
         change = jnp.where(sinks, 0, jnp.maximum(jnp.abs(new - y), jnp.abs(end - y)))
         step_size = (change / jnp.maximum(size, rtol * size.max())).max()
         return now._replace(
-            y=new, step_size=jnp.where(change.any(), step_size, 0), count=last.count + 1
+            y=new,
+            step_size=jnp.where(change.any(), step_size, 0),
+            iterations=last.iterations + 1,
         )
 
     zeros = jnp.zeros((len(y0), len(y0)), y0.dtype)
     found = lax.while_loop(
-        lambda x: (x.step_size > _TOLERANCE * rtol) & (x.count < _MAX_ITERATIONS),
+        lambda x: (x.step_size > _TOLERANCE * rtol) & (x.iterations < _MAX_ITERATIONS),
         iterate,
         _Iterate(
             y=first,
@@ -75,7 +77,7 @@ def periodic_state(
             kept=zeros,
             sinks=jnp.ones(len(y0), bool),
             step_size=jnp.array(jnp.inf, y0.dtype),
-            count=jnp.array(0),
+            iterations=jnp.array(0),
         ),
     )
     found = lax.stop_gradient(found)

@@ -24,9 +24,9 @@ from .periods import SPARE_INTERVALS, Period
 from .stages import Times
 
 _NO_STEADY_STATE = (
-    "No steady state was found for a dose with SS. Check that the model removes as much "
-    "as is given, that nothing in it grows without end, and that a lag or a modelled "
-    f"duration is under {SPARE_INTERVALS + 1} intervals. Or give the doses by ADDL."
+    "No steady state was found for a dose with SS. Check that the model removes as "
+    "much as is given, that nothing in it grows without end, and that a lag and a "
+    f"modelled duration are under {SPARE_INTERVALS + 1} intervals. Or use ADDL."
 )
 
 

@@ -78,6 +78,8 @@ def plot_fit(
         if problem.noise.log and _values_span_decades(problem, outputs.index(label)):
             panel.set_yscale("log")
             panel.tick_params(axis="y", which="minor", labelleft=not small)
+        elif ax is None and typical:
+            _ignore_spikes(panel)
         if ax is not None:
             drawn["fit"].set_label(", ".join(filter(None, [label, title])))
             panel.set(xlabel=clock.label, ylabel="observed")
@@ -192,6 +194,14 @@ def _draw(
             xs[below], values[below], "v", **style
         )
     return drawn
+
+
+def _ignore_spikes(panel: Any) -> None:
+    """Where a subject's lag is uncertain, its band is far higher than its curve."""
+    ys = np.concatenate([line.get_ydata() for line in panel.lines])
+    low, high = np.nanmin(ys), np.nanmax(ys)
+    if panel.get_ylim()[1] > high + (high - low) > high:
+        panel.set_ylim(low - (high - low) / 10, high + (high - low) / 2)
 
 
 def _set_time_axis(

@@ -3,7 +3,7 @@ results."""
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import tqdm
@@ -13,6 +13,8 @@ from ..parameters import Parameters
 from ..prediction.simulation import Simulation
 from .kinks import along_kinks
 from .objective import Objective, Point, Search, evaluate_together
+
+P = TypeVar("P", bound=Point)
 
 _WINDOWS = (0.25, 0.5)
 """The fractions of each experiment's times that are fitted before all of them."""
@@ -72,7 +74,7 @@ def run(search: Search) -> Any:
     return _run([search], False, None)[0]
 
 
-def best_of(points: Sequence[Point | None]) -> Point | None:
+def best_of(points: Sequence[P | None]) -> P | None:
     """The lowest point, preferring a converged one among those within solver error."""
     found = [point for point in points if point is not None]
     least = min((point.loss for point in found), default=np.inf)

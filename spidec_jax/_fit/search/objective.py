@@ -22,7 +22,7 @@ _ERROR_GROWTH = 10.0
 """The global error of a solve, as a multiple of its tolerance."""
 
 Penalty = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
-"""Maps parameter values to extra residuals, shape `(blocks, rows)`, and their Jacobian."""
+"""Maps parameter values to extra residuals, `(blocks, rows)`, and their Jacobian."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
