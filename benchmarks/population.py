@@ -22,6 +22,14 @@ TYPICAL = {"ka": 1.5, "cl": 3.0, "v": 30.0}
 OMEGA = {"ka": 0.4, "cl": 0.3, "v": 0.2}
 GUESS = {"ka": 1.0, "cl": 1.0, "v": 20.0}
 HOURS = np.array([0.25, 0.5, 1, 2, 4, 8, 12, 24])
+DESIGNS = [
+    ("12 × 8", "combined", 12, 8, {}),
+    ("40 × 8", "proportional", 40, 8, {}),
+    ("60 × 3", "lognormal", 60, 3, {}),
+    ("40 × 5, a tenth censored", "normal", 40, 5, {"detection_limit": 0.5}),
+    ("40 × 8, correlated", "proportional", 40, 8, {"correlation": 0.6}),
+    ("40 × 8", "poisson", 40, 8, {}),
+]
 
 
 def oral(t, y, p):
@@ -87,17 +95,9 @@ def population(toy: bool, out: Path) -> None:
 
 def population_coverage(toy: bool, out: Path) -> None:
     """A fit that did not converge, and an end that is NaN, count as misses."""
-    designs = [
-        ("12 × 8", "combined", 12, 8, {}),
-        ("40 × 8", "proportional", 40, 8, {}),
-        ("60 × 3", "lognormal", 60, 3, {}),
-        ("40 × 5, a tenth censored", "normal", 40, 5, {"detection_limit": 0.5}),
-        ("40 × 8, correlated", "proportional", 40, 8, {"correlation": 0.6}),
-        ("40 × 8", "poisson", 40, 8, {}),
-    ]
     truth = TYPICAL | {f"omega({name})": x for name, x in OMEGA.items()}
     rows = []
-    for name, noise, subjects, samples, options in designs[: 1 if toy else None]:
+    for name, noise, subjects, samples, options in DESIGNS[: 1 if toy else None]:
         rng, hits = np.random.default_rng(0), []
         joint = ["cl", "v"] * ("correlation" in options)
         for _ in range(1 if toy else 200):

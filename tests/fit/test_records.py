@@ -15,6 +15,7 @@ import spidec_jax as sp
 
 TRUTH = {"ka": 1.0, "ke": 0.1, "v": 20.0}
 GUESS = {"ka": 1.5, "ke": 0.15, "v": 15.0}
+NAMED = {"time": "TIME", "observed": "DV", "by": "ID", "dose": "AMT"}
 HOURS = 0.5, 1, 2, 4, 8, 11
 
 
@@ -97,6 +98,7 @@ TABLES = {
     "MDV alone": [
         {"MDV": x["EVID"]} | {k: x[k] for k in x if k != "EVID"} for x in TROUGH
     ],
+    "neither EVID nor MDV": [{k: x[k] for k in x if k != "EVID"} for x in TROUGH],
     "comments": ONE[:3] + dose(1, 500, C="C") + [{"C": "c", "DV": "lost"}] + ONE[3:],
     "below a limit": ONE + [{"TIME": 90, "DV": 0.5, "EVID": 0, "CENS": 1}],
     "a duration": dose(0, DUR=3) + seen([(0, 100, 0, 3)]),
@@ -143,6 +145,12 @@ def test_a_trough_stays_before_its_dose_in_float32(fixed_steps):
     assert result.params == pytest.approx(TRUTH, rel=2e-3)
 
 
+@pytest.mark.parametrize("first", [-5, 0])
+def test_the_model_starts_at_t0_whatever_the_first_row(first):
+    rows = dose(first, 0, 2) + dose(1, 50) + seen([(-2, 100), (1, 50)], HOURS[1:])
+    assert_recovers(read(rows, y0=[100, 0], t0=-2))
+
+
 def both(t, y, p):
     return {2: y[1] / p["v"], 1: y[0]}
 
@@ -176,8 +184,19 @@ def test_a_compartment_is_the_nth_component_even_of_a_dict():
 
     rows = [x | {"CMT": x.get("CMT", 2 - x["EVID"])} for x in TROUGH]
     data = table(rows).eval("DV = DV * 20")
-    data = read(data, y0={"gut": 0, "body": 0}, observe=None)
-    assert_recovers(data, {"ka": 1, "ke": 0.1}, {"ka": 1.5, "ke": 0.2}, f)
+    for y0 in {"gut": 0, "body": 0}, lambda p: {"gut": 0, "body": 0}:
+        subjects = read(data, y0=y0, observe=None)
+        assert_recovers(subjects, {"ka": 1, "ke": 0.1}, {"ka": 1.5, "ke": 0.2}, f)
+
+
+def test_a_covariate_of_a_plain_table_may_have_a_standard_name():
+    plain = table(ONE).drop(columns="EVID").assign(rate=5, ss=2)
+    (subject,) = read(plain, constants=["rate", "ss"], **NAMED)
+    assert subject.constants == {"rate": 5, "ss": 2}
+    assert_recovers([subject])
+    undosed = plain.assign(c=["C", *[None] * 6])
+    (subject,) = read(undosed, time="TIME", observed="DV")
+    assert len(subject.ts) == 7
 
 
 def test_a_lag_a_bioavailability_a_duration_and_a_rate_are_estimated():
@@ -251,6 +270,29 @@ def test_a_nonlinear_steady_state_and_its_gradient_match_repeated_doses():
     assert loss({"vmax": 6.0, "total": 30.0})[0] == np.inf  # It removes 48 of the 50.
 
 
+def test_a_slow_decay_reaches_its_steady_state_at_a_loose_tolerance():
+    rows = dose(0, SS=1, II=12, CMT=2) + [
+        {"TIME": t, "DV": 5 * np.exp(-5e-4 * t) / -np.expm1(-6e-3), "EVID": 0}
+        for t in (1, 500, 2000)
+    ]
+    result = sp.fit(oral, read(rows), GUESS | {"ke": 1e-3}, fixed="ka", rtol=1e-3)
+    assert result.params["v"] == pytest.approx(20, rel=1e-2)
+
+
+def test_a_steady_state_is_the_stable_one():
+    def f(t, y, p):
+        return [-y[0], y[1] * (p["r"] * (1 - y[1] / 100) - 0.01 * y[0])]
+
+    y = np.array([0, 1.0])
+    for _ in range(80):
+        options = {"args": ({"r": 0.1},), "rtol": 1e-10, "atol": 1e-12}
+        y = solve_ivp(f, (0, 12), y + [20, 0], **options).y[:, -1]
+    rows = dose(0, 20, SS=1, II=12) + [{"TIME": 0, "DV": y[1], "EVID": 0, "CMT": 2}]
+    data = read(rows, y0=[0, 1], observe=None)
+    loss = sp.negative_log_likelihood(f, data, {"r": 0.1}, scale=1e-3)
+    assert loss == pytest.approx(np.log(2e-6 * np.pi) / 2, abs=1e-3)
+
+
 def test_a_model_that_grows_has_no_steady_state():
     data = read(TABLES["a later steady state"]) + read(TABLES["a constant infusion"])
     with pytest.raises(ValueError, match="No steady state was found"):
@@ -281,7 +323,8 @@ def test_a_covariate_is_carried_from_row_to_row(interpolation, weights, at_rows)
     rows += [x | {"ID": 2, "WT": 70} for x in ONE]
     options = {"constants": ["WT"], "interpolation": interpolation}
     for form in table(rows), table(rows).drop(columns="EVID")[::-1]:
-        assert_recovers(read(form, observe=level_by_weight, **options), f=by_weight)
+        data = read(form, observe=level_by_weight, **NAMED, **options)
+        assert_recovers(data, f=by_weight)
 
 
 def test_a_dose_and_an_event_read_the_covariates_of_their_time():
@@ -315,7 +358,7 @@ def test_a_dose_and_an_event_read_the_covariates_of_their_time():
         (
             ONE + dose(12, RATE=-2) + dose(13, CMT=2),
             {"duration": {2: 1}},
-            "7.*no entry",
+            "row 7.*for that",
         ),
         (ONE + dose(12, RATE=-3), {}, "`RATE` is -3 in row 7"),
         (ONE + dose(12, 0, RATE=5), {}, "`RATE` is 5 in row 7"),
@@ -330,6 +373,15 @@ def test_a_dose_and_an_event_read_the_covariates_of_their_time():
         (ONE + seen([], [12], LIMIT=0), {}, "`LIMIT` is 0 in row 7"),
         (ONE + seen([], [12], DVID=2), {}, "`DVID` is blank in row 1"),
         (ONE + dose(12, C=1), {}, "`C` is 1 in row 7"),
+        (ONE + seen([], [np.inf]), {}, "`TIME` is infinite in row 7"),
+        (dose(0, C="C"), {}, "no rows"),
+        (ONE + dose(12, DATE=2), {}, "`DATE` is 2 in row 7.*time of day"),
+        (
+            ONE + dose(12, ID=2),
+            {"time": "TIME", "observed": "DV", "dose": "AMT"},
+            "`ID` is 2 in row 7.*`by`",
+        ),
+        (table(ONE).rename(columns={"ID": "SUBJ"}), {}, "any `by`.*'SUBJ'"),
         (ONE + ONE, {}, "`TIME` goes back in row 7"),
         (ONE + dose(0, ID=2) + dose(20), {}, "`ID` comes back in row 8"),
         (ONE, {"time": "TIME", "observed": "DV"}, "row 0. That is a dose"),

@@ -38,9 +38,9 @@ class DoseRows:
 
 
 def read_dose_rows(
-    study: Study, records: Records, dose: Any, duration: Any, modelled: set[str]
+    study: Study, records: Records, dose: Any, duration: Any, functions: dict[str, Any]
 ) -> DoseRows:
-    """`duration` is a column. `modelled` names the arguments that are functions."""
+    """`duration` is a column. `functions` holds the arguments that the model gives."""
     if dose is None:
         study.refuse_code(
             records.doses,
@@ -91,6 +91,12 @@ def read_dose_rows(
         "column as `dose`, and name the components in a column CMT.",
     )
     routes, given = _routes(study, records, dose, given)
+    modelled = {
+        name: given[:, [not isinstance(x, Mapping) or key in x for key in routes]].any(
+            1
+        )
+        for name, x in functions.items()
+    }
     return DoseRows(
         routes=routes,
         given=given,
@@ -190,24 +196,24 @@ def _kinds(
     rates: np.ndarray,
     lasts: np.ndarray,
     constant: np.ndarray,
-    modelled: set[str],
+    modelled: dict[str, Any],
 ) -> np.ndarray:
+    """`modelled` has the mask of the rows for which each function is given."""
     kinds = np.select([constant, rates > 0], [Kind.CONSTANT, Kind.RATE], Kind.DURATION)
     for code, name, kind in (
         (-1, "rate", Kind.MODELLED_RATE),
         (-2, "duration", Kind.MODELLED_DURATION),
     ):
-        rows = rates == code
-        if name not in modelled:
-            study.refuse_code(
-                rows,
-                "RATE",
-                f"So the model gives that infusion's {name}: pass it, as in "
-                f"`{name}=lambda p: p['{name}']`.",
-            )
-        elif study.standard("RATE") is None:
-            rows = ~lasts & ~constant
-        elif not rows.any():
+        rows, given = rates == code, modelled.get(name, np.False_)
+        study.refuse_code(
+            rows & ~given,
+            "RATE",
+            f"So the model gives the {name} for that compartment: pass it, as in "
+            f"`{name}=lambda p: p['{name}']`.",
+        )
+        if study.standard("RATE") is None:
+            rows = given & ~lasts & ~constant
+        elif name in modelled and not rows.any():
             raise ValueError(
                 f"`{name}` is for the doses whose RATE is {code}, but there is none. "
                 "Mark them so, or drop the column RATE."

@@ -39,28 +39,20 @@ class Component(NamedTuple):
     origin: str | None = None
     """The words for the row whose CMT names it."""
 
-    def in_state(self, y0: Any) -> "Component":
-        """By name, if `y0` is a dict. JAX will sort its keys, and lose their order."""
-        if (
-            self.origin
-            and isinstance(y0, Mapping)
-            and self.key in range(1, len(y0) + 1)
-        ):
-            return self._replace(key=list(y0)[self.key - 1])
-        return self
-
-    def position(self, layout: Layout) -> int:
-        """Its index in the flat state."""
-        names, first = (
-            tuple(map(strip_label, layout.names or ())),
-            int(bool(self.origin)),
-        )
-        if strip_label(self.key) in names:
-            return names.index(strip_label(self.key))
-        is_dict = isinstance(layout.unflatten(np.zeros(layout.size)), dict)
+    def position(self, layout: Layout, keys: tuple) -> int:
+        """Its index in the flat state. `keys` are those of a dict state, as written."""
+        names, first = tuple(map(strip_label, layout.names or ())), bool(self.origin)
         numbers = range(first, first + layout.size)
-        if self.key in numbers and (layout.size == 1 or not is_dict):
+        # JAX sorts the keys of a dict, so a position in `dose` would mislead.
+        if self.key in numbers and (layout.size == 1 or not keys):
             return int(self.key) - first
+        key = (
+            keys[self.key - 1]
+            if self.origin and names and self.key in numbers
+            else self.key
+        )
+        if strip_label(key) in names:
+            return names.index(strip_label(key))
         known = list(names or numbers)
         if self.origin:
             raise ValueError(
@@ -80,11 +72,11 @@ class Routes(eqx.Module):
     amounts: np.ndarray  # (doses, routes)
     components: tuple[Component, ...] = eqx.field(static=True)
 
-    def as_state(self, layout: Layout) -> PyTree:
+    def as_state(self, layout: Layout, keys: tuple) -> PyTree:
         """The amounts as a pytree like the state, with a leading axis of doses."""
         flat = np.zeros((len(self.amounts), layout.size))
         for component, amounts in zip(self.components, self.amounts.T, strict=True):
-            flat[:, component.position(layout)] += amounts
+            flat[:, component.position(layout, keys)] += amounts
         return layout.unflatten(flat)
 
 
@@ -159,8 +151,6 @@ def _convert_series(times: Any, clock: Clock) -> Any:
 
 
 def padded_amounts(amounts: Any, count: int, length: int, layout: Layout) -> PyTree:
-    if isinstance(amounts, Routes):
-        amounts = amounts.as_state(layout)
     amounts = member_amounts(amounts, count, layout, "The amounts in doses")
     return jax.tree.map(lambda x: padded(x, length), amounts)
 

@@ -12,7 +12,7 @@ from ..._model.tables import Sheet, strip_label
 from .cells import name_row, read_numbers
 from .dates import Clock, read_clock
 from .dose_rows import DoseRows, read_dose_rows
-from .doses import Component, Kind, read_dosing, require_after_start
+from .doses import read_dosing, require_after_start
 from .outputs import Outputs, has_value, read_outputs
 from .records import Records, read_records, without_ignored_rows
 from .study import Study, as_dict, is_blank, read_study
@@ -54,8 +54,10 @@ class LongTable:
             f"`{self.time}` is blank in {{row}}. Give its time, or drop that row.",
         )
         subjects = self.study.subjects(self.by, needed)
-        if self.records.ordered:
+        if self.study.ordered:
             self._refuse_returns(list(subjects.values()), timed)
+        if self.study.ordered or self.doses.dosed.any():
+            self._refuse_unread_columns([x[needed[x]] for x in subjects.values()])
         for name, rows in subjects.items():
             if measured[rows].any():
                 yield name, rows
@@ -68,7 +70,7 @@ class LongTable:
         study, options = self.study, dict(self.options)
         timed = rows[~is_blank(self.times[rows])]
         running = self.times[timed]
-        if self.records.ordered:
+        if self.study.ordered:
             resets = self.records.resets
             running = running_times(study, timed, self.times, resets, self.time)
         else:
@@ -113,13 +115,14 @@ class LongTable:
         covariates: dict[str, np.ndarray],
     ) -> tuple[Timeline, tuple | None]:
         """The timeline and the doses of `rows`, of which `kept` are measurements."""
-        doses, ordered = self.doses, self.records.ordered
+        doses, ordered = self.doses, self.study.ordered
         ts, start = clock.count(running, "time"), clock.count(t0, "t0").item()
         begins = doses.steady[rows] | self.records.resets[rows]
         require_after_start(ts[doses.dosed[rows] | begins], start, clock)
         order = np.arange(len(ts)) if ordered else np.lexsort([~begins, ts])
         places, shifts = np.argsort(order), ts - clock.count(self.times[rows], "time")
         rows, ts, begins, shifts = (x[order] for x in (rows, ts, begins, shifts))
+        ts = np.maximum(ts, start)  # An earlier row can only set covariates.
         covariates = {name: x[rows] for name, x in covariates.items()}
         if start < ts[0]:
             rows, ts = np.append(-1, rows), np.append(start, ts)
@@ -201,6 +204,28 @@ class LongTable:
             "is a new subject, give it a new name. If not, bring its rows together.",
         )
 
+    def _refuse_unread_columns(self, subjects: list[np.ndarray]) -> None:
+        """Raise if ID or DATE says that the rows are not what they are taken for."""
+
+        def changes(item: str) -> np.ndarray:
+            keys, found = self.study.keys(item), np.zeros(len(self.times), bool)
+            for rows in subjects:
+                found[rows] = keys[rows] != keys[rows[:1]]
+            return found
+
+        self.study.refuse_code(
+            changes("ID") & (self.by is None),
+            "ID",
+            "So the table has several subjects: name that column in `by`.",
+        )
+        if self.times.dtype != object and np.nanmax(self.times) < 24:
+            self.study.refuse_code(
+                changes("DATE"),
+                "DATE",
+                f"So `{self.time}` may be the time of day. Give the time since the "
+                "start, or dates with their times, and drop the column of dates.",
+            )
+
     def _refuse_repeated_dose(self, rows: np.ndarray) -> None:
         """Raise if most measurements have the same dose: it is probably a covariate."""
         rows = rows[self.outputs.measured[rows]]
@@ -236,6 +261,8 @@ def read_long_table(
             f"`interpolation` must be 'locf' or 'nocb', but is {interpolation!r}."
         )
     study = read_study(table)
+    marked = any(study.standard(item) is not None for item in ("EVID", "MDV"))
+    study = dataclasses.replace(study, ordered=marked or names["time"] is None)
     time, observed, by, dose = _with_standard_names(study, **names)
     if isinstance(constants, Mapping):
         options, constants = options | {"constants": dict(constants)}, ()
@@ -253,13 +280,18 @@ def read_long_table(
     limits = limits if isinstance(limits, str) else None
 
     apart = [*as_dict(constants), *as_dict(() if by is None else by).values()]
-    # These keep their standard meaning when the model reads them too.
-    claimed = [x for x in apart if str(x).upper() == "C"]
+    # In NONMEM's tables, these keep their standard meaning when the model reads them.
+    claimed = [x for x in apart if not study.ordered or str(x).upper() == "C"]
     for given in time, observed, dose, starts, limits:
         claimed += as_dict(() if given is None else given).values()
     study = dataclasses.replace(study, claimed=frozenset(map(strip_label, claimed)))
-    study = without_ignored_rows(study)
+    if not (study := without_ignored_rows(study, dose is not None)).index:
+        raise ValueError("The table has no rows. Check how the file is read.")
     times = study.moments(time, "time", options.get("incidence", False))
+    study.refuse(
+        times.dtype != object and np.isinf(times),
+        f"`{time}` is infinite in {{row}}. Give its time, or drop that row.",
+    )
     records = read_records(study, has_value(study, observed))
     study.refuse_code(
         np.array([_is_unsupported(x) for x in study.keys("CMT")], bool)
@@ -267,17 +299,12 @@ def read_long_table(
         "CMT",
         "A compartment has a name, or a number from 1 on, and cannot be turned off.",
     )
-    doses = read_dose_rows(study, records, dose, duration, set(functions))
+    doses = read_dose_rows(study, records, dose, duration, functions)
     outputs = read_outputs(study, observed, records, doses.dosed, apart)
-    y0 = options["y0"]
-    routes = {key: x.in_state(y0) for key, x in doses.routes.items()}
-    if outputs.components and options.get("observe") is None:
-        components = tuple(x.in_state(y0) for x in outputs.components)
-        outputs = dataclasses.replace(outputs, components=components)
     return LongTable(
         study=study,
         records=records,
-        doses=_with_routes(study, doses, routes, functions),
+        doses=doses,
         outputs=outputs,
         time=time,
         times=times,
@@ -286,7 +313,7 @@ def read_long_table(
             name: _read_covariate(study, x) for name, x in as_dict(constants).items()
         },
         backward=interpolation == "nocb",
-        dosing=read_dosing(functions, list(routes)),
+        dosing=read_dosing(functions, list(doses.routes)),
         options=options,
         starts=None if starts is None else study.moments(starts, "t0"),
         limits=None if limits is None else study.numbers(limits, "detection_limit"),
@@ -304,10 +331,12 @@ def _with_standard_names(
                 (time, observed, by, dose), ("TIME", "DV", "ID", "AMT"), strict=True
             )
         )
+        observed = observed if by is not None else None
     if time is None or observed is None:
         raise ValueError(
-            "Name the columns `time` and `observed`, or for a table with TIME and DV, "
-            f"neither. This one has {list(study.columns)}."
+            "Name the columns `time` and `observed`, and any `by` and `dose`. They can "
+            "be left out only for a table with ID, TIME and DV, and this one has "
+            f"{list(study.columns)}."
         )
     return time, observed, by, dose
 
@@ -316,27 +345,6 @@ def _is_unsupported(compartment: Any) -> bool:
     if isinstance(compartment, str):
         return compartment.startswith("-")
     return not isinstance(compartment, int) or compartment < 0
-
-
-def _with_routes(
-    study: Study, doses: DoseRows, routes: dict[Any, Component], functions: dict
-) -> DoseRows:
-    """Check that each infusion that the model times has its function."""
-    kinds = doses.kinds
-    for name, kind in (
-        ("rate", Kind.MODELLED_RATE),
-        ("duration", Kind.MODELLED_DURATION),
-    ):
-        if isinstance(given := functions.get(name), Mapping):
-            lacking = doses.given[:, [key not in given for key in routes]].any(axis=1)
-            lacking &= doses.kinds == kind
-            study.refuse_code(
-                lacking & (doses.rates < 0),
-                "RATE",
-                f"But `{name}` has no entry for that dose's compartment. Add one.",
-            )
-            kinds = np.where(lacking, Kind.DURATION, kinds)
-    return dataclasses.replace(doses, routes=routes, kinds=kinds)
 
 
 def _read_covariate(study: Study, name: Any) -> np.ndarray:

@@ -67,7 +67,7 @@ def read_outputs(
     study.refuse_code(
         np.isfinite(study.codes("LIMIT", np.nan))
         & outputs.measured
-        & ((censoring == 1) | records.ordered),
+        & ((censoring == 1) | study.ordered),
         "LIMIT",
         "To nlmixr2 that is a second limit, which is not supported. Drop the column, "
         "or if it holds the limit of the assay, pass it as `detection_limit`.",

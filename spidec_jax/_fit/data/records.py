@@ -16,8 +16,6 @@ _EVIDS = (
 class Records:
     """The events of a table. Each array has an entry for each row."""
 
-    ordered: bool
-    """Whether rows at one time take effect in their order."""
     evid: np.ndarray
     """From 0 to 4, or NaN where the table does not say."""
     compartment: np.ndarray
@@ -33,9 +31,10 @@ class Records:
         return np.isin(self.evid, [1, 4])
 
 
-def without_ignored_rows(study: Study) -> Study:
+def without_ignored_rows(study: Study, has_doses: bool) -> Study:
     """Drop the comments, and the rows that MDV leaves out of an estimation."""
-    study = study.without(_comments(study))
+    if study.ordered or has_doses:
+        study = study.without(_comments(study))
     ignored = np.isin(study.codes("MDV"), [100, 101])
     study.refuse_code(
         ignored & (~np.isin(study.codes("EVID"), [0, 2]) | (study.codes("AMT") != 0)),
@@ -63,29 +62,23 @@ def read_records(study: Study, has_value: np.ndarray) -> Records:
         "a row of its own, or write 1 for MDV.",
     )
     return Records(
-        ordered=_is_ordered(study),
         evid=evid,
         compartment=compartment.astype(int),
         may_measure=~(evid > 0) & (mdv != 1),
     )
 
 
-def _is_ordered(study: Study) -> bool:
-    return any(study.standard(item) is not None for item in ("EVID", "MDV"))
-
-
 def _comments(study: Study) -> np.ndarray:
     """The rows that start with "#", or are marked in the column C."""
-    ordered, flags = _is_ordered(study), study.keys("C")
+    flags = study.keys("C")
     marked = np.array([str(x)[0] in "Cc#" for x in flags], bool)
-    if ordered:
+    if study.ordered:
         first = next(iter(study.columns.values()))
         marked |= np.array([str(x).lstrip().startswith("#") for x in first], bool)
         study.refuse_code(
             ~marked & (flags != 0),
             "C",
-            'That column marks a comment by "C", and is blank or 0 in other rows. If '
-            "it means something else, rename it.",
+            'That column marks a comment by "C", and is blank or 0 in other rows.',
         )
     # In other tables, a column of that name may hold anything.
     return marked & (marked | (flags == 0)).all()

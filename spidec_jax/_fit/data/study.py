@@ -11,8 +11,8 @@ from ..._model.tables import Labels, Sheet, read_sheet, strip_label
 from .cells import as_cells, name_row, read_numbers
 from .dates import read_moments
 
-_ALIASES = {"YTYPE": "DVID", "TINF": "DUR"}
-"""Monolix's names for standard columns."""
+_ALIASES = {"YTYPE": "DVID", "TINF": "DUR"} | {f"DAT{k}": "DATE" for k in (1, 2, 3)}
+"""Other names for standard columns, of Monolix and of NONMEM."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -23,6 +23,8 @@ class Study:
     index: Labels
     claimed: frozenset = frozenset()
     """The columns to which an argument gives a meaning other than the standard one."""
+    ordered: bool = False
+    """Whether it is NONMEM's, in which rows at one time take effect in their order."""
 
     def has(self, name: Any) -> bool:
         return isinstance(name, str | int) and strip_label(name) in self.columns
@@ -97,7 +99,9 @@ class Study:
     def refuse_code(self, rows: np.ndarray, item: str, reason: str) -> None:
         """Raise if the mask has a true row, with its cell in the column `item`."""
         for row in np.flatnonzero(rows):
-            raise ValueError(f"{self.describe(row, item)}. {reason}")
+            rename = " If that column means something else, rename it."
+            rename *= self.standard(item) is not None
+            raise ValueError(f"{self.describe(row, item)}. {reason}{rename}")
 
     def describe(self, row: Any, item: str) -> str:
         """Words such as "`CMT` is 3 in row 5"."""

@@ -66,10 +66,10 @@ def running_times(
     for k in np.flatnonzero(own[1:] < own[:-1]) + 1:
         if not resets[rows[k]]:
             raise ValueError(
-                f"`{name}` goes back in {name_row(study.index, rows[k])}. With EVID or "
-                "MDV, a subject's rows must be in order. Sort them; or if a new period "
-                "begins there, give it EVID 3 or 4; or if a new subject does, name it "
-                "in `by`."
+                f"`{name}` goes back in {name_row(study.index, rows[k])}. In a table "
+                "for NONMEM, a subject's rows must be in order. Sort them; or if a new "
+                "period begins there, give it EVID 3 or 4; or if a new subject does, "
+                "name it in `by`."
             )
         running[k:] = running[k - 1] + (own[k:] - own[k])
     return running

@@ -59,7 +59,6 @@ def find_population(
     objective = dataclasses.replace(MarginalObjective.of(model), report=report)
     guess, free = model.parameters.guess, model.places >= 0
     ends: list[MarginalPoint | None] = []
-    lowest_start = math.inf
     for point in pooled:
         same = [k for k in range(len(ends)) if _agree(pooled[k], point)]
         if point is None or same:
@@ -68,12 +67,11 @@ def find_population(
         values = guess.copy()
         values[model.places[free]] = point.values[free]
         start = objective.at(values, [None])
-        lowest_start = min(lowest_start, start.loss if start else math.inf)
         ends.append(start and _descend(objective, start, descend))
-    # Pooling can be far off, as where the subjects differ much and are sampled little.
-    start, best = objective.at(guess, [None]), best_of(ends)
-    if start and (start.loss < lowest_start or not (best and _is_regular(best))):
-        ends[0] = best_of([ends[0], _descend(objective, start, descend)])
+    # Pooling can lead to another minimum than the guess does, as with a lag.
+    rough = _from_guess(objective, descend)
+    if rough and rough.loss - rough.predicted_gain < _lowest(ends) - _SAME_LOSS:
+        ends[0] = best_of([ends[0], _descend(objective, rough, descend)])
     if (best := best_of(ends)) is None:
         return None
     objective.known[:] = [best]
@@ -87,10 +85,21 @@ def _agree(first: Point | None, second: Point | None) -> bool:
     return bool(first and second and abs(first.loss - second.loss) < _SAME_LOSS)
 
 
-def _is_regular(point: MarginalPoint) -> bool:
-    """Whether `point` is a minimum at which each typical value has an effect."""
-    typical = slice(point.laplace.model.omegas.start)
-    return point.converged and bool((point.reduced.norms[typical] > 1).all())
+def _from_guess(objective: MarginalObjective, descend: Descent) -> MarginalPoint | None:
+    """A rough fit. The spreads go first, since the pooled fit's would lead to it."""
+    parameters = objective.parameters
+    typical = np.arange(len(parameters.guess)) < objective.model.omegas.start
+    held = parameters.with_held(typical, parameters.guess)
+    values, objective.known[:] = parameters.guess, []
+    for stage in dataclasses.replace(objective, parameters=held), objective:
+        if (start := stage(values)) is None:
+            return None
+        values = run(descend.roughly(stage, start)).values
+    return objective(values)
+
+
+def _lowest(ends: Sequence[Point | None]) -> float:
+    return min((x.loss for x in ends if x and x.converged), default=math.inf)
 
 
 def _descend(
@@ -99,7 +108,7 @@ def _descend(
     """Descend, and then seek the modes afresh, since a subject may have several."""
     for _ in range(_MAX_RESTARTS):
         objective.known[:] = [point]
-        point = run(descend.method(objective, point, descend.max_iterations, 0.0))
+        point = run(descend.to_minimum(objective, point))
         other = objective.at(point.values, [point.laplace.logs, None])
         if (
             other is None

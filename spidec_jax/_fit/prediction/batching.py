@@ -14,7 +14,7 @@ from ..._model.events import as_events
 from ..._model.hints import call_with_hints
 from ..._model.layout import Layout
 from ..._steady import failures_as_nan
-from ..data.doses import padded, padded_amounts, padded_durations
+from ..data.doses import Routes, padded, padded_amounts, padded_durations
 from ..data.experiment import Experiment
 from ..data.measured import shared_length
 from .closures import merge_closures
@@ -57,13 +57,14 @@ def build_simulation(
             "A steady state, or a covariate that changes, needs adaptive steps. Leave "
             "`dt` out."
         )
-    starts, layouts = _starts(owners, known, free)
+    starts, layouts, keys = _starts(owners, known, free)
+    periods = list(map(_with_amounts_as_states, periods, layouts, keys))
     set_ups = _set_ups(owners, periods, known, free, starts, layouts, lengths.doses)
     if lengths.edges:
         f = with_covariates("f", f)
         options["events"] = events_with_covariates(options.get("events"))
         known = _with_covariate_tables(known, periods, lengths.edges)
-    observers = _observers(f, owners, known, free, layouts, log, options)
+    observers = _observers(f, owners, known, free, layouts, keys, log, options)
     varies = _varying_sizes(set_ups)
 
     def call_model(k: int, tree: tuple) -> None:
@@ -179,12 +180,15 @@ _check_columns = Compiled(_observe_once)
 
 def _starts(
     experiments: Sequence[Experiment], known: Sequence[dict], free: dict[str, Any]
-) -> tuple[list[Any], list[Layout]]:
-    """Each experiment's `y0`, and the layout of its state."""
+) -> tuple[list[Any], list[Layout], list[tuple]]:
+    """Each experiment's `y0`, the layout of its state, and a dict's keys as written."""
+    keys = [_keys_of(x.y0) for x in experiments]
 
-    def start(_: int, stage: Start) -> PyTree:
+    def start(k: int, stage: Start) -> PyTree:
         with failures_as_nan():
-            return stage(free)
+            state = stage.as_given(free)
+        keys[k] = _keys_of(state) if callable(stage.y0) else keys[k]
+        return as_floats(state)
 
     starts = [x.y0 if callable(x.y0) else as_floats(x.y0) for x in experiments]
     starts = merge_closures(starts, lambda k, fn: start(k, Start(known[k], fn)))
@@ -194,10 +198,11 @@ def _starts(
     ]
     layouts: dict[int, Layout] = {}
     for found in partition_by_program(stages, start):
-        first = next(iter(found.values()))
-        state = (
-            eqx.filter_eval_shape(start, 0, first) if callable(first.y0) else first.y0
-        )
+        k, first = next(iter(found.items()))
+        state = first.y0
+        if callable(state):
+            state = eqx.filter_eval_shape(start, k, first)
+            keys[:] = [keys[k] if j in found else x for j, x in enumerate(keys)]
         layouts |= dict.fromkeys(found, Layout.of(state))
     orders = {}
     for layout in (x for x in set(layouts.values()) if any(x.labels) and x.names):
@@ -208,7 +213,17 @@ def _starts(
                 f"One experiment's `y0` has the order {other}, and another's "
                 f"{layout.names}. As f reads y by position, give them one order."
             )
-    return starts, [layouts[k] for k in range(len(starts))]
+    return starts, [layouts[k] for k in range(len(starts))], keys
+
+
+def _keys_of(state: Any) -> tuple:
+    return tuple(state) if isinstance(state, Mapping) else ()
+
+
+def _with_amounts_as_states(period: Period, layout: Layout, keys: tuple) -> Period:
+    times, amounts, *durations = period.doses
+    amounts = amounts.as_state(layout, keys) if isinstance(amounts, Routes) else amounts
+    return period._replace(doses=(times, amounts, *durations))
 
 
 def _set_ups(
@@ -261,6 +276,7 @@ def _observers(
     known: Sequence[dict],
     free: dict[str, Any],
     layouts: Sequence[Layout],
+    keys: Sequence[tuple],
     log: bool,
     options: Mapping[str, Any],
 ) -> list[Observe]:
@@ -272,12 +288,14 @@ def _observers(
     functions = merge_closures([each.observe for each in experiments], call)
     widest = max(each.table.values.shape[1] for each in experiments)
     stages, orders = [], {}
-    for each, fn, own, layout in zip(
-        experiments, functions, known, layouts, strict=True
+    for each, fn, own, layout, written in zip(
+        experiments, functions, known, layouts, keys, strict=True
     ):
         names, width = each.table.names, each.table.values.shape[1]
         first = orders.setdefault((id(fn), frozenset(names or ())), names)
-        components = tuple(x.position(layout) for x in each.components or ()) or None
+        components = (
+            tuple(x.position(layout, written) for x in each.components or ()) or None
+        )
         other_order = None if first == names else first
         columns = Columns(names, width, widest, other_order, components)
         incidence = Incidence(f, layout, fit_rtol(options)) if each.incidence else None

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 Vector = Float[Array, " size"]
 Matrix = Float[Array, "size size"]
 
-_MAX_ITERATIONS = 30
+_MAX_ITERATIONS = 100
 _TOLERANCE = 100.0
 """The iteration ends at a relative step of this multiple of `rtol`."""
 _NEUTRAL = 10.0
@@ -38,10 +38,15 @@ class _Iterate(NamedTuple):
 
 
 def periodic_state(
-    advance: Callable[[Vector, Any], Vector], y0: Vector, inputs: Any, rtol: float
+    advance: Callable[[Vector, Any], Vector],
+    rates: Callable[[Vector, Any], Vector],
+    y0: Vector,
+    inputs: Any,
+    rtol: float,
 ) -> Vector:
     """The y for which `advance(y, inputs)` is y, or NaN if there is no stable one.
 
+    `rates(y, inputs)` is f at the end of the interval.
     A total that is conserved keeps its value in `y0`. So does a sink, such as an area
     under the curve, which grows without end and affects nothing.
     """
@@ -51,13 +56,15 @@ def periodic_state(
         y = last.y
         jacobian, end = jax.jacfwd(lambda y: (advance(y, frozen),) * 2, has_aux=True)(y)
         size = jnp.maximum(jnp.abs(y), jnp.abs(end))
-        # Saturation can make any component look like a sink, but not from `y0`.
-        sinks = last.sinks & _is_sink(jacobian, size, rtol)
+        is_read = (jnp.abs(jax.jacfwd(rates)(end, frozen)) > 0).any(axis=0)
+        sinks = last.sinks & ~is_read & _has_no_effect(jacobian, size, rtol)
         inverse, kept = _newton_matrices(jacobian, size, sinks, rtol)
         now = last._replace(jacobian=jacobian, inverse=inverse, kept=kept, sinks=sinks)
         new = _newton_step(now, end, first)
         # Far from the solution, a step may overshoot zero.
         new = jnp.where((end >= 0) & (y >= 0) & (new < 0), end / 10, new)
+        # Where the state grows, Newton's method would go back to an unstable one.
+        new = jnp.where(_is_stable(jacobian) | sinks, new, end)
         change = jnp.where(sinks, 0, jnp.maximum(jnp.abs(new - y), jnp.abs(end - y)))
         step_size = (change / jnp.maximum(size, rtol * size.max())).max()
         return now._replace(
@@ -87,7 +94,7 @@ def periodic_state(
     return jnp.where(settled, y, jnp.nan)
 
 
-def _is_sink(jacobian: Matrix, size: Vector, rtol: float) -> Array:
+def _has_no_effect(jacobian: Matrix, size: Vector, rtol: float) -> Array:
     effect = jnp.abs(jacobian - jnp.eye(len(size), dtype=size.dtype))
     return (effect * size[None] <= _NEUTRAL * rtol * size[:, None]).all(axis=0) & (
         jnp.diagonal(effect) <= _NEUTRAL * rtol

@@ -26,7 +26,7 @@ from .covariates import COVARIATES
 from .dosing import Dosing, Sizes
 from .incidence import Incidence
 from .periodic import periodic_state
-from .settings import fit_rtol
+from .settings import default_rtol, fit_rtol
 
 
 class Times(NamedTuple):
@@ -45,7 +45,10 @@ class Start(eqx.Module):
     y0: Any
 
     def __call__(self, free: dict[str, Any]) -> PyTree:
-        return as_floats(_value(self.y0, self.known | free))
+        return as_floats(self.as_given(free))
+
+    def as_given(self, free: dict[str, Any]) -> Any:
+        return _value(self.y0, self.known | free)
 
 
 class SetUp(eqx.Module):
@@ -113,12 +116,19 @@ class Integrate(eqx.Module):
         return (free, solution.ys, solution.log_ys), solution
 
     def _solve(
-        self, y0: PyTree, ts: Any, params: dict[str, Any], dose_ts: Any, sizes: Sizes
+        self,
+        y0: PyTree,
+        ts: Any,
+        params: dict[str, Any],
+        dose_ts: Any,
+        sizes: Sizes,
+        **options: Any,
     ) -> Solution:
         if sizes.lags is not None:
             dose_ts = dose_ts + sizes.lags
         doses = None if dose_ts is None else (dose_ts, sizes.amounts, sizes.durations)
-        return solve(self.f, y0, ts, params, doses=doses, throw=False, **self.options)
+        options = self.options | options
+        return solve(self.f, y0, ts, params, doses=doses, throw=False, **options)
 
     def _steady_state(
         self, cycle: Cycle, y0: PyTree, t0: Array, params: dict[str, Any], sizes: Sizes
@@ -136,14 +146,25 @@ class Integrate(eqx.Module):
             lambda x: isinstance(x, jax.Array),
         )
 
+        # Slow decay multiplies the error of an interval, so a loose `rtol` will not do.
+        rtol = min(fit_rtol(self.options), default_rtol())
+
+        def rates(y: Array, arrays: Any) -> Array:
+            ts, params, _, _ = eqx.combine(arrays, rest)
+            params = in_state_order(params, layout)
+            value = call_with_hints("f", self.f, ts[1], layout.unflatten(y), params)
+            return layout.flatten(value, "The value of f")
+
         def advance(y: Array, arrays: Any) -> Array:
             ts, params, dose_ts, sizes = eqx.combine(arrays, rest)
             dose_ts = dose_ts if self.dose_ts is not None else None
-            solution = self._solve(layout.unflatten(y), ts, params, dose_ts, sizes)
+            solution = self._solve(
+                layout.unflatten(y), ts, params, dose_ts, sizes, rtol=rtol
+            )
             return layout.flatten(jax.tree.map(lambda x: x[-1], solution.ys), "y")
 
         flat = layout.flatten(y0, "y0")
-        y = periodic_state(advance, flat, arrays, fit_rtol(self.options))
+        y = periodic_state(advance, rates, flat, arrays, rtol)
         return layout.unflatten(jnp.where(listed, y, jnp.nan))
 
 
