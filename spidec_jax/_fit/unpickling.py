@@ -10,7 +10,7 @@ import dis
 import functools
 import io
 import pickle
-import sys
+import sysconfig
 import types
 from collections.abc import Callable
 from typing import Any
@@ -18,7 +18,7 @@ from typing import Any
 import equinox as eqx
 import jax
 
-PYTHON = "{}.{}".format(*sys.version_info)
+PYTHON = sysconfig.get_python_version()
 _PREVENTION = "What can be imported from a module is restored everywhere."
 
 

@@ -339,6 +339,52 @@ def test_a_dose_and_an_event_read_the_covariates_of_their_time():
     assert result.params == pytest.approx(TRUTH, rel=1e-5)
 
 
+def random_subject(rng, name):
+    """Rows on a coarse grid, so that many tie, with values from a row-by-row solve."""
+    rows, t, y, pending, weight = [], 0, np.zeros(2), [], 70
+
+    def advance(y, start, end, doses):
+        """Over (start, end], for `doses` of (time, amount, component, duration)."""
+        for a in range(start, end):
+            matrix = np.zeros((3, 3))
+            matrix[:2, :2] = [[-1, 0], [1, -weight / 700]]
+            for time, amount, to, duration in doses:
+                matrix[to, 2] += amount / duration if time <= a < time + duration else 0
+            y = (expm(matrix) @ [*y, 1])[:2]
+            for time, amount, to, duration in doses:
+                y[to] += amount * (time == a + 1 and not duration)
+        return y
+
+    for evid in [*rng.choice([0, 0, 0, 0, 1, 1, 2, 3, 4], 14), 0]:
+        later = t + rng.choice([0, 0, 1, 3])
+        y, t = advance(y, t, later, pending), later
+        weight = rng.choice([weight, weight, 50, 90])
+        if evid > 2:
+            y, pending, t = np.zeros(2), [], rng.choice([t, 0])
+        row = {"ID": name, "TIME": t, "EVID": evid, "WT": weight, "DV": y[1] / 20}
+        if evid in (1, 4):
+            to, duration = rng.integers(2), rng.choice([0, 0, 2, 5])
+            more, steady = rng.choice([0, 2]), rng.random() < 0.3
+            if steady:
+                pending = [(t - 4 * k, 60, to, duration) for k in range(1, 90)]
+                y = advance(np.zeros(2), t - 400, t, pending)
+            pending += [(t + 4 * k, 60, to, duration) for k in range(more + 1)]
+            y[to] += 60 * (duration == 0)
+            row |= {"AMT": 60, "CMT": to + 1, "DUR": duration}
+            row |= {"II": 4, "ADDL": more, "SS": int(steady)}
+        rows.append(row)
+    return rows
+
+
+def test_random_tables_match_a_solve_from_row_to_row():
+    rng = np.random.default_rng(0)
+    rows = [row for name in range(25) for row in random_subject(rng, name)]
+    data = read(rows, constants="WT")
+    count = sum(x["EVID"] == 0 for x in rows)
+    loss = sp.negative_log_likelihood(by_weight, data, TRUTH, scale=1e-4)
+    assert loss == pytest.approx(count * np.log(2e-8 * np.pi) / 2, abs=0.01)
+
+
 @pytest.mark.parametrize(
     ("rows", "options", "message"),
     [

@@ -1,6 +1,7 @@
 """A table's doses: their amounts, and the columns CMT, RATE, DUR, ADDL, II and SS."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -32,7 +33,7 @@ class DoseRows:
     additional: np.ndarray
     steady: np.ndarray
 
-    @property
+    @functools.cached_property
     def dosed(self) -> np.ndarray:
         return self.given.sum(axis=1) > 0
 

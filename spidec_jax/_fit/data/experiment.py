@@ -12,6 +12,7 @@ from .arguments import as_mapping, listed
 from .dates import Clock
 from .doses import Component, read_doses, read_dosing
 from .long_table import read_long_table
+from .subject import read_subject
 from .table import Table, read_table, refuse_time_as_output
 from .timeline import Timeline
 
@@ -177,7 +178,7 @@ class Experiment(eqx.Module):
         experiments = []
         for name, rows in rows_read.subjects():
             try:
-                arguments, fields = rows_read.subject(rows)
+                arguments, fields = read_subject(rows_read, rows)
                 plain = cls(**{"name": name} | arguments)
                 experiments.append(from_fields(vars(plain) | fields))
             except ValueError as error:

@@ -1,6 +1,7 @@
 """A table's measurements, by output: the columns DVID, CMT, CENS and LIMIT."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -21,7 +22,7 @@ class Outputs:
     components: tuple[Component, ...] | None = None
     """What each output measures, if CMT says so."""
 
-    @property
+    @functools.cached_property
     def measured(self) -> np.ndarray:
         return np.any([~is_blank(x) for x in self.cells.values()], axis=0)
 

@@ -1,6 +1,7 @@
 """What each row of a table is, by NONMEM's EVID, MDV and comment flag."""
 
 import dataclasses
+import functools
 
 import numpy as np
 
@@ -22,7 +23,7 @@ class Records:
     """That of one of rxode2's codes for a bolus, or else 0."""
     may_measure: np.ndarray
 
-    @property
+    @functools.cached_property
     def resets(self) -> np.ndarray:
         return self.evid >= 3
 
