@@ -142,6 +142,16 @@ def test_any_parameter_can_be_fixed(f, held):
     assert result.params == pytest.approx({"k": 0.5, "n": held}, rel=1e-5)
 
 
+def test_a_fixed_parameter_may_lose_its_derivative_away_from_the_guess():
+    def power(t, y, p):
+        return (y - p["c"]) ** p["n"]
+
+    data = sp.Experiment(TS, (10 * np.exp(-TS / 2) - 3) ** 2, 10.0, t0=0, observe=power)
+    guess = {"k": 0.1, "c": 1.0, "n": 2}
+    result = sp.fit(lambda t, y, p: -p["k"] * y, data, guess, fixed="n")
+    assert result.params == pytest.approx({"k": 0.5, "c": 3, "n": 2}, rel=1e-5)
+
+
 def test_options_may_be_numpy_scalars():
     assert fit(max_steps=np.int64(10_000)).params == fit().params
 

@@ -187,6 +187,9 @@ def test_a_compartment_is_the_nth_component_even_of_a_dict():
     for y0 in {"gut": 0, "body": 0}, lambda p: {"gut": 0, "body": 0}:
         subjects = read(data, y0=y0, observe=None)
         assert_recovers(subjects, {"ka": 1, "ke": 0.1}, {"ka": 1.5, "ke": 0.2}, f)
+    reordered = jax.jit(lambda p: {"gut": 0.0, "body": 0.0})
+    with pytest.raises(ValueError, match=r"row 0 has CMT 1.*\['body', 'gut'\]"):
+        sp.fit(f, read(data, y0=reordered, observe=None), GUESS)
 
 
 def test_a_covariate_of_a_plain_table_may_have_a_standard_name():

@@ -217,7 +217,11 @@ def _starts(
 
 
 def _keys_of(state: Any) -> tuple:
-    return tuple(state) if isinstance(state, Mapping) else ()
+    """A dict's keys as written, with None for each if JAX may have sorted them."""
+    if not isinstance(state, Mapping):
+        return ()
+    from_jax = all(isinstance(x, jax.Array) for x in state.values())
+    return (None,) * len(state) if from_jax and [*state] == sorted(state) else (*state,)
 
 
 def _with_amounts_as_states(period: Period, layout: Layout, keys: tuple) -> Period:

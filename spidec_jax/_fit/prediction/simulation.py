@@ -85,6 +85,8 @@ class Simulation:
     fixed_steps: bool
     carried: dict[str, float] = dataclasses.field(default_factory=dict)
     """Fixed parameters that `linearize` passes as if they were free."""
+    without_carried: Callable[[], "Simulation"] | None = None
+    """For where the derivative in one of those is NaN, which spoils the others."""
 
     def schedule(self, ts: np.ndarray) -> Schedule:
         """The schedule to predict at `ts`: `(experiments, rows)`."""
@@ -121,8 +123,11 @@ class Simulation:
         periods, rows = schedule.periods, np.arange(mean.shape[1])
         slopes = np.moveaxis(tangents[periods, : values.shape[1], rows], 2, -1)
         solved = np.asarray(self.joined([each.success for each in solutions]))
+        mean = mean[periods, rows].astype(float)
+        if self.without_carried and np.isnan(slopes[np.isfinite(mean)]).any():
+            return self.without_carried().linearize(names, values, schedule)
         return Linearized(
-            mean=mean[periods, rows].astype(float),
+            mean=mean,
             slopes=slopes / tangent_sizes(values)[:, None, None],
             solved=~self.in_any_period(~solved),
             solutions=solutions,

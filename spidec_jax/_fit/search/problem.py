@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 from collections.abc import Callable
-from functools import cached_property
+from functools import cache, cached_property
 from numbers import Real
 from typing import Any
 
@@ -164,4 +164,7 @@ class Problem:
             self.options | {"autodiff": "forward"},
             spare=True,
         )
-        return dataclasses.replace(simulation, carried=carried)
+        if not carried:
+            return simulation
+        plain = cache(lambda: self._simulation(copies, {}))
+        return dataclasses.replace(simulation, carried=carried, without_carried=plain)
