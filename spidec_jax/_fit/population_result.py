@@ -51,9 +51,22 @@ class Population:
 class PopulationResult(FitResult):
     """The result of a `fit` with `random`: a `FitResult` with the subjects' spread.
 
-    `params` and `stderr` are those of the typical values. `nll` is the marginal one.
-    `names`, `interval` and `profile` also have the omegas, their correlations and the
-    noise's scales, as in `"omega(cl)"`. `residuals` are from each subject's own curve.
+    Its `residuals` are from each subject's own curve.
+
+    Attributes:
+        params: The typical values, and the fixed ones.
+        stderr: Their standard errors.
+        flags: For each of `names` that has no standard error, the reason.
+        needs_profile: Those of `names` whose Wald interval is unreliable.
+        names: The free typical values, then the omegas, their correlations and the
+            noise's scales, as in `"omega(cl)"`. `interval` and `profile` take these.
+        scale: The noise scale, in the form that `fit` takes.
+        sse: The unweighted sum of squared `residuals`.
+        nll: The marginal negative log-likelihood, with every constant.
+        success: Whether the estimates are a minimum of `nll`.
+        message: Why the search ended.
+        start_nlls: The `nll` reached from each start.
+        starts_at_best: How many starts reached the best `nll`.
 
     Examples:
         >>> import spidec_jax as sp
