@@ -12,11 +12,9 @@ from .prediction.stages import Start
 from .report.uncertainty import NOT_IDENTIFIED, Uncertainty
 from .report.wald import tested_uncertainty
 from .search.minimum_check import Minimum
+from .search.multistart import SAME_LOSS
 from .search.objective import Objective, Point
 from .search.problem import Problem
-
-_SAME_LOSS = 0.01
-"""Starts whose losses differ by less than this found the same minimum."""
 
 
 def result_fields(problem: Problem, minimum: Minimum) -> dict[str, Any]:
@@ -76,7 +74,7 @@ def search_fields(
         message=message,
         start_nlls=np.array(nlls),
         starts_at_best=int(
-            np.sum(np.array(nlls) <= point.loss + _SAME_LOSS + point.loss_error)
+            np.sum(np.array(nlls) <= point.loss + SAME_LOSS + point.loss_error)
         ),
         _values=point.values,
         _uncertainty=uncertainty,

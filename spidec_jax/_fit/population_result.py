@@ -3,7 +3,6 @@
 import dataclasses
 import math
 import warnings
-from collections.abc import Iterable
 from functools import cached_property
 from operator import attrgetter
 from typing import Any
@@ -191,27 +190,6 @@ class PopulationResult(FitResult):
             )
         return self._band(self._curves(population), ts, experiment, level, prediction)
 
-    def plot(
-        self,
-        ts: Any = None,
-        *,
-        ax: Any = None,
-        experiments: Iterable[int | str] | None = None,
-        prediction: bool = False,
-    ) -> Any:
-        """Draw each subject's data, its curve and band, and the population's curve.
-
-        Args:
-            ts: As for `FitResult.plot`, like the others.
-            ax: One Axes for all.
-            experiments: Only these subjects.
-            prediction: Add the band of new measurements.
-
-        Returns:
-            The Figure.
-        """
-        return self._plot(ts, ax, experiments, prediction, self._curves(True))
-
     def simulate(self, count: int = 1, seed: int = 0) -> np.ndarray:
         """New studies of the same design, each with new subjects and new noise.
 
@@ -318,6 +296,9 @@ class PopulationResult(FitResult):
         return self._subjects.curves(
             self._model, self._values, self._uncertainty, typical
         )
+
+    def _typical_curves(self) -> Curves:
+        return self._curves(True)
 
     def _evaluate(self) -> Any:
         """The modes start from those of the fit, since a subject may have several."""

@@ -253,7 +253,8 @@ class FitResult(eqx.Module):
     ) -> Any:
         """Draw the data, the fitted curves and their 95% bands. Needs matplotlib.
 
-        Under lognormal noise, data that span over two decades get a log scale.
+        Under lognormal noise, data that span over two decades get a log scale. With
+        random effects, the population's curve is added, dashed.
 
         Args:
             ts: The times of the curves; the default spans the data.
@@ -264,7 +265,13 @@ class FitResult(eqx.Module):
         Returns:
             The Figure.
         """
-        return self._plot(ts, ax, experiments, prediction, None)
+        chosen: Any = (
+            [experiments] if isinstance(experiments, int | str) else experiments
+        )
+        if chosen is not None:
+            chosen = [position_of(self._problem.experiments, x) for x in chosen]
+        typical = self._typical_curves()
+        return plot_fit(self._curves(), chosen, ts, ax, prediction, typical)
 
     def __repr__(self) -> str:
         return summarize(self, describe_data(self))
@@ -287,14 +294,6 @@ class FitResult(eqx.Module):
         curve, shape = self._curve(curves, ts, experiment)
         lower, upper = (curves.prediction if new else curves.confidence)(curve, level)
         return lower.reshape(shape), upper.reshape(shape)
-
-    def _plot(
-        self, ts: Any, ax: Any, chosen: Any, prediction: bool, typical: Curves | None
-    ) -> Any:
-        chosen = [chosen] if isinstance(chosen, int | str) else chosen
-        if chosen is not None:
-            chosen = [position_of(self._problem.experiments, x) for x in chosen]
-        return plot_fit(self._curves(), chosen, ts, ax, prediction, typical)
 
     def _evaluate(self) -> Point | None:
         return self._problem.objective(self._values)
@@ -324,6 +323,9 @@ class FitResult(eqx.Module):
 
     def _curves(self) -> Curves:
         return Curves(self._problem, self._values, self._scales, self._uncertainty)
+
+    def _typical_curves(self) -> Curves | None:
+        return None
 
     def _curve(
         self, curves: Curves, ts: Any, experiment: int | str

@@ -160,6 +160,10 @@ class AbstractNoise(abc.ABC):
         """The scale of each value, from that of each group."""
         return estimated[self.group] if self.given is None else self.given
 
+    def with_scales(self, estimated: Any) -> "AbstractNoise":
+        """The same noise, with each group's scale held at its estimate."""
+        return dataclasses.replace(self, given=self.scale(estimated))
+
     def select(self, keep: np.ndarray) -> "AbstractNoise":
         """The same noise on some of the values."""
         _, group = np.unique(self.group[keep], return_inverse=True)

@@ -34,7 +34,7 @@ def conditional_objective(
 
     return dataclasses.replace(
         objective,
-        noise=dataclasses.replace(noise, given=noise.scale(distribution.scales)),
+        noise=noise.with_scales(distribution.scales),
         parameters=parameters.with_held(
             ~pattern.is_individual, pattern.spread(distribution.typical)
         ),

@@ -9,13 +9,11 @@ import numpy as np
 
 from ..search.derivative_check import neighbours, wrong_derivatives
 from ..search.minimum_check import Minimum, snap_to_bounds
-from ..search.multistart import Descent, best_of, run, search_all
+from ..search.multistart import SAME_LOSS, Descent, best_of, run, search_all
 from ..search.objective import Objective, Point
 from .marginal import MarginalObjective, MarginalPoint
 from .model import Model
 
-_SAME_LOSS = 0.01
-"""Fits whose losses differ by less than this found the same minimum."""
 _MAX_RESTARTS = 3
 """How often the search goes on after some subject is found to have a better mode."""
 
@@ -34,7 +32,7 @@ def pooled_fits(
     pooled = dataclasses.replace(pooled, lower=lower, upper=upper)
     objective = dataclasses.replace(problem.objective, parameters=pooled)
     # These are only starts, so they need not converge fully.
-    descend = dataclasses.replace(descend, gain_tolerance=_SAME_LOSS / 10)
+    descend = dataclasses.replace(descend, gain_tolerance=SAME_LOSS / 10)
     guesses = pooled.draw_starts(starts, seed)
     return search_all(objective, guesses, descend, progress, problem.simulation)
 
@@ -70,7 +68,7 @@ def find_population(
         ends.append(start and _descend(objective, start, descend))
     # Pooling can lead to another minimum than the guess does, as with a lag.
     rough = _from_guess(objective, descend)
-    if rough and rough.loss - rough.predicted_gain < _lowest(ends) - _SAME_LOSS:
+    if rough and rough.loss - rough.predicted_gain < _lowest(ends) - SAME_LOSS:
         ends[0] = best_of([ends[0], _descend(objective, rough, descend)])
     if (best := best_of(ends)) is None:
         return None
@@ -82,7 +80,7 @@ def find_population(
 
 
 def _agree(first: Point | None, second: Point | None) -> bool:
-    return bool(first and second and abs(first.loss - second.loss) < _SAME_LOSS)
+    return bool(first and second and abs(first.loss - second.loss) < SAME_LOSS)
 
 
 def _from_guess(objective: MarginalObjective, descend: Descent) -> MarginalPoint | None:
@@ -112,7 +110,7 @@ def _descend(
         other = objective.at(point.values, [point.laplace.logs, None])
         if (
             other is None
-            or point.laplace.modes.loss < other.laplace.modes.loss + _SAME_LOSS
+            or point.laplace.modes.loss < other.laplace.modes.loss + SAME_LOSS
         ):
             break
         point = other
@@ -123,10 +121,8 @@ def _wrong_derivatives(model: Model, point: MarginalPoint) -> np.ndarray:
     """A mask of the parameters in which the predictions' derivatives are wrong."""
     laplace = point.laplace
     inner: Objective = laplace.objective
-    scale = inner.noise.scale(laplace.distribution.scales)
-    inner = dataclasses.replace(
-        inner, noise=dataclasses.replace(inner.noise, given=scale)
-    )
+    noise = inner.noise.with_scales(laplace.distribution.scales)
+    inner = dataclasses.replace(inner, noise=noise)
     wrong = np.zeros(len(point.values), bool)
     if (modes := inner(laplace.modes.values)) is not None:
         found = run(wrong_derivatives(inner, modes, run(neighbours(inner, modes))))

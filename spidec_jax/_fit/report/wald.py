@@ -69,8 +69,9 @@ def _unsupported(
     if noise.given is None:
         # At fixed scales the blocks are independent, and a linear model's loss is
         # quadratic.
-        fixed = dataclasses.replace(noise, given=noise.scale(point.scales))
-        objective = dataclasses.replace(objective, noise=fixed)
+        objective = dataclasses.replace(
+            objective, noise=noise.with_scales(point.scales)
+        )
     failed = np.zeros(len(errors), bool)
     for column in range(pattern.columns.shape[1]):
         tested = known & pattern.column_mask(column)

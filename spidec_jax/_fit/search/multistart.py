@@ -16,6 +16,8 @@ from .objective import Objective, Point, Search, evaluate_together
 
 P = TypeVar("P", bound=Point)
 
+SAME_LOSS = 0.01
+"""Starts whose losses differ by less than this found the same minimum."""
 _WINDOWS = (0.25, 0.5)
 """The fractions of each experiment's times that are fitted before all of them."""
 _POOR_FIT = 0.25
