@@ -296,6 +296,17 @@ def test_a_steady_state_is_the_stable_one():
     assert loss == pytest.approx(np.log(2e-6 * np.pi) / 2, abs=1e-3)
 
 
+def test_zero_order_elimination_has_a_steady_state_only_if_it_keeps_up():
+    def f(t, y, p):
+        return -jnp.where(y > 0, p["k"], 0)
+
+    rows = dose(0, 50, SS=1, II=8) + [{"TIME": 1, "DV": 40, "EVID": 0}]
+    data = read(rows, y0=0.0, observe=None)
+    loss = jax.jit(lambda k: sp.negative_log_likelihood(f, data, {"k": k}, scale=1))
+    assert loss(10.0) == pytest.approx(np.log(2 * np.pi) / 2)
+    assert loss(5.0) == np.inf
+
+
 def test_a_model_that_grows_has_no_steady_state():
     data = read(TABLES["a later steady state"]) + read(TABLES["a constant infusion"])
     with pytest.raises(ValueError, match="No steady state was found"):

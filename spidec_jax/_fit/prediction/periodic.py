@@ -56,7 +56,7 @@ def periodic_state(
         y = last.y
         jacobian, end = jax.jacfwd(lambda y: (advance(y, frozen),) * 2, has_aux=True)(y)
         size = jnp.maximum(jnp.abs(y), jnp.abs(end))
-        is_read = (jnp.abs(jax.jacfwd(rates)(end, frozen)) > 0).any(axis=0)
+        is_read = _is_read(lambda y: rates(y, frozen), end, rtol)
         sinks = last.sinks & ~is_read & _has_no_effect(jacobian, size, rtol)
         inverse, kept = _newton_matrices(jacobian, size, sinks, rtol)
         now = last._replace(jacobian=jacobian, inverse=inverse, kept=kept, sinks=sinks)
@@ -92,6 +92,17 @@ def periodic_state(
     y -= lax.stop_gradient(jnp.where(found.y >= 0, jnp.minimum(y, 0), 0))
     settled = (found.step_size <= _TOLERANCE * rtol) & _is_stable(found.jacobian)
     return jnp.where(settled, y, jnp.nan)
+
+
+def _is_read(rates: Callable[[Vector], Vector], y: Vector, rtol: float) -> Array:
+    """Whether f changes if a component is emptied, or filled where it is empty.
+
+    A derivative would miss a comparison, as in zero-order elimination.
+    """
+    states = jnp.where(jnp.eye(len(y), dtype=bool), (y == 0)[None], y[None])
+    values = jax.vmap(rates)(jnp.concatenate([y[None], states]))
+    size = jnp.where(jnp.isfinite(values), jnp.abs(values), 0).max(axis=0)
+    return ~(jnp.abs(values[1:] - values[:1]) <= rtol * size[None]).all(axis=1)
 
 
 def _has_no_effect(jacobian: Matrix, size: Vector, rtol: float) -> Array:
