@@ -170,7 +170,7 @@ def _step(scheme: Scheme, given: StepInput) -> StepOutput:
     # The rules for fixed steps detect inflow that begins within the step, and so need
     # no second try.
     as_fixed = ~adapts | at_resolution | (predictor.h == 0)
-    control = Control(predictor, history, tolerance, delegated=True, as_fixed=as_fixed)
+    control = Control(predictor, history, tolerance, adapts=adapts, as_fixed=as_fixed)
     start = start_at(model, t0, point, StepPlan(h, predictor, history))
     step = take_step(scheme, model, start, node_times(scheme.rule, t0, t1), h, control)
     status = largest(jnp.maximum(step.statuses, check_start(model, point.scale)))

@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float, PyTree
 
 from .._jaxpr.evaluate import evaluate, evaluate_at_nodes, evaluate_slopes, joined
@@ -19,7 +20,7 @@ from .._jaxpr.traced import Traced, Use
 from .._jaxpr.traits import Traits
 from .._linalg.sparsity import Sparsity
 from .._xla.lanes import Lanes, Mask, Stages, Vector, add_lane
-from .._xla.settings import runs_eagerly
+from .._xla.settings import runs_eagerly, solver_settings
 from .args import in_state_order
 from .events import Event, EventAction, action_of, condition_of
 from .hints import call_preconditioner, call_with_hints
@@ -28,6 +29,7 @@ from .layout import Layout, is_number_list
 from .precision import limits_of
 from .sliding import Modes
 from .switches import LazySwitches, Switches
+from .totals import MAX_TESTED, in_no_total
 
 T = TypeVar("T")
 
@@ -82,6 +84,8 @@ class Model(eqx.Module):
     is_proportional: bool = eqx.field(static=True, default=False)
     """Whether each fᵢ is yᵢ times a finite rate. An empty component then stays empty,
     and every positive one can be stepped in log y."""
+    in_no_total: Mask | None = None
+    """The components known to be in no linear total; None if that was not tested."""
     constants: list[Array] | None = None
     """The constants of the original f, while `field` is held in some modes."""
     lazy_switches: LazySwitches | None = eqx.field(static=True, default=None)
@@ -196,8 +200,8 @@ def trace_model(
 ) -> Model:
     """Trace f, and analyse its jaxpr for switches, sparsity and singular slopes.
 
-    `start` holds a time, a flat state and the solve's other inputs. It is used only to
-    decide whether f can run eagerly, when `jit` is disabled.
+    `start` holds a time, a flat state and the solve's other inputs. Those are used only
+    to decide whether f can run eagerly, when `jit` is disabled.
     """
     time = jax.ShapeDtypeStruct((), layout.dtype)
     state = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
@@ -256,7 +260,7 @@ def trace_model(
     if not (extras.follows_switches or whole.is_eager):
         bare = replace(whole, constants=[])
         lazy_switches = LazySwitches(bare, positive is None, per_capita)
-    return Model(
+    model = Model(
         field=regularised,
         preconditioner=traced_preconditioner,
         signed=signed,
@@ -271,6 +275,22 @@ def trace_model(
         is_proportional=per_capita or _is_proportional(traced, traits),
         lazy_switches=lazy_switches,
     )
+    return replace(model, in_no_total=_in_no_total(model, *start[:2]))
+
+
+@solver_settings()
+def _in_no_total(model: Model, t: Array, y: Array) -> Mask | None:
+    # Callbacks and prints would see the test's made-up states.
+    watched = model.field.runs_python or model.field.effects
+    if not model.is_proportional or watched or len(y) > MAX_TESTED:
+        return None
+    model, t, y = lax.stop_gradient((model, add_lane(t), add_lane(y)))
+
+    def per_capita(ys: Stages) -> Stages:
+        values = model.at_nodes(jnp.broadcast_to(t, (len(ys), 1)), ys, Use.SELDOM)
+        return values if model.per_capita else values / jnp.where(ys == 0, 1, ys)
+
+    return in_no_total(per_capita, y)
 
 
 def _is_proportional(field: Traced, traits: Traits) -> bool:

@@ -24,10 +24,15 @@ class Control(NamedTuple):
     predictor: Predictor
     history: History
     tolerance: Tolerance
-    delegated: bool = False
-    """Diffrax controls the error, and `tolerance` is only a substitute for its own."""
+    adapts: Bool[Array, " lanes"] | None = None
+    """Under Diffrax, the lanes in which its controller is known to adapt the size."""
     as_fixed: Bool[Array, " lanes"] | None = None
     """Under Diffrax, the lanes to step as fixed steps: it may never reject them."""
+
+    @property
+    def delegated(self) -> bool:
+        """Whether Diffrax controls the error, and `tolerance` only stands in."""
+        return self.adapts is not None
 
 
 class Outcome(NamedTuple):

@@ -37,6 +37,7 @@ from .rates import Rates
 from .sampling import sampling_error
 from .scheme import Control, Outcome, Scheme
 from .start import Start, start_at
+from .tolerance import MAX_LOG_ERROR
 from .variational.tangent import Inputs, StepValues, TangentOptions, differentiable
 
 _ROUNDINGS = 100
@@ -170,11 +171,16 @@ def _finish_adaptive(
 
     # Keep linear totals: move the end to the quadrature of f, and count the distance
     # as error. What is not corrected adds to `History.lost`.
-    if scheme.is_tuned and not model.is_proportional:
+    if scheme.is_tuned:
         mismatch, correction = _quadrature_mismatch(
             equations, outcome._replace(error=error), y, control
         )
         error = jnp.maximum(error, mismatch)
+        if control.adapts is not None:
+            # A step that may be a fixed one is not corrected. A controller that does
+            # adapt is made to shorten it, until the drift is near rounding.
+            drift = (mismatch - _ROUNDINGS * limits.eps) / limits.eps**0.5
+            error = jnp.where(control.adapts, error, jnp.maximum(error, drift))
         # The dense output omits a correction that is mere rounding, which would spoil
         # its slope in a very short step.
         shift += jnp.where(jnp.abs(correction) > limits.rounding, correction, 0)
@@ -257,13 +263,17 @@ def _quadrature_mismatch(
     checked = ~equations.linear & materialize(largest(exchanges))
     checked &= exceeds_rounding(jnp.maximum(start, y), control.history.peak)
     checked &= ~equations.start.point.is_rescaled
+    if (in_no_total := equations.model.in_no_total) is not None:
+        checked &= ~in_no_total  # The step in log y is often far the more accurate.
     # A component that falls by `gap` e-folds in one step has lost all of its value.
     underflowed = outcome.increment < -limits_of(y).gap
     mismatch = jnp.where(underflowed, 1, (start - y + outcome.integral_of_f) / y)
     mismatch = materialize(jnp.where(checked, mismatch, 0))
-    correctable = jnp.abs(mismatch) <= control.tolerance.rtol
-    if control.as_fixed is not None:
-        correctable &= ~control.as_fixed
+    # Diffrax's controller may accept more than the rtol that stands in for its own.
+    most = control.tolerance.rtol if control.adapts is None else MAX_LOG_ERROR
+    correctable = jnp.abs(mismatch) <= most
+    if control.adapts is not None:
+        correctable &= control.adapts
     return jnp.abs(mismatch), jnp.where(correctable, mismatch, 0)
 
 

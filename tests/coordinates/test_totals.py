@@ -1,12 +1,15 @@
-"""A total that is a state beside its parts, with no `conserve=`."""
+"""Linear totals with no `conserve=`: sums of states, and small differences."""
 
 import diffrax
+import jax
+import jax.numpy as jnp
 import numpy as np
 from scipy.integrate import odeint
 
 import spidec_jax as sp
+from spidec_jax import problems
 
-from ..common import both_solvers, relative_error
+from ..common import both_solvers, relative_error, scipy_solution
 from .models import POLYNOMIAL, body, reduced_seir
 
 
@@ -64,3 +67,59 @@ def test_tiny_values_stay_accurate_beside_a_state_that_was_eliminated():
     exact = odeint(reduced_seir, y0, ts, (None,), tfirst=True, **options)
     assert exact[1:].min() < 1e-40
     assert relative_error(POLYNOMIAL.solve(reduced_seir, y0, ts).ys, exact) < 1e-4
+
+
+def scavenging(t, y, p):
+    """A reacts with B and with C, and all are diluted. The model is proportional."""
+    with_b, with_c = y[0] * y[1], p[0] * y[0] * y[2]
+    return jnp.array([-with_b - with_c, -with_b, -with_c]) - p[1] * y
+
+
+EXCESS = 2.0**-20
+NEARLY_EVEN = np.array([2 + EXCESS, 1, 1])
+
+
+@both_solvers
+def test_a_slight_excess_of_one_reactant_is_what_is_left(solver):
+    for dilution in 0, 1e-9:
+        p = np.array([3, dilution])
+        sol = sp.solve(scavenging, NEARLY_EVEN, [0, 1e8], p, solver=solver)
+        assert relative_error(sol.y_end[0], EXCESS * np.exp(-1e8 * dilution)) < 1e-5
+
+
+@both_solvers
+def test_through_diffrax_the_excess_is_left_at_any_tolerance_and_first_step(solver):
+    @jax.jit
+    def left(rtol, dt0):
+        return diffrax.diffeqsolve(
+            *(diffrax.ODETerm(scavenging), solver, 0, 1e8, dt0, NEARLY_EVEN),
+            args=jnp.array([3.0, 0]),
+            stepsize_controller=diffrax.PIDController(rtol, 1e-6 * rtol),
+        ).ys[0, 0]
+
+    for rtol in 1e-3, 1e-5, 1e-7:
+        for dt0 in 0.01, 0.1, 1.0:
+            assert relative_error(left(rtol, dt0), EXCESS) < 10 * rtol
+
+
+def test_a_cycle_of_predators_keeps_its_weighted_total():
+    def cycle(t, y, interactions):
+        return y * (interactions @ y)
+
+    weights = np.array([1.0, 2, 5])
+    interactions = np.array([[0.0, -1, 3], [1, 0, -2], [-3, 2, 0]]) * weights
+    y0 = np.array([3, 1.5, 0.5])
+    sol = sp.solve(cycle, y0, [0, 100], interactions, rtol=1e-4)
+    assert relative_error(weights @ sol.y_end, weights @ y0) < 1e-12
+
+
+def test_a_model_with_no_total_keeps_the_accuracy_of_log_y():
+    problem = problems.holling()
+    ts = [0, problem.t1]
+    exact = scipy_solution(
+        lambda t, u, args: problem.f(t, jnp.exp(u), args) / jnp.exp(u),
+        *(np.log(problem.y0), ts, problem.args),
+        atol=1e-13,
+    )
+    sol = sp.solve(problem.f, problem.y0, ts, problem.args)
+    assert relative_error(sol.y_end, np.exp(exact[-1])) < 1e-7

@@ -21,7 +21,7 @@ def with_a_switch(t, y, args):
 
 
 SIZES = {
-    "proportional": (problems.lotka_volterra(), None, sp.SPIDeC(), sp.solve, 3200),
+    "proportional": (problems.lotka_volterra(), None, sp.SPIDeC(), sp.solve, 3600),
     "explicit": (problems.seir(), None, sp.SPIDeC(), sp.solve, 3950),
     "64 states": (problems.seir_by_age(), None, sp.SPIDeC(), sp.solve, 4200),
     "diffrax": (problems.seir(), None, sp.SPIDeC(), through_diffrax, 5600),

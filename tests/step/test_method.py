@@ -132,7 +132,7 @@ def test_stages_steps_and_dense_output_stay_positive(solver, step_sizes):
     problem, seen = problems.holling(), []
 
     def watched(t, y, args):
-        jax.debug.callback(lambda t, y: seen.append((t, np.min(y))), t, y)
+        jax.debug.callback(lambda y: seen.append(np.min(y)), y)
         return problem.f(t, y, args)
 
     @jax.jit
@@ -146,8 +146,7 @@ def test_stages_steps_and_dense_output_stay_positive(solver, step_sizes):
     for h in step_sizes:
         ys = run(h)
         assert np.isfinite(ys).all() and ys.min() > 0
-    # At the start, the search for totals shows f empty components.
-    assert all(y > 0 or (t == 0 and y == 0) for t, y in seen) and len(seen) > 500
+    assert all(y > 0 for y in seen) and len(seen) > 500
 
 
 @both_solvers

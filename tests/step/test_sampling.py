@@ -143,3 +143,26 @@ def test_derivatives_at_an_undamped_equilibrium_through_diffrax():
     np.testing.assert_allclose(
         jax.jit(jax.jacfwd(end))(jnp.array([3.0, 1.5])), exact, atol=1e-3
     )
+
+
+def bell(x, centre, width):
+    return jnp.exp(-0.5 * ((x - centre) / width) ** 2) / (width * np.sqrt(2 * np.pi))
+
+
+def test_a_smooth_pulse_of_a_thousandth_of_the_span_is_found_anywhere():
+    def f(t, y, when):
+        return bell(t, when, 0.1) - 0.01 * y
+
+    times = np.random.default_rng(0).uniform(20, 80, 24)
+    ends = jax.vmap(lambda when: sp.solve(f, 1.0, [0, 100], when).y_end)(times)
+    exact = np.exp(-1) + np.exp(0.01 * (times - 100) + 0.001**2 / 2)
+    assert relative_error(ends, exact) < 1e-4
+
+
+def test_a_smooth_window_of_a_few_percent_is_found_down_to_a_ten_millionth():
+    def f(t, y, level):
+        return [-0.4 * y[0], 0.4 * bell(jnp.log(y[0]), jnp.log(level), 0.03)]
+
+    levels = np.geomspace(1e-7, 0.1, 24)
+    ends = jax.vmap(lambda x: sp.solve(f, [1, 1], [0, 100], x).y_end[1])(levels)
+    assert relative_error(ends, 2) < 1e-4
