@@ -5,6 +5,7 @@ The usual rules square y, which halves the range for each order of derivative.
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array
 
 from .._xla.settings import solver_settings
@@ -20,6 +21,12 @@ def ratio(x: Array, y: Array) -> Array:
 def _(primals: tuple[Array, Array], tangents: tuple) -> tuple[Array, Array]:
     value = ratio(*primals)
     return value, (tangents[0] - value * tangents[1]) * inverse(primals[1])
+
+
+def quotient(x: Array, y: Array) -> Array:
+    """`ratio`, rounded as one division is: exactly 1 where x equals y."""
+    unit = lax.stop_gradient(y)
+    return ratio(x / unit, y / unit)
 
 
 def inverse(y: Array) -> Array:

@@ -260,3 +260,22 @@ def test_a_total_that_has_run_out_keeps_its_derivative():
 
     exact = np.exp([-0.5, -1, -10])
     np.testing.assert_allclose(jax.jit(jax.jacfwd(total))(0.0), exact, atol=1e-5)
+
+
+@pytest.mark.parametrize("route", WRAPS)
+def test_a_trace_that_a_pump_removes_at_once_leaves_the_gradient_alone(route):
+    def pumped(t, y, k):
+        out = jnp.where(y[1] > 0, k[1], 0)
+        return jnp.array([-k[0] * y[0], -out, out])
+
+    @jax.jit
+    @jax.grad
+    def slopes(k, trace):
+        y0 = jnp.array([1, trace, 0])
+        return sp.solve(WRAPS[route](pumped, k), y0, [0, 0.5, 1], k).ys.sum()
+
+    exact = [-0.5 * np.exp(-0.5) - np.exp(-1), 0]
+    for trace in 1e-20, 1e-170, 1e-250, 1e-300:
+        np.testing.assert_allclose(
+            slopes(jnp.array([1, 0.3]), trace), exact, rtol=1e-5, atol=1e-12
+        )

@@ -260,7 +260,7 @@ def _at_root(path: Path, crossing: Crossing) -> tuple[Lanes, Point]:
         crossing.is_differentiable, _implicit_root(root, path, crossing.lead), t
     )
 
-    tau = (t - start.t) / (t1 - start.t)
+    tau = path.fraction(t)
     point = dense.moved(tau)
     y = jnp.where(
         point.linear, dense.start.scale + dense.increment_to(tau), point.scale

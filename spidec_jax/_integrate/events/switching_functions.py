@@ -8,6 +8,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ..._coordinates.point import is_wrongly_negative
+from ..._coordinates.quotients import quotient
 from ..._model.mode_changes import Place, approach_speeds
 from ..._model.sliding import HybridSystem
 from ..._step.dense_output import DenseOutput
@@ -37,17 +38,20 @@ class Path(NamedTuple):
     t1: Lanes
     dense: DenseOutput
 
+    def fraction(self, t: Lanes) -> Lanes:
+        """The share of the step that lies before `t`. The step may be tiny."""
+        return quotient(t - self.start.t, self.t1 - self.start.t)
+
     def place(self, t: Lanes) -> Place:
         """The user's time and the interpolated state at `t` on the solver's clock."""
         model, dense = self.ivp.model, self.dense
-        tau = (t - self.start.t) / (self.t1 - self.start.t)
         may_be_negative = [x for x in (model.signed, model.guards) if x is not None]
         may_be_negative = (
             functools.reduce(jnp.logical_or, may_be_negative)
             if may_be_negative
             else None
         )
-        y = dense.for_switches(tau, may_be_negative)
+        y = dense.for_switches(self.fraction(t), may_be_negative)
         return Place(self.ivp.schedule.user_time(t, self.start.passed), y)
 
     def read(self, t: Lanes, sliding: bool = True) -> SwitchSample:
