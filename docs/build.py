@@ -31,7 +31,7 @@ def main() -> None:
 def _gather(pages: Path) -> None:
     """Copies every page into one folder, and adjusts the links to it."""
     shutil.rmtree(pages, ignore_errors=True)
-    ignore = shutil.ignore_patterns("build.py", "__pycache__")
+    ignore = shutil.ignore_patterns("*.py", "__pycache__")
     shutil.copytree(ROOT / "docs", pages, ignore=ignore)
     shutil.copy(ROOT / "CITATION.cff", pages)
     notebooks = sorted(ROOT.glob("notebooks/*.ipynb"))

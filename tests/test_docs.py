@@ -48,7 +48,7 @@ def test_page_runs(page, tmp_path, monkeypatch):
 
 
 def test_a_second_run_of_each_cache_recipe_compiles_nothing(tmp_path):
-    page = (ROOT / "docs/recipes/compile_cache.md").read_text()
+    page = (ROOT / "docs/compile_cache.md").read_text()
     plain, exported = re.findall(r"^```py\n(.*?)^```", page, re.MULTILINE | re.DOTALL)
 
     def outputs(*blocks):
