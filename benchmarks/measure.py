@@ -117,6 +117,7 @@ def compiled_sweep(
     """`sweep` of `fn(tolerance, *inputs)`, compiled once, with its compile time."""
     inputs = jax.device_put(inputs)
     on_device = functools.cache(lambda tolerance: jax.device_put(np.float64(tolerance)))
+    jax.clear_caches()  # Otherwise a contender reuses the traces of the one before.
     start = time.perf_counter()
     program = jax.jit(fn).lower(on_device(1e-3), *inputs).compile()
     compile_seconds = time.perf_counter() - start
