@@ -42,6 +42,8 @@ from .variational.tangent import Inputs, StepValues, TangentOptions, differentia
 
 _ROUNDINGS = 100
 """The rounding error that a whole solve can leave, in units of eps times the peak."""
+_LARGE_SHARE = 1e-3
+"""A component above this share of the largest value is above any sensible atol."""
 _NOISE_POWER = 0.75
 """Rounding error passes to the next step once it exceeds y times this power of eps."""
 
@@ -176,16 +178,17 @@ def _finish_adaptive(
             equations, outcome._replace(error=error), y, control
         )
         error = jnp.maximum(error, mismatch)
-        if control.adapts is not None:
-            # A step that may be a fixed one is not corrected. A controller that does
-            # adapt is made to shorten it, until the drift is near rounding.
-            drift = (mismatch - _ROUNDINGS * limits.eps) / limits.eps**0.5
-            error = jnp.where(control.adapts, error, jnp.maximum(error, drift))
         # The dense output omits a correction that is mere rounding, which would spoil
         # its slope in a very short step.
         shift += jnp.where(jnp.abs(correction) > limits.rounding, correction, 0)
         scale += scale * correction
-        lost += largest(jnp.where(correction == 0, mismatch * y, 0))
+        drift = jnp.where(correction == 0, mismatch * y, 0)
+        lost += largest(drift)
+        if control.delegated:
+            # Diffrax may accept a step that was not corrected. So its drift, as a share
+            # of the peak, counts so heavily that only about rounding passes.
+            drift = drift / (past.peak + limits.floor) - _ROUNDINGS * limits.eps
+            error = jnp.maximum(error, jnp.minimum(drift, 1) / limits.eps**0.5)
     end = step.end._replace(scale=materialize(scale))
     y = end.scale
 
@@ -269,10 +272,11 @@ def _quadrature_mismatch(
     underflowed = outcome.increment < -limits_of(y).gap
     mismatch = jnp.where(underflowed, 1, (start - y + outcome.integral_of_f) / y)
     mismatch = materialize(jnp.where(checked, mismatch, 0))
-    # Diffrax's controller may accept more than the rtol that stands in for its own.
-    most = control.tolerance.rtol if control.adapts is None else MAX_LOG_ERROR
-    correctable = jnp.abs(mismatch) <= most
+    correctable = jnp.abs(mismatch) <= control.tolerance.rtol
     if control.adapts is not None:
+        # Diffrax's atol does not hide a large component, so its rtol bounds the error.
+        large = y > _LARGE_SHARE * control.tolerance.largest_peak
+        correctable |= large & (jnp.abs(mismatch) <= MAX_LOG_ERROR)
         correctable &= control.adapts
     return jnp.abs(mismatch), jnp.where(correctable, mismatch, 0)
 

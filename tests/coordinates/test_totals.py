@@ -10,6 +10,9 @@ import spidec_jax as sp
 from spidec_jax import problems
 
 from ..common import both_solvers, relative_error, scipy_solution
+from ..generated.families import draw
+from ..generated.judge import Setting, judge
+from ..generated.references import Reference
 from .models import POLYNOMIAL, body, reduced_seir
 
 
@@ -100,6 +103,12 @@ def test_through_diffrax_the_excess_is_left_at_any_tolerance_and_first_step(solv
     for rtol in 1e-3, 1e-5, 1e-7:
         for dt0 in 0.01, 0.1, 1.0:
             assert relative_error(left(rtol, dt0), EXCESS) < 10 * rtol
+
+
+def test_through_diffrax_a_value_far_below_atol_is_not_spoilt_by_a_correction():
+    # A tumour falls to 1e-25, where Diffrax sees no error, and grows back.
+    verdict = judge(Reference(draw(501), None), Setting("implicit", "diffrax"))
+    assert verdict.error < 1
 
 
 def test_a_cycle_of_predators_keeps_its_weighted_total():
