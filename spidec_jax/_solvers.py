@@ -238,6 +238,14 @@ class AutoSPIDeC(eqx.Module):
     def __init__(self, *, positive: PyTree = None, conserve: Any = None) -> None:
         self.positive, self.conserve = _as_mask(positive), _as_totals(conserve)
 
+    @property
+    def term_structure(self) -> Any:
+        """Refuses `diffeqsolve`, which asks a solver for this first."""
+        raise TypeError(
+            "diffeqsolve cannot switch solvers. Pass SPIDeC() or ImplicitSPIDeC(), or "
+            "call solve."
+        )
+
 
 def as_solvers(solver: Any, fixed: bool) -> tuple[AbstractSPIDeC, Collocation | None]:
     """The initial solver, and the stiff scheme that `"auto"` may switch to, or None."""

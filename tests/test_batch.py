@@ -105,6 +105,8 @@ def test_a_failed_member_has_no_forward_derivative(inputs):
     [
         ({"y0": 1.0}, "no axis 0"),
         ({"in_axes": 0}, "Give a pair"),
+        ({"in_axes": (0, {"k": 0}), "args": {"k": [1, 2], "c": 1}}, r"keys \['c'\]"),
+        ({"in_axes": (0, 0), "args": {"k": [1, 2], "c": 1.0}}, r"\['c'\] of shape"),
         ({"in_axes": (0, 0), "args": [1, 2, 3]}, r"lengths \[2, 3\]"),
         ({"chunk_size": 0}, "chunk_size"),
         ({"devices": 99}, "devices must be"),

@@ -60,23 +60,29 @@ def batch_axes(y0: PyTree, args: Any, in_axes: Any) -> tuple[tuple, tuple]:
         )
 
     def leaf_axes(axis: int | None, tree: PyTree) -> PyTree:
-        def axis_of(x: Any) -> int | None:
+        def axis_of(path: Any, x: Any) -> int | None:
             number = eqx.is_array(x) or isinstance(x, float)
             if axis is not None and number and not -np.ndim(x) <= axis < np.ndim(x):
-                raise ValueError(f"a value of shape {np.shape(x)} has no axis {axis}")
+                name = jax.tree_util.keystr(path) or "a value"
+                raise ValueError(f"{name} of shape {np.shape(x)} has no axis {axis}")
             return axis if number else None
 
-        return jax.tree.map(axis_of, tree)
+        return jax.tree.map_with_path(axis_of, tree)
 
     try:
         prefix = tuple(in_axes)
+        for axes, tree in zip(prefix, (y0, args), strict=False):
+            if isinstance(axes, dict) and isinstance(tree, dict):
+                if odd := axes.keys() ^ tree.keys():
+                    raise ValueError(f"only one has the keys {sorted(map(str, odd))}")
         inputs = jax.tree.map(convert, prefix, (y0, args), is_leaf=_is_none)
         return inputs, jax.tree.map(leaf_axes, prefix, inputs, is_leaf=_is_none)
     except (TypeError, ValueError) as error:
         raise ValueError(
             f"in_axes={in_axes!r} does not fit (y0, args): {error}. Give a pair such "
             "as (0, None) for many starts, (None, 0) for many parameters, or "
-            "(None, None) if the members differ only in ts, doses or jump_ts."
+            "(None, None) if the members differ only in ts, doses or jump_ts. To vary "
+            "part of a dict, give a dict with 0 or None for each of its keys."
         ) from None
 
 

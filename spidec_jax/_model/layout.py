@@ -62,9 +62,11 @@ def as_state(y: PyTree) -> PyTree:
         if leaf.dtype.kind not in "biuf" and leaf.dtype != jnp.bfloat16:
             path = jax.tree_util.keystr(jax.tree.leaves_with_path(state)[index][0])
             as_numbers(leaf, f"The state{path and ' y'}{path}")
+            cure = "Write a complex value as two signed components."
+            if leaf.dtype.kind != "c":
+                cure = "Pass floats. In a fit, y0 may be a function of the constants."
             raise ValueError(
-                f"The state must hold real numbers, but has dtype {leaf.dtype}. "
-                "Pass floats; write a complex value as two signed components."
+                f"The state must hold real numbers, but has dtype {leaf.dtype}. {cure}"
             )
     if not sum(leaf.size for leaf in leaves):
         raise ValueError("The state is empty. Pass at least one component.")

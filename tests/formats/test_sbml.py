@@ -384,3 +384,24 @@ def test_bad_input_names_its_cause(read):
         jax.jit(read(**tiny).simulate)(TS)
     with pytest.raises(FileNotFoundError):
         sp.read_sbml("no such file.xml")
+
+
+def test_a_batch_with_a_misplaced_start_or_name_is_refused(tmp_path):
+    model = sp.read_sbml(ENZYME)
+    rates = {"S": np.arange(1.0, 5)}
+    starts = jax.vmap(model.y0)(rates)  # As many members as states.
+    with pytest.raises(ValueError, match=r"4 states, but has shape \(4, 4\).*in_axes"):
+        sp.solve_batch(model.f, starts, TS, rates, in_axes=(None, 0))
+
+    own = '<listOfParameters><parameter id="own" value="1"/>'
+    own += "</listOfParameters></kineticLaw>"
+    path = tmp_path / "own.xml"
+    path.write_text(ENZYME.read_text().replace("</kineticLaw>", own, 1))
+    model = sp.read_sbml(path)
+    with pytest.raises(KeyError, match="Did you mean 'binding.own'"):
+        sp.solve_batch(model.f, model.y0(), TS, {"own": TS}, in_axes=(None, 0))
+
+
+def test_a_result_prints_the_times_that_were_asked_for():
+    text = repr(sp.read_sbml(ENZYME).simulate(TS))
+    assert "success" in text and "ts: f64[4]" in text and "[5" not in text

@@ -2,6 +2,7 @@
 
 import functools
 
+import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -148,3 +149,9 @@ def test_auto_serves_signed_components():
     exact = jax.vmap(follow_exact, (0, None))(RATES, TS)
     np.testing.assert_allclose(sol.ys, exact * np.array([[[1, -1]]]), rtol=1e-5)
     assert sol.stats["num_steps"].max() < 300
+
+
+def test_diffeqsolve_is_told_to_name_one_solver():
+    term = diffrax.ODETerm(lambda t, y, args: -y)
+    with pytest.raises(TypeError, match="cannot switch solvers"):
+        diffrax.diffeqsolve(term, sp.AutoSPIDeC(), 0, 1, 0.1, 1.0)

@@ -223,7 +223,8 @@ class Observe(eqx.Module):
                     f"{source} has the names {list(parts)}, so `observed` must be a "
                     "dict or a data frame with columns named after them, but its names "
                     f"are {list(names or ())}. Correct them, or pass an `observe` that "
-                    "returns the columns in order."
+                    "returns the columns in order. In `from_table`, pass `observed` as "
+                    "a dict from those names to the columns."
                 )
             output = [parts[name] for name in names]
         elif other_order:

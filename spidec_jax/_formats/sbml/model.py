@@ -173,6 +173,12 @@ class SBMLModel:
             params: The values to change. Names that the model lacks are passed over,
                 since a fit may have others.
         """
+        if hasattr(y, "shape") and y.shape != (len(self.states),):
+            raise ValueError(
+                f"y must be a vector of the model's {len(self.states)} states, but has "
+                f"shape {y.shape}. For many starts, use `jax.vmap`, or pass 0 as "
+                "the first of `in_axes`."
+            )
         return self._dynamics.field(t, y, self._constants(params))
 
     def y0(self, params: Params = None) -> Float[Array, " states"]:
@@ -218,6 +224,11 @@ class SBMLModel:
         return self._equations.needed()
 
     @cached_property
+    def _local_names(self) -> set[str]:
+        """The names of the reactions' own parameters, without their reactions'."""
+        return {name.partition(".")[2] for name in self._equations.numbers}
+
+    @cached_property
     def _extremes(self) -> np.ndarray:
         return self._dynamics.extremes(*self._numbers({}))
 
@@ -245,6 +256,9 @@ class SBMLModel:
     def _checked(self, params: Params) -> dict[str, Any]:
         equations = self._equations
         params = read_params(params, equations.numbers)
+        # Other unknown names may be a fit's own, but this one was meant for the model.
+        for name in params.keys() & self._local_names:
+            require_id(equations, name)
         for name in params.keys() & equations.defined:
             raise ValueError(
                 f"{name!r} cannot be set, since a formula gives its value at all "

@@ -76,7 +76,12 @@ class SBMLSolution(eqx.Module):
         return self._value(concentration_of(self._species(species)))
 
     def __repr__(self) -> str:
-        return f"SBML{self.solution!r}"
+        lines = repr(self.solution).splitlines()
+        if not lines[0].startswith("Solution:"):  # It is traced.
+            return f"SBML{self.solution!r}"
+        # Those two lines describe `solution`, which has one more row.
+        lines[1:3] = [f"  ts: {eqx.tree_pformat(self.ts)}; read the values as out[id]"]
+        return "SBML" + "\n".join(lines)
 
     def _species(self, name: str) -> str:
         require_id(self._equations, name)
