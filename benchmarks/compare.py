@@ -166,7 +166,7 @@ def _row(contest: Contest, error: float, libraries: Sequence[str]) -> list[str]:
 def _plot(contests: Sequence[Contest], path: Path) -> None:
     from matplotlib.figure import Figure  # `device` needs this module, and no plots.
 
-    columns = min(len(contests), 3 if len(contests) != 4 else 2)
+    columns = min(len(contests), 2)
     rows = -(-len(contests) // columns)
     figure = Figure(figsize=(5.2 * columns, 3.4 * rows), layout="constrained")
     for index, contest in enumerate(contests):

@@ -38,7 +38,7 @@ def name_of(page):
     [page for page in PAGES if BLOCK.search(page.read_text())],
     ids=name_of,
 )
-@pytest.mark.filterwarnings("ignore:On a CPU, fused")
+@pytest.mark.filterwarnings("ignore:On a CPU, fused", "ignore:.*is non-interactive")
 def test_page_runs(page, tmp_path, monkeypatch):
     shutil.copytree(ROOT / "docs/examples", tmp_path / "docs/examples")
     monkeypatch.chdir(tmp_path)

@@ -26,4 +26,5 @@ def in_no_total(per_capita: Callable[[Stages], Stages], y: Vector) -> Mask:
     rates = per_capita(jnp.concatenate([jnp.where(identity, amount, 0), y[None]]))
     alone = jnp.where(identity, rates[:-1], 0).sum(axis=0)
     fastest = largest(jnp.abs(jnp.where(y > 0, rates[-1], 0)))
-    return (identity | (jnp.abs(alone - alone[:, None]) > _ALIKE * fastest)).all(axis=0)
+    differs = jnp.abs(alone - alone[:, None]) > _ALIKE * fastest
+    return (differs | identity).all(axis=0)
